@@ -1,0 +1,103 @@
+"""Checks on what users pass in. Each error names the parameter, the value and what is allowed."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped without reaching its tolerance."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result was returned although it had not settled."""
+
+
+def shown(value: object) -> str:
+    """A short form of a value for a message, with control characters escaped."""
+    brief = reprlib.Repr()
+    brief.maxstring = brief.maxother = 80
+    return brief.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
+) -> float:
+    """A finite number between `low` and `high`; `ends` says which of them count, as in "(]"."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        x = float(value)
+        if (x > low or (x == low and ends[0] == "[")) and (x < high or (x == high and ends[1] == "]")):
+            return x
+    interval = f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
+    raise ValueError(f"{name} must be a finite number in {interval}, got {shown(value)}")
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, got {shown(value)}")
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False, got {shown(value)}")
+
+
+def seed(value: Any) -> int:
+    """The seed as a plain integer. `None` draws a fresh one, so that it can still be recorded."""
+    if value is None:
+        return int(np.random.SeedSequence().generate_state(1)[0])
+    return integer("seed", value, 0, 2**63 - 1)
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    allowed = list(allowed)
+    if isinstance(value, str) and value in allowed:
+        return value
+    close = difflib.get_close_matches(str(value), allowed, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"unknown {name} {shown(value)}.{hint} Choose from: {', '.join(allowed)}")
+
+
+def array(name: str, value: Any, ndim: int) -> Array:
+    """A finite float64 array with `ndim` axes."""
+    kind = "a list of numbers" if ndim == 1 else "a table of numbers with rows of equal length"
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raw = np.asarray(None)
+    if raw.dtype.kind not in "biuf" or raw.ndim != ndim:
+        got = f"an array of shape {value.shape}" if isinstance(value, np.ndarray) else shown(value)
+        raise ValueError(f"{name} must be {kind}, got {got}")
+    finite(name, raw)
+    return raw.astype(float, copy=False)
+
+
+def finite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        place = tuple(np.argwhere(~np.isfinite(values))[0])
+        bad = "NaN" if np.isnan(values[place]) else values[place]
+        raise ValueError(f"{name} must be finite, got {bad} in row {place[0]}")
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or name the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"this feature needs {module}, which is not installed. Install it with: "
+            f'pip install "concave-ham[{extra}]" (from a clone: pip install ".[{extra}]")'
+        ) from error
