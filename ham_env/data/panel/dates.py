@@ -1,0 +1,90 @@
+"""One period label at a time: a number, or the date on which the period falls."""
+
+from __future__ import annotations
+
+import re
+from datetime import date
+
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_CLOCK = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d(:?\d\d)?)?$")
+_MONTHS_IN = {"q": 3, "t": 3, "h": 6, "s": 6, "m": 1}
+
+
+def as_number(label: str) -> float | None:
+    """2001, "2001.0", "2,001", "wave 3" and "FY2001" are numbers."""
+    if re.fullmatch(r"[12][,' ]\d{3}(\.0+)?|[12]\.\d{3}(,0+)?", label):
+        return float(label[0] + label[2:5])
+    found = re.fullmatch(r"(?:(?:wave|round|year|period|fy|w|y|t)[ _]?)?(-?\d{1,15}(?:[.,]\d+)?)", label)
+    return float(found[1].replace(",", ".")) if found else None
+
+
+def as_split_year(label: str) -> int | None:
+    """The first year of a tax year such as "2001/02" or "2001-2002"."""
+    found = re.fullmatch(r"(?:fy ?)?(\d{4}) ?[-/–] ?(\d\d|\d{4})", label)
+    return int(found[1]) if found and (int(found[2]) - int(found[1])) % 100 == 1 else None
+
+
+def as_date(label: str, day_first: bool) -> date | None:
+    try:
+        return date(*_year_month_day(_CLOCK.sub("", label), day_first))
+    except ValueError:
+        return None
+
+
+def _year_month_day(label: str, day_first: bool) -> tuple[int, int, int]:
+    if found := re.fullmatch(r"(\d{4})[-/. ](\d\d?)(?:[-/. ](\d\d?))?", label):
+        return int(found[1]), int(found[2]), int(found[3] or 1)
+    if found := re.fullmatch(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)", label):
+        day, month = (found[1], found[2]) if day_first else (found[2], found[1])
+        return _year(found[3]), int(month), int(day)
+    if found := re.fullmatch(r"(\d\d?)[-/.](\d{4})", label):
+        return int(found[2]), int(found[1]), 1
+    for pattern in (
+        r"(?P<year>\d{4}|\d\d)[-/:._ ]?(?P<unit>[qthsm])(?P<part>\d\d?)",
+        r"(?P<unit>[qthsm])(?P<part>\d)[-/:._ ']*(?P<year>\d{4}|\d\d)",
+        r"(?P<part>\d)(?P<unit>[qh])[-/ ]?(?P<year>\d{4}|\d\d)",
+    ):
+        if found := re.fullmatch(pattern, label):
+            return _year(found["year"]), (int(found["part"]) - 1) * _MONTHS_IN[found["unit"]] + 1, 1
+
+    # "Jan 2001", "31jan2001", "January 31st, 2001", "Monday, 1 January 2001", "2001-Jan-31"
+    label = re.sub(r"^[a-z]+day,? |(?<=\d)(st|nd|rd|th)\b", "", label)
+    (word,) = re.findall(r"[^\W\d_]+", label)
+    (number,) = (i + 1 for i, full in enumerate(_MONTHS) if len(word) >= 3 and full.startswith(word))
+    *days, year = sorted(re.findall(r"\d+", label), key=len)
+    if len(days) > 1 or len(year) not in (2, 4):
+        raise ValueError(label)
+    return _year(year), number, int(days[0]) if days else 1
+
+
+def _year(digits: str) -> int:
+    return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 50 else 2000)
+
+
+def unpack_dates(numbers: list[float]) -> list[date] | None:
+    """The dates behind a column of numbers such as 20011231, 200112, 20014, 2001.4 or 2001.75."""
+    labels = [f"{number:.4f}".rstrip("0").rstrip(".") for number in numbers]
+    year = r"((?:19|20)\d\d)"
+    for pattern, form in (
+        (year + r"(\d\d)(\d\d)", r"\1-\2-\3"),
+        (year + r"(\d\d)", r"\1-\2"),
+        (year + r"\.?([1-4])", r"\1q\2"),
+    ):
+        if all(re.fullmatch(pattern, label) for label in labels):
+            dates = [as_date(re.sub(pattern, form, label), False) for label in labels]
+            if None not in dates:
+                return [day for day in dates if day]
+    months = [12 * number for number in numbers]
+    if any(number % 1 for number in numbers) and all(
+        12_000 < month < 36_000 and abs(month - round(month)) < 0.05 for month in months
+    ):
+        return [date(round(month) // 12, round(month) % 12 + 1, 1) for month in months]
+    # A spreadsheet's dates with their format lost: days since 1900, at least a month apart.
+    days = sorted(set(numbers))
+    if (
+        len(days) > 1
+        and 10_000 < days[0] < days[-1] < 60_000
+        and min(map(float.__sub__, days[1:], days)) >= 28
+    ):
+        return [date.fromordinal(date(1899, 12, 30).toordinal() + int(number)) for number in numbers]
+    return None
