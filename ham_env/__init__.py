@@ -1,0 +1,65 @@
+"""Household economies as Gymnasium environments, with offline data and exact solutions."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ham_env.checks import ConvergenceError, ConvergenceWarning
+from ham_env.economy.income import rouwenhorst, tauchen
+from ham_env.economy.policies import UniformPolicy
+from ham_env.envs import register
+
+if TYPE_CHECKING:
+    from ham_env.data.collection import collect
+    from ham_env.data.panel import read_panel
+    from ham_env.data.standard import list_datasets, load_dataset
+    from ham_env.data.transitions import Transitions
+    from ham_env.envs.equilibrium import EquilibriumWrapper
+    from ham_env.exact.equilibrium import solve_equilibrium
+    from ham_env.exact.evaluation import evaluate
+    from ham_env.exact.household import solve_household
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "EquilibriumWrapper",
+    "Transitions",
+    "UniformPolicy",
+    "collect",
+    "evaluate",
+    "list_datasets",
+    "load_dataset",
+    "read_panel",
+    "rouwenhorst",
+    "solve_equilibrium",
+    "solve_household",
+    "tauchen",
+]
+
+# Imported on first use, so that `import ham_env` does not wait for SciPy or Numba.
+_HOMES = {
+    "collect": "data.collection",
+    "read_panel": "data.panel",
+    "list_datasets": "data.standard",
+    "load_dataset": "data.standard",
+    "Transitions": "data.transitions",
+    "EquilibriumWrapper": "envs.equilibrium",
+    "solve_equilibrium": "exact.equilibrium",
+    "evaluate": "exact.evaluation",
+    "solve_household": "exact.household",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ham_env' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"ham_env.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+register()

@@ -31,15 +31,15 @@ def shown(value: object) -> str:
     return brief.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
-def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
-) -> float:
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> float:
     """A finite number between `low` and `high`; `ends` says which of them count, as in "(]"."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
         x = float(value)
         if (x > low or (x == low and ends[0] == "[")) and (x < high or (x == high and ends[1] == "]")):
             return x
-    interval = f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
+    interval = (
+        f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
+    )
     raise ValueError(f"{name} must be a finite number in {interval}, got {shown(value)}")
 
 
@@ -66,9 +66,13 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     allowed = list(allowed)
     if isinstance(value, str) and value in allowed:
         return value
-    close = difflib.get_close_matches(str(value), allowed, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = suggestion(str(value), allowed)
     raise ValueError(f"unknown {name} {shown(value)}.{hint} Choose from: {', '.join(allowed)}")
+
+
+def suggestion(word: str, allowed: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(allowed), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def array(name: str, value: Any, ndim: int) -> Array:

@@ -1,0 +1,1 @@
+"""Transitions, their collection, the standard datasets, files, exports and income panels."""

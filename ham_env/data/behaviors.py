@@ -1,0 +1,128 @@
+"""The behaviour policies of the standard datasets. Released datasets depend on every number here."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.budget import Budget, split
+from ham_env.economy.income import Draws, bracket
+from ham_env.economy.parameters import Economy
+from ham_env.economy.policies import NODES, WEIGHTS, RandomPolicy, UniformPolicy
+
+TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
+
+# Log spending is off by `bias` plus a uniform draw within ± `noise`, and a share `stray` of the portfolio
+# is split at random.
+EXPERT = {"bias": 0.0, "noise": 0.1, "stray": 0.1}
+MEDIUM = {"bias": 0.2, "noise": 0.7, "stray": 0.6}
+
+
+@cache
+def frozen_tables() -> dict[str, Any]:
+    """For each family of datasets: its economy, and a table of that economy's optimal policy."""
+    return dict(json.loads((files(__package__) / "experts.json").read_text()))
+
+
+@dataclass(frozen=True)
+class Saver(RandomPolicy):
+    """Follows a table of the optimal policy with noise or, given a `share`, spends that share of its cash.
+
+    A trait is one number, or one for each household.
+    """
+
+    budget: Budget
+    table: dict[str, Array]
+    bias: Any = 0.0
+    noise: Any = 0.0
+    stray: Any = 1.0
+    share: Any = None
+
+    def sample(self, observations: Array, draws: Draws) -> Array:
+        draw = draws.random((self.budget.assets, len(observations)))
+        cash = self.budget.cash_of(observations)
+        total = self._total(cash, observations[:, -1], draw[0])
+        if self.budget.assets == 1:
+            return self.budget.encode(cash, total[:, None])
+        planned = np.array(
+            [np.interp(total, self.table["total"], share) for share in self.table["portfolio"]]
+        )
+        shares = (1 - self.stray) * planned + self.stray * np.array(split(1.0, draw[1:]))
+        return self.budget.encode(cash, (total * shares / shares.sum(axis=0)).T)
+
+    def action_distribution(self, observations: Array) -> tuple[Array, Array]:
+        nodes, weights = (NODES, WEIGHTS) if self.noise else (np.full(1, 0.5), np.ones(1))
+        cash = self.budget.cash_of(observations)
+        total = self._total(cash, observations[:, -1], nodes[:, None]).T
+        return self.budget.encode(cash[:, None], total[..., None]), np.tile(weights, (len(cash), 1))
+
+    def _total(self, cash: Array, labor: Array, draw: Array) -> Array:
+        spending = self._planned_spending(cash, labor) if self.share is None else self.share * cash
+        spending = spending * np.exp(self.bias + self.noise * (2 * draw - 1))
+        return np.asarray(np.clip(cash - spending, self.budget.min_assets, self.budget.ceiling(cash)))
+
+    def _planned_spending(self, cash: Array, labor: Array) -> Array:
+        (row, up), (column, right) = bracket(self.table["labor"], labor), bracket(self.table["cash"], cash)
+        table = self.table["spending"]
+        lower, upper = ((1 - right) * table[i, column] + right * table[i, column + 1] for i in (row, row + 1))
+        return np.asarray((1 - up) * lower + up * upper)
+
+
+@dataclass(frozen=True)
+class MediumExpert(RandomPolicy):
+    """Every other household is an expert, for life."""
+
+    medium: Saver
+    expert: Saver
+
+    def for_households(self, households: int, draws: Draws) -> RandomPolicy:
+        traits = {name: np.resize([MEDIUM[name], EXPERT[name]], households) for name in EXPERT}
+        return replace(self.medium, **traits)
+
+    def types(self) -> list[tuple[float, RandomPolicy]]:
+        return [(0.5, self.medium), (0.5, self.expert)]
+
+
+@dataclass(frozen=True)
+class RuleOfThumb(RandomPolicy):
+    """Each household spends its own fixed share of cash, uniform between 5% and 60%."""
+
+    budget: Budget
+
+    def for_households(self, households: int, draws: Draws) -> RandomPolicy:
+        return self._spender(draws.random(households))
+
+    def types(self) -> list[tuple[float, RandomPolicy]]:
+        return [(weight, self._spender(node)) for node, weight in zip(NODES, WEIGHTS, strict=True)]
+
+    def _spender(self, draw: Any) -> Saver:
+        assets = self.budget.assets
+        equal = {"total": np.array([0.0, 1.0]), "portfolio": np.full((assets, 2), 1 / assets)}
+        return Saver(self.budget, equal, share=0.05 + 0.55 * draw)
+
+
+def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:
+    if tier in ("uniform", "random"):
+        return UniformPolicy()
+    if tier == "rule-of-thumb":
+        return RuleOfThumb(economy.budget)
+    table = {name: np.array(values) for name, values in _family_of(economy, tier)["table"].items()}
+    medium, expert = (Saver(economy.budget, table, **traits) for traits in (MEDIUM, EXPERT))
+    return {"medium": medium, "expert": expert, "medium-expert": MediumExpert(medium, expert)}[tier]
+
+
+def _family_of(economy: Economy, tier: str) -> dict[str, Any]:
+    for family in frozen_tables().values():
+        frozen = {**family["arguments"], "temperature": economy.temperature}
+        if family["env_id"] == economy.id and frozen.items() <= economy.arguments.items():
+            return dict(family)
+    raise ValueError(
+        f"behavior {tier!r} follows a table made for a standard economy, and this economy differs. "
+        "Pass a policy instead, such as solve_household(env).regularized_policy(0.01)"
+    )

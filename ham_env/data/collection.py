@@ -1,0 +1,106 @@
+"""Logging transitions: the paper's independent sample, or trajectories under a policy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.data.behaviors import TIERS, behavior_policy
+from ham_env.data.transitions import Transitions
+from ham_env.economy.budget import columns
+from ham_env.economy.parameters import HORIZON, Economy, economy_of
+from ham_env.envs.simulation import Households
+
+_BLOCK = 65_536  # independent rows made at a time, to stay in the cache. Released datasets depend on it.
+
+
+class RawDraws:
+    """Uniform numbers straight from PCG64's bits, whose stream NumPy keeps the same in every version."""
+
+    def __init__(self, seed: int) -> None:
+        self._bits = np.random.PCG64(seed)
+
+    def random(self, size: Any) -> Array:
+        return np.asarray((self._bits.random_raw(size) >> np.uint64(11)) * 2.0**-53)
+
+
+def max_rows(economy: Economy) -> int:
+    return 100_000_000 // (economy.budget.assets + 1)
+
+
+def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = None) -> Transitions:
+    """Log `size` transitions under the environment's current `z`, leaving its own state alone.
+
+    `behavior="uniform"` draws independent states and actions, as the paper does. Any other tier's name, or
+    any policy, gives trajectories from the reset distribution, as long as the environment's time limit.
+    """
+    economy, horizon = economy_of(env), _horizon(env)
+    size, seed = checks.integer("size", size, 1, max_rows(economy)), checks.seed(seed)
+    named = isinstance(behavior, str)
+    name = checks.choice("behavior", behavior, TIERS) if named else type(behavior).__name__
+    policy = behavior_policy(name, economy) if named else behavior
+    economy.task.check_policy(policy)
+
+    assets, draws = economy.budget.assets, RawDraws(seed)
+    steps = 1 if name == "uniform" else min(horizon, size)
+    episodes = -(-size // steps)
+    states = np.empty((episodes, steps + 1, assets + 1), np.float32)
+    actions, rewards = np.empty((episodes, steps, assets), np.float32), np.empty((episodes, steps))
+    for first in range(0, episodes, _BLOCK):
+        block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
+        households = (
+            _scattered(economy, count, draws) if name == "uniform" else Households(economy, count, draws)
+        )
+        habits = households.adopt(policy)
+        states[block, 0] = households.observations()
+        for step in range(steps):
+            actions[block, step] = households.choose(habits)
+            rewards[block, step] = households.step(actions[block, step])
+            states[block, step + 1] = households.observations()
+
+    timeouts = np.zeros(size, bool)
+    timeouts[steps - 1 :: steps] = timeouts[-1] = True
+    return Transitions(
+        observations=np.array(states[:, :-1]).reshape(-1, assets + 1)[:size],
+        actions=actions.reshape(-1, assets)[:size],
+        rewards=rewards.ravel()[:size],
+        next_observations=np.array(states[:, 1:]).reshape(-1, assets + 1)[:size],
+        terminals=np.zeros(size, bool),
+        timeouts=timeouts,
+        env_id=economy.id,
+        arguments=economy.arguments,
+        seed=seed,
+        behavior=name,
+        horizon=horizon,
+    )
+
+
+def _scattered(economy: Economy, size: int, draws: RawDraws) -> Households:
+    """Households uniform over the states, labour included, with assets that float32 holds exactly."""
+    households = Households(economy, size, draws)
+    households.holdings = list(columns(np.column_stack(households.holdings).astype(np.float32)))
+    households.state = economy.income.spread(draws.random(size))
+    return households
+
+
+def _horizon(env: Any) -> int:
+    """The time limit. Wrappers that change the rows are refused, because logging would bypass them."""
+    changers = (gym.ObservationWrapper, gym.ActionWrapper, gym.RewardWrapper)
+    changers += (
+        gym.vector.VectorObservationWrapper,
+        gym.vector.VectorActionWrapper,
+        gym.vector.VectorRewardWrapper,
+    )  # type: ignore[assignment]
+    limits = []
+    while env is not None:
+        if isinstance(env, changers):
+            raise ValueError(f"collect logs the economy itself, and cannot apply {type(env).__name__}")
+        limits += [
+            vars(env)[name] for name in ("_max_episode_steps", "max_episode_steps") if name in vars(env)
+        ]
+        env = vars(env).get("env")
+    return int(min(limits, default=HORIZON))

@@ -1,0 +1,139 @@
+"""Flat arrays of transitions to and from the episodes of d3rlpy and Minari."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import re
+import shutil
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+
+
+def import_d3rlpy() -> Any:
+    """d3rlpy, without the notice that its import prints."""
+    with contextlib.redirect_stderr(io.StringIO()):
+        return checks.require("d3rlpy", "d3rlpy")
+
+
+@contextlib.contextmanager
+def quiet_d3rlpy() -> Iterator[Any]:
+    """d3rlpy, with the log that it prints to standard output discarded."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        yield import_d3rlpy()
+
+
+def _episodes(rows: Mapping[str, Array]) -> Iterator[tuple[slice, Array]]:
+    """Each episode's rows and its observations, the final one included."""
+    ends = rows["terminals"] | rows["timeouts"]
+    ends[:-1] |= (rows["next_observations"][:-1] != rows["observations"][1:]).any(axis=1)
+    ends[-1] = True
+    start = 0
+    for stop in (np.flatnonzero(ends) + 1).tolist():
+        final = rows["next_observations"][stop - 1 : stop]
+        yield slice(start, stop), np.concatenate([rows["observations"][start:stop], final])
+        start = stop
+
+
+def to_d3rlpy(rows: Mapping[str, Array]) -> Any:
+    with quiet_d3rlpy() as d3rlpy:
+        rewards = rows["rewards"].astype(np.float32)[:, None]
+        episodes = []
+        for part, observations in _episodes(rows):
+            # d3rlpy drops a truncated episode's last row, so the final observation gets a row of its own.
+            terminated = bool(rows["terminals"][part.stop - 1])
+            index = [*range(part.start, part.stop), *([] if terminated else [part.stop - 1])]
+            episodes.append(
+                d3rlpy.dataset.Episode(
+                    observations[: len(index)], rows["actions"][index], rewards[index], terminated
+                )
+            )
+        return d3rlpy.dataset.ReplayBuffer(
+            d3rlpy.dataset.InfiniteBuffer(),
+            episodes=episodes,
+            action_space=d3rlpy.ActionSpace.CONTINUOUS,  # or a first action of -1.0 would make it discrete
+            action_size=rows["actions"].shape[1],
+        )
+
+
+def from_d3rlpy(buffer: Any) -> dict[str, Array]:
+    """The transitions of a `ReplayBuffer`. A terminal row has no next observation, so it is left out."""
+    episodes = [episode for episode in buffer.episodes if len(episode.observations) > 1]
+    if not episodes:
+        raise ValueError("the ReplayBuffer has no transition with a next observation")
+    return {
+        "observations": np.concatenate([e.observations[:-1] for e in episodes]),
+        "actions": np.concatenate([e.actions[:-1] for e in episodes]),
+        "rewards": np.concatenate([e.rewards[:-1] for e in episodes]).ravel(),
+        "next_observations": np.concatenate([e.observations[1:] for e in episodes]),
+    }
+
+
+def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, dataset_id: str) -> Any:
+    minari = checks.require("minari", "minari")
+    checks.require("PIL", "minari")
+    if not re.fullmatch(r"([\w-]+/)*[\w-]+-v\d+", dataset_id):
+        raise ValueError(f"a Minari id must look like namespace/name-v0, got {checks.shown(dataset_id)}")
+    folder = minari.storage.get_dataset_path(dataset_id)
+    if folder.exists():
+        raise FileExistsError(f"the Minari dataset {dataset_id} exists. Remove it with minari.delete_dataset")
+    if len(rows["timeouts"]) > 1 and rows["timeouts"].all():
+        raise ValueError("Minari suits trajectories, but these transitions are independent. Use save instead")
+    buffers = []
+    for part, observations in _episodes(rows):
+        truncations = rows["timeouts"][part].copy()
+        truncations[-1] = not rows["terminals"][part][-1]
+        buffers.append(
+            minari.data_collector.EpisodeBuffer(
+                observations=observations,
+                actions=rows["actions"][part],
+                rewards=rows["rewards"][part],
+                terminations=rows["terminals"][part],
+                truncations=truncations,
+            )
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`.*` is set to None")  # the author's name and address
+            dataset = minari.create_dataset_from_buffers(
+                dataset_id,
+                buffers,
+                env=env,
+                algorithm_name=header["behavior"],
+                description="From concave-ham.",
+            )
+        dataset.storage.update_metadata({"concave_ham_seed": json.dumps(header["seed"])})
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)  # what is left would block the next try
+        raise
+    return dataset
+
+
+def from_minari(dataset: Any) -> dict[str, Any]:
+    """The fields of `Transitions`. The environment's spec is read, never run."""
+    if isinstance(dataset, str):
+        dataset = checks.require("minari", "minari").load_dataset(dataset)
+    spec, metadata = dataset.env_spec, dataset.storage.metadata
+    if spec is None:
+        raise ValueError(f"the Minari dataset {dataset.id} does not record its environment")
+    episodes = list(dataset.iterate_episodes())
+    return {
+        "observations": np.concatenate([e.observations[:-1] for e in episodes]),
+        "actions": np.concatenate([e.actions for e in episodes]),
+        "rewards": np.concatenate([e.rewards for e in episodes]),
+        "next_observations": np.concatenate([e.observations[1:] for e in episodes]),
+        "terminals": np.concatenate([e.terminations for e in episodes]),
+        "timeouts": np.concatenate([e.truncations for e in episodes]),
+        "env_id": spec.id,
+        "arguments": {k: v for k, v in spec.kwargs.items() if k not in ("economy", "render_mode")},
+        "seed": json.loads(metadata.get("concave_ham_seed", "null")),
+        "behavior": metadata.get("algorithm_name", "unknown"),
+        "horizon": spec.max_episode_steps,
+    }

@@ -1,0 +1,123 @@
+"""Stored files: written atomically, and read without running anything that they name.
+
+Datasets and policies share one container: HDF5 with plain numeric arrays, and the attributes `format`,
+`format_version` and `header`, which is JSON.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+
+FORMAT_VERSION = 1
+MAX_BYTES = 8 * 2**30
+PathLike = str | os.PathLike[str]
+
+
+def refuse_to_overwrite(path: PathLike, overwrite: bool) -> None:
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    if not overwrite and path.is_file() and path.stat().st_size:
+        raise FileExistsError(
+            f"{path} exists. To replace it, pass overwrite=True (command line: --overwrite)"
+        )
+
+
+def write_atomically(path: PathLike, content: bytes | memoryview | str, overwrite: bool = True) -> None:
+    """Readers see the old file or the whole new one, whatever interrupts the write."""
+    refuse_to_overwrite(path, overwrite)
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError(f"cannot write {path}: it is not a regular file")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def write_container(
+    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array], overwrite: bool
+) -> None:
+    import h5py
+
+    refuse_to_overwrite(path, overwrite)
+    buffer = io.BytesIO()  # HDF5 itself recovers badly from a full disk
+    with h5py.File(buffer, "w") as file:
+        file.attrs["format"] = f"concave-ham {kind}"
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["header"] = json.dumps(header)
+        for name, values in arrays.items():
+            file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
+    write_atomically(path, buffer.getbuffer(), overwrite)
+
+
+@contextmanager
+def read_container(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+    """The header and the arrays. Errors in reading them, or in building on them, name the file."""
+    import h5py
+
+    with open(path, "rb"):  # a missing or forbidden file gets the system's own message
+        pass
+    try:
+        if not h5py.is_hdf5(path):
+            raise ValueError(f"it is not a concave-ham {kind} file: it is not HDF5")
+        with h5py.File(path, "r") as file:
+            _check_format(file.attrs, kind)
+            header, arrays = json.loads(file.attrs["header"]), _read_arrays(file)
+        yield header, arrays
+    except ValueError as error:
+        raise ValueError(f"cannot load {path}: {error}") from error
+    except (OSError, RuntimeError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"cannot load {path}: it is truncated or damaged ({error!r})") from error
+
+
+def _check_format(attributes: Mapping[str, Any], kind: str) -> None:
+    found = attributes.get("format")
+    if not isinstance(found, str) or found != f"concave-ham {kind}":
+        raise ValueError(f"it is not a concave-ham {kind} file: its format is {checks.shown(found)}")
+    version = checks.integer("format_version", attributes["format_version"], 1, 2**31)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"its format version {version} is newer than the {FORMAT_VERSION} that this release reads. "
+            "Upgrade concave-ham."
+        )
+
+
+def _read_arrays(file: Any) -> dict[str, Array]:
+    import h5py
+
+    # Links, outside storage and filter plug-ins would make HDF5 open or load what the file names.
+    built_in = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
+    for name in file:
+        entry = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+        plain = isinstance(entry, h5py.Dataset) and entry.dtype.kind in "biuf"
+        if entry is not None and plain:
+            layout = entry.id.get_create_plist()
+            filters = {layout.get_filter(i)[0] for i in range(layout.get_nfilters())}
+            plain = filters <= built_in and not entry.external and not entry.is_virtual
+        if not plain:
+            raise ValueError(f"{checks.shown(name)} is not a plain numeric array stored in the file itself")
+    if sum(entry.nbytes for entry in file.values()) > MAX_BYTES:
+        raise ValueError(f"its arrays exceed the limit of {MAX_BYTES // 2**30} GiB")
+    return {name: np.asarray(entry[()]) for name, entry in file.items()}

@@ -1,0 +1,76 @@
+"""The standard datasets: recipes that are run on first use, and a cache of what they made."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import warnings
+import zlib
+from pathlib import Path
+
+from ham_env import checks
+from ham_env.data.behaviors import TIERS, frozen_tables
+from ham_env.data.collection import collect
+from ham_env.data.files import PathLike
+from ham_env.data.transitions import Transitions
+from ham_env.economy.parameters import make_economy
+
+SIZES = {"1k": 1_000, "10k": 10_000, "100k": 100_000, "1m": 1_000_000}
+
+
+def _recipes() -> dict[str, tuple[str, str, int]]:
+    return {
+        f"{family}/{tier}-{label}-v0": (family, tier, size)
+        for family in frozen_tables()
+        for tier in TIERS
+        for label, size in SIZES.items()
+    }
+
+
+def list_datasets() -> list[str]:
+    """The names of the standard datasets, each of the form `FAMILY/TIER-SIZE-v0`."""
+    return list(_recipes())
+
+
+def make_dataset(name: str) -> Transitions:
+    """Run a standard dataset's recipe."""
+    family, tier, size = _recipes()[name]
+    frozen = frozen_tables()[family]
+    return collect(make_economy(frozen["env_id"], frozen["arguments"]), size, tier, _seed(name))
+
+
+def _seed(name: str) -> int:
+    return zlib.crc32(name.encode())
+
+
+def cache_folder() -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("HAM_DATASETS") or cache / "concave-ham")
+
+
+def load_dataset(name_or_path: PathLike) -> Transitions:
+    """A saved file, a standard dataset such as `"aiyagari/uniform-10k-v0"`, or `"minari:ID"`."""
+    name = os.fspath(name_or_path)
+    if name in _recipes():
+        return _cached(name)
+    if name.startswith("minari:"):
+        return Transitions.from_minari(name.removeprefix("minari:"))
+    if re.fullmatch(r"[\w-]+/[\w-]+", name) and not os.path.exists(name):
+        hint = checks.suggestion(name, _recipes())
+        raise ValueError(f"no dataset or file is called {name!r}.{hint} `ham collect --list` shows the names")
+    return Transitions.load(name)
+
+
+def _cached(name: str) -> Transitions:
+    path = cache_folder() / f"{name}.h5"
+    with contextlib.suppress(OSError, ValueError):  # a missing or damaged copy is made again
+        data = Transitions.load(path)
+        if data.seed == _seed(name) and len(data) == _recipes()[name][2]:
+            return data
+    data = make_dataset(name)
+    try:
+        data.save(path, overwrite=True)  # two processes may race, but they write the same rows
+    except OSError as error:
+        warnings.warn(f"{name} was made but not cached: {error}", stacklevel=3)
+    return data

@@ -1,0 +1,122 @@
+"""An offline dataset, with the economy that it was logged in."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.data import exports
+from ham_env.data.files import PathLike, read_container, write_container
+from ham_env.economy.parameters import HORIZON, make_economy
+from ham_env.economy.task import Task
+
+DTYPES: dict[str, Any] = {
+    "observations": np.float32,
+    "actions": np.float32,
+    "rewards": np.float64,  # at high risk aversion float32 would flatten the utility of the rich
+    "next_observations": np.float32,
+    "terminals": np.bool_,
+    "timeouts": np.bool_,
+}
+_HEADER = ("env_id", "arguments", "seed", "behavior", "horizon")
+
+
+@dataclass(eq=False, repr=False)
+class Transitions:
+    """Rows `(s, a, r, s')` under D4RL's names. An episode's rows are consecutive, and its last is a timeout.
+
+    `arguments` holds every argument of the environment `env_id`, with the `z` that was live at the time.
+    """
+
+    observations: Array
+    actions: Array
+    rewards: Array
+    next_observations: Array
+    terminals: Array
+    timeouts: Array
+    env_id: str
+    arguments: dict[str, Any]
+    seed: int | None = None
+    behavior: str = "unknown"
+    horizon: int = HORIZON
+
+    def __post_init__(self) -> None:
+        self.arguments = make_economy(self.env_id, self.arguments).arguments
+        self.seed = None if self.seed is None else checks.seed(self.seed)
+        self.horizon = checks.integer("horizon", self.horizon, 1, 2**62)
+        for name, dtype in DTYPES.items():
+            setattr(self, name, np.asarray(getattr(self, name), dtype=dtype))
+        self.check()
+
+    def check(self) -> None:
+        """Raise if an array has the wrong shape, or holds NaN or infinity."""
+        rows, assets = self.rewards.size, len(self.z) - 1
+        if not rows:
+            raise ValueError("the dataset has no transitions")
+        widths = {"observations": (assets + 1,), "next_observations": (assets + 1,), "actions": (assets,)}
+        for name, values in self._arrays().items():
+            shape = (rows, *widths.get(name, ()))
+            if values.shape != shape:
+                raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
+            checks.finite(name, values)
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self):,} rows of {self.env_id}, behavior={self.behavior!r}, z={self.z})"
+
+    @property
+    def z(self) -> tuple[float, ...]:
+        return tuple(self.arguments["z"])
+
+    @property
+    def task(self) -> Task:
+        """The part of the economy that a learner may know."""
+        return make_economy(self.env_id, self.arguments).task
+
+    def make_env(self) -> gym.Env[Array, Array]:
+        """The environment in which the rows were logged."""
+        return gym.make(self.env_id, max_episode_steps=self.horizon, **self.arguments)
+
+    def fingerprint(self) -> str:
+        """A hash of the rows, as they are stored."""
+        digest = hashlib.sha256()
+        for values in self._arrays().values():
+            digest.update(np.ascontiguousarray(values).data)
+        return digest.hexdigest()[:16]
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        self.check()
+        write_container(path, "dataset", self._header(), self._arrays(), overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Transitions:
+        with read_container(path, "dataset") as (header, arrays):
+            fields: dict[str, Any] = {name: arrays[name] for name in DTYPES}
+            return cls(**fields, **{name: header[name] for name in _HEADER})
+
+    def to_d3rlpy(self) -> Any:
+        """A d3rlpy `ReplayBuffer` that holds every transition."""
+        return exports.to_d3rlpy(self._arrays())
+
+    def to_minari(self, dataset_id: str) -> Any:
+        """Store the episodes as the local Minari dataset `dataset_id`, and return it."""
+        return exports.to_minari(self._arrays(), self._header(), self.make_env(), dataset_id)
+
+    @classmethod
+    def from_minari(cls, dataset: Any) -> Transitions:
+        """The transitions of a Minari dataset, or of the local one with this id."""
+        return cls(**exports.from_minari(dataset))
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in DTYPES}
+
+    def _header(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _HEADER}

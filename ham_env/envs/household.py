@@ -1,0 +1,100 @@
+"""One household under a fixed market condition."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.economy.parameters import HORIZON, make_economy
+from ham_env.envs import common
+
+
+class HouseholdEnv(gym.Env[Array, Array]):
+    """A household that saves against shocks to its labour, under prices `z = (wage, *rents)`.
+
+    ## Observation
+    `[*assets, labor]` as float32, with one entry for each kind of capital. The state inside is float64.
+
+    ## Action
+    `Box(-1, 1, (d,))`. The first entry maps linearly onto the feasible total savings,
+    `[-borrowing_limit, min(cash, max_assets)]`, where
+
+        cash = wage * labor + Σ (1 + rent_k - depreciation_k) b_k - cost_k b_k² / 2.
+
+    The other entries split that total, so that uniform actions are uniform in the total and the shares.
+    A finite action outside the box is clipped, and `info["clipped"]` says so.
+
+    ## Reward
+    `u(cash - savings + home_production)`: `log c` at risk aversion μ = 1, else `(c^(1-μ) - 1) / (1-μ)`.
+
+    ## Reset
+    Total assets and their shares are uniform, and labour follows its long-run distribution.
+    `options={"assets": 4.0, "labor": 1.0}` sets either or both.
+
+    ## End
+    Never terminated. `gym.make` truncates after 200 steps.
+
+    ## Arguments
+    `economy` is an environment id, and the others are its parameters: see docs/environments.md.
+    """
+
+    metadata = common.METADATA
+
+    def __init__(
+        self, economy: str = "Aiyagari-v0", render_mode: str | None = None, **arguments: Any
+    ) -> None:
+        self.economy = make_economy(economy, arguments)
+        self.render_mode = common.check_render_mode(render_mode)
+        self.observation_space = common.observation_space(self.economy)
+        self.action_space = common.action_space(self.economy)
+        self._shape = (self.economy.budget.assets,)
+        self._holdings: list[float] = []
+        self._state: Any = None
+        self._labor = 0.0
+        self._history: deque[list[float]] = deque(maxlen=HORIZON)
+
+    @property
+    def z(self) -> tuple[float, ...]:
+        return self.economy.z
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=None if seed is None else checks.seed(seed))
+        holdings, state = common.start(self.economy, self.np_random, 1, options)
+        self._history.clear()
+        return self._enter([held.item() for held in holdings], state.item()), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._state is None:
+            raise gym.error.ResetNeeded("call reset before step")
+        # Python floats, because NumPy's overhead on one number is several times the arithmetic.
+        entries = np.asarray(action)
+        if entries.shape != self._shape or entries.dtype.kind not in "fiu":
+            raise ValueError(f"action must be numbers of shape {self._shape}, got {checks.shown(action)}")
+        choice, clipped = entries.tolist(), False
+        for entry in choice:
+            if not -1.0 <= entry <= 1.0:
+                checks.finite("action", entries)
+                choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
+
+        economy = self.economy
+        cash = economy.budget.cash(self._holdings, self._labor)
+        total, holdings = economy.budget.savings(cash, choice)
+        state = economy.income.step(self._state, self.np_random.random())
+        return self._enter(holdings, state), economy.utility(cash - total), False, False, {"clipped": clipped}
+
+    def render(self) -> Any:
+        return common.picture(self.economy, self._history) if self.render_mode else None
+
+    def _enter(self, holdings: list[float], state: Any) -> Array:
+        self._holdings, self._state, self._labor = holdings, state, self.economy.income.labor(state)
+        observation = [*holdings, self._labor]
+        if self.render_mode:
+            self._history.append(observation)
+        return np.array(observation, np.float32)

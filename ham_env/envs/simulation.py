@@ -1,0 +1,41 @@
+"""Households that follow a policy, without the Gymnasium interface."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.budget import columns
+from ham_env.economy.income import Draws
+from ham_env.economy.parameters import Economy
+from ham_env.economy.policies import RandomPolicy, act
+from ham_env.envs.common import start
+
+
+class Households:
+    """`size` households from the reset distribution. Every random number is a uniform one from `draws`."""
+
+    def __init__(self, economy: Economy, size: int, draws: Draws) -> None:
+        self.economy, self.size, self.draws = economy, size, draws
+        self.holdings, self.state = start(economy, draws, size)
+
+    def observations(self) -> Array:
+        return np.column_stack([*self.holdings, self.economy.income.labor(self.state)])
+
+    def adopt(self, policy: Any) -> Any:
+        """The policy, with each household's lifelong traits drawn."""
+        return policy.for_households(self.size, self.draws) if isinstance(policy, RandomPolicy) else policy
+
+    def choose(self, policy: Any) -> Array:
+        """Actions rounded to float32, so that what is logged is what happened."""
+        return act(policy, self.observations(), self.draws).astype(np.float32)
+
+    def step(self, actions: Array) -> Array:
+        """Take the actions, and return the rewards."""
+        budget, income = self.economy.budget, self.economy.income
+        cash = budget.cash(self.holdings, income.labor(self.state))
+        total, self.holdings = budget.savings(cash, columns(actions))
+        self.state = income.step(self.state, self.draws.random(self.size))
+        return np.asarray(self.economy.utility(cash - total))

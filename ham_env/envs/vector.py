@@ -1,0 +1,90 @@
+"""Many independent households, stepped together."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector.utils import batch_space
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.economy.parameters import HORIZON, make_economy
+from ham_env.envs import common
+
+MAX_HOUSEHOLDS = 20_000_000
+
+
+class HouseholdVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `HouseholdEnv`. The step after a truncation is a reset, with reward 0."""
+
+    metadata = dict(common.METADATA)  # noqa: RUF012
+    if hasattr(gym.vector, "AutoresetMode"):  # Gymnasium 1.1 and later
+        metadata["autoreset_mode"] = gym.vector.AutoresetMode.NEXT_STEP
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        economy: str = "Aiyagari-v0",
+        max_episode_steps: int = HORIZON,
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        self.economy = make_economy(economy, arguments)
+        self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_HOUSEHOLDS // self.economy.budget.assets)
+        self.max_episode_steps = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
+        self.render_mode = common.check_render_mode(render_mode)
+        self.single_observation_space = common.observation_space(self.economy)
+        self.single_action_space = common.action_space(self.economy)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._holdings: list[Array] = []
+        self._steps = 0
+        self._history: deque[Array] = deque(maxlen=HORIZON)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=None if seed is None else checks.seed(seed))
+        self._steps = 0
+        self._history.clear()
+        return self._enter(*common.start(self.economy, self.np_random, self.num_envs, options)), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if not self._holdings:
+            raise gym.error.ResetNeeded("call reset before step")
+        size, economy = self.num_envs, self.economy
+        choice = np.asarray(actions, dtype=float)
+        if choice.shape != self.action_space.shape:
+            raise ValueError(f"actions must have shape {self.action_space.shape}, got shape {choice.shape}")
+        info = {"clipped": np.zeros(size, bool), "_clipped": np.ones(size, bool)}
+        if not np.abs(choice).max() <= 1.0:
+            checks.finite("actions", choice)
+            info["clipped"], choice = (np.abs(choice) > 1.0).any(axis=1), np.clip(choice, -1.0, 1.0)
+        if self._steps == self.max_episode_steps:
+            return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
+
+        cash = economy.budget.cash(self._holdings, self._labor)
+        total, holdings = economy.budget.savings(cash, choice.T)
+        observations = self._enter(holdings, economy.income.step(self._state, self.np_random.random(size)))
+        self._steps += 1
+        truncated = np.full(size, self._steps == self.max_episode_steps)
+        return observations, economy.utility(cash - total), np.zeros(size, bool), truncated, info
+
+    def render(self) -> Any:
+        if not self.render_mode:
+            return None
+        paths = np.stack(self._history, axis=1).tolist()
+        return tuple(common.picture(self.economy, path) for path in paths)
+
+    def _enter(self, holdings: list[Array], state: Array) -> Array:
+        self._holdings, self._state = holdings, state
+        self._labor: Array = self.economy.income.labor(state)
+        observations = np.empty((self.num_envs, len(holdings) + 1), np.float32)
+        for k, column in enumerate([*holdings, self._labor]):
+            observations[:, k] = column
+        if self.render_mode:
+            self._history.append(observations.copy())
+        return observations
