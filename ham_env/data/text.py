@@ -56,25 +56,34 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     """
     encoding = encoding or _evident_encoding(data)
     try:
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            encoding = "windows-1252"
-            text = data.decode(encoding)
+        text = data.decode(encoding) if encoding else _decode_unmarked(data)
     except LookupError:
         raise ValueError(f"unknown encoding {shown(encoding)}; try 'utf-8' or 'cp1250'") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
-        raise ValueError(f"{name}, line {line}: this is not {encoding} text. Save it as UTF-8") from None
+        expected = encoding or "UTF-8 or Windows-1252"
+        raise ValueError(f"{name}, line {line}: this is not {expected} text. Save it as UTF-8") from None
     # Joined files carry a mark in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError(f"{name} is not a text file: it holds zero bytes")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{name} is not a text file, or is damaged: line {line} holds a zero byte")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
+
+
+def _decode_unmarked(data: bytes) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        if data.decode(errors="ignore").isascii():
+            return data.decode("cp1252")
+    # A file joined from two can hold both: take UTF-8 wherever it is valid.
+    text = data.decode(errors="surrogateescape")
+    return text.translate(
+        {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    )
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -38,12 +38,16 @@ class IncomeGroups:
         size, first, flows = size @ merge, first @ merge, merge.T @ flows @ merge
         if len(size) == 1:
             return np.ones(1), np.ones((1, 1))
-        shares, mean = size / size.sum(), first.sum() / size.sum()
-        spread = first / size - mean
-        # Group means lose the variance inside the groups. Stretching them puts it back.
-        stretch = np.sqrt(max(1.0, (second.sum() / size.sum() - mean**2) / (shares @ spread**2)))
-        levels = np.exp(stretch * spread)
-        return levels / (shares @ levels), flows / flows.sum(axis=1, keepdims=True)
+        transition = flows / flows.sum(axis=1, keepdims=True)
+        shares, means = _long_run(transition), first / size
+        variance = second.sum() / size.sum() - (first.sum() / size.sum()) ** 2
+        # Stretching the group means gives the chain's long run the data's variance. That puts back the
+        # variance inside the groups, and cancels most of the noise that a short panel leaves in the
+        # long-run shares. A large correction for the shares would be drift, not noise, so it is capped.
+        seen = _variance(means, size)
+        correction = np.clip(seen / _variance(means, shares), 2 / 3, 3 / 2)
+        levels = np.exp(np.sqrt(max(1.0, variance / seen) * correction) * (means - shares @ means))
+        return levels / (shares @ levels), transition
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -60,7 +64,7 @@ class IncomeGroups:
             notes.append("Incomes drift: the chain's long-run distribution is far from the panel's own.")
         return {
             "levels": len(levels),
-            "log_variance_data": float(np.cov(self._logs, aweights=weight, ddof=0)),
+            "log_variance_data": _variance(self._logs, weight),
             "log_variance_chain": float(variance),
             "autocorrelation_data": float(pairs[0, 1] / np.sqrt(pairs[0, 0] * pairs[1, 1])),
             "autocorrelation_chain": float((shares * spread) @ transition @ spread / variance),
@@ -159,6 +163,10 @@ def _main_class(size: Array, flows: Array) -> Array:
         reach = reach @ reach
     mutual = reach & reach.T
     return np.asarray(mutual[np.argmax(mutual @ size)])
+
+
+def _variance(values: Array, weights: Array) -> float:
+    return float(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights))
 
 
 def _long_run(transition: Array) -> Array:

@@ -108,7 +108,7 @@ def _from_dates(dates: list[date], codes: Array, household: Array) -> Periods:
     gaps = np.diff(months[order])[later]
     grid = np.gcd.reduce(gaps)
     # Interview dates lie on no grid. They count for the calendar year or quarter they fall in.
-    usual = np.quantile(gaps, 0.25) if grid == 1 else 0
+    usual = np.median(gaps) if np.quantile(gaps, 0.25) > grid else 0
     if grid % 12 == 0 or usual >= 9:
         return Periods(months // 12, "year")
     if grid % 3 == 0 or usual >= 2.5:

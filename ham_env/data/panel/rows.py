@@ -65,13 +65,17 @@ class Rows:
 
 
 def _rank_ids(column: Any) -> Array:
-    """Households numbered in an order that is the same for 7, 7.0, "7" and "007"."""
+    """Households numbered in an order that is the same for 1007, 1007.0, "01007" and "1,007"."""
     pd = require("pandas", "pandas")
     codes, distinct = pd.factorize(column)
     ids = pd.Series(distinct)
     if ids.dtype.kind == "f" and ((ids % 1 == 0) & (ids.abs() < 2**63)).all():
         ids = ids.astype("int64")
-    text = ids.astype("string[pyarrow]").str.replace(r"^0*(\d+)(?:[.,]0+)?$", r"\1", regex=True)
+    text = ids.astype("string[pyarrow]")
+    if ids.dtype.kind not in "iuf":
+        grouped = text.str.fullmatch("[1-9]\\d{0,2}(?:[,.' \u00a0\u202f]\\d{3})+")
+        text = text.mask(grouped, text[grouped].str.replace(r"\D", "", regex=True))
+    text = text.str.replace(r"^0*(\d+)(?:[.,]0+)?$", r"\1", regex=True)
     alphabetical, names = pd.factorize(text, sort=True)
     by_length = np.argsort(names.str.len().to_numpy(dtype=np.int64), kind="stable")
     return np.asarray(np.argsort(by_length)[alphabetical][codes])
