@@ -1,0 +1,48 @@
+"""Learners for household economies: Concave Fitted Q-Iteration, and the equilibrium loop around it."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ham_agents import heads
+    from ham_agents.benchmark.runner import run_benchmark
+    from ham_agents.cfqi import CFQI, load
+    from ham_agents.cfqi_config import CFQIConfig
+    from ham_agents.concave_ham import ConcaveHAM, ConcaveHAMConfig
+    from ham_agents.panel import solve_panel
+
+__all__ = [
+    "CFQI",
+    "CFQIConfig",
+    "ConcaveHAM",
+    "ConcaveHAMConfig",
+    "heads",
+    "load",
+    "run_benchmark",
+    "solve_panel",
+]
+
+# Imported on first use, so that `ham --help` does not wait for Numba.
+_HOMES = {
+    "CFQI": "cfqi",
+    "CFQIConfig": "cfqi_config",
+    "ConcaveHAM": "concave_ham",
+    "ConcaveHAMConfig": "concave_ham",
+    "load": "cfqi",
+    "run_benchmark": "benchmark.runner",
+    "solve_panel": "panel",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "heads":
+        return importlib.import_module("ham_agents.heads")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ham_agents' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"ham_agents.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

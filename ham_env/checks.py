@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import importlib
 import math
 import numbers
 import reprlib
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+T = TypeVar("T")
 
 
 class ConvergenceError(RuntimeError):
@@ -73,6 +75,20 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
 def suggestion(word: str, allowed: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, list(allowed), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def suggests_names(cls: type[T]) -> type[T]:
+    """Make a dataclass answer a misspelt argument with the right name."""
+    construct = cls.__init__
+
+    @functools.wraps(construct)
+    def checked(self: T, *args: Any, **kwargs: Any) -> None:
+        for name in kwargs:
+            choice(f"{cls.__name__} argument", name, cls.__dataclass_fields__)  # type: ignore[attr-defined]
+        construct(self, *args, **kwargs)
+
+    cls.__init__ = checked  # type: ignore[assignment,method-assign]
+    return cls
 
 
 def array(name: str, value: Any, ndim: int) -> Array:

@@ -1,0 +1,1 @@
+"""Runs and reports: the benchmark, and the reproduction of published results."""

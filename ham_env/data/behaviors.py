@@ -99,7 +99,8 @@ class RuleOfThumb(RandomPolicy):
         return self._spender(draws.random(households))
 
     def types(self) -> list[tuple[float, RandomPolicy]]:
-        return [(weight, self._spender(node)) for node, weight in zip(NODES, WEIGHTS, strict=True)]
+        nodes, weights = np.polynomial.legendre.leggauss(16)
+        return [(weight / 2, self._spender((node + 1) / 2)) for node, weight in zip(nodes, weights, strict=True)]
 
     def _spender(self, draw: Any) -> Saver:
         assets = self.budget.assets

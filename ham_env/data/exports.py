@@ -79,7 +79,7 @@ def from_d3rlpy(buffer: Any) -> dict[str, Array]:
 def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, dataset_id: str) -> Any:
     minari = checks.require("minari", "minari")
     checks.require("PIL", "minari")
-    if not re.fullmatch(r"([\w-]+/)*[\w-]+-v\d+", dataset_id):
+    if not re.fullmatch(r"([\w-][\w/-]*[\w-]/)?[\w-]+-v\d+", dataset_id):
         raise ValueError(f"a Minari id must look like namespace/name-v0, got {checks.shown(dataset_id)}")
     folder = minari.storage.get_dataset_path(dataset_id)
     if folder.exists():

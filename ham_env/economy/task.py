@@ -33,6 +33,14 @@ class Task:
             raise ValueError(f"observations must have shape (n, {self.budget.assets + 1}), got {batch.shape}")
         return np.asarray(batch)
 
+    def decode(self, observations: Any, actions: Any) -> tuple[Array, Array]:
+        """Checked observations, and the savings that the Box actions stand for."""
+        observations, actions = self.observations(observations), checks.array("actions", actions, 2)
+        shape = (len(observations), self.budget.assets)
+        if actions.shape != shape:
+            raise ValueError(f"actions must have shape {shape}, got {actions.shape}")
+        return observations, self.budget.decode(self.budget.cash_of(observations), actions)
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 

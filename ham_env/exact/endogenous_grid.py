@@ -26,8 +26,10 @@ def solve_euler(economy: Economy, grid: Array, guess: Array | None = None) -> tu
     patience = economy.discount * budget.marginal_return(holdings)
     home, aversion = utility.home_production, utility.risk_aversion
 
+    tomorrow = np.empty_like(cash)
+
     def backward(consumption: Array) -> Array:
-        tomorrow = _consumption_at(cash, grid, consumption, home)
+        _consumption_at(cash, grid, consumption, home, tomorrow)
         expected = chain.transition @ np.exp(-aversion * np.log(tomorrow))
         return np.asarray(np.exp(np.log(patience * expected) / -aversion))
 
@@ -65,13 +67,12 @@ class _Anderson:
 
 
 @kernel
-def _consumption_at(cash: Array, grid: Array, content: Array, home: float) -> Array:
-    """The consumption whose marginal utility is the marginal value of `cash`, which rises along each row."""
-    result = np.empty_like(cash)
+def _consumption_at(cash: Array, grid: Array, content: Array, home: float, result: Array) -> None:
+    """Write the consumption whose marginal utility is the marginal value of `cash`, which rises along each row."""
     last = len(grid) - 1
     for level in range(len(cash)):
         wanted = content[level]
-        j = 0
+        j, k = 0, 1
         for i in range(cash.shape[1]):
             means = cash[level, i] + home
             while j < last - 1 and grid[j + 1] + wanted[j + 1] < means:
@@ -79,8 +80,8 @@ def _consumption_at(cash: Array, grid: Array, content: Array, home: float) -> Ar
             share = (means - grid[j] - wanted[j]) / (grid[j + 1] + wanted[j + 1] - grid[j] - wanted[j])
             consumption = means - grid[j] - min(max(share, 0.0), 1.0) * (grid[j + 1] - grid[j])
             if consumption < home * (1 - 1e-12):  # it saves all its cash, and would save home production too
-                k = min(max(np.searchsorted(grid, cash[level, i]), 1), last)
+                while k < last and grid[k] < cash[level, i]:
+                    k += 1
                 share = (cash[level, i] - grid[k - 1]) / (grid[k] - grid[k - 1])
                 consumption = wanted[k - 1] + share * (wanted[k] - wanted[k - 1])
             result[level, i] = max(consumption, 1e-10)
-    return result

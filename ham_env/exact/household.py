@@ -51,8 +51,7 @@ class Household:
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
         """Q* at these actions."""
-        observations, budget = self.task.observations(observations), self.task.budget
-        savings = budget.decode(budget.cash_of(observations), checks.array("actions", actions, 2))
+        observations, savings = self.task.decode(observations, actions)
         return self.q(observations, savings[:, None, :])[:, 0]
 
     def value(self, observations: Array) -> Array:

@@ -1,0 +1,71 @@
+"""Train any continuous-action d3rlpy algorithm on our transitions."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.data.exports import quiet_d3rlpy
+from ham_env.data.transitions import Transitions
+
+_D3RLPY_DEFAULT_GAMMA = 0.99
+
+
+def is_d3rlpy_config(candidate: Any) -> bool:
+    """Tells without importing d3rlpy, which takes seconds."""
+    return any(
+        base.__name__ == "LearnableConfig" and base.__module__.startswith("d3rlpy")
+        for base in type(candidate).__mro__
+    )
+
+
+def train(config: Any, data: Transitions, steps: int, seed: int) -> Any:
+    """The algorithm after `steps` gradient steps. A `gamma` left at its default becomes the true discount."""
+    discount = data.task.discount
+    config = copy.deepcopy(config)  # fitting fills in its scalers
+    if config.gamma == _D3RLPY_DEFAULT_GAMMA:
+        config.gamma = discount
+    elif config.gamma != discount:
+        warnings.warn(
+            f"the learner's gamma is {config.gamma}, but households discount at {discount}", stacklevel=2
+        )
+    with quiet_d3rlpy() as d3rlpy:
+        d3rlpy.seed(seed % 2**32)
+        algorithm = config.create()
+        discrete = algorithm.get_action_type() == d3rlpy.ActionSpace.DISCRETE
+        if discrete or not isinstance(algorithm, d3rlpy.algos.QLearningAlgoBase):
+            raise ValueError(
+                "a d3rlpy learner must map observations to continuous actions, "
+                f"got {checks.shown(type(config).__name__)}"
+            )
+        algorithm.fit(
+            _StackedBuffer(data.to_d3rlpy(), d3rlpy.dataset.TransitionMiniBatch),
+            n_steps=steps,
+            n_steps_per_epoch=steps,  # or anything under 10,000 steps would be no step at all
+            logger_adapter=d3rlpy.logging.NoopAdapterFactory(),
+            show_progress=False,
+        )
+    return algorithm
+
+
+class _StackedBuffer:
+    """A `ReplayBuffer` that stacks its rows once. Stacking each batch would cost as much as its update."""
+
+    def __init__(self, buffer: Any, batch_type: Any) -> None:
+        self._buffer = buffer
+        rows = [buffer.transition_picker(e, i) for e in buffer.episodes for i in range(e.transition_count)]
+        self._all = batch_type.from_transitions(rows)
+        self._names = [field.name for field in dataclasses.fields(batch_type) if field.name != "transitions"]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._buffer, name)
+
+    def sample_transition_batch(self, size: int) -> Any:
+        picked = np.random.randint(len(self._all), size=size)  # noqa: NPY002 (the stream that d3rlpy seeds)
+        arrays = {name: getattr(self._all, name)[picked] for name in self._names}
+        return type(self._all)(**arrays, transitions=[self._all.transitions[i] for i in picked])

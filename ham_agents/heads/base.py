@@ -1,0 +1,144 @@
+"""What every head offers: the settings, the checks, files, and derivatives for maximisation."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.data.files import PathLike, read_container, write_container
+
+
+class Head(ABC):
+    """A least-squares regressor whose fit is concave everywhere.
+
+    Args:
+        lipschitz: A bound on the size of every partial derivative, the paper's L.
+        bounds: `(low, high)`; either may be None. The fit is at most `high` everywhere, and at least `low`
+            on the convex hull of the inputs: no concave function but a constant has a floor everywhere.
+        increasing: The inputs in which the fit may not fall.
+        decreasing: The inputs in which it may not rise.
+        warm_start: Start each `fit` from the last one.
+        seed: For the random choices in fitting.
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(
+        self,
+        *,
+        lipschitz: float | None = None,
+        bounds: Sequence[float | None] = (None, None),
+        increasing: Sequence[int] = (),
+        decreasing: Sequence[int] = (),
+        warm_start: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self.lipschitz = None if lipschitz is None else checks.number("lipschitz", lipschitz, 0, ends="(]")
+        if np.shape(bounds) != (2,):
+            raise ValueError(f"bounds must be a pair (low, high), got {checks.shown(bounds)}")
+        self.bounds = [None if bound is None else checks.number("bounds", bound) for bound in bounds]
+        if self._floor >= self._ceiling:
+            raise ValueError(f"bounds must have low < high, got {checks.shown(bounds)}")
+        self.increasing = [checks.integer("increasing", column, 0, 10_000) for column in increasing]
+        self.decreasing = [checks.integer("decreasing", column, 0, 10_000) for column in decreasing]
+        if set(self.increasing) & set(self.decreasing):
+            raise ValueError(f"increasing and decreasing must not overlap, got {increasing} and {decreasing}")
+        self.warm_start, self.seed = checks.flag("warm_start", warm_start), checks.seed(seed)
+        self.inputs: int | None = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Minimise the weighted sum of squared errors."""
+        X, y = checks.array("X", X, 2), checks.array("y", y, 1)
+        weights = (
+            np.ones(len(y)) if sample_weight is None else checks.array("sample_weight", sample_weight, 1)
+        )
+        if not X.size or not len(X) == len(y) == len(weights):
+            raise ValueError(
+                f"X, y and sample_weight must have the same rows, got {X.shape}, {y.shape}, {weights.shape}"
+            )
+        if weights.min() < 0 or weights.max() == 0:
+            raise ValueError(f"sample_weight must be 0 or more, and not all 0, got {checks.shown(weights)}")
+        for column in (*self.increasing, *self.decreasing):
+            checks.integer("a monotone input", column, 0, X.shape[1] - 1)
+        if weights.min() == 0:
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        self._fit(
+            np.ascontiguousarray(X),
+            y,
+            weights / weights.mean(),
+            self.warm_start and self.inputs == X.shape[1],
+        )
+        self.inputs = X.shape[1]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        X = checks.array("X", X, 2)
+        if X.shape[1] != self._fitted_inputs():
+            raise ValueError(f"X must have {self.inputs} columns, as in fit, got shape {X.shape}")
+        return self.value(X)
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        self._fitted_inputs()
+        write_container(path, "head", self.describe(), self.arrays(), overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        with read_container(path, "head") as (description, arrays):
+            if description["kind"] != cls.kind:
+                raise ValueError(f"it holds a {checks.shown(description['kind'])} head, not {cls.kind!r}")
+            head = cls(**description["settings"])
+            head.set_arrays(arrays)
+            return head
+
+    def describe(self) -> dict[str, Any]:
+        """The kind and the constructor's arguments, as JSON values."""
+        parameters = {**inspect.signature(Head).parameters, **inspect.signature(type(self)).parameters}
+        names = [name for name in parameters if name not in ("settings", "device")]
+        return {"kind": self.kind, "settings": {name: getattr(self, name) for name in names}}
+
+    @abstractmethod
+    def value(self, X: Array) -> Array:
+        """`predict`, without the checks."""
+
+    @abstractmethod
+    def slope(self, X: Array) -> Array:
+        """A supergradient in the last input."""
+
+    @abstractmethod
+    def expand(self, X: Array, last: int, smoothing: float) -> tuple[Array, Array, Array]:
+        """The value, and the gradient and Hessian in the `last` inputs, with kinks rounded by `smoothing`."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, Array]:
+        """The fitted parameters."""
+
+    @abstractmethod
+    def set_arrays(self, arrays: Mapping[str, Array]) -> None: ...
+
+    @abstractmethod
+    def _fit(self, X: Array, y: Array, weights: Array, warm: bool) -> None: ...
+
+    def _fitted_inputs(self) -> int:
+        if self.inputs is None:
+            raise RuntimeError(f"call fit before using this {type(self).__name__}")
+        return self.inputs
+
+    def _slope_limits(self, inputs: int) -> tuple[Array, Array]:
+        most = np.full(inputs, self.lipschitz or np.inf)
+        least = -most
+        least[self.increasing], most[self.decreasing] = 0.0, 0.0
+        return least, most
+
+    @property
+    def _floor(self) -> float:
+        return -np.inf if self.bounds[0] is None else self.bounds[0]
+
+    @property
+    def _ceiling(self) -> float:
+        return np.inf if self.bounds[1] is None else self.bounds[1]

@@ -1,0 +1,38 @@
+"""Heads by name. Each is imported on first use, because they bring Numba or PyTorch."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from typing import Any
+
+from ham_agents.heads.base import Head
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.data.files import PathLike, read_container
+
+HEADS = {
+    "max_affine": ("max_affine", "MaxAffine"),
+    "icnn": ("icnn", "ICNN"),
+    "convex": ("concave_lse", "ConcaveLSE"),
+}
+
+
+def head_class(kind: str) -> Any:
+    module, name = HEADS[checks.choice("head", kind, HEADS)]
+    if kind == "icnn":
+        checks.require("torch", "torch")
+    return getattr(importlib.import_module(f"ham_agents.heads.{module}"), name)
+
+
+def restore(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Head:
+    """The inverse of `Head.describe` and `Head.arrays`."""
+    head: Head = head_class(description["kind"])(**description["settings"])
+    head.set_arrays(arrays)
+    return head
+
+
+def load(path: PathLike) -> Head:
+    """A head that `save` wrote."""
+    with read_container(path, "head") as (description, arrays):
+        return restore(description, arrays)

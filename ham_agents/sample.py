@@ -1,0 +1,80 @@
+"""Transitions as a learner needs them: checked, and with actions decoded to savings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.data.exports import from_d3rlpy
+from ham_env.data.transitions import Transitions
+from ham_env.economy.income import level_of
+from ham_env.economy.task import Task, same_z
+
+
+@dataclass(frozen=True)
+class Sample:
+    task: Task
+    observations: Array
+    savings: Array
+    rewards: Array
+    next_observations: Array
+
+
+def read_sample(dataset: Any, built: Task | None) -> Sample:
+    """From `Transitions`, or from a d3rlpy `ReplayBuffer` and the task of `build_with_env`."""
+    if isinstance(dataset, Transitions):
+        dataset.check()
+        if dataset.terminals.any():
+            raise ValueError(
+                f"row {dataset.terminals.argmax()} is terminal, but households never terminate. "
+                "Mark the end of an episode in timeouts"
+            )
+        task, rows = _agree(dataset.task, built), vars(dataset)
+    elif not hasattr(dataset, "episodes"):
+        raise ValueError(
+            f"the dataset must be Transitions or a d3rlpy ReplayBuffer, got {checks.shown(dataset)}"
+        )
+    elif built is None:
+        raise ValueError(
+            "a ReplayBuffer does not say what households could afford. Call build_with_env first"
+        )
+    else:
+        task, rows = built, from_d3rlpy(dataset)
+
+    budget = task.budget
+    observations, savings = task.decode(rows["observations"], rows["actions"])
+    following = task.observations(rows["next_observations"])
+    gap = np.abs(savings - following[:, :-1]).max(axis=1)
+    if gap.max() > 1e-4 * (budget.max_assets - budget.min_assets):
+        row = gap.argmax()
+        raise ValueError(
+            f"the data does not fit the budget set at z={budget.z}: in row {row} the action saves "
+            f"{savings[row].tolist()}, but the next assets are {following[row, :-1].tolist()}. "
+            "Was it logged under another z?"
+        )
+    if not task.continuous:
+        levels = np.array(task.labor)
+        counts = np.bincount(level_of(observations[:, -1], levels), minlength=len(levels))
+        if not counts.all():
+            raise ValueError(
+                f"the dataset has no samples at the labor level {levels[counts.argmin()]:g}, so nothing can "
+                "be learned there. Collect more transitions"
+            )
+    return Sample(task, observations, savings, checks.array("rewards", rows["rewards"], 1), following)
+
+
+def _agree(logged: Task, built: Task | None) -> Task:
+    if built is None:
+        return logged
+    ours, theirs = ({**vars(task.budget), "discount": task.discount} for task in (logged, built))
+    for name, value in ours.items():
+        if not (same_z(value, theirs[name]) if name == "z" else value == theirs[name]):
+            raise ValueError(
+                f"the data and the environment disagree: the data was logged with {name}={value}, "
+                f"but build_with_env gave {name}={theirs[name]}"
+            )
+    return replace(logged, temperature=built.temperature)
