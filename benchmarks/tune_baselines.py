@@ -15,7 +15,7 @@ data = ham_env.load_dataset(DATASET)
 for name, (_, knob, values) in SEARCH.items():
     losses = {}
     for rate, value in product(LEARNING_RATES, values):
-        policy = train(d3rlpy_config(name, rate, value), data, STEPS, SEED)
+        policy = train(d3rlpy_config(name, rate, value), data, SEED, STEPS)
         losses[rate, value] = ham_env.evaluate(policy, data.make_env()).consumption_loss
         print(f"{name}: learning rate {rate}, {knob} {value}: {losses[rate, value]:.3%}", flush=True)
     print(f"best for {name}: {min(losses, key=losses.__getitem__)}", flush=True)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ham_agents.cfqi import CFQI, load
     from ham_agents.cfqi_config import CFQIConfig
     from ham_agents.concave_ham import ConcaveHAM, ConcaveHAMConfig
-    from ham_agents.panel import solve_panel
+    from ham_agents.workflows.panel import solve_panel
 
 __all__ = [
     "CFQI",
@@ -32,7 +32,7 @@ _HOMES = {
     "ConcaveHAMConfig": "concave_ham",
     "load": "cfqi",
     "run_benchmark": "benchmark.runner",
-    "solve_panel": "panel",
+    "solve_panel": "workflows.panel",
 }
 
 

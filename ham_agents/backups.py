@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ham_agents.heads.max_affine import MaxAffine
 from ham_agents.q_function import LearnedQ
 from ham_agents.sample import Sample
 from ham_agents.shocks import Shocks
@@ -23,13 +24,19 @@ class SampledBackup:
         self.q, self.sample = q, sample
         self.next_states = q.states(sample.next_observations)
         self._designs = designs(q, sample)
+        self._weights = reward_weights(sample.rewards, ordinary=30)
+        # The paper's classes are L-Lipschitz. Without that, noise at the edge of the data becomes a cliff.
+        rewards = (MaxAffine(16).fit(inputs, sample.rewards[rows]) for _, rows, inputs in self._designs)
+        steepest = max(float(np.abs(reward.slopes).max()) for reward in rewards)
+        for head, _, _ in self._designs:
+            head.lipschitz = steepest or None
 
     def regress(self, values: Array) -> tuple[Array, float]:
         """Refit Q. Returns the centred targets, and the constant that was taken off."""
         targets = self.sample.rewards + self.q.task.discount * values
-        level = float(np.median(targets))
+        level = float(self._weights @ targets / self._weights.sum())
         for head, rows, inputs in self._designs:
-            head.fit(inputs, targets[rows] - level, reward_weights(self.sample.rewards[rows], ordinary=1000))
+            head.fit(inputs, targets[rows] - level, self._weights[rows])
         return targets - level, level
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from ham_agents.heads.base import Head
@@ -72,6 +72,16 @@ class CFQIConfig:
 
         return CFQI(self)
 
+    def train(self, dataset: Any, seed: int) -> CFQI:
+        """A learner with this seed, fitted to the dataset."""
+        learner = replace(self, seed=seed).create()
+        learner.fit(dataset)
+        return learner
+
+    def require_extras(self) -> None:
+        """Raise now, not in the middle of a run, if the head needs a package that is missing."""
+        head_class(self.head)
+
     def present_head(self, task: Task, samples: int) -> Head:
         """A head of assets, continuous labour and savings: for the reward, or for all of the sampled Q."""
         assets, sampled = task.budget.assets, self.backup == "sampled"
@@ -92,7 +102,7 @@ class CFQIConfig:
         own = {
             "max_affine": {"planes": planes},
             "icnn": {"device": self.device, "warm_steps": 2},
-            "convex": {"subsample": True},
+            "convex": {"subsample": True, "tolerance": 1e-3},
         }
         head: Head = head_class(self.head)(**own[self.head], **settings, seed=self.seed)
         return head

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
@@ -128,11 +128,9 @@ class ConcaveHAM:
     def _learn(self, market: EquilibriumWrapper, seed: int) -> Any:
         learner, data = self.config.learner, collect(market, self.config.samples, seed=seed)
         if isinstance(learner, CFQIConfig):
-            cfqi = replace(learner, seed=seed).create()
-            cfqi.fit(data)
-            return cfqi
+            return learner.train(data, seed)
         if is_d3rlpy_config(learner):
-            return train(learner, data, self.config.learner_steps, seed)
+            return train(learner, data, seed, self.config.learner_steps)
         return learner(data, seed)
 
     def _search(self, economy: Economy) -> Iteration:

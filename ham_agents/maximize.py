@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.heads.planes import Planes, lower_envelope
+from ham_agents.heads.planes import Planes
 from ham_agents.known_reward import KnownReward
 from ham_env.checks import Array, ConvergenceWarning
 from ham_env.jit import kernel
@@ -34,57 +34,84 @@ def maximize(
     ):
         curve = rest[0].envelope if rest else _FLAT
         if isinstance(first, Planes):
-            return _walk(first, context, curve, low, high)
+            return _cut(first, context, curve, low, high, start)
         savings = np.clip(first.best_savings(context, curve), low, high)[:, None]
     else:
         savings = _bisect(terms, low, high)
     return savings, sum(head.value(np.hstack([context, savings])) for head, context in terms)
 
 
-def _walk(
-    planes: Planes, context: Array, curve: tuple[Array, Array, Array], low: Array, high: Array
+def _cut(
+    planes: Planes,
+    context: Array,
+    curve: tuple[Array, Array, Array],
+    low: Array,
+    high: Array,
+    start: Array | None,
 ) -> tuple[Array, Array]:
-    """The exact maximum of planes plus a piecewise-linear curve in savings: where their slopes sum to 0."""
+    """The exact maximum of planes plus a piecewise-linear curve in savings, by cutting planes."""
     knots, rises, heights = curve
-    falls = planes.slopes[:, -1].copy()
-    reach = np.append(knots, np.inf)[
-        np.searchsorted(-rises, falls)
-    ]  # how far saving pays, against each plane
-    savings, values = np.empty(len(context)), np.empty(len(context))
-    work = np.empty(len(falls)), np.empty(len(falls)), np.empty(len(falls), np.int64)
-    lines = planes.slopes, planes.intercepts, falls
-    _walk_envelopes(np.ascontiguousarray(context), *lines, reach, low, high, savings, values, *work)
+    slopes = np.ascontiguousarray(planes.slopes.T)
+    reach = np.append(knots, np.inf)[np.searchsorted(-rises, slopes[-1])]  # how far saving pays, against each
+    savings, values = (low + high) / 2 if start is None else start[:, 0].copy(), np.empty(len(context))
+    _cut_each(
+        np.ascontiguousarray(context),
+        slopes,
+        planes.intercepts,
+        reach,
+        low,
+        high,
+        savings,
+        values,
+        np.empty(len(reach)),
+    )
     segment = np.searchsorted(knots, savings, side="right") - 1
     return savings[:, None], values + heights[segment] + rises[segment] * savings
 
 
 @kernel
-def _walk_envelopes(
+def _cut_each(
     context: Array,
     slopes: Array,
     intercepts: Array,
-    falls: Array,
     reach: Array,
     low: Array,
     high: Array,
     savings: Array,
     values: Array,
     levels: Array,
-    starts: Array,
-    lines: Array,
 ) -> None:
+    """Keep one plane that asks for more savings and one that asks for less. Maximise under those two, and
+    swap in the plane that is lowest there, until it is one of them."""
+    falls = slopes[len(slopes) - 1]
     for i in range(len(context)):
         for k in range(len(falls)):
             levels[k] = intercepts[k]
-            for j in range(context.shape[1]):
-                levels[k] += slopes[k, j] * context[i, j]
-        pieces = lower_envelope(falls, levels, starts, lines)
-        for piece in range(pieces):
-            line = lines[piece]
-            savings[i] = min(max(reach[line], starts[piece], low[i]), high[i])
-            if piece + 1 == pieces or savings[i] <= starts[piece + 1]:
+        for j in range(context.shape[1]):
+            for k in range(len(falls)):
+                levels[k] += slopes[j, k] * context[i, j]
+        best, more, less, above, below = savings[i], -1, -1, np.inf, np.inf
+        for k in range(len(falls)):
+            height = levels[k] + falls[k] * best
+            if reach[k] > best and height < above:
+                more, above = k, height
+            elif reach[k] <= best and height < below:
+                less, below = k, height
+        for _ in range(len(falls) + 1):
+            if more < 0 or less < 0 or falls[more] == falls[less]:
+                best = reach[max(more, less)]
+            else:
+                crossing = (levels[less] - levels[more]) / (falls[more] - falls[less])
+                best = min(max(crossing, reach[less]), reach[more])
+            best = min(max(best, low[i]), high[i])
+            lowest, value = 0, np.inf
+            for k in range(len(falls)):
+                if levels[k] + falls[k] * best < value:
+                    lowest, value = k, levels[k] + falls[k] * best
+            if lowest == more or lowest == less or reach[lowest] == best:  # noqa: SIM109
                 break
-        values[i] = levels[line] + falls[line] * savings[i]
+            more, less = (lowest, less) if reach[lowest] > best else (more, lowest)
+        savings[i], values[i] = best, value
 
 
 def _bisect(terms: Sequence[Term], low: Array, high: Array) -> Array:

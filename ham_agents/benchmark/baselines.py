@@ -28,12 +28,12 @@ LEARNING_RATES = (1e-3, 3e-3)
 
 # The winners of benchmarks/tune_baselines.py: the learning rate, and the setting above.
 TUNED: dict[str, tuple[float, float]] = {
-    "bc": (1e-3, 256),
+    "bc": (3e-3, 100),
     "td3": (1e-3, 0.05),
-    "td3+bc": (1e-3, 25.0),
+    "td3+bc": (3e-3, 2.5),
     "iql": (1e-3, 10.0),
-    "cql": (1e-3, 0.5),
-    "awac": (1e-3, 0.1),
+    "cql": (3e-3, 0.5),
+    "awac": (1e-3, 1.0),
 }
 
 

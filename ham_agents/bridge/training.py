@@ -24,7 +24,7 @@ def is_d3rlpy_config(candidate: Any) -> bool:
     )
 
 
-def train(config: Any, data: Transitions, steps: int, seed: int) -> Any:
+def train(config: Any, data: Transitions, seed: int, steps: int) -> Any:
     """The algorithm after `steps` gradient steps. A `gamma` left at its default becomes the true discount."""
     discount = data.task.discount
     config = copy.deepcopy(config)  # fitting fills in its scalers

@@ -1,0 +1,38 @@
+"""The `ham` command. Commands import what they need when they run, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+
+import typer
+
+from ham_agents.cli import benchmark, collect, exact, reproduce, solve
+from ham_agents.cli.terminal import BAD_INPUT, NOT_CONVERGED, say
+
+app = typer.Typer(
+    help="Equilibria of heterogeneous-agent economies from offline data. "
+    "Exit status: 0 done, 2 bad input, 3 not converged.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (solve.solve, exact.exact, collect.collect, benchmark.benchmark, reproduce.reproduce):
+    app.command()(command)
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    try:
+        app(prog_name="ham")
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        say(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except RuntimeError as error:
+        from ham_env.checks import ConvergenceError
+
+        if not isinstance(error, ConvergenceError):
+            raise
+        say(f"error: {error}")
+        sys.exit(NOT_CONVERGED)

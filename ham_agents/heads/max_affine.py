@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.heads.partition import Cells, refine, split
+from ham_agents.heads.partition import Cells, Fit, refine, split
 from ham_agents.heads.planes import Planes
 from ham_env import checks
 from ham_env.checks import Array
@@ -33,6 +33,7 @@ class MaxAffine(Planes):
     def __init__(self, planes: int | str = 128, **settings: Any) -> None:
         super().__init__(**settings)
         self.planes = "paper" if planes == "paper" else checks.integer("planes", planes, 1, MAX_PLANES)
+        self._fresh_loss = 0.0  # at the last fit from scratch
 
     def budget(self, points: int, inputs: int) -> int:
         """K, for data of this shape."""
@@ -47,27 +48,34 @@ class MaxAffine(Planes):
             return
         limits = self._slope_limits(X.shape[1])
         everything = Cells(np.ascontiguousarray(X.T), y, weights, *limits)
-        if warm:
-            fitted = self.slopes.any(axis=1) | (self.intercepts != self._ceiling)
-            planes = np.column_stack([self.slopes, self.intercepts])[fitted | ~fitted.any()]
-            planes[:, -1] += np.average(y - self.value(X), weights=weights)
-            planes = refine(everything, planes, 2)
-            if len(planes) < most:
-                planes = refine(everything, split(everything, planes, most - len(planes)), 2)
-        else:
-            planes = refine(everything, self._grow(everything, most), 6)
-        self._finish(X, planes[:, :-1], planes[:, -1])
+        fit = self._follow(everything, most) if warm else None
+        # Old cells can trap the planes when the target changes shape. A loss that has crept up shows it.
+        if fit is None or fit.loss > 1.2 * self._fresh_loss:
+            fresh = refine(everything, everything.assign(self._grow(everything, most)), 8)
+            fit = fresh if fit is None or fresh.loss < fit.loss else fit
+            self._fresh_loss = fit.loss
+        self._finish(X, fit.planes[:, :-1], fit.planes[:, -1])
+
+    def _follow(self, cells: Cells, most: int) -> Fit:
+        """The last fit, moved to the new data: first as a whole, then plane by plane."""
+        fitted = self.slopes.any(axis=1) | (self.intercepts != self._ceiling)
+        fit = cells.assign(np.column_stack([self.slopes, self.intercepts])[fitted | ~fitted.any()][:most])
+        slopes = fit.planes[:, :-1]
+        room = cells._replace(least=cells.least - slopes.min(axis=0), most=cells.most - slopes.max(axis=0))
+        shift = room.least_squares(fit.residuals, 0 * fit.owners, 0 * fit.planes[:1])
+        fit = refine(cells, cells.assign(fit.planes + shift), 1)
+        lost = most - len(fit.planes)
+        return refine(cells, split(cells, fit, lost), 2) if lost > 0.1 * most else fit
 
     def _grow(self, everything: Cells, most: int) -> Array:
         size = len(everything.y)
-        order = np.random.default_rng(self.seed).choice(
-            size, min(size, most * _POINTS_A_PLANE), replace=False
+        rows = np.random.default_rng(self.seed).choice(size, min(size, most * _POINTS_A_PLANE), replace=False)
+        cells = everything.take(rows)
+        fit, stalls = (
+            refine(cells, cells.assign(np.append(np.zeros(len(cells.inputs)), cells.y.mean())[None]), 1),
+            0,
         )
-        cells = everything.take(order)
-        planes = np.append(np.zeros(len(cells.inputs)), cells.y.mean())[None]
-        planes, stalls = refine(cells, planes, 1), 0
-        while stalls < 3:
-            count = len(planes)
-            planes = refine(cells, split(cells, planes, min(count // 2 + 1, most - count)), 3)
-            stalls += len(planes) <= count
-        return planes
+        while stalls < 3 and (count := len(fit.planes)) < most:
+            fit = refine(cells, split(cells, fit, min(count // 2 + 1, most - count)), 3)
+            stalls += len(fit.planes) <= count
+        return fit.planes

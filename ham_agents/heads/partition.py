@@ -9,9 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ham_agents.heads.planes import heights, lowest
+from ham_agents.heads.cell_kernels import add_gains, add_moments, refit
+from ham_agents.heads.planes import lowest
 from ham_env.checks import Array
-from ham_env.jit import kernel
+
+
+class Fit(NamedTuple):
+    """Planes, each point's residual and plane, and the weighted mean squared residual."""
+
+    planes: Array
+    residuals: Array
+    owners: Array
+    loss: float
 
 
 class Cells(NamedTuple):
@@ -27,131 +36,92 @@ class Cells(NamedTuple):
         inputs = np.ascontiguousarray(self.inputs[:, rows])
         return self._replace(inputs=inputs, y=self.y[rows], weights=self.weights[rows])
 
-    def assign(self, planes: Array) -> tuple[Array, Array]:
-        """Each point's residual and its plane."""
+    def assign(self, planes: Array) -> Fit:
         values, owners = lowest(self.inputs, planes)
-        return self.y - values, owners
+        residuals = self.y - values
+        return Fit(planes, residuals, owners, float(self.weights @ residuals**2) / len(values))
 
-    def moments(self, residuals: Array, owners: Array, count: int) -> tuple[Array, Array, Array, Array]:
-        """Each point's offset from its cell's centre; each cell's mean of the inputs and the residuals, its
-        scatter matrix, and its offsets' product with the residuals."""
-        mass = np.bincount(owners, self.weights, count) + 1e-300
-        means = (
-            np.array([np.bincount(owners, self.weights * row, count) for row in (*self.inputs, residuals)])
-            / mass
+    def moments(self, residuals: Array, owners: Array, count: int) -> tuple[Array, Array, Array]:
+        """For each cell: the mean and the scatter matrix of `[inputs, residual]`, and the inputs' scatter
+        weighted by the residuals."""
+        width = len(self.inputs) + 1
+        means, (scatter, bend) = np.zeros((count, width)), np.zeros((2, count, width, width))
+        add_moments(
+            self.inputs,
+            residuals,
+            self.weights,
+            owners,
+            np.zeros(count),
+            means,
+            scatter,
+            bend,
+            np.empty(width),
         )
-        offsets = self.inputs - means[:-1].take(owners, axis=1)
-        spread, pull = np.zeros((count, len(offsets), len(offsets))), np.zeros((count, len(offsets)))
-        _add_moments(offsets, self.weights, residuals, owners, spread, pull)
-        return offsets, means.T, spread, pull
+        return means, scatter, bend
 
     def least_squares(self, residuals: Array, owners: Array, planes: Array) -> Array:
         """Each plane, refitted to the points that it owns."""
-        _, means, spread, pull = self.moments(residuals, owners, len(planes))
-        tilt = _solve_in_box(spread, pull, self.least - planes[:, :-1], self.most - planes[:, :-1])
-        lift = means[:, -1] - (tilt * means[:, :-1]).sum(axis=1)
-        return np.column_stack([np.clip(planes[:, :-1] + tilt, self.least, self.most), planes[:, -1] + lift])
+        means, scatter, _ = self.moments(residuals, owners, len(planes))
+        refitted = planes.copy()
+        refit(
+            refitted,
+            means,
+            scatter,
+            self.least,
+            self.most,
+            np.empty_like(scatter[0]),
+            np.empty(len(self.least)),
+        )
+        return refitted
 
 
-def refine(cells: Cells, planes: Array, passes: int) -> Array:
+def refine(cells: Cells, fit: Fit, passes: int) -> Fit:
     """Gauss-Newton steps that never raise the loss. Planes that own no point are dropped."""
-    residuals, owners = cells.assign(planes)
     for _ in range(passes):
-        step = cells.least_squares(residuals, owners, planes) - planes
-        errors = cells.weights * residuals**2
+        step = cells.least_squares(fit.residuals, fit.owners, fit.planes) - fit.planes
         for _ in range(5):
-            trial_residuals, trial_owners = cells.assign(planes + step)
-            harm = cells.weights * trial_residuals**2 - errors
-            if harm.sum() < 0:
+            trial = cells.assign(fit.planes + step)
+            if trial.loss < fit.loss:
                 break
-            # Most planes moved well. Only those that spoiled their new cells are reined in.
-            guilty = np.bincount(trial_owners, harm, len(planes)) > 0
-            step[guilty] *= 0.25
-            step[~guilty] *= 0.9
+            # Most planes moved well. Those that spoiled their new cells are reined in hardest.
+            harm = np.bincount(
+                trial.owners, cells.weights * (trial.residuals**2 - fit.residuals**2), len(step)
+            )
+            step *= np.where(harm > 0, 0.25, 0.9)[:, None]
         else:
             break
-        planes, residuals, owners = planes + step, trial_residuals, trial_owners
-        if -harm.sum() < 1e-4 * errors.sum():
+        fit, gain = trial, 1 - trial.loss / fit.loss
+        if gain < 1e-4:
             break
-    return np.asarray(planes[np.bincount(owners, minlength=len(planes)) > 0])
+    used = np.bincount(fit.owners, minlength=len(fit.planes)) > 0
+    return (
+        fit if used.all() else fit._replace(planes=fit.planes[used], owners=(np.cumsum(used) - 1)[fit.owners])
+    )
 
 
-def split(cells: Cells, planes: Array, count: int) -> Array:
+def split(cells: Cells, fit: Fit, count: int) -> Fit:
     """Replace up to `count` planes by two each, where that lowers the loss most.
 
     Two cuts through each cell's centre are tried: across the direction in which its residuals bend down
     most, and along a contour of its plane.
     """
-    residuals, owners = cells.assign(planes)
-    offsets, _, spread, pull = cells.moments(residuals, owners, len(planes))
-    bend = np.zeros_like(spread)
-    _add_moments(offsets, cells.weights * residuals, residuals, owners, bend, pull)
-    variances, axes = np.linalg.eigh(spread)
+    planes, residuals, owners, _ = fit
+    means, scatter, bend = cells.moments(residuals, owners, len(planes))
+    variances, axes = np.linalg.eigh(scatter[:, :-1, :-1], "U")
     whiten = axes / np.sqrt(np.maximum(variances, 1e-14 * variances[:, -1:] + 1e-100))[:, None, :]
-    sharpest = whiten @ np.linalg.eigh(whiten.transpose(0, 2, 1) @ bend @ whiten)[1][:, :, :1]
+    sharpest = whiten @ np.linalg.eigh(whiten.transpose(0, 2, 1) @ bend[:, :-1, :-1] @ whiten)[1][:, :, :1]
 
-    gains, children = [], []
-    for normals in (sharpest[:, :, 0], planes[:, :-1]):
-        halves = 2 * owners + ((offsets * normals.T[:, owners]).sum(axis=0) > 0)
+    offsets = cells.inputs - means.T[:-1].take(owners, axis=1)
+    gains, children = np.zeros((2, len(planes))), []
+    for gain, normals in zip(gains, (sharpest[:, :, 0], planes[:, :-1]), strict=True):
+        halves = 2 * owners + ((offsets * normals.T.take(owners, axis=1)).sum(axis=0) > 0)
         pairs = cells.least_squares(residuals, halves, np.repeat(planes, 2, axis=0))
-        gain = np.zeros(len(planes))
-        _add_gains(cells.inputs, cells.y, cells.weights, residuals, owners, pairs, gain, np.empty((2, 512)))
-        smaller = np.bincount(halves, minlength=len(pairs)).reshape(-1, 2).min(axis=1)
-        gains.append(np.where(smaller > len(cells.inputs), gain, 0.0))
+        add_gains(cells.inputs, cells.y, cells.weights, residuals, owners, pairs, gain, np.empty((2, 512)))
+        gain[np.bincount(halves, minlength=len(pairs)).reshape(-1, 2).min(axis=1) <= len(offsets)] = 0.0
         children.append(pairs.reshape(len(planes), 2, -1))
-    cut, gain = np.argmax(gains, axis=0), np.max(gains, axis=0)
+    cut, gain = gains.argmax(axis=0), gains.max(axis=0)
     worthy = np.flatnonzero(gain > 1e-24 * (cells.weights @ cells.y**2))
-    chosen = worthy[np.argsort(-gain[worthy])[: max(count, 0)]]
-    return np.vstack([np.delete(planes, chosen, axis=0), *np.array(children)[cut[chosen], chosen]])
-
-
-def _solve_in_box(matrix: Array, right: Array, least: Array, most: Array) -> Array:
-    """Solve each cell's normal equations, pinning unknowns that leave their limits and solving for the rest.
-
-    An unknown that the points leave undetermined stays at 0.
-    """
-    identity = np.eye(right.shape[1])
-    matrix = matrix * (1 + 1e-12 * identity) + 1e-30 * identity
-    x = np.linalg.solve(matrix, right[..., None])[..., 0]
-    pinned = np.zeros(x.shape, bool)
-    while (outside := ~pinned & ((x < least) | (x > most))).any():
-        pinned |= outside
-        system = np.where(pinned[:, :, None], identity, matrix)
-        x = np.linalg.solve(system, np.where(pinned, np.clip(x, least, most), right)[..., None])[..., 0]
-    return np.asarray(x)
-
-
-@kernel
-def _add_moments(
-    offsets: Array, weights: Array, residuals: Array, owners: Array, spread: Array, pull: Array
-) -> None:
-    for i in range(len(owners)):
-        for a in range(len(offsets)):
-            weighted = weights[i] * offsets[a, i]
-            pull[owners[i], a] += weighted * residuals[i]
-            for b in range(len(offsets)):
-                spread[owners[i], a, b] += weighted * offsets[b, i]
-
-
-@kernel
-def _add_gains(
-    inputs: Array,
-    y: Array,
-    weights: Array,
-    residuals: Array,
-    owners: Array,
-    pairs: Array,
-    gains: Array,
-    work: Array,
-) -> None:
-    """By how much the loss falls if plane k gives way to its pair, counting the harm to other cells."""
-    for start in range(0, len(y), work.shape[1]):
-        size = min(work.shape[1], len(y) - start)
-        for k in range(len(gains)):
-            heights(inputs, start, size, pairs[2 * k], work[0])
-            heights(inputs, start, size, pairs[2 * k + 1], work[1])
-            for j in range(size):
-                i = start + j
-                residual = y[i] - (work[0, j] if work[0, j] < work[1, j] else work[1, j])
-                if residual > residuals[i] or owners[i] == k:
-                    gains[k] += weights[i] * (residuals[i] ** 2 - residual**2)
+    chosen = worthy[np.argsort(-gain[worthy])[:count]]
+    return cells.assign(
+        np.vstack([np.delete(planes, chosen, axis=0), *np.array(children)[cut[chosen], chosen]])
+    )

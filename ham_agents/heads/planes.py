@@ -93,7 +93,8 @@ class Planes(Head):
         return True
 
     def _finish(self, X: Array, slopes: Array, intercepts: Array) -> None:
-        """Store the planes, within the value bounds."""
+        """Store the planes, within the bounds."""
+        slopes = np.clip(slopes, *self._slope_limits(X.shape[1]))  # against rounding
         if self.bounds[0] is not None:  # a plane that clears the floor at the points clears it on their hull
             intercepts = np.maximum(intercepts, [self._floor - (X @ slope).min() for slope in slopes])
         if self.bounds[1] is not None:
@@ -135,9 +136,9 @@ def _lower(inputs: Array, planes: Array, values: Array, owners: Array, work: Arr
         for k in range(len(planes)):
             heights(inputs, start, len(value), planes[k], work)
             for i in range(len(value)):
-                lower = work[i] < value[i]
-                owner[i] = k if lower else owner[i]
-                value[i] = work[i] if lower else value[i]
+                height, least = work[i], value[i]
+                owner[i] += (k - owner[i]) * (height < least)  # no branch
+                value[i] = height if height < least else least
 
 
 @kernel

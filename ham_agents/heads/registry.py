@@ -16,12 +16,13 @@ HEADS = {
     "icnn": ("icnn", "ICNN"),
     "convex": ("concave_lse", "ConcaveLSE"),
 }
+_EXTRAS = {"icnn": ("torch", "torch"), "convex": ("piqp", "convex")}
 
 
 def head_class(kind: str) -> Any:
     module, name = HEADS[checks.choice("head", kind, HEADS)]
-    if kind == "icnn":
-        checks.require("torch", "torch")
+    if kind in _EXTRAS:
+        checks.require(*_EXTRAS[kind])
     return getattr(importlib.import_module(f"ham_agents.heads.{module}"), name)
 
 

@@ -100,7 +100,9 @@ class RuleOfThumb(RandomPolicy):
 
     def types(self) -> list[tuple[float, RandomPolicy]]:
         nodes, weights = np.polynomial.legendre.leggauss(16)
-        return [(weight / 2, self._spender((node + 1) / 2)) for node, weight in zip(nodes, weights, strict=True)]
+        return [
+            (weight / 2, self._spender((node + 1) / 2)) for node, weight in zip(nodes, weights, strict=True)
+        ]
 
     def _spender(self, draw: Any) -> Saver:
         assets = self.budget.assets

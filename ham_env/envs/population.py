@@ -15,9 +15,8 @@ from ham_env.envs.simulation import Households
 
 
 class GridPopulation:
-    def __init__(self, economy: Economy, top: float) -> None:
-        chain = economy.income.chain
-        self._start = Distribution.uniform(economy.budget.grid(grid_points(len(chain.levels))), chain, top)
+    def __init__(self, economy: Economy, top: float, points: int) -> None:
+        self._start = Distribution.uniform(economy.budget.grid(points), economy.income.chain, top)
         self.distribution = self._start
 
     @property
@@ -83,7 +82,7 @@ def make_population(
     """Households whose total assets are uniform up to `top`: by default, the reset distribution."""
     top = economy.budget.max_assets if top is None else top
     if economy.budget.assets == 1:
-        return GridPopulation(economy, top)
+        return GridPopulation(economy, top, min(grid_points(len(economy.income.chain.levels)), 800))
     return SimulatedPopulation(economy, top, seed)
 
 

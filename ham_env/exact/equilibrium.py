@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -102,6 +103,16 @@ def solve_equilibrium(
             )
     fine.latest.warn_if_cap_binds()
     return fine.latest
+
+
+def market_curves(economy: Economy, regularizer: str = "entropy") -> list[Equilibrium]:
+    """Outcomes at prices around the economy's own, which trace out the supply of capital and the demand."""
+    supply, curves = Supply(economy, economy.budget.grid(200), regularizer), []
+    centre = np.log(economy.demand / economy.income.chain.mean)
+    for shift in 0.01 * np.sinh(np.linspace(4.8, -4.4, 41)):
+        with contextlib.suppress(ValueError):  # at this rate the borrowing limit passes the natural one
+            curves.append(supply.at(centre + shift))
+    return curves
 
 
 def _search(supply: Supply, start: Array, step: float) -> Array:

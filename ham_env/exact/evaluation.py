@@ -68,7 +68,7 @@ def _yardstick(env_id: str, arguments: str) -> tuple[Household, float, float]:
     economy = make_economy(env_id, json.loads(arguments))
     optimum = solve_household(economy)
     if economy.budget.assets == 1:
-        start = GridPopulation(economy, economy.budget.max_assets).distribution
+        start = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid)).distribution
         best = start.mass.ravel() @ optimum.value(start.states)
     else:
         best = optimum.value(Households(economy, 400_000, np.random.default_rng(0)).observations()).mean()
@@ -81,7 +81,7 @@ def _regret(policy: Any, optimum: Household, households: int, seed: int) -> tupl
     if optimum.task.budget.assets > 1:
         return _simulated_regret(policy, optimum, households, seed)
     economy: Economy = optimum.economy
-    population = GridPopulation(economy, economy.budget.max_assets)
+    population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
     start = population.distribution
     best = optimum.value(start.states)
     regret = capital = 0.0

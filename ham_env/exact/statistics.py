@@ -43,6 +43,18 @@ def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
     return np.append(0.0, np.cumsum(distribution.wealth)), np.append(0.0, held / held[-1])
 
 
+def savings_rule(economy: Economy, policy: Any, states: Array) -> tuple[Array, Array]:
+    """Greedy savings in each asset, and spending, at rows `[total assets, labor]` held in the best portfolio."""
+    return _choose(economy, policy, best_portfolio(economy.budget, states[:, 0]), states[:, 1])
+
+
+def _choose(economy: Economy, policy: Any, holdings: Array, labor: Array) -> tuple[Array, Array]:
+    observations = np.column_stack([holdings, labor])
+    cash = economy.budget.cash_of(observations)
+    savings = economy.budget.decode(cash, act(policy, observations))
+    return savings, cash - savings.sum(axis=1)
+
+
 def mean_mpc(economy: Economy, distribution: Distribution, policy: Any) -> float:
     """The share of a windfall, of 1% of mean earnings, that is spent in the same period."""
     budget, mass = economy.budget, distribution.mass.ravel()
@@ -67,15 +79,10 @@ def euler_errors(economy: Economy, distribution: Distribution, policy: Any, hous
     picked = np.searchsorted(np.cumsum(distribution.mass), (np.arange(households) + 0.5) / households)
     level, node = np.divmod(picked, len(grid))
     node = np.minimum(node, len(grid) - 2)
-
-    def choose(holdings: Array, labor: Array) -> tuple[Array, Array]:
-        observations = np.column_stack([holdings, labor])
-        cash = budget.cash_of(observations)
-        savings = budget.decode(cash, act(policy, observations))
-        return savings, cash - savings.sum(axis=1)
-
-    savings, spending = choose(best_portfolio(budget, (grid[node] + grid[node + 1]) / 2), chain.levels[level])
-    tomorrow = np.column_stack([choose(savings, np.full(households, labor))[1] for labor in chain.levels])
+    states = np.column_stack([(grid[node] + grid[node + 1]) / 2, chain.levels[level]])
+    savings, spending = savings_rule(economy, policy, states)
+    futures = (_choose(economy, policy, savings, np.full(households, labor)) for labor in chain.levels)
+    tomorrow = np.column_stack([spent for _, spent in futures])
     expected = (chain.transition[level] * utility.marginal(tomorrow)).sum(axis=1)
     wanted = utility.spending_at(economy.discount * budget.marginal_return(savings) * expected)
     cash = spending + savings.sum(axis=1)

@@ -1,0 +1,142 @@
+"""Independent jobs, run here, in local processes or on Dask, each saved the moment that it ends."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ham_env import __version__, checks
+from ham_env.data.files import write_atomically
+
+Row = dict[str, Any]
+Progress = Callable[[int, int, Row], None]
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_SEEDS_ARE_GLOBAL = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """`settings` are JSON values that start the job's row and say all that its result depends on."""
+
+    settings: Row
+    work: Callable[[], Row]
+
+    @property
+    def key(self) -> str:
+        return digest([__version__, self.settings])
+
+    def failure(self, error: BaseException) -> Row:
+        return {**self.settings, "status": "failed", "error": f"{type(error).__name__}: {error}"}
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    folder: Path,
+    processes: int = 1,
+    cluster: str | None = None,
+    progress: Progress | None = None,
+    retry_failed: bool = False,
+) -> list[Row]:
+    """Each job's row: from `folder` if it has finished before, or else by running it."""
+    processes = checks.integer("jobs", processes, 1, 1024)
+    folder.mkdir(parents=True, exist_ok=True)
+    unique = {job.key: job for job in jobs}
+    saved = {key: _read(folder / f"{key}.json") for key in unique}
+    rows = {
+        key: row for key, row in saved.items() if row and not (retry_failed and row["status"] == "failed")
+    }
+    waiting = [job for key, job in unique.items() if key not in rows]
+    if cluster and waiting:
+        results = _on_dask(waiting, cluster)
+    else:
+        results = (
+            _in_processes(waiting, processes) if processes > 1 else ((job, _run(job)) for job in waiting)
+        )
+    with contextlib.closing(results):  # type: ignore[type-var]
+        for job, row in results:
+            write_atomically(folder / f"{job.key}.json", json.dumps(row))
+            rows[job.key] = row
+            if progress:
+                progress(len(rows), len(unique), row)
+    return [rows[key] for key in unique]
+
+
+def saved_rows(folder: Path) -> list[Row]:
+    """Every finished job in `folder`, whichever command ran it."""
+    return [row for path in sorted(folder.glob("*.json")) if (row := _read(path))]
+
+
+def _read(path: Path) -> Row | None:
+    try:
+        row = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    return row if isinstance(row, dict) and "status" in row else None
+
+
+def _run(job: Job) -> Row:
+    """One job at a time, on one thread, so that the numbers do not depend on where it runs."""
+    with _SEEDS_ARE_GLOBAL, threadpool_limits(1):
+        try:
+            return {**job.settings, "status": "ok", "error": "", **job.work()}
+        except (Exception, SystemExit) as error:
+            return job.failure(error)
+
+
+def _in_processes(jobs: Sequence[Job], processes: int) -> Iterator[tuple[Job, Row]]:
+    """Each process has an executor to itself, so that a crash fails only the job that caused it."""
+    import loky
+
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    waiting, running = list(reversed(jobs)), {}
+
+    def start(executor: Any = None) -> None:
+        executor = executor or loky.ProcessPoolExecutor(1, env=_ONE_THREAD, timeout=20)
+        future = executor.submit(_run, waiting[-1])
+        running[future] = waiting.pop(), executor
+        future.add_done_callback(finished.put)
+
+    try:
+        for _ in range(min(processes, len(jobs))):
+            start()
+        while running:
+            future = finished.get()
+            (job, executor), error = running.pop(future), future.exception()
+            if isinstance(error, KeyboardInterrupt):
+                raise error
+            if error or not waiting:
+                executor.shutdown(kill_workers=True)
+            if waiting:
+                start(None if error else executor)
+            yield job, job.failure(error) if error else future.result()
+    finally:
+        for _, executor in running.values():
+            executor.shutdown(kill_workers=True)
+
+
+def _on_dask(jobs: Sequence[Job], address: str) -> Iterator[tuple[Job, Row]]:
+    """Dask hands a lost worker's jobs to the others."""
+    distributed = checks.require("distributed", "dask")
+    with distributed.Client(address, timeout=20) as client:
+        futures = {client.submit(_run, job, pure=False): job for job in jobs}
+        for future in distributed.as_completed(futures):
+            try:
+                yield futures[future], future.result()
+            except distributed.KilledWorker as error:
+                yield futures[future], futures[future].failure(error)
+            except Exception as error:
+                raise OSError(f"the cluster at {address} could not run the work: {error!r}") from error

@@ -1,0 +1,150 @@
+"""The benchmark: every algorithm on every dataset with every seed, scored against the exact optimum."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import importlib.metadata
+import numbers
+import os
+import sys
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import ham_env
+from ham_agents.benchmark.algorithms import Algorithm, resolve
+from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
+from ham_agents.benchmark.summary import write_summary
+from ham_agents.report.text import to_csv
+from ham_env import checks
+from ham_env.data.files import PathLike, write_atomically
+from ham_env.data.transitions import Transitions
+
+DEFAULT_STEPS = 10_000
+_LIBRARIES = ("concave-ham", "numpy", "scipy", "numba", "gymnasium", "torch", "d3rlpy")
+_COLUMNS = (
+    "algorithm",
+    "dataset",
+    "seed",
+    "status",
+    "consumption_loss",
+    "normalized",
+    "capital_gap",
+    "seconds",
+)
+
+
+def run_benchmark(
+    algorithms: Any,
+    datasets: Any,
+    out: PathLike,
+    *,
+    seeds: int | Iterable[int] = 5,
+    steps: int = DEFAULT_STEPS,
+    jobs: int = 1,
+    cluster: str | None = None,
+    retry_failed: bool = False,
+    progress: Progress | None = None,
+) -> list[Row]:
+    """Run what `out` does not hold yet, write the tables and figures there, and return a row a run.
+
+    Args:
+        algorithms: A list, or a dict by name, of built-in names, `"module:attribute"`, functions
+            `train(dataset, seed)` that return a policy, `CFQIConfig`s and d3rlpy configs.
+        datasets: A list, or a dict by name, of whatever `load_dataset` takes, and `Transitions`.
+        seeds: How many, from 0, or the seeds themselves.
+        steps: Gradient steps for d3rlpy's algorithms.
+        jobs: Local processes.
+        cluster: The address of a Dask scheduler, to use instead.
+        retry_failed: Run again what failed before.
+        progress: Called with the number of finished runs, their total and the latest row.
+    """
+    steps, out = checks.integer("steps", steps, 1, 10**9), Path(out)
+    if isinstance(seeds, numbers.Number):
+        seeds = range(checks.integer("seeds", seeds, 1, 10_000))
+    seeds = [checks.seed(seed) for seed in seeds]  # type: ignore[union-attr]
+    resolved = [resolve(spec, steps, name) for name, spec in _named("algorithms", algorithms)]
+    sources = [_source(name, source) for name, source in _named("datasets", datasets)]
+    for kind, entries in (
+        ("algorithms", {(a.name, a.identity) for a in resolved}),
+        ("datasets", {(facts["dataset"], facts["fingerprint"]) for facts, _ in sources}),
+    ):
+        if len(dict(entries)) < len(entries):
+            raise ValueError(
+                f"two different {kind} have the same name. Pass a dict of names instead of a list"
+            )
+    if not seeds:
+        raise ValueError("seeds must not be empty")
+    if (out / "results.csv").exists() and not (out / "runs").is_dir():
+        raise FileExistsError(
+            f"{out / 'results.csv'} exists and is not this benchmark's. Choose another folder"
+        )
+
+    work = [
+        Job(
+            {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity, **facts},
+            partial(_train_and_score, a, source, seed),
+        )
+        for seed in seeds
+        for facts, source in sources
+        for a in resolved
+    ]
+
+    def record(done: int, total: int, row: Row) -> None:
+        _write_results(out)
+        if progress:
+            progress(done, total, row)
+
+    rows = run_jobs(work, out / "runs", jobs, cluster, record, retry_failed)
+    _write_results(out)
+    write_summary(rows, out)
+    return rows
+
+
+def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
+    if not isinstance(given, Mapping | list | tuple):
+        given = [given]
+    if not given:
+        raise ValueError(f"{kind} must not be empty")
+    return list(given.items()) if isinstance(given, Mapping) else [(None, entry) for entry in given]
+
+
+def _source(name: str | None, source: Any) -> tuple[Row, str | Transitions]:
+    """A dataset's columns, and what a worker needs: the name of a standard one, or else the rows."""
+    data = source if isinstance(source, Transitions) else ham_env.load_dataset(source)
+    own = f"{data.behavior}-{len(data)}" if data is source else os.fspath(source)
+    facts = {
+        "dataset": name or own,
+        "size": len(data),
+        "fingerprint": data.fingerprint(),
+        "economy": digest([data.env_id, data.arguments]),
+    }
+    return facts, own if own in ham_env.list_datasets() else data
+
+
+def _train_and_score(algorithm: Algorithm, source: str | Transitions, seed: int) -> Row:
+    data = ham_env.load_dataset(source) if isinstance(source, str) else copy.deepcopy(source)
+    env = data.make_env()
+    wall, processor = time.perf_counter(), time.process_time()
+    with contextlib.redirect_stdout(sys.stderr):
+        policy = algorithm.train(data, seed)
+    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
+    return {**asdict(ham_env.evaluate(policy, env)), **times, **_versions()}
+
+
+def _versions() -> Row:
+    versions = {"python_version": sys.version.split()[0]}
+    for library in _LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[f"{library.replace('-', '_')}_version"] = importlib.metadata.version(library)
+    return versions
+
+
+def _write_results(out: Path) -> None:
+    """Every run in the folder, so that a later command never drops an earlier one's rows."""
+    rows = sorted(saved_rows(out / "runs"), key=lambda row: (row["algorithm"], row["dataset"], row["seed"]))
+    write_atomically(out / "results.csv", to_csv([dict.fromkeys(_COLUMNS) | row for row in rows]))

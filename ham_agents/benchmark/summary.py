@@ -1,0 +1,110 @@
+"""Interquartile means with bootstrap intervals (Agarwal et al., 2021), as tables and plots."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import trim_mean
+
+from ham_agents.benchmark.jobs import Row
+from ham_agents.report import style
+from ham_agents.report.text import label, percent, to_csv, to_markdown
+from ham_env.checks import Array
+from ham_env.data.files import write_atomically
+
+ALL = "all"
+HEADER = ("Algorithm", "Dataset", "Runs", "Consumption loss", "95% interval", "Normalized", "Seconds")
+
+
+def interquartile_mean(strata: Sequence[Array]) -> tuple[float, float, float]:
+    """The mean of the middle half of all runs, and its 95% interval from resampling within each dataset."""
+    if not sum(map(len, strata)):
+        return math.nan, math.nan, math.nan
+    rng = np.random.default_rng(0)
+    resampled = np.hstack([rng.choice(runs, (2000, len(runs))) for runs in strata if len(runs)])
+    low, high = np.percentile(trim_mean(resampled, 0.25, axis=1), [2.5, 97.5])
+    return float(trim_mean(np.concatenate(strata), 0.25)), float(low), float(high)
+
+
+def summarize(rows: Sequence[Row]) -> list[Row]:
+    """A row for each algorithm and dataset and, where there are several datasets, one over all of them."""
+    summary = []
+    for algorithm in dict.fromkeys(row["algorithm"] for row in rows):
+        own = [row for row in rows if row["algorithm"] == algorithm]
+        groups = {row["dataset"]: [r for r in own if r["dataset"] == row["dataset"]] for row in own}
+        cells = [(name, [runs]) for name, runs in groups.items()]
+        for dataset, strata in [*cells, (ALL, list(groups.values()))] if len(groups) > 1 else cells:
+            good = [[run for run in runs if run["status"] == "ok"] for runs in strata]
+            line = {
+                "algorithm": algorithm,
+                "dataset": dataset,
+                "size": strata[0][0]["size"] if len(strata) == 1 else None,
+            }
+            line |= {"runs": sum(map(len, good)), "failed": sum(map(len, strata)) - sum(map(len, good))}
+            for score in ("consumption_loss", "normalized", "seconds"):
+                estimate = interquartile_mean([np.array([run[score] for run in runs]) for runs in good])
+                line |= dict(zip((score, f"{score}_low", f"{score}_high"), estimate, strict=True))
+            summary.append(line)
+    return summary
+
+
+def table(summary: Sequence[Row]) -> list[list[str]]:
+    return [
+        [
+            line["algorithm"],
+            line["dataset"],
+            f"{line['runs']}" + (f" ({line['failed']} failed)" if line["failed"] else ""),
+            percent(line["consumption_loss"]),
+            f"{percent(line['consumption_loss_low'])} to {percent(line['consumption_loss_high'])}"
+            if line["runs"] > 1
+            else "n/a",
+            f"{line['normalized']:.2f}".replace("nan", "n/a"),
+            f"{line['seconds']:.1f}".replace("nan", "n/a"),
+        ]
+        for line in summary
+    ]
+
+
+def write_summary(rows: Sequence[Row], out: Path) -> None:
+    summary = summarize(rows)
+    write_atomically(out / "summary.csv", to_csv(summary))
+    write_atomically(out / "summary.md", to_markdown(HEADER, table(summary)))
+    plot(summary, "size", "Transitions", out / "loss_by_size.png")
+    plot(summary, "seconds", "Training time (s)", out / "loss_by_time.png")
+
+
+def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
+    """A panel for each tier, in which a line joins one algorithm's sizes."""
+
+    def tier(line: Row) -> str:
+        return re.sub(r"-\d+[km]?(-v\d+)?$", "", line["dataset"])
+
+    lines = sorted((line for line in summary if line["size"] and line["runs"]), key=lambda line: line["size"])
+    tiers = list(dict.fromkeys(map(tier, lines))) or ["No run succeeded"]
+    algorithms = list(dict.fromkeys(line["algorithm"] for line in summary))
+    columns = min(len(tiers), 3)
+    figure, axes = style.panels(-(-len(tiers) // columns), columns, 6.0 if columns == 1 else 4.0, sharey=True)
+    handles = {}
+    for ax, name in zip(axes, tiers, strict=False):
+        for index, algorithm in enumerate(algorithms):
+            own = [line for line in lines if line["algorithm"] == algorithm and tier(line) == name]
+            if own:
+                x = [line[across] for line in own]
+                loss, low, high = np.maximum(
+                    [[100 * line[f"consumption_loss{end}"] for line in own] for end in ("", "_low", "_high")],
+                    1e-5,
+                )
+                handles[label(algorithm)] = ax.plot(x, loss, **style.series(index))[0]
+                ax.vlines(x, low, high, color=style.series(index)["color"])
+        ax.set(title=label(name), xlabel=title, xscale="log", yscale="log")
+    for ax in axes[::columns]:
+        ax.set_ylabel("Consumption loss (%)")
+    for ax in axes[len(tiers) :]:
+        ax.remove()
+    if handles:
+        figure.legend(handles.values(), handles.keys(), loc="outside right upper", frameon=False)
+    style.save(figure, path)

@@ -1,0 +1,49 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ham_agents.cli import options
+from ham_agents.cli.terminal import print_table, say
+from ham_agents.report.text import percent
+
+
+def benchmark(
+    out: Annotated[Path, Option(metavar="DIR", help="Runs that are already here are not repeated.")],
+    algo: Annotated[
+        list[str] | None,
+        Option(
+            help="cfqi[-icnn|-convex][-sampled], bc, td3, td3+bc, iql, cql, awac, constant, or your own "
+            "module:train. Repeatable. [default: cfqi]"
+        ),
+    ] = None,
+    dataset: Annotated[
+        list[str] | None, Option(help="A name or a file. Repeatable. [default: aiyagari/uniform-10k-v0]")
+    ] = None,
+    seeds: Annotated[int, Option(help="Runs of each algorithm on each dataset.")] = 5,
+    steps: Annotated[int, Option(help="Gradient steps for d3rlpy's algorithms.")] = 10_000,
+    jobs: options.Jobs = 1,
+    cluster: options.Cluster = None,
+    retry_failed: Annotated[bool, Option("--retry-failed", help="Run again what failed before.")] = False,
+) -> None:
+    """Score offline RL algorithms against the exact optimum."""
+    from ham_agents.benchmark.runner import run_benchmark
+    from ham_agents.benchmark.summary import HEADER, summarize, table
+
+    def progress(done: int, total: int, row: dict[str, Any]) -> None:
+        outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
+        say(f"[{done}/{total}] {row['algorithm']} on {row['dataset']}, seed {row['seed']}: {outcome}")
+
+    rows = run_benchmark(
+        algo or "cfqi",
+        dataset or "aiyagari/uniform-10k-v0",
+        out,
+        seeds=seeds,
+        steps=steps,
+        jobs=jobs,
+        cluster=cluster,
+        retry_failed=retry_failed,
+        progress=progress,
+    )
+    print_table(HEADER, table(summarize(rows)), labels=2)
+    say(f"Saved to {out}")

@@ -1,0 +1,46 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ham_agents.cli import options
+from ham_agents.cli.terminal import say
+
+
+def collect(
+    file: Annotated[Path | None, Argument(help="The HDF5 file to write.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="The same, as an option.")] = None,
+    env: options.Env = None,
+    assignments: options.Set = None,
+    config: options.Config = None,
+    size: Annotated[int, Option("--size", "--samples", help="Transitions.")] = 10_000,
+    behavior: Annotated[str, Option(help="A tier's name, or a saved policy's file.")] = "uniform",
+    seed: options.Seed = 0,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="Write this standard dataset instead.")
+    ] = None,
+    names: Annotated[bool, Option("--list", help="List the standard datasets.")] = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Log offline transitions to a file."""
+    import ham_agents
+    import ham_env
+    from ham_agents.workflows.settings import economy_from, gather
+    from ham_env.data.files import refuse_to_overwrite
+
+    if names:
+        print("\n".join(ham_env.list_datasets()))
+        return
+    path = file or out
+    if path is None or (file and out):
+        raise ValueError("name one file to write, as in: ham collect data.h5")
+    refuse_to_overwrite(path, overwrite)
+    if dataset and (env or assignments or config or (size, behavior, seed) != (10_000, "uniform", 0)):
+        raise ValueError("--dataset fixes the economy, the size, the behavior and the seed. Leave those out")
+    if dataset:
+        data = ham_env.load_dataset(dataset)
+    else:
+        policy = ham_agents.load(behavior) if Path(behavior).is_file() else behavior
+        data = ham_env.collect(economy_from(*gather(env, config, assignments)), size, policy, seed)
+    data.save(path, overwrite)
+    say(f"Wrote {len(data):,} transitions of {data.env_id} to {path}")

@@ -1,0 +1,124 @@
+"""Figures of an equilibrium. Each takes outcomes by name: "Learned", "Exact" or both, in that order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ham_agents.report.style import COLORS, panels
+from ham_env.exact.equilibrium import market_curves
+from ham_env.exact.statistics import lorenz_curve, savings_rule
+
+_REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.1}
+
+
+def _line(index: int) -> dict[str, Any]:
+    return _REFERENCE if index else {"color": COLORS[0], "linewidth": 2}
+
+
+def overview(outcomes: Mapping[str, Any]) -> Any:
+    """Prices by round, the savings rule, and the wealth distribution."""
+    learned = outcomes.get("Learned")
+    figure, axes = panels(2 if learned else 1, 2, 4.6, 3.3)
+    for ax, name, title, unit in zip(
+        axes[:-2], ("wage", "rent"), ("Wage", "Rent (%)"), (1, 100), strict=False
+    ):
+        path = [unit * getattr(each, name) for each in outcomes["Learned"].rounds]
+        ax.plot(range(1, len(path) + 1), path, marker="o", markersize=4, color=COLORS[0], label="Learned")
+        if "Exact" in outcomes:
+            ax.axhline(unit * getattr(outcomes["Exact"], name), label="Exact", **_REFERENCE)
+        ax.set(xlabel="Round", ylabel=title, title=f"{name.capitalize()} by round")
+        ax.locator_params(axis="x", integer=True)
+        ax.legend(frameon=False)
+    distribution = next(iter(outcomes.values())).distribution
+    richest = distribution.assets[
+        max(np.searchsorted(np.cumsum(distribution.wealth), 0.999), len(distribution.assets) // 4)
+    ]
+    assets = np.linspace(distribution.assets[0], richest, 321)
+    _savings(axes[-2], outcomes, assets)
+    _wealth(axes[-1], outcomes, assets[::8])
+    return figure
+
+
+def _savings(ax: Any, outcomes: Mapping[str, Any], assets: Any) -> None:
+    levels = next(iter(outcomes.values())).distribution.labor
+    shown = levels[np.unique(np.linspace(0, len(levels) - 1, 3).astype(int))]
+    for index, (name, outcome) in enumerate(outcomes.items()):
+        for color, labor in zip(COLORS[1:], shown, strict=False):
+            savings = savings_rule(
+                outcome.economy, outcome.policy, np.column_stack([assets, 0 * assets + labor])
+            )[0]
+            look = (
+                {"label": name if labor == shown[0] else None}
+                if index
+                else {"color": color, "label": f"Labour {labor:.3g}"}
+            )
+            ax.plot(assets, savings.sum(axis=1) - assets, **_line(index) | look)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.set(xlabel="Assets", ylabel="Savings less assets", title="Savings rule (greedy)")
+    ax.margins(y=0.15)
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
+
+
+def _wealth(ax: Any, outcomes: Mapping[str, Any], edges: Any) -> None:
+    for index, (name, outcome) in enumerate(outcomes.items()):
+        below = np.interp(edges[1:], outcome.distribution.assets, np.cumsum(outcome.distribution.wealth))
+        look = _REFERENCE if index else {"color": COLORS[0], "alpha": 0.55, "fill": True}
+        ax.stairs(np.diff(below, prepend=0) / np.diff(edges), edges, label=name, **look)
+    ax.set(xlabel="Assets", ylabel="Density", title="Wealth distribution")
+    ax.legend(frameon=False)
+
+
+def lorenz(outcomes: Mapping[str, Any]) -> Any:
+    figure, (ax,) = panels(1, 1, 4.4, 4.2)
+    ax.plot([0, 100], [0, 100], color="0.6", linewidth=0.8, label="Equality")
+    for index, (name, outcome) in enumerate(outcomes.items()):
+        ax.plot(*(100 * shares for shares in lorenz_curve(outcome.distribution)), label=name, **_line(index))
+    ax.set(
+        xlabel="Poorest households (%)",
+        ylabel="Their share of wealth (%)",
+        title="Lorenz curve",
+        xlim=(0, 100),
+    )
+    ax.legend(frameon=False)
+    return figure
+
+
+def market(outcomes: Mapping[str, Any], regularizer: str) -> Any:
+    """Aiyagari's diagram: capital supplied and demanded at each interest rate."""
+    figure, (ax,) = panels(1, 1, 5.4, 4.0)
+    main, exact = next(iter(outcomes.values())), outcomes.get("Exact")
+    curves = (
+        market_curves(exact.economy, regularizer) if exact else sorted(main.rounds, key=lambda r: r.capital)
+    )
+    rates = [100 * point.interest_rate for point in curves]
+    ax.plot([point.capital for point in curves], rates, color=COLORS[1], label="Firm's demand")
+    if exact:
+        ax.plot(
+            [point.supply.sum() for point in curves], rates, color="black", label="Households' supply, exact"
+        )
+    ax.set_ylim(ax.get_ylim())  # a first round far away should not flatten the curves
+    if "Learned" in outcomes:
+        points = np.array([(each.supply.sum(), 100 * each.interest_rate) for each in main.rounds])
+        ax.plot(
+            *points.T, "o", color=COLORS[0], markersize=4, alpha=0.7, label="Supply learned in each round"
+        )
+    ax.axhline(
+        100 * (1 / main.economy.discount - 1), color="0.5", linestyle=":", label="Rate of time preference"
+    )
+    ax.plot(
+        main.capital,
+        100 * main.interest_rate,
+        "*",
+        color=COLORS[4],
+        markersize=13,
+        markeredgecolor="black",
+        label="Equilibrium",
+    )
+    ax.set(
+        xlabel="Capital", ylabel="Interest rate (%)", title="The capital market", xlim=(0, 2.5 * main.capital)
+    )
+    ax.legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,67 @@
+"""Text from users stays text: in the terminal, in CSV and JSON files, in Markdown and in figures."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def printable(text: object) -> str:
+    """With control characters written out, so that they cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def label(text: object) -> str:
+    """For Matplotlib, which reads dollar signs as mathematics and hides legend entries that start with _."""
+    return re.sub("^_", " _", printable(text).replace("$", r"\$"))
+
+
+def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value).replace("\n", " ")
+
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: what is not a finite number becomes null."""
+
+    def strict(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: strict(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [strict(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(strict(value), indent=2) + "\n"
+
+
+def to_markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(cells: Sequence[str]) -> str:
+        escaped = (re.sub(r"([\\|<>\[\]*`])", r"\\\1", printable(cell).replace("\n", " ")) for cell in cells)
+        return f"| {' | '.join(escaped)} |\n"
+
+    return line(header) + line(["---"] * len(header)) + "".join(map(line, rows))
+
+
+def percent(share: float, digits: int = 3) -> str:
+    """A fraction in per cent, to this many significant digits and with no exponent."""
+    if not math.isfinite(share):
+        return "n/a"
+    decimals = digits - 1 - math.floor(math.log10(max(abs(100 * share), 1e-4)))
+    return f"{100 * share:.{max(decimals, 0)}f}%"
