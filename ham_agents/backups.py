@@ -41,7 +41,7 @@ class SampledBackup:
 
 
 class FactoredBackup:
-    """Q = r + γ W. The reward is fitted once, and each iteration fits only W, to V averaged over all shocks."""
+    """Q = r + γ W. The reward is fitted once. Each iteration fits only W, to V's mean over all shocks."""
 
     def __init__(self, q: LearnedQ, shocks: Shocks) -> None:
         self.q, self.shocks = q, shocks

@@ -139,9 +139,7 @@ class CFQI:
 
     def predict_value(self, x: Any, action: Any) -> Array:
         """Q at these observations and actions."""
-        q = self.q_function
-        observations, savings = q.task.decode(x, action)
-        return q.q(observations, savings[:, None, :])[:, 0]
+        return self.q_function.predict_value(x, action)
 
     def regularized_policy(
         self, temperature: float | None = None, regularizer: str | None = None

@@ -99,7 +99,7 @@ class CFQIConfig:
         )
 
     def _head(self, planes: int | str, **settings: Any) -> Head:
-        own = {
+        own: dict[str, dict[str, Any]] = {
             "max_affine": {"planes": planes},
             "icnn": {"device": self.device, "warm_steps": 2},
             "convex": {"subsample": True, "tolerance": 1e-3},

@@ -38,7 +38,7 @@ def maximize(
         savings = np.clip(first.best_savings(context, curve), low, high)[:, None]
     else:
         savings = _bisect(terms, low, high)
-    return savings, sum(head.value(np.hstack([context, savings])) for head, context in terms)
+    return savings, np.sum([head.value(np.hstack([context, savings])) for head, context in terms], axis=0)
 
 
 def _cut(

@@ -46,7 +46,7 @@ class LearnedQ:
     offset: float = 0.0
 
     def split(self, observations: Array) -> Iterator[tuple[Piece, Array, Array]]:
-        """Each piece, its rows, and their state as its heads see it: with labour only if that is continuous."""
+        """Each piece, its rows, and their state as its heads see it: with labour only if continuous."""
         if self.task.continuous:
             yield self.pieces[0], np.arange(len(observations)), observations
             return
@@ -67,6 +67,10 @@ class LearnedQ:
             for head, inputs in self.terms(piece, np.repeat(context, savings.shape[1], axis=0)):
                 values[rows] += head.value(np.hstack([inputs, choices])).reshape(len(rows), -1)
         return values
+
+    def predict_value(self, observations: Any, actions: Any) -> Array:
+        observations, savings = self.task.decode(observations, actions)
+        return self.q(observations, savings[:, None, :])[:, 0]
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
         """Γ(s) in total savings, narrowed to what the data supports."""

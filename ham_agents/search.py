@@ -34,7 +34,7 @@ class Iteration:
 
     def weights(self) -> Array:
         """How much each round's population counts in the result."""
-        return np.eye(len(self.points))[-1]
+        return np.append(np.zeros(len(self.points) - 1), 1.0)
 
     def errors(self) -> Array:
         """Rows whose outer products sum to the covariance of the last point."""

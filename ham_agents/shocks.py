@@ -23,7 +23,7 @@ CLOUD_ANCHORS = 1000
 
 @dataclass(frozen=True)
 class Shocks:
-    """`mean` takes values at the `successors` to each piece's mean over the logged moves, at the `anchors`."""
+    """`mean` takes values at the `successors` to each piece's mean over the shocks, at the `anchors`."""
 
     anchors: Array
     successors: Array
@@ -63,7 +63,7 @@ def _pool_nearby(task: Task, labor: Array, next_labor: Array, seed: int) -> Shoc
         _summarize(labor[rows], next_labor[rows], level) for rows, level in zip(windows, levels, strict=True)
     ]
     nodes, weights = np.array(rules).transpose(1, 0, 2)
-    nodes = np.clip(nodes, *task.labor)
+    nodes = np.clip(nodes, task.labor[0], task.labor[-1])
     successors = np.column_stack([np.repeat(savings, nodes.shape[1], axis=0), nodes.ravel()])
     return Shocks(
         np.column_stack([levels, savings]),
@@ -73,7 +73,7 @@ def _pool_nearby(task: Task, labor: Array, next_labor: Array, seed: int) -> Shoc
 
 
 def _summarize(labor: Array, next_labor: Array, level: float) -> tuple[Array, Array]:
-    """Two weighted points with the mean, variance and skewness of the moves, had they all begun at `level`."""
+    """Two weighted points with the moves' mean, variance and skewness, had all begun at `level`."""
     gap = labor - labor.mean()
     slope = gap @ next_labor / (gap @ gap + 1e-300)  # or the neighbours' own spread would count as risk
     moved = next_labor - slope * (labor - level)

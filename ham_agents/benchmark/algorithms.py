@@ -52,7 +52,7 @@ def resolve(spec: Any, steps: int, name: str | None = None) -> Algorithm:
         return Algorithm(name, partial(training.train, spec, steps=steps), digest(describe(spec)), steps)
     if not callable(spec) or isinstance(spec, type):
         raise ValueError(
-            f"an algorithm must be a name, a function train(dataset, seed) or a config, got {checks.shown(spec)}"
+            f"an algorithm must be a name, a config or train(dataset, seed), got {checks.shown(spec)}"
         )
     return Algorithm(name, spec, digest("constant" if spec is baselines.best_constant else describe(spec)))
 

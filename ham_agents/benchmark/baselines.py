@@ -15,7 +15,7 @@ HIDDEN_UNITS = (64, 64)
 BATCH_SIZE = 256
 TARGET_RATE = 0.02
 
-# Each algorithm's config, and the values tried for the setting that ties it to the data: d3rlpy's, then others.
+# Each algorithm's config, its most telling setting, and the values tried for that: d3rlpy's, then two more.
 SEARCH: dict[str, tuple[str, str, tuple[float, ...]]] = {
     "bc": ("BCConfig", "batch_size", (100, 256, 1024)),
     "td3": ("TD3Config", "target_smoothing_sigma", (0.2, 0.05, 0.01)),

@@ -44,7 +44,7 @@ def reproduce(
     import loky
 
     trials = checks.integer("trials", (2 if quick else 50) if trials is None else trials, 2, 10_000)
-    cases = [
+    cases: list[Row] = [
         {"method": method, "samples": samples, "start_capital": start, "trial": trial}
         for trial in range(trials)
         for samples in (QUICK_SIZES if quick else SIZES)

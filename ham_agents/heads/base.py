@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -40,7 +40,7 @@ class Head(ABC):
         seed: int = 0,
     ) -> None:
         self.lipschitz = None if lipschitz is None else checks.number("lipschitz", lipschitz, 0, ends="(]")
-        if np.shape(bounds) != (2,):
+        if not isinstance(bounds, Sized) or len(bounds) != 2:
             raise ValueError(f"bounds must be a pair (low, high), got {checks.shown(bounds)}")
         self.bounds = [None if bound is None else checks.number("bounds", bound) for bound in bounds]
         if self._floor >= self._ceiling:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -160,7 +161,7 @@ class ICNN(Head):
 
     def _random(self, inputs: int, rng: np.random.Generator) -> list[Tensor]:
         widths = [0, *([inputs + 8, 8] if self.hidden is None else self.hidden), 1]
-        shapes = [(after, before + inputs + 1) for before, after in zip(widths, widths[1:], strict=False)]
+        shapes = [(after, before + inputs + 1) for before, after in itertools.pairwise(widths)]
         checks.integer(
             "the number of weights that hidden implies", sum(map(math.prod, shapes)), 1, MAX_WEIGHTS
         )

@@ -26,7 +26,7 @@ def learn(
     reading: Mapping[str, Any],
     say: Callable[[str], None],
 ) -> Comparison:
-    """`run` holds ConcaveHAM's settings and `reading` the panel's, with None for those left at the default."""
+    """`run` holds ConcaveHAM's settings and `reading` the panel's. None stands for the default."""
     run, reading = ({k: v for k, v in options.items() if v is not None} for options in (run, reading))
     _check_combination(panel, run, reading)
     economy = economy_from(env_id, {} if panel else arguments)
@@ -77,7 +77,8 @@ def _check_combination(panel: Path | None, run: Mapping[str, Any], reading: Mapp
 def _describe(report: Mapping[str, Any]) -> str:
     dropped = "".join(f"\n  {count:,} dropped: {reason}" for reason, count in report["dropped"].items())
     return (
-        f"Panel: {report['rows_used']:,} of {report['rows_read']:,} rows used, from {report['households']:,} "
-        f"households, with {report['moves']:,} moves between {report['groups']['levels']} income levels.{dropped}"
-        f"\n  {report['rows_floored']:,} incomes were raised to the floor, {report['floor']:.1%} of the mean."
+        f"Panel: {report['rows_used']:,} of {report['rows_read']:,} rows used, from "
+        f"{report['households']:,} households, with {report['moves']:,} moves between "
+        f"{report['groups']['levels']} income levels.{dropped}\n"
+        f"  {report['rows_floored']:,} incomes were raised to the floor, {report['floor']:.1%} of the mean."
     )

@@ -82,7 +82,9 @@ class MediumExpert(RandomPolicy):
     expert: Saver
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
-        traits = {name: np.resize([MEDIUM[name], EXPERT[name]], households) for name in EXPERT}
+        traits: dict[str, Any] = {
+            name: np.resize([MEDIUM[name], EXPERT[name]], households) for name in EXPERT
+        }
         return replace(self.medium, **traits)
 
     def types(self) -> list[tuple[float, RandomPolicy]]:

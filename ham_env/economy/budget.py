@@ -95,7 +95,7 @@ class Budget:
         draws[..., 0] = np.clip(left[..., 0] - self.min_assets, 0.0, room) / room
         kept = left[..., 1:] / np.maximum(left[..., :-1], 1e-300)
         draws[..., 1:] = 1.0 - kept ** np.arange(self.assets - 1, 0, -1)
-        return np.clip(2.0 * draws - 1.0, -1.0, 1.0)
+        return np.asarray(np.clip(2.0 * draws - 1.0, -1.0, 1.0))
 
     def grid(self, points: int) -> Array:
         """Levels of total assets, dense near the borrowing limit, where policies bend."""

@@ -35,4 +35,4 @@ class Firm:
 
     def mix(self, capital: float) -> Array:
         """A total of capital, split as the firm would split it at equal rents."""
-        return capital * np.array(self.shares) / sum(self.shares)
+        return np.array([capital * share / sum(self.shares) for share in self.shares])

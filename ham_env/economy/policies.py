@@ -76,7 +76,7 @@ def act(policy: Any, observations: Array, draws: Draws | None = None) -> Array:
     if actions.shape != shape:
         raise ValueError(f"the policy must return actions of shape {shape}, got shape {actions.shape}")
     checks.finite("the policy's actions", actions)
-    return np.clip(actions, -1.0, 1.0)
+    return np.asarray(np.clip(actions, -1.0, 1.0))
 
 
 def action_distribution(policy: Any, observations: Array) -> tuple[Array, Array]:

@@ -46,7 +46,9 @@ class Task:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Task:
-        budget = {k: tuple(v) if isinstance(v, list) else v for k, v in fields["budget"].items()}
+        budget: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in fields["budget"].items()
+        }
         return cls(**{**fields, "budget": Budget(**budget), "labor": tuple(fields["labor"])})
 
     def check_policy(self, policy: Any) -> None:

@@ -61,7 +61,7 @@ class SimulatedPopulation:
         households = self._households
         households.economy = economy
         policy = households.adopt(policy)
-        seen = []
+        seen: list[Array] = []
         for _ in range(periods or self.BURN_IN + self.AVERAGED):
             households.step(households.choose(policy))
             seen = [*seen[1 - self.AVERAGED :], households.observations()]

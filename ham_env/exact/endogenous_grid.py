@@ -68,7 +68,7 @@ class _Anderson:
 
 @kernel
 def _consumption_at(cash: Array, grid: Array, content: Array, home: float, result: Array) -> None:
-    """Write the consumption whose marginal utility is the marginal value of `cash`, which rises along each row."""
+    """Write the consumption whose marginal utility is the marginal value of `cash`. Rows of cash rise."""
     last = len(grid) - 1
     for level in range(len(cash)):
         wanted = content[level]

@@ -38,6 +38,8 @@ class Household:
     It has the learners' `predict`, `predict_value` and `sample_action`, which speak in Box actions.
     """
 
+    _content: Array
+
     def __init__(self, economy: Economy, grid: Array, guess: Household | None = None) -> None:
         self.economy, self.task, self.z, self.grid = economy, economy.task, economy.z, grid
         self._chain = economy.income.chain

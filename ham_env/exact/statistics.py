@@ -44,7 +44,7 @@ def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
 
 
 def savings_rule(economy: Economy, policy: Any, states: Array) -> tuple[Array, Array]:
-    """Greedy savings in each asset, and spending, at rows `[total assets, labor]` held in the best portfolio."""
+    """Greedy savings and spending at rows `[total assets, labor]`, held in the best portfolio."""
     return _choose(economy, policy, best_portfolio(economy.budget, states[:, 0]), states[:, 1])
 
 

@@ -1,0 +1,117 @@
+"""A fitted CFQI as a real d3rlpy algorithm. Importing this registers it with `d3rlpy.load_learnable`."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import pickle
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from d3rlpy.algos.qlearning.base import QLearningAlgoBase, QLearningAlgoImplBase
+from d3rlpy.base import LearnableConfig, register_learnable
+from d3rlpy.constants import ActionSpace
+from d3rlpy.torch_utility import Modules
+from torch import Tensor
+
+from ham_agents import policy_file
+from ham_agents.bridge.torch_q import GreedyModule
+from ham_agents.q_function import LearnedQ
+from ham_env.checks import Array
+from ham_env.data.files import write_atomically
+from ham_env.economy.regularized import RegularizedPolicy
+
+
+@dataclasses.dataclass()
+class ExportedCFQIConfig(LearnableConfig):  # type: ignore[misc]
+    """Carries the whole Q-function as JSON, because d3rlpy rebuilds an algorithm from its config."""
+
+    q_function: str = dataclasses.field(default="", repr=False)
+    regularizer: str = "entropy"
+
+    def create(self, device: Any = False, enable_ddp: bool = False) -> ExportedCFQI:
+        return ExportedCFQI(self, device, enable_ddp)
+
+    @staticmethod
+    def get_type() -> str:
+        return "concave_ham_cfqi"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Modules(Modules):  # type: ignore[misc]
+    greedy: torch.nn.Module
+
+
+class _Impl(QLearningAlgoImplBase):  # type: ignore[misc]
+    """Answers come from the learner's own code. The modules hold the same policy for TorchScript."""
+
+    def __init__(self, q: LearnedQ, regularizer: str, device: str) -> None:
+        assets = q.task.budget.assets
+        super().__init__((assets + 1,), assets, _Modules(GreedyModule(q).to(device)), device)
+        self.q, self.regularizer = q, regularizer
+
+    def inner_predict_best_action(self, x: Tensor) -> Tensor:
+        return self._act(x, 0.0)
+
+    def inner_sample_action(self, x: Tensor) -> Tensor:
+        return self._act(x, self.q.task.temperature)
+
+    def inner_predict_value(self, x: Tensor, action: Tensor) -> Tensor:
+        return _through_numpy(self.q.predict_value, x, action)
+
+    def inner_update(self, batch: Any, grad_step: int) -> dict[str, float]:
+        raise NotImplementedError("CFQI takes no gradient steps. Fit it again, and export the result")
+
+    def _act(self, x: Tensor, temperature: float) -> Tensor:
+        policy = RegularizedPolicy(self.q, temperature, self.regularizer)
+        return _through_numpy(
+            lambda batch: policy.sample(batch, np.random), x
+        )  # the stream that d3rlpy seeds
+
+
+def _through_numpy(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
+    return torch.as_tensor(function(*(tensor.detach().cpu().numpy() for tensor in tensors))).to(tensors[0])
+
+
+class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
+    def inner_create_impl(self, observation_shape: Any, action_size: int) -> None:
+        header, arrays = json.loads(self._config.q_function)
+        q = policy_file.unflatten(header, {name: np.array(values) for name, values in arrays.items()})
+        self._impl = _Impl(q, self._config.regularizer, self._device)
+        self.z = q.task.budget.z
+
+    def get_action_type(self) -> Any:
+        return ActionSpace.CONTINUOUS
+
+    def regularized_policy(self) -> RegularizedPolicy:
+        return RegularizedPolicy(self._impl.q, self._impl.q.task.temperature, self._impl.regularizer)
+
+    def save(self, fname: str) -> None:
+        """d3rlpy's format, with a reference to our config, so that `load_learnable` finds it in any process."""
+        with tempfile.TemporaryDirectory() as folder:
+            super().save(f"{folder}/model.d3")
+            content = pickle.loads(Path(folder, "model.d3").read_bytes())
+        write_atomically(fname, pickle.dumps({**content, "config_class": ExportedCFQIConfig}))
+
+    def save_policy(self, fname: str) -> None:
+        if not str(fname).endswith(".pt"):
+            raise ValueError(
+                f"CFQI's policy exports as TorchScript, so the name must end in .pt, got {fname}"
+            )
+        # Scripted, because d3rlpy's tracing would freeze the loops and the batch size.
+        torch.jit.script(self._impl.modules.greedy).save(str(fname))
+
+
+def export(q: LearnedQ, regularizer: str) -> ExportedCFQI:
+    header, arrays = policy_file.flatten(q)
+    stored = json.dumps([header, {name: values.tolist() for name, values in arrays.items()}])
+    algorithm = ExportedCFQIConfig(gamma=q.task.discount, q_function=stored, regularizer=regularizer).create()
+    algorithm.create_impl((q.task.budget.assets + 1,), q.task.budget.assets)
+    return algorithm
+
+
+register_learnable(ExportedCFQIConfig)

@@ -1,0 +1,133 @@
+"""A learned Q-function as TorchScript modules, so that its greedy policy can be traced and shipped."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ham_agents.heads import network
+from ham_agents.heads.icnn import ICNN
+from ham_agents.heads.planes import Planes
+from ham_agents.known_reward import KnownReward
+from ham_agents.q_function import LearnedQ, Piece
+from ham_env.economy.utility import LEAST_CONSUMPTION
+
+# Each head module returns the gradient in its `last` inputs, which is all that maximising needs.
+
+
+class PlanesModule(nn.Module):
+    def __init__(self, head: Planes) -> None:
+        super().__init__()
+        self.slopes, self.intercepts = (
+            nn.Buffer(torch.tensor(head.slopes)),
+            nn.Buffer(torch.tensor(head.intercepts)),
+        )
+
+    def forward(self, x: Tensor, last: int) -> Tensor:
+        return self.slopes[(x @ self.slopes.T + self.intercepts).argmin(1)][:, -last:]
+
+
+class NetworkModule(nn.Module):
+    shapes: list[list[int]]
+
+    def __init__(self, head: ICNN) -> None:
+        super().__init__()
+        self.weights = nn.Buffer(torch.cat([layer.cpu().ravel() for layer in head.layers]))
+        self.shapes, self.sharpness = [list(layer.shape) for layer in head.layers], head.sharpness
+
+    def forward(self, x: Tensor, last: int) -> Tensor:
+        parts = self.weights.split([shape[0] * shape[1] for shape in self.shapes])
+        layers = [parts[index].view(shape) for index, shape in enumerate(self.shapes)]
+        return -network.gradient(layers, x, last, self.sharpness)[1]
+
+
+class KnownModule(nn.Module):
+    def __init__(self, reward: KnownReward) -> None:
+        super().__init__()
+        self.income = reward.budget.z[0] * reward.labor + reward.utility.home_production
+        self.gross, self.cost = reward.budget.returns[0], reward.budget.cost[0]
+        self.aversion, self.least = reward.utility.risk_aversion, LEAST_CONSUMPTION
+
+    def forward(self, x: Tensor, last: int) -> Tensor:
+        consumption = self.income + x[:, :1] * (self.gross - 0.5 * self.cost * x[:, :1]) - x[:, 1:]
+        return -(consumption.clamp(min=self.least) ** -self.aversion)
+
+
+class PieceModule(nn.Module):
+    """The best savings for one piece, by the ellipsoid method. With one asset that is bisection."""
+
+    def __init__(self, piece: Piece, assets: int) -> None:
+        super().__init__()
+        self.heads = nn.ModuleList(_head_module(h) for h in (piece.present, piece.future) if h is not None)
+        everywhere = np.array([[0.0, 1.0], [-1e300, -1e300], [1e300, 1e300]])
+        self.support = nn.Buffer(torch.tensor(everywhere if piece.support is None else piece.support.table))
+        self.assets = assets
+        self.cuts = 40 if assets == 1 else math.ceil(2 * assets * (assets + 1) * math.log(1e6))
+
+    def forward(self, context: Tensor, cash: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        knots, d = self.support[0], self.assets
+        node = (torch.searchsorted(knots, cash) - 1).clamp(0, knots.shape[0] - 2)
+        share = ((cash - knots[node]) / (knots[node + 1] - knots[node])).clamp(0, 1)
+        low, high = (
+            torch.lerp(self.support[1:, node], self.support[1:, node + 1], share).clamp(low, high).unbind(0)
+        )
+
+        centre = ((low + high) / (2 * d))[:, None].repeat(1, d)
+        identity = torch.eye(d, dtype=cash.dtype, device=cash.device)
+        axes = ((high - low) / 2 if d == 1 else high)[:, None, None] * identity
+        for _ in range(self.cuts):
+            uphill = torch.zeros_like(centre)
+            for index, head in enumerate(self.heads):
+                uphill = uphill + head(torch.cat([context if index == 0 else context[:, d:], centre], 1), d)
+            if d > 1:  # outside the budget set, the way on is back in
+                least, which = centre.min(1, keepdim=True)
+                uphill = torch.where(least < 0, identity[which[:, 0]], uphill)
+                total = centre.sum(1, keepdim=True)
+                uphill = torch.where(
+                    total > high[:, None], -1.0, torch.where(total < low[:, None], 1.0, uphill)
+                )
+            direction = nn.functional.normalize(uphill[:, None, :] @ axes, dim=2, eps=1e-300)
+            step = axes @ direction.transpose(1, 2)
+            centre = centre + step[:, :, 0] / (d + 1)
+            stretch = d / math.sqrt(d * d - 1) if d > 1 else 1.0
+            axes = stretch * axes + (d / (d + 1) - stretch) * step @ direction
+        return centre.clamp(min=0) if d > 1 else centre
+
+
+class GreedyModule(nn.Module):
+    """Observations to greedy Box actions. TorchScript cannot call `Budget`, so its formulas recur here."""
+
+    def __init__(self, q: LearnedQ) -> None:
+        super().__init__()
+        task, budget = q.task, q.task.budget
+        self.pieces = nn.ModuleList(PieceModule(piece, budget.assets) for piece in q.pieces)
+        self.levels = nn.Buffer(torch.tensor(task.labor[: len(q.pieces)], dtype=torch.float64))
+        self.returns = nn.Buffer(torch.tensor(budget.returns, dtype=torch.float64))
+        self.cost = nn.Buffer(torch.tensor(budget.cost, dtype=torch.float64))
+        self.wage, self.min_assets, self.max_assets = budget.z[0], budget.min_assets, budget.max_assets
+        self.continuous = task.continuous
+
+    def forward(self, observations: Tensor) -> Tensor:
+        x = observations.double()
+        held, labor = x[:, :-1], x[:, -1]
+        cash = self.wage * labor + (held * (self.returns - 0.5 * self.cost * held)).sum(1)
+        low, high = torch.full_like(cash, self.min_assets), cash.clamp(self.min_assets, self.max_assets)
+        level = (labor[:, None] - self.levels).abs().argmin(1)
+        savings = torch.zeros_like(held)
+        for index, piece in enumerate(self.pieces):
+            rows = level == index
+            savings[rows] = piece(
+                x[rows] if self.continuous else held[rows], cash[rows], low[rows], high[rows]
+            )
+        left = savings.flip([1]).cumsum(1).flip([1])
+        total = (left[:, :1] - self.min_assets) / (high - low).clamp(min=1e-300)[:, None]
+        later = torch.arange(held.shape[1] - 1, 0, -1, device=x.device)
+        draws = torch.cat([total, 1 - (left[:, 1:] / left[:, :-1].clamp(min=1e-300)) ** later], 1)
+        return (2 * draws - 1).clamp(-1, 1).float()
+
+
+def _head_module(head: Planes | ICNN | KnownReward) -> nn.Module:
+    if isinstance(head, Planes):
+        return PlanesModule(head)
+    return NetworkModule(head) if isinstance(head, ICNN) else KnownModule(head)
