@@ -70,7 +70,7 @@ def equilibrium():
 
     times = race(
         lambda: rates.update(ours=ham_env.solve_equilibrium(env).interest_rate),
-        lambda: rates.update(peer=brentq(excess, 0.0, 1 / 0.96 - 1 - 1e-4, xtol=1e-8)),
+        lambda: rates.update(peer=brentq(excess, 0.01, 0.041, xtol=1e-8)),
         5,
     )
     finest = ham_env.solve_equilibrium(env, grid_points=8000).interest_rate

@@ -18,7 +18,7 @@ from ham_env.jit import kernel
 
 Term = tuple[Any, Array]
 
-_BARRIERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_BARRIERS = (1e-2, 3e-4, 1e-5, 3e-7)
 _FLAT = (np.array([-np.inf]), np.zeros(1), np.zeros(1))
 
 
@@ -135,7 +135,7 @@ def _interior_point(
     rows = np.flatnonzero(high - low > 1e-9)
     if start is not None:
         savings = 0.999 * start + 0.001 * savings
-    for barrier in _BARRIERS if start is None else _BARRIERS[-3:]:
+    for barrier in _BARRIERS if start is None else _BARRIERS[-2:]:
         unsettled = _newton(terms, savings, rows, low, high, barrier)
     if unsettled > 0.01 * len(rows):
         message = f"the maximum over savings did not settle in {unsettled} of {len(rows)} states"

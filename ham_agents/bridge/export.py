@@ -91,7 +91,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         return RegularizedPolicy(self._impl.q, self._impl.q.task.temperature, self._impl.regularizer)
 
     def save(self, fname: str) -> None:
-        """d3rlpy's format, with a reference to our config, so that `load_learnable` finds it in any process."""
+        """d3rlpy's format, plus a reference to our config, so that `load_learnable` finds it anywhere."""
         with tempfile.TemporaryDirectory() as folder:
             super().save(f"{folder}/model.d3")
             content = pickle.loads(Path(folder, "model.d3").read_bytes())

@@ -94,11 +94,10 @@ class ConcaveLSE(Planes):
     ) -> tuple[Array, float]:
         """The planes and their excess risk. A pair (i, j) is coded as i * len(x) + j."""
         count = len(x)
-        nearest = KDTree(x).query(x, np.arange(1, min(_NEIGHBOURS + 1, count) + 1))[1][:, 1:]
-        pairs = (np.arange(count)[:, None] * count + nearest).ravel()
-        pairs = np.union1d(pairs, _hull_edges(x, y))
-        if warm and self._binding and np.array_equal(self._binding[0], x):
-            pairs = np.union1d(pairs, self._binding[1])
+        known = self._binding[1] if warm and self._binding and np.array_equal(self._binding[0], x) else None
+        ranks = np.arange(1, min((_NEIGHBOURS if known is None else 3) + 1, count) + 1)
+        nearest = np.arange(count)[:, None] * count + KDTree(x).query(x, ranks)[1][:, 1:]
+        pairs = np.union1d(nearest, _hull_edges(x, y) if known is None else known)
         for _ in range(_MAX_ROUNDS):
             heights, slopes, slack = _solve_relaxed(x, y, weights, limits, *np.divmod(pairs, count))
             self._binding = x, pairs[slack < 1e-2]

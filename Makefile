@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+NEWEST_GYMNASIUM = 1.4.0
+
+.PHONY: demo test bench accuracy
+
+demo: $(VENV)/.base
+	$(BIN)/ham solve
+
+# d3rlpy pins Gymnasium 1.0.0, so the newest release is installed aside, and put first on the path.
+test: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+	PYTHONPATH=$(VENV)/newest-gymnasium EXPECTED_GYMNASIUM=$(NEWEST_GYMNASIUM) \
+		$(BIN)/pytest -q tests/test_environments.py tests/test_collection.py tests/test_wrapper.py
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scaling.py
+
+accuracy: $(VENV)/.test
+	$(BIN)/python benchmarks/accuracy.py
+
+$(VENV)/.base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.test: $(VENV)/.base
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/newest-gymnasium gymnasium==$(NEWEST_GYMNASIUM)
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.test
+	$(INSTALL) --editable ".[bench]"
+	touch $@

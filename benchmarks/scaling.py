@@ -1,0 +1,66 @@
+"""Ten times the transitions, households or panel rows should cost at most twelve times the time and memory."""
+
+import gc
+import time
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import ham_env
+from ham_agents import CFQIConfig
+from ham_env.data.panel import group_incomes
+
+SIZES = (100_000, 1_000_000, 10_000_000)
+
+
+def collecting(size):
+    return lambda: ham_env.collect(gym.make("Aiyagari-v0"), size, seed=0)
+
+
+def fitting(size):
+    data = collecting(size)()
+    return lambda: CFQIConfig().create().fit(data)
+
+
+def stepping(size):
+    env, actions = gym.make_vec("Aiyagari-v0", size), np.zeros((size, 1), np.float32)
+    env.reset(seed=0)
+    return lambda: [env.step(actions) and None for _ in range(5)]
+
+
+def reading(size):
+    row = np.arange(size)
+    income = np.random.default_rng(0).lognormal(size=size)
+    frame = pd.DataFrame({"id": row // 10, "year": 2000 + row % 10, "income": income})
+    return lambda: group_incomes(ham_env.read_panel(frame, id="id", time="year", income="income")).chain()
+
+
+def cost(work, repeats):
+    """The best processor time, and the peak of what the work allocates."""
+    seconds = []
+    for _ in range(repeats):
+        gc.collect()
+        start = time.process_time()
+        work()
+        seconds.append(time.process_time() - start)
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return min(seconds), peak
+
+
+if __name__ == "__main__":
+    for prepare in (collecting, fitting, stepping, reading):
+        with threadpool_limits(1):
+            costs = np.array([cost(prepare(size), 1 if size == SIZES[-1] else 3) for size in SIZES])
+        ratios = costs[1:] / costs[:-1]
+        print(
+            f"{prepare.__name__}: time x{ratios[0, 0]:.1f}, x{ratios[1, 0]:.1f}; "
+            f"memory x{ratios[0, 1]:.1f}, x{ratios[1, 1]:.1f}; {costs[-1, 0]:.1f} s and "
+            f"{costs[-1, 1] / 2**30:.2f} GiB at {SIZES[-1]:,}. Target 12: {'met' if ratios.max() <= 12 else 'MISSED'}",
+            flush=True,
+        )
