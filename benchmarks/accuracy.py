@@ -56,11 +56,17 @@ def aiyagari_1994():
 
 
 def panel():
-    for seed, (sd, persistence, aversion) in zip(SEEDS, [(0.2, 0, 1), (0.2, 0.9, 3), (0.4, 0.6, 3), (0.4, 0.9, 5)], strict=False):
-        env = gym.make("Aiyagari1994-v0", 10, income_sd=sd, income_persistence=persistence, risk_aversion=aversion)
+    for seed, (sd, persistence, aversion) in zip(
+        SEEDS, [(0.2, 0, 1), (0.2, 0.9, 3), (0.4, 0.6, 3), (0.4, 0.9, 5)], strict=False
+    ):
+        env = gym.make(
+            "Aiyagari1994-v0", 10, income_sd=sd, income_persistence=persistence, risk_aversion=aversion
+        )
         income, row = ham_env.collect(env, 100_000, "random", seed).observations[:, 1], np.arange(100_000)
         rows = pd.DataFrame({"id": row // 10, "year": row % 10, "income": income})
-        result = solve_panel(rows, id="id", time="year", income="income", economy={"risk_aversion": aversion}, bootstrap=0)
+        result = solve_panel(
+            rows, id="id", time="year", income="income", economy={"risk_aversion": aversion}, bootstrap=0
+        )
         gap = 100 * (result.interest_rate - ham_env.solve_equilibrium(env).interest_rate)
         print(f"Panel of cell {sd, persistence, aversion}: {gap:+.3f} points, {result.trouble}. Target 0.1")
 
@@ -69,7 +75,9 @@ def continuous():
     env = gym.make("AiyagariContinuous-v0")
     for head in ("max_affine", "icnn"):
         found = losses(env, 100_000, SEEDS[:3], head)
-        print(f"Continuous labour, {head}: median loss {np.median(found):.4%}, worst {max(found):.4%}. Target 0.05%")
+        print(
+            f"Continuous labour, {head}: median loss {np.median(found):.4%}, worst {max(found):.4%}. Target 0.05%"
+        )
 
 
 def job_loss():
@@ -87,7 +95,9 @@ def two_assets():
     config = ConcaveHAMConfig(CFQIConfig("icnn"), start_capital=5, seed=SEEDS[0])
     result = config.create().fit(env, lambda latest: print(" ", latest.z, latest.residual, flush=True))
     gaps = np.array(result.z) / ham_env.solve_equilibrium(env).z - 1
-    print(f"Two assets: wage and rents off by {', '.join(f'{gap:+.2%}' for gap in gaps)}, {result.trouble}. Target 1%")
+    print(
+        f"Two assets: wage and rents off by {', '.join(f'{gap:+.2%}' for gap in gaps)}, {result.trouble}. Target 1%"
+    )
 
 
 if __name__ == "__main__":

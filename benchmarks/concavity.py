@@ -22,7 +22,9 @@ CHOICES = np.linspace(0, 1, 41)
 
 class Trees:
     def fit(self, X, y, sample_weight=None):
-        self.forest = ExtraTreesRegressor(10, min_samples_leaf=self.leaf, random_state=0).fit(X, y, sample_weight)
+        self.forest = ExtraTreesRegressor(10, min_samples_leaf=self.leaf, random_state=0).fit(
+            X, y, sample_weight
+        )
 
     def value(self, X):
         return self.forest.predict(X)
@@ -57,12 +59,19 @@ def on_a_grid(terms, low, high, assets, start=None):
         inputs = [np.column_stack([np.repeat(x, len(CHOICES), axis=0), savings.ravel()]) for _, x in terms]
         q = sum(head.value(x) for (head, _), x in zip(terms, inputs, strict=True)).reshape(savings.shape)
         best = q.argmax(axis=1)
-        low, high = savings[rows, np.maximum(best - 1, 0)], savings[rows, np.minimum(best + 1, len(CHOICES) - 1)]
+        low, high = (
+            savings[rows, np.maximum(best - 1, 0)],
+            savings[rows, np.minimum(best + 1, len(CHOICES) - 1)],
+        )
     return savings[rows, best][:, None], q[rows, best]
 
 
 def main(size):
-    env, exact_maximum, rows = ham_env.load_dataset("aiyagari/uniform-1k-v0").make_env(), q_function.maximize, []
+    env, exact_maximum, rows = (
+        ham_env.load_dataset("aiyagari/uniform-1k-v0").make_env(),
+        q_function.maximize,
+        [],
+    )
     for name in ("max_affine", "icnn", "convex", "network", "trees"):
         concave = name not in ("network", "trees")
         q_function.maximize = exact_maximum if concave else on_a_grid

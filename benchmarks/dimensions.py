@@ -38,7 +38,9 @@ def grid_value_iteration(data, seed):
     needed = 4 * len(chain.levels) * feasible.sum() ** 2
     if needed > MEMORY:
         raise MemoryError(f"its table of rewards needs {needed / 2**30:,.0f} GiB")
-    nodes = np.array([node for node in itertools.product(axis, repeat=budget.assets) if sum(node) <= axis[-1] + 1e-9])
+    nodes = np.array(
+        [node for node in itertools.product(axis, repeat=budget.assets) if sum(node) <= axis[-1] + 1e-9]
+    )
     totals = nodes.sum(axis=1)
 
     def rewards(cash):
@@ -50,7 +52,9 @@ def grid_value_iteration(data, seed):
     value = np.zeros(cash.shape, np.float32)
     for _ in range(90):
         future = (economy.discount * chain.transition @ value).astype(np.float32)
-        value = np.array([np.concatenate([(b + w).max(axis=1) for b in row]) for row, w in zip(table, future, strict=True)])
+        value = np.array(
+            [np.concatenate([(b + w).max(axis=1) for b in row]) for row, w in zip(table, future, strict=True)]
+        )
 
     def policy(observations):
         cash = budget.cash_of(observations)
@@ -67,7 +71,12 @@ def measure(algorithm, assets):
     policy = train(data, 0)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     score = ham_env.evaluate(policy, data.make_env(), households=200)
-    return {"loss": score.consumption_loss, "standard_error": score.standard_error, "seconds": seconds, "gib": peak}
+    return {
+        "loss": score.consumption_loss,
+        "standard_error": score.standard_error,
+        "seconds": seconds,
+        "gib": peak,
+    }
 
 
 def in_own_process(algorithm, assets):
@@ -88,10 +97,16 @@ def main(out):
         "Full grid, true model": [row for row in good if row["algorithm"] == "grid"],
     }
     figure, axes = style.panels(1, 3, 3.7, 3.5)
-    panels = {"loss": ("Consumption loss (%)", 100), "seconds": ("Processor time (s)", 1), "gib": ("Peak memory (GiB)", 1)}
+    panels = {
+        "loss": ("Consumption loss (%)", 100),
+        "seconds": ("Processor time (s)", 1),
+        "gib": ("Peak memory (GiB)", 1),
+    }
     for ax, (key, (title, unit)) in zip(axes, panels.items(), strict=True):
         for index, (name, runs) in enumerate(lines.items()):
-            ax.plot([r["assets"] for r in runs], [unit * r[key] for r in runs], label=name, **style.series(index))
+            ax.plot(
+                [r["assets"] for r in runs], [unit * r[key] for r in runs], label=name, **style.series(index)
+            )
         ax.set(xscale="log", yscale="linear" if key == "gib" else "log", xlabel="Assets, d", ylabel=title)
         ax.set_xticks(ASSETS, map(str, ASSETS))
         ax.set_xticks([], minor=True)
@@ -99,7 +114,15 @@ def main(out):
     style.save(figure, out / "dimensions.png")
 
     cells = [
-        [name, str(r["assets"]), r["algorithm"], percent(r["loss"], 2), percent(r["standard_error"], 1), f"{r['seconds']:.1f}", f"{r['gib']:.2f}"]
+        [
+            name,
+            str(r["assets"]),
+            r["algorithm"],
+            percent(r["loss"], 2),
+            percent(r["standard_error"], 1),
+            f"{r['seconds']:.1f}",
+            f"{r['gib']:.2f}",
+        ]
         for name, runs in lines.items()
         for r in runs
     ]

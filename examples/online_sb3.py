@@ -11,7 +11,15 @@ import ham_env
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40_000
 env = gym.make("Aiyagari-v0")
 households = make_vec_env(lambda: gym.make("Aiyagari-v0"), n_envs=16, seed=0)
-model = PPO("MlpPolicy", households, gamma=0.95, n_steps=128, batch_size=256, policy_kwargs={"log_std_init": -1.5}, seed=0)
+model = PPO(
+    "MlpPolicy",
+    households,
+    gamma=0.95,
+    n_steps=128,
+    batch_size=256,
+    policy_kwargs={"log_std_init": -1.5},
+    seed=0,
+)
 
 print(f"Untrained, PPO loses {ham_env.evaluate(model, env).consumption_loss:.2%}")
 model.learn(steps)

@@ -11,7 +11,11 @@ from ham_agents import run_benchmark
 def train(dataset, seed):
     """Copy the mean action of the ten nearest logged states, in a resample of the data."""
     rows = np.random.default_rng(seed).integers(len(dataset), size=len(dataset))
-    states, actions, scale = dataset.observations[rows], dataset.actions[rows], dataset.observations.std(axis=0)
+    states, actions, scale = (
+        dataset.observations[rows],
+        dataset.actions[rows],
+        dataset.observations.std(axis=0),
+    )
 
     def policy(observations):
         distances = (((observations[:, None] - states) / scale) ** 2).sum(axis=2)
@@ -21,5 +25,7 @@ def train(dataset, seed):
 
 
 if __name__ == "__main__":
-    for run in run_benchmark({"nearest": train, "cfqi": "cfqi"}, ["aiyagari/expert-1k-v0"], "runs/own", seeds=3):
+    for run in run_benchmark(
+        {"nearest": train, "cfqi": "cfqi"}, ["aiyagari/expert-1k-v0"], "runs/own", seeds=3
+    ):
         print(f"{run['algorithm']}, seed {run['seed']}: loses {run['consumption_loss']:.3%}")

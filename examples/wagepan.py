@@ -22,6 +22,13 @@ print(f"From the panel: interest rate {result.interest_rate:.3%} (95% interval {
 
 log_wage = np.log(panel.income)
 sd, persistence = log_wage.std(), np.corrcoef(log_wage[panel.moves].T)[0, 1]
-ar1 = gym.make("Aiyagari1994-v0", income_sd=sd, income_persistence=persistence, income_method="rouwenhorst", income_states=15, risk_aversion=1)
+ar1 = gym.make(
+    "Aiyagari1994-v0",
+    income_sd=sd,
+    income_persistence=persistence,
+    income_method="rouwenhorst",
+    income_states=15,
+    risk_aversion=1,
+)
 rate = ham_env.solve_equilibrium(ar1).interest_rate
 print(f"From an AR(1) with sd {sd:.2f} and persistence {persistence:.2f}: interest rate {rate:.3%}")

@@ -11,9 +11,9 @@ import json
 import os
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -44,16 +44,31 @@ def write_atomically(path: PathLike, content: bytes | memoryview | str, overwrit
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_whole(partial, content.encode() if isinstance(content, str) else content)
         partial.replace(target)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def _write_whole(path: Path, content: bytes | memoryview) -> None:
+    """On Linux the file gets its name only once it is whole, so that not even a kill leaves a stub."""
+
+    def fill(file: BinaryIO) -> None:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+    with suppress(AttributeError, OSError):  # another system, or a file system without O_TMPFILE
+        with open(os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb") as file:
+            fill(file)
+            # Naming a folder makes Python call linkat, which follows this link. An absolute path ignores it.
+            os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno(), follow_symlinks=True)
+        return
+    with path.open("wb") as file:
+        fill(file)
 
 
 def write_container(

@@ -1,0 +1,105 @@
+"""The layout, the packaging, the manual and the examples."""
+
+import ast
+import os
+import re
+import shutil
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+OUTER = ("ham_agents.cli", "ham_agents.benchmark", "ham_agents.workflows", "ham_agents.report")
+FORBIDDEN = {
+    "ham_env": ("ham_agents", "torch"),
+    "ham_env/economy": ("ham_env.envs", "ham_env.exact", "ham_env.data"),
+    "ham_env/envs": ("ham_env.exact", "ham_env.data"),
+    "ham_env/data": ("ham_env.exact",),
+    "ham_agents/heads": ("ham_env.economy", "ham_env.envs", "ham_env.exact", "ham_agents.cfqi", *OUTER),
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+
+
+def test_imports_point_one_way():
+    rules = [(path, banned) for folder, banned in FORBIDDEN.items() for path in (ROOT / folder).rglob("*.py")]
+    learners = [*ROOT.glob("ham_agents/[a-z]*.py"), *ROOT.glob("ham_agents/bridge/*.py")]
+    rules += [(path, ("ham_env.exact", "ham_env.solve", "ham_env.evaluate", *OUTER)) for path in learners]
+    assert [
+        (path.name, name) for path, banned in rules for name in imports(path) if name.startswith(banned)
+    ] == []
+
+
+def test_start_up_imports_nothing_heavy(python):
+    for words in (("-m", "ham_agents", "--help"), ("-c", "import ham_env, ham_agents")):
+        loaded = set(re.findall(r"\| +(\w+)$", python("-X", "importtime", *words).stderr, re.MULTILINE))
+        assert "ham_agents" in loaded and not loaded & {"numba", "torch", "matplotlib", "pandas", "scipy"}
+
+
+def test_an_id_can_import_its_package(python):
+    assert (
+        python("-c", "import gymnasium; print(gymnasium.make('ham_env:Aiyagari-v0').spec.id)").stdout
+        == "Aiyagari-v0\n"
+    )
+
+
+def test_the_wheel_solves_read_only_and_without_extras(python):
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
+    zipfile.ZipFile(next(Path("dist").iterdir())).extractall("site")
+    # Files where folders would go stop even root from writing a cache, and None hides a module.
+    for folder in [path for path in Path("site").rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()
+    Path("home").touch()
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["torch", "d3rlpy", "pandas", "minari", "distributed", "piqp"]))
+import ham_agents.cli
+assert "/site/" in ham_agents.cli.__file__
+ham_agents.cli.main()
+"""
+    environment = {
+        **os.environ,
+        "PYTHONPATH": str(Path("site").resolve()),
+        "HOME": "home",
+        "XDG_CACHE_HOME": "home",
+    }
+    assert "Capital" in python("-c", script, "solve", "--samples", 1000, env=environment).stdout
+    assert (
+        "concave-ham[torch]"
+        in python("-c", script, "solve", "--head", "icnn", env=environment, status=2).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_manuals_code_runs(page, capsys):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {"__name__": "manual"})
+    assert capsys.readouterr().out
+
+
+def test_the_manuals_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("script", "argument", "holds"),
+    [
+        ("own_algorithm", 0, lambda figures: len(figures) == 6 and max(figures[1::2]) < min(figures[::2])),
+        ("online_sb3", 10_000, lambda figures: figures[1] < figures[0]),
+        ("fqe_check", 2000, lambda figures: abs(figures[0] - figures[1]) < 1.5),
+        ("wagepan", 5, lambda figures: 3 < figures[0] < 4.17 and 3 < figures[-1] < 4.17),
+    ],
+)
+def test_examples(python, script, argument, holds):
+    printed = python(shutil.copy(ROOT / "examples" / f"{script}.py", "."), argument).stdout
+    lines = [line for line in printed.splitlines() if not re.match(r"\d{4}-|\x1b", line)]  # d3rlpy's log
+    assert holds([float(figure) for figure in re.findall(r"-?\d+\.\d+", "\n".join(lines))]), printed
