@@ -6,6 +6,7 @@ form, so that heads need not chase a level that drifts for hundreds of iteration
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,17 @@ class FactoredBackup:
 
 def fit_rewards(q: LearnedQ, sample: Sample) -> None:
     for head, rows, inputs in designs(q, sample):
-        head.fit(inputs, sample.rewards[rows], reward_weights(sample.rewards[rows], ordinary=1))
+        rewards = sample.rewards[rows]
+        weights = reward_weights(rewards, ordinary=1)
+        head.fit(inputs, rewards, weights)
+        some = slice(0, None, len(rows) // 10_000 + 1)
+        missed = weights[some] @ (rewards[some] - head.value(inputs[some])) ** 2
+        spread = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
+        if missed > 0.2 * spread + 1e-24 * len(rows):
+            message = (
+                f"a concave fit misses {missed / spread:.0%} of the rewards' variance: distrust the policy"
+            )
+            warnings.warn(message, stacklevel=5)
 
 
 def designs(q: LearnedQ, sample: Sample) -> list[tuple[Any, Array, Array]]:
@@ -75,5 +86,5 @@ def reward_weights(rewards: Array, ordinary: float) -> Array:
     "Far" is more than `ordinary` times the median shortfall.
     """
     shortfall = rewards.max() - rewards
-    usual = ordinary * np.median(shortfall)
+    usual = max(ordinary * np.median(shortfall), 1e-6 * abs(rewards.max()))  # above rounding error
     return np.asarray((usual / np.maximum(shortfall, usual)) ** 2) if usual > 0 else np.ones(len(rewards))

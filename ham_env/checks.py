@@ -9,7 +9,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,9 +35,10 @@ def shown(value: object) -> str:
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "[]") -> float:
     """A finite number between `low` and `high`; `ends` says which of them count, as in "(]"."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(cast(Any, value)) < 1e300:
-        x = float(value)
-        if (x > low or (x == low and ends[0] == "[")) and (x < high or (x == high and ends[1] == "]")):
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = math.nan if isinstance(value, int) and abs(value) > 1e300 else float(value)
+        above, below = x > low or (x == low and ends[0] == "["), x < high or (x == high and ends[1] == "]")
+        if above and below and math.isfinite(x):
             return x
     interval = (
         f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"

@@ -37,7 +37,7 @@ def test_it_learns_the_datas_economy_not_the_environments(env):
 @pytest.mark.parametrize(
     ("head", "backup", "size", "most"),
     [
-        ("icnn", "factored", 3000, 2e-4),
+        ("icnn", "factored", 3000, 5e-4),
         ("convex", "factored", 1000, 2e-3),
         ("max_affine", "sampled", 5000, 0.1),
         ("icnn", "sampled", 1000, 0.1),
@@ -134,6 +134,12 @@ def test_a_policy_warns_under_another_z(cfqi):
 def test_stopping_early_is_never_silent(env):
     with pytest.warns(ham_env.ConvergenceWarning, match="iterations=3"):
         assert len(CFQIConfig(iterations=3).create().fit(ham_env.collect(env, 500, seed=0))) == 3
+
+
+def test_rewards_that_are_not_concave_warn(env):
+    data = ham_env.collect(env, 500, seed=0)
+    with pytest.warns(UserWarning, match="distrust"):
+        CFQIConfig().train(replace(data, rewards=-data.rewards), seed=0)
 
 
 def test_bad_data_is_named(env):

@@ -127,7 +127,8 @@ def test_the_bellman_equation_holds_between_nodes(arguments):
     )
     expected = (economy.income.transition[states[:, 1].astype(int)] * ahead).sum(axis=1)
     backup = economy.utility(economy.budget.cash_of(states) - savings) + economy.discount * expected
-    assert np.abs(backup - optimum.value(states)).max() / (1 - economy.discount) < 2e-3
+    residuals = np.abs(backup - optimum.value(states))
+    assert residuals.max() < 1e-4 and residuals.mean() / (1 - economy.discount) < 1e-3
 
 
 def test_a_coarse_grid_shows_in_the_euler_errors(env):
@@ -136,7 +137,7 @@ def test_a_coarse_grid_shows_in_the_euler_errors(env):
 
 
 def test_statistics_agree_with_a_simulated_population():
-    env = gym.make("Aiyagari-v0", discount=0.8, labor=(0.5, 1))
+    env = gym.make("Aiyagari-v0", discount=0.8, labor=(0.2, 1), transition=[[0.8, 0.2], [0.2, 0.8]])
     result = ham_env.solve_equilibrium(env, 0)
     vector = gym.make_vec("Aiyagari-v0", 20_000, **result.economy.arguments)
     states = vector.reset(seed=0)[0]

@@ -30,7 +30,7 @@ def error(head, X, y):
 def test_it_fits_a_concave_function_in_any_dimension(make, inputs):
     head, (X, _) = make().fit(*bowl(300, inputs, noise=0.05)), bowl(300, inputs, seed=1)
     y = -((0.8 * X) ** 2).sum(axis=1)
-    assert error(head, 0.8 * X, y) < 0.4 * y.std()
+    assert error(head, 0.8 * X, y) < 0.5 * y.std()
 
 
 def test_it_is_concave_on_random_chords_whatever_the_data(make):

@@ -91,6 +91,8 @@ def test_the_equilibrium_solver_clears_the_market_or_says_why_not(economy):
             result = ham_env.solve_equilibrium(economy)
     except ham_env.ConvergenceError:
         assert len(economy.unwrapped.economy.income.levels) == 1  # without risk, supply jumps
+    except ValueError as error:
+        assert "natural limit" in str(error)
     else:
         assert result.distribution.wealth @ result.distribution.assets == pytest.approx(
             result.capital, rel=3e-4

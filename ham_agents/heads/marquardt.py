@@ -85,7 +85,7 @@ class Marquardt:
         """A penalty for slopes that may pass the limit."""
         if self.limit is None:
             return raw[:0]
-        return 3 * torch.relu(network.steepest(self._unpack(raw), len(self.limit)) - self.limit)
+        return torch.relu(network.steepest(self._unpack(raw), len(self.limit)) - self.limit).ravel()
 
     def _unpack(self, raw: Tensor) -> list[Tensor]:
         flat = torch.where(self._sign == 0, raw, self._sign * raw**2)

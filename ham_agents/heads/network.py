@@ -66,9 +66,9 @@ def expand(layers: list[Tensor], x: Tensor, last: int, sharpness: float) -> tupl
 
 
 def steepest(layers: list[Tensor], inputs: int) -> Tensor:
-    """A bound on the size of each partial derivative, from the gates lying in [0, 1]."""
+    """Bounds on how fast the output can fall and rise in each input, from the gates lying in [0, 1]."""
     low = high = layers[0][:, :-1]
     for layer in layers[1:]:
         onward, direct = layer[:, : -1 - inputs], layer[:, -1 - inputs : -1]
         low, high = onward @ low.clamp(max=0) + direct, onward @ high.clamp(min=0) + direct
-    return torch.maximum(-low, high)[0]
+    return torch.cat([-low, high])

@@ -111,13 +111,20 @@ def split(cells: Cells, fit: Fit, count: int) -> Fit:
     whiten = axes / np.sqrt(np.maximum(variances, 1e-14 * variances[:, -1:] + 1e-100))[:, None, :]
     sharpest = whiten @ np.linalg.eigh(whiten.transpose(0, 2, 1) @ bend[:, :-1, :-1] @ whiten)[1][:, :, :1]
 
-    offsets = cells.inputs - means.T[:-1].take(owners, axis=1)
+    across = (
+        (cells.inputs - means.T[:-1].take(owners, axis=1)) * sharpest[:, :, 0].T.take(owners, axis=1)
+    ).sum(axis=0)
+    # This centre ignores the weights, or a cell whose weights span many orders would only be nibbled at.
+    height = cells.y - residuals
+    middle = np.bincount(owners, height, len(planes)) / np.maximum(
+        np.bincount(owners, minlength=len(planes)), 1
+    )
     gains, children = np.zeros((2, len(planes))), []
-    for gain, normals in zip(gains, (sharpest[:, :, 0], planes[:, :-1]), strict=True):
-        halves = 2 * owners + ((offsets * normals.T.take(owners, axis=1)).sum(axis=0) > 0)
+    for gain, side in zip(gains, (across > 0, height > middle[owners]), strict=True):
+        halves = 2 * owners + side
         pairs = cells.least_squares(residuals, halves, np.repeat(planes, 2, axis=0))
         add_gains(cells.inputs, cells.y, cells.weights, residuals, owners, pairs, gain, np.empty((2, 512)))
-        gain[np.bincount(halves, minlength=len(pairs)).reshape(-1, 2).min(axis=1) <= len(offsets)] = 0.0
+        gain[np.bincount(halves, minlength=len(pairs)).reshape(-1, 2).min(axis=1) <= len(cells.inputs)] = 0.0
         children.append(pairs.reshape(len(planes), 2, -1))
     cut, gain = gains.argmax(axis=0), gains.max(axis=0)
     worthy = np.flatnonzero(gain > 1e-24 * (cells.weights @ cells.y**2))

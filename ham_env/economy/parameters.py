@@ -110,9 +110,9 @@ class Economy:
             try:
                 self.at_intensity(goal)
                 return goal
-            except ValueError:
+            except ValueError as error:
                 if np.abs(goal - start).max() < 1e-6:
-                    raise
+                    raise ValueError(f"no equilibrium: before prices clear the market, {error}") from error
                 goal = (start + goal) / 2
 
 
