@@ -22,7 +22,7 @@ from ham_agents.report import style
 from ham_agents.report.text import percent, to_markdown
 
 ASSETS, STEPS = (1, 2, 4, 8), 4000
-BASELINES = ("td3", "iql", "cql")  # the leaderboard's best on the uniform tier
+BASELINES = ("td3", "cql")  # the leaderboard's best two on the uniform tier
 NODES = 24  # of the full grid, along each asset
 MEMORY = 4 * 2**30
 
@@ -85,7 +85,8 @@ def in_own_process(algorithm, assets):
 
 
 def main(out):
-    cases = [{"algorithm": a, "assets": d} for a in ("cfqi-icnn", "grid", *BASELINES, "cfqi") for d in ASSETS]
+    cases = [{"algorithm": a, "assets": d} for a in ("cfqi-icnn", "grid", *BASELINES) for d in ASSETS]
+    cases += [{"algorithm": "cfqi", "assets": d} for d in ASSETS[:3]]  # planes are hopeless beyond
     jobs = [Job(case, partial(in_own_process, **case)) for case in cases]
     rows = run_jobs(jobs, out / "runs", progress=lambda *news: print(*news, file=sys.stderr, flush=True))
     good = [row for row in rows if not row["error"]]

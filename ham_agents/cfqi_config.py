@@ -87,7 +87,7 @@ class CFQIConfig:
         assets, sampled = task.budget.assets, self.backup == "sampled"
         planes = self.planes or ("paper" if sampled else 128 * assets)
         if planes == "paper":
-            inputs = 2 * assets + task.continuous
+            inputs = 2 * assets + 1  # the paper's d counts labour, discrete or not
             planes = min(math.ceil(samples ** (inputs / (inputs + 4)) - 1e-9), 4096)
         return self._head(planes, increasing=[assets] if task.continuous else [], warm_start=sampled)
 

@@ -32,7 +32,7 @@ def test_paper_mode_takes_the_firms_price_each_round(env):
     assert result.capital == pytest.approx(3.9788, rel=0.3)
     assert [r.capital for r in result.rounds[1:]] == pytest.approx([r.supply[0] for r in result.rounds[:-1]])
     assert (
-        result.policy.config.backup == "sampled" and result.policy.q_function.pieces[0].present.planes == 10
+        result.policy.config.backup == "sampled" and result.policy.q_function.pieces[0].present.planes == 20
     )
 
 

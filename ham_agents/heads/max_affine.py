@@ -34,6 +34,7 @@ class MaxAffine(Planes):
         super().__init__(**settings)
         self.planes = "paper" if planes == "paper" else checks.integer("planes", planes, 1, MAX_PLANES)
         self._fresh_loss = 0.0  # at the last fit from scratch
+        self._grown = 0  # the number of planes that the last attempt to add some reached
 
     def budget(self, points: int, inputs: int) -> int:
         """K, for data of this shape."""
@@ -53,7 +54,7 @@ class MaxAffine(Planes):
         if fit is None or fit.loss > 1.2 * self._fresh_loss:
             fresh = refine(everything, everything.assign(self._grow(everything, most)), 8)
             fit = fresh if fit is None or fresh.loss < fit.loss else fit
-            self._fresh_loss = fit.loss
+            self._fresh_loss, self._grown = fit.loss, len(fit.planes)
         self._finish(X, fit.planes[:, :-1], fit.planes[:, -1])
 
     def _follow(self, cells: Cells, most: int) -> Fit:
@@ -64,8 +65,10 @@ class MaxAffine(Planes):
         room = cells._replace(least=cells.least - slopes.min(axis=0), most=cells.most - slopes.max(axis=0))
         shift = room.least_squares(fit.residuals, 0 * fit.owners, 0 * fit.planes[:1])
         fit = refine(cells, cells.assign(fit.planes + shift), 1)
-        lost = most - len(fit.planes)
-        return refine(cells, split(cells, fit, lost), 2) if lost > 0.1 * most else fit
+        if len(fit.planes) < 0.9 * min(self._grown, most):
+            fit = refine(cells, split(cells, fit, most - len(fit.planes)), 2)
+            self._grown = len(fit.planes)
+        return fit
 
     def _grow(self, everything: Cells, most: int) -> Array:
         size = len(everything.y)
