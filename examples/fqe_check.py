@@ -9,7 +9,7 @@ import ham_env
 from ham_agents import CFQIConfig
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
-env, data = gym.make("Aiyagari-v0"), ham_env.load_dataset("aiyagari/medium-10k-v0")
+env, data = gym.make("Aiyagari-v0"), ham_env.load_dataset("aiyagari/uniform-10k-v0")
 cfqi = CFQIConfig().create()
 cfqi.fit(data)
 
