@@ -23,6 +23,10 @@ def solve(env, seed, **settings):
     return ConcaveHAMConfig(seed=seed, **settings).create().fit(env)
 
 
+def verdict(result):
+    return result.trouble or "converged"
+
+
 def household():
     env = gym.make("Aiyagari-v0")
     for head, seeds, target in (("max_affine", SEEDS, "0.02%"), ("icnn", SEEDS[:5], "0.01%")):
@@ -52,7 +56,9 @@ def aiyagari_1994():
     for factor, seed in zip((0.5, 2, 0.5, 2), SEEDS, strict=False):
         result = solve(env, seed, samples=100_000, start_capital=factor * exact.capital)
         gap = 100 * (result.interest_rate - exact.interest_rate)
-        print(f"Aiyagari1994-v0 from {factor} times capital: {gap:+.3f} points, {result.trouble}. Target 0.1")
+        print(
+            f"Aiyagari1994-v0 from {factor} times capital: {gap:+.3f} points, {verdict(result)}. Target 0.1"
+        )
 
 
 def panel():
@@ -68,16 +74,14 @@ def panel():
             rows, id="id", time="year", income="income", economy={"risk_aversion": aversion}, bootstrap=0
         )
         gap = 100 * (result.interest_rate - ham_env.solve_equilibrium(env).interest_rate)
-        print(f"Panel of cell {sd, persistence, aversion}: {gap:+.3f} points, {result.trouble}. Target 0.1")
+        print(f"Panel of cell {sd, persistence, aversion}: {gap:+.3f} points, {verdict(result)}. Target 0.1")
 
 
 def continuous():
     env = gym.make("AiyagariContinuous-v0")
     for head in ("max_affine", "icnn"):
         found = losses(env, 100_000, SEEDS[:3], head)
-        print(
-            f"Continuous labour, {head}: median loss {np.median(found):.4%}, worst {max(found):.4%}. Target 0.05%"
-        )
+        print(f"Continuous, {head}: median loss {np.median(found):.4%}, worst {max(found):.4%}. Target 0.05%")
 
 
 def job_loss():
@@ -86,18 +90,17 @@ def job_loss():
         exact, result = ham_env.solve_equilibrium(env), solve(env, seed)
         print(
             f"Job loss elasticity {elasticity}: capital {result.capital / exact.capital - 1:+.2%}, "
-            f"labour {result.labor / exact.labor - 1:+.2%} (exact {exact.labor:.4f}), {result.trouble}. Target 1%"
+            f"labour {result.labor / exact.labor - 1:+.2%} (exact {exact.labor:.4f}), "
+            f"{verdict(result)}. Target 1%"
         )
 
 
 def two_assets():
     env = gym.make("MultiAsset-v0", assets=2)
     config = ConcaveHAMConfig(CFQIConfig("icnn"), start_capital=5, seed=SEEDS[0])
-    result = config.create().fit(env, lambda latest: print(" ", latest.z, latest.residual, flush=True))
+    result = config.create().fit(env)
     gaps = np.array(result.z) / ham_env.solve_equilibrium(env).z - 1
-    print(
-        f"Two assets: wage and rents off by {', '.join(f'{gap:+.2%}' for gap in gaps)}, {result.trouble}. Target 1%"
-    )
+    print(f"Two assets, prices: {np.round(100 * gaps, 2)}%, {verdict(result)}. Target 1%")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Does concavity pay? The three heads against unconstrained regressors, with the same backups and data.
 
 The rivals are extremely randomized trees, the classic regressor of fitted Q-iteration, and the ICNN's own
-network and optimizer with the sign constraints lifted. A rival's Q is not concave, so it is maximised on a grid.
+network and optimizer with the sign constraints lifted. A rival's Q is maximised on a grid.
 """
 
 import sys

@@ -27,7 +27,14 @@ def main(out, jobs):
             *tiers, overall = (line for line in summary if line["algorithm"] == name)
             low, high = (percent(overall[f"consumption_loss_{end}"], 2) for end in ("low", "high"))
             losses = [percent(line["consumption_loss"], 2) for line in (*tiers, overall)]
-            rows.append([name, *losses[:-1], f"{losses[-1]} ({low} to {high})", f"{np.round(overall['seconds'], 1):g}"])
+            rows.append(
+                [
+                    name,
+                    *losses[:-1],
+                    f"{losses[-1]} ({low} to {high})",
+                    f"{np.round(overall['seconds'], 1):g}",
+                ]
+            )
         print(to_markdown([size, *TIERS, "All", "Seconds"], rows))
         plot(summary, "seconds", "Processor time (s)", out / f"leaderboard-{size}.png")
 

@@ -1,4 +1,4 @@
-"""Ten times the transitions, households or panel rows should cost at most twelve times the time and memory."""
+"""Ten times the transitions, households or panel rows should cost at most twelve times as much."""
 
 import gc
 import time
@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import ham_env
 from ham_agents import CFQIConfig
+from ham_agents.heads import ConcaveLSE
 from ham_env.data.panel import group_incomes
 
 SIZES = (100_000, 1_000_000, 10_000_000)
@@ -53,6 +54,15 @@ def cost(work, repeats):
     return min(seconds), peak
 
 
+def largest_least_squares():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (5000, 2))
+    start, head = time.process_time(), ConcaveLSE().fit(X, -(X**2).sum(axis=1) + 0.1 * rng.normal(size=5000))
+    print(
+        f"ConcaveLSE at 5,000 points: {time.process_time() - start:.0f} s, excess risk {head.excess_risk:.1g}"
+    )
+
+
 if __name__ == "__main__":
     for prepare in (collecting, fitting, stepping, reading):
         with threadpool_limits(1):
@@ -61,6 +71,8 @@ if __name__ == "__main__":
         print(
             f"{prepare.__name__}: time x{ratios[0, 0]:.1f}, x{ratios[1, 0]:.1f}; "
             f"memory x{ratios[0, 1]:.1f}, x{ratios[1, 1]:.1f}; {costs[-1, 0]:.1f} s and "
-            f"{costs[-1, 1] / 2**30:.2f} GiB at {SIZES[-1]:,}. Target 12: {'met' if ratios.max() <= 12 else 'MISSED'}",
+            f"{costs[-1, 1] / 2**30:.2f} GiB at {SIZES[-1]:,}. "
+            f"Target 12: {'met' if ratios.max() <= 12 else 'MISSED'}",
             flush=True,
         )
+    largest_least_squares()

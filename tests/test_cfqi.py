@@ -118,7 +118,8 @@ def test_saved_settings_and_predictions_survive_a_new_process(python, head):
     data = ham_env.collect(gym.make("Aiyagari-v0", z=(1.0, 0.1), discount=0.7, temperature=0.3), 200, seed=0)
     learner = CFQIConfig(head, planes=9, regularizer="quadratic").train(data, np.int64(7))
     learner.save("policy.h5")
-    script = "import ham_agents as a; p = a.load('policy.h5'); x = [[3, 1], [9, 0]]; print(p.config, p.z, p.predict(x), p.sample_action(x))"
+    script = "import ham_agents; p = ham_agents.load('policy.h5'); x = [[3, 1], [9, 0]]\n"
+    script += "print(p.config, p.z, p.predict(x), p.sample_action(x))"
     x = [[3, 1], [9, 0]]
     assert (
         python("-c", script).stdout

@@ -54,6 +54,13 @@ def test_arguments_are_plain_json_and_rebuild_the_economy(name, arguments):
     assert gym.make(name, **json.loads(json.dumps(economy.arguments))).unwrapped.economy.task == economy.task
 
 
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_spec_made_with_arrays_survives_a_file(make):
+    env = make("Aiyagari-v0", transition=np.full((2, 2), 0.5), discount=np.float32(0.5))
+    spec = gym.envs.registration.EnvSpec.from_json(env.spec.to_json())
+    assert make(spec).unwrapped.economy.arguments == env.unwrapped.economy.arguments
+
+
 def test_one_step_by_hand(env):
     env.reset(options={"assets": 4.0, "labor": 1.0})
     observation, reward, *_, info = env.step(np.array([0.5], np.float32))

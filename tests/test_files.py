@@ -120,7 +120,8 @@ def test_a_write_that_runs_out_of_room_keeps_the_old_file(env, python):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_write_leaves_no_half_written_file(how):
-    script = "import ham_env\nd = ham_env.load_dataset('aiyagari/uniform-1m-v0')\nwhile True: d.save('out/d.h5', True)"
+    script = "import ham_env\nd = ham_env.load_dataset('aiyagari/uniform-1m-v0')\n"
+    script += "while True: d.save('out/d.h5', True)"
     process = subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL)
     while not Path("out/d.h5").exists() and process.poll() is None:
         time.sleep(0.01)

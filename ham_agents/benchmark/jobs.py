@@ -5,10 +5,13 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -90,11 +93,28 @@ def _read(path: Path) -> Row | None:
 
 def _run(job: Job) -> Row:
     """One job at a time, on one thread, so that the numbers do not depend on where it runs."""
-    with _SEEDS_ARE_GLOBAL, threadpool_limits(1):
+    with _SEEDS_ARE_GLOBAL, _one_thread():
         try:
             return {**job.settings, "status": "ok", "error": "", **job.work()}
         except (Exception, SystemExit) as error:
             return job.failure(error)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Limits the libraries that are loaded already, and through the environment those that a job loads."""
+    with contextlib.ExitStack() as restore:
+        for name in _ONE_THREAD:
+            before = os.environ.get(name)
+            restore.callback(
+                partial(os.environ.__setitem__, name, before) if before else partial(os.environ.pop, name)
+            )
+        os.environ.update(_ONE_THREAD)
+        if torch := sys.modules.get("torch"):
+            restore.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        restore.enter_context(threadpool_limits(1))
+        yield
 
 
 def _in_processes(jobs: Sequence[Job], processes: int) -> Iterator[tuple[Job, Row]]:

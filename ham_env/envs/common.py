@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,23 @@ from ham_env.economy.income import Draws
 from ham_env.economy.parameters import HORIZON, Economy
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
+
+
+class PlainSpec:
+    """Keeps the arguments in an environment's `spec` as JSON values, even if arrays were passed."""
+
+    economy: Economy
+
+    @property
+    def spec(self) -> Any:
+        return vars(self).get("_spec")
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        plain = self.economy.arguments
+        self._spec = spec and replace(
+            spec, kwargs={k: plain.get(k, given) for k, given in spec.kwargs.items()}
+        )
 
 
 def observation_space(economy: Economy) -> Box:

@@ -14,7 +14,7 @@ from ham_env.economy.parameters import HORIZON, make_economy
 from ham_env.envs import common
 
 
-class HouseholdEnv(gym.Env[Array, Array]):
+class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
     """A household that saves against shocks to its labour, under prices `z = (wage, *rents)`.
 
     ## Observation

@@ -17,7 +17,7 @@ from ham_env.envs import common
 MAX_HOUSEHOLDS = 20_000_000
 
 
-class HouseholdVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
+class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `HouseholdEnv`. The step after a truncation is a reset, with reward 0."""
 
     metadata = dict(common.METADATA)  # noqa: RUF012
