@@ -1,13 +1,12 @@
 """Ten times the transitions, households or panel rows should cost at most twelve times as much."""
 
-import gc
 import time
 import tracemalloc
 
 import gymnasium as gym
+import loky
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import ham_env
 from ham_agents import CFQIConfig
@@ -15,6 +14,7 @@ from ham_agents.heads import ConcaveLSE
 from ham_env.data.panel import group_incomes
 
 SIZES = (100_000, 1_000_000, 10_000_000)
+REPEATS = 2
 
 
 def collecting(size):
@@ -39,19 +39,24 @@ def reading(size):
     return lambda: group_incomes(ham_env.read_panel(frame, id="id", time="year", income="income")).chain()
 
 
-def cost(work, repeats):
-    """The best processor time, and the peak of what the work allocates."""
-    seconds = []
-    for _ in range(repeats):
-        gc.collect()
-        start = time.process_time()
-        work()
-        seconds.append(time.process_time() - start)
+def measure(prepare, size):
+    """The processor time of the work, and the peak of what it allocates."""
+    prepare(20_000)()  # imports and compiled kernels
+    work, start = prepare(size), time.process_time()
+    work()
+    seconds = time.process_time() - start
     tracemalloc.start()
     work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return min(seconds), peak
+    return seconds, tracemalloc.get_traced_memory()[1]
+
+
+def cost(prepare, size):
+    """The best of several new processes. In one process, only the small sizes would find memory to reuse."""
+    runs = []
+    for _ in range(REPEATS):
+        with loky.ProcessPoolExecutor(1, env={"OMP_NUM_THREADS": "1"}) as executor:
+            runs.append(executor.submit(measure, prepare, size).result())
+    return min(runs)
 
 
 def largest_least_squares():
@@ -65,8 +70,7 @@ def largest_least_squares():
 
 if __name__ == "__main__":
     for prepare in (collecting, fitting, stepping, reading):
-        with threadpool_limits(1):
-            costs = np.array([cost(prepare(size), 1 if size == SIZES[-1] else 3) for size in SIZES])
+        costs = np.array([cost(prepare, size) for size in SIZES])
         ratios = costs[1:] / costs[:-1]
         print(
             f"{prepare.__name__}: time x{ratios[0, 0]:.1f}, x{ratios[1, 0]:.1f}; "

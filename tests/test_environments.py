@@ -208,3 +208,16 @@ def test_sizes_past_the_limits_are_refused(env):
         gym.make_vec("Aiyagari-v0", 10**12)
     with pytest.raises(ValueError, match="size"):
         ham_env.collect(env, 10**12)
+
+
+def test_each_of_many_households_keeps_its_own_budget():
+    vector = gym.make_vec("Aiyagari-v0", 20_001)  # more than two blocks
+    wage, rent = vector.unwrapped.economy.budget.z
+    before = vector.reset(seed=0)[0].astype(float)
+    for actions in np.random.default_rng(0).uniform(-1, 1, (3, 20_001, 1)):
+        after, rewards, *_ = vector.step(actions)
+        cash = wage * before[:, 1] + (1 + rent - 0.08) * before[:, 0]
+        savings = (actions[:, 0] + 1) / 2 * np.minimum(cash, 20)
+        assert after[:, 0] == pytest.approx(savings, abs=1e-5)
+        assert rewards == pytest.approx(np.log(cash - savings + 0.1), abs=1e-4)
+        before = after.astype(float)

@@ -48,27 +48,27 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     assets, draws = economy.budget.assets, RawDraws(seed)
     steps = 1 if name == "uniform" else min(horizon, size)
     episodes = -(-size // steps)
-    states = np.empty((episodes, steps + 1, assets + 1), np.float32)
+    before, after = (np.empty((episodes, steps, assets + 1), np.float32) for _ in range(2))
     actions, rewards = np.empty((episodes, steps, assets), np.float32), np.empty((episodes, steps))
     for first in range(0, episodes, _BLOCK):
         block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
         households = (
             _scattered(economy, count, draws) if name == "uniform" else Households(economy, count, draws)
         )
-        habits = households.adopt(policy)
-        states[block, 0] = households.observations()
+        habits, seen = households.adopt(policy), households.observations()
         for step in range(steps):
+            before[block, step] = seen
             actions[block, step] = households.choose(habits)
             rewards[block, step] = households.step(actions[block, step])
-            states[block, step + 1] = households.observations()
+            after[block, step] = seen = households.observations()
 
     timeouts = np.zeros(size, bool)
     timeouts[steps - 1 :: steps] = timeouts[-1] = True
     return Transitions(
-        observations=np.array(states[:, :-1]).reshape(-1, assets + 1)[:size],
+        observations=before.reshape(-1, assets + 1)[:size],
         actions=actions.reshape(-1, assets)[:size],
         rewards=rewards.ravel()[:size],
-        next_observations=np.array(states[:, 1:]).reshape(-1, assets + 1)[:size],
+        next_observations=after.reshape(-1, assets + 1)[:size],
         terminals=np.zeros(size, bool),
         timeouts=timeouts,
         env_id=economy.id,

@@ -15,6 +15,7 @@ from ham_env.economy.parameters import HORIZON, make_economy
 from ham_env.envs import common
 
 MAX_HOUSEHOLDS = 20_000_000
+_BLOCK = 8192  # households stepped at a time, so that their temporary arrays stay in the cache
 
 
 class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Array]):
@@ -40,7 +41,8 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         self.single_action_space = common.action_space(self.economy)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._holdings: list[Array] = []
+        self._blocks = [slice(first, first + _BLOCK) for first in range(0, self.num_envs, _BLOCK)]
+        self._households: dict[int, tuple[list[Array], Array, Array]] = {}  # by each block's first row
         self._steps = 0
         self._history: deque[Array] = deque(maxlen=HORIZON)
 
@@ -48,30 +50,43 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=None if seed is None else checks.seed(seed))
+        holdings, state = common.start(self.economy, self.np_random, self.num_envs, options)
+        observations = np.empty((self.num_envs, len(holdings) + 1), np.float32)
+        for block in self._blocks:
+            self._enter(block, [held[block] for held in holdings], state[block], observations)
         self._steps = 0
         self._history.clear()
-        return self._enter(*common.start(self.economy, self.np_random, self.num_envs, options)), {}
+        self._remember(observations)
+        return observations, {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        if not self._holdings:
+        if not self._households:
             raise gym.error.ResetNeeded("call reset before step")
-        size, economy = self.num_envs, self.economy
-        choice = np.asarray(actions, dtype=float)
+        size, economy, choice = self.num_envs, self.economy, np.asarray(actions)
+        if choice.dtype.kind != "f":
+            choice = choice.astype(float)
         if choice.shape != self.action_space.shape:
             raise ValueError(f"actions must have shape {self.action_space.shape}, got shape {choice.shape}")
         info = {"clipped": np.zeros(size, bool), "_clipped": np.ones(size, bool)}
-        if not np.abs(choice).max() <= 1.0:
+        if not (choice.min() >= -1.0 and choice.max() <= 1.0):
             checks.finite("actions", choice)
             info["clipped"], choice = (np.abs(choice) > 1.0).any(axis=1), np.clip(choice, -1.0, 1.0)
         if self._steps == self.max_episode_steps:
             return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
 
-        cash = economy.budget.cash(self._holdings, self._labor)
-        total, holdings = economy.budget.savings(cash, choice.T)
-        observations = self._enter(holdings, economy.income.step(self._state, self.np_random.random(size)))
+        observations, rewards = np.empty((size, economy.budget.assets + 1), np.float32), np.empty(size)
+        for block in self._blocks:
+            holdings, state, labor = self._households[block.start]
+            cash = economy.budget.cash(holdings, labor)
+            total, holdings = economy.budget.savings(cash, choice[block].T.astype(float, copy=False))
+            rewards[block] = economy.utility(cash - total)
+            self._enter(
+                block, holdings, economy.income.step(state, self.np_random.random(len(state))), observations
+            )
         self._steps += 1
+        self._remember(observations)
         truncated = np.full(size, self._steps == self.max_episode_steps)
-        return observations, economy.utility(cash - total), np.zeros(size, bool), truncated, info
+        return observations, rewards, np.zeros(size, bool), truncated, info
 
     def render(self) -> Any:
         if not self.render_mode:
@@ -79,12 +94,12 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         paths = np.stack(self._history, axis=1).tolist()
         return tuple(common.picture(self.economy, path) for path in paths)
 
-    def _enter(self, holdings: list[Array], state: Array) -> Array:
-        self._holdings, self._state = holdings, state
-        self._labor: Array = self.economy.income.labor(state)
-        observations = np.empty((self.num_envs, len(holdings) + 1), np.float32)
-        for k, column in enumerate([*holdings, self._labor]):
-            observations[:, k] = column
+    def _enter(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
+        labor = self.economy.income.labor(state)
+        self._households[block.start] = holdings, state, labor
+        for k, column in enumerate([*holdings, labor]):
+            observations[block, k] = column
+
+    def _remember(self, observations: Array) -> None:
         if self.render_mode:
             self._history.append(observations.copy())
-        return observations

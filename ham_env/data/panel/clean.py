@@ -93,7 +93,8 @@ def read_panel(
 
     household = np.concatenate([[0], np.cumsum(np.diff(rows.household) != 0)])
     origin, step = _moves(rows.table, household, replace(periods, number=rows.period), period_step)
-    numbers, period = np.unique(rows.period, return_inverse=True)
+    numbers = np.unique(rows.period)
+    period = np.searchsorted(numbers, rows.period)
     weights = rows.weight / rows.weight.mean()
     pool = period if detrend else np.zeros_like(period)
     scaled, floored = _scale(rows.table, amounts, weights, pool, floor)

@@ -15,17 +15,19 @@ def natural_cuts(logs: Array, weights: Array, tolerance: float, most: int) -> Ar
     The fewest clumps are taken that are narrower than the gaps between them, have a standard deviation
     within `tolerance`, and leave next to none of the variance inside them.
     """
-    values, index = np.unique(logs, return_inverse=True)
+    values = np.unique(logs)
     gaps = np.diff(values)
-    widest = np.argsort(-gaps, kind="stable")[: most - 1]
-    mass = np.bincount(index, weights)
-    centred = values - np.average(values, weights=mass)
+    narrower = max(len(gaps) - most, 0)
+    wide = np.flatnonzero(gaps >= np.partition(gaps, narrower)[narrower])  # sorting all gaps is slow
+    widest = wide[np.argsort(-gaps[wide], kind="stable")[: most - 1]]
+    centred = logs - np.average(logs, weights=weights)
     for count in range(1, len(widest) + 1):
         ends = np.sort(widest[:count])
         starts = np.append(0, ends + 1)
         if (values[np.append(ends, -1)] - values[starts]).max() >= gaps[widest[count - 1]]:
             continue
-        size, first, second = (np.add.reduceat(mass * centred**power, starts) for power in range(3))
+        clump = np.searchsorted(values[ends], logs)
+        size, first, second = (np.bincount(clump, weights * centred**power) for power in range(3))
         inside = second - first**2 / size
         if inside.sum() <= 0.02 * second.sum() and (inside <= tolerance**2 * size).all():
             return np.asarray(values[ends] + gaps[ends] / 2)
