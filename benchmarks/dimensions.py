@@ -17,12 +17,12 @@ import numpy as np
 
 import ham_env
 from ham_agents.benchmark.algorithms import resolve
+from ham_agents.benchmark.baselines import TUNED as BASELINES
 from ham_agents.benchmark.jobs import Job, run_jobs
 from ham_agents.report import style
 from ham_agents.report.text import percent, to_markdown
 
 ASSETS, STEPS = (1, 2, 4, 8), 4000
-BASELINES = ("td3", "cql")  # the leaderboard's best two on the uniform tier
 NODES = 24  # of the full grid, along each asset
 MEMORY = 4 * 2**30
 

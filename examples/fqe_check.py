@@ -8,8 +8,9 @@ import gymnasium as gym
 import ham_env
 from ham_agents import CFQIConfig
 
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
-env, data = gym.make("Aiyagari-v0"), ham_env.load_dataset("aiyagari/uniform-10k-v0")
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+# FQE needs data near the policy that it scores. On the uniform tier it settles much later.
+env, data = gym.make("Aiyagari-v0"), ham_env.load_dataset("aiyagari/expert-10k-v0")
 cfqi = CFQIConfig().create()
 cfqi.fit(data)
 
