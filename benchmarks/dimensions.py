@@ -85,8 +85,7 @@ def in_own_process(algorithm, assets):
 
 
 def main(out):
-    cases = [{"algorithm": a, "assets": d} for a in ("cfqi-icnn", "grid", *BASELINES) for d in ASSETS]
-    cases += [{"algorithm": "cfqi", "assets": d} for d in ASSETS[:3]]  # planes are hopeless beyond
+    cases = [{"algorithm": a, "assets": d} for a in ("cfqi-icnn", "grid", *BASELINES, "cfqi") for d in ASSETS]
     jobs = [Job(case, partial(in_own_process, **case)) for case in cases]
     rows = run_jobs(jobs, out / "runs", progress=lambda *news: print(*news, file=sys.stderr, flush=True))
     good = [row for row in rows if not row["error"]]

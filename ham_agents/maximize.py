@@ -133,9 +133,11 @@ def _interior_point(
     """
     savings = np.repeat((low + 0.8 * (high - low))[:, None] / assets, assets, axis=1)
     rows = np.flatnonzero(high - low > 1e-9)
-    if start is not None:
+    barriers: Sequence[float] = _BARRIERS
+    if start is not None:  # planes resume from a rounder stage, or they would crawl from kink to kink
         savings = 0.999 * start + 0.001 * savings
-    for barrier in _BARRIERS if start is None else _BARRIERS[-2:]:
+        barriers = _BARRIERS[1 if isinstance(terms[0][0], Planes) else 2 :]
+    for barrier in barriers:
         unsettled = _newton(terms, savings, rows, low, high, barrier)
     if unsettled > 0.01 * len(rows):
         message = f"the maximum over savings did not settle in {unsettled} of {len(rows)} states"

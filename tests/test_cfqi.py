@@ -73,6 +73,16 @@ def test_two_assets_and_their_maximum_against_brute_force(head, most):
         assert found >= learner.predict_value(np.tile(state, (len(grid), 1)), grid).max() - 1e-5
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_maximum_of_planes_settles_from_a_warm_start_with_four_assets():
+    data = ham_env.collect(gym.make("MultiAsset-v0"), 3000, seed=0)
+    q = CFQIConfig(planes=100, tolerance=0.8).train(data, seed=0).q_function
+    cold, warm = q.states(data.observations[:300]), q.states(data.observations[:300])
+    best = q.maximum(cold)
+    warm.savings = cold.savings[:, ::-1]  # the right totals, in the wrong assets
+    assert np.abs(q.maximum(warm) - best).max() < 1e-3
+
+
 @pytest.mark.parametrize("backup", ["factored", "sampled"])
 def test_the_maximum_over_one_asset_against_brute_force(env, backup):
     data = ham_env.collect(env, 2000, seed=0)
