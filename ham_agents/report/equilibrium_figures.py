@@ -58,7 +58,8 @@ def _savings(ax: Any, outcomes: Mapping[str, Any], assets: Any) -> None:
             ax.plot(assets, savings.sum(axis=1) - assets, **_line(index) | look)
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set(xlabel="Assets", ylabel="Savings less assets", title="Savings rule (greedy)")
-    ax.margins(y=0.15)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(top=top + 0.18 * (top - bottom))  # room for the legend
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")
 
 

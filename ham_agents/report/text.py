@@ -64,4 +64,4 @@ def percent(share: float, digits: int = 3) -> str:
     if not math.isfinite(share):
         return "n/a"
     decimals = digits - 1 - math.floor(math.log10(max(abs(100 * share), 1e-4)))
-    return f"{100 * share:.{max(decimals, 0)}f}%"
+    return f"{100 * share:z.{max(decimals, 0)}f}%"
