@@ -1,5 +1,6 @@
 """Ten times the transitions, households or panel rows should cost at most twelve times as much."""
 
+import resource
 import time
 import tracemalloc
 
@@ -17,6 +18,11 @@ SIZES = (100_000, 1_000_000, 10_000_000)
 REPEATS = 2
 
 
+def filling(size):
+    """The peer: what this machine charges for new memory alone."""
+    return lambda: [np.ones(size) for _ in range(12)]
+
+
 def collecting(size):
     return lambda: ham_env.collect(gym.make("Aiyagari-v0"), size, seed=0)
 
@@ -27,7 +33,7 @@ def fitting(size):
 
 
 def stepping(size):
-    env, actions = gym.make_vec("Aiyagari-v0", size), np.zeros((size, 1), np.float32)
+    env, actions = gym.make_vec("ham_env:Aiyagari-v0", size), np.zeros((size, 1), np.float32)
     env.reset(seed=0)
     return lambda: [env.step(actions) and None for _ in range(5)]
 
@@ -39,15 +45,20 @@ def reading(size):
     return lambda: group_incomes(ham_env.read_panel(frame, id="id", time="year", income="income")).chain()
 
 
+def user_time():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_utime
+
+
 def measure(prepare, size):
-    """The processor time of the work, and the peak of what it allocates."""
+    """The processor time of the work, its part outside the kernel, and the peak of what it allocates."""
     prepare(20_000)()  # imports and compiled kernels
-    work, start = prepare(size), time.process_time()
+    work = prepare(size)
+    start, user_start = time.process_time(), user_time()
     work()
-    seconds = time.process_time() - start
+    seconds, user = time.process_time() - start, user_time() - user_start
     tracemalloc.start()
     work()
-    return seconds, tracemalloc.get_traced_memory()[1]
+    return seconds, user, tracemalloc.get_traced_memory()[1]
 
 
 def cost(prepare, size):
@@ -69,14 +80,15 @@ def largest_least_squares():
 
 
 if __name__ == "__main__":
-    for prepare in (collecting, fitting, stepping, reading):
+    for prepare in (filling, collecting, fitting, stepping, reading):
         costs = np.array([cost(prepare, size) for size in SIZES])
-        ratios = costs[1:] / costs[:-1]
+        times, user, memory = (costs[1:] / np.maximum(costs[:-1], 1e-3)).T
+        verdict = "met" if max(*times, *memory) <= 12 else "MISSED"
         print(
-            f"{prepare.__name__}: time x{ratios[0, 0]:.1f}, x{ratios[1, 0]:.1f}; "
-            f"memory x{ratios[0, 1]:.1f}, x{ratios[1, 1]:.1f}; {costs[-1, 0]:.1f} s and "
-            f"{costs[-1, 1] / 2**30:.2f} GiB at {SIZES[-1]:,}. "
-            f"Target 12: {'met' if ratios.max() <= 12 else 'MISSED'}",
+            f"{prepare.__name__}: time x{times[0]:.1f}, x{times[1]:.1f} (outside the kernel x{user[1]:.1f}); "
+            f"memory x{memory[0]:.1f}, x{memory[1]:.1f}; {costs[-1, 0]:.1f} s and "
+            f"{costs[-1, 2] / 2**30:.2f} GiB at {SIZES[-1]:,}.",
+            "The peer" if prepare is filling else f"Target 12: {verdict}",
             flush=True,
         )
     largest_least_squares()

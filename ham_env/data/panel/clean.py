@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array, shown
 from ham_env.data.panel.files import read_table
+from ham_env.data.panel.moments import moments
 from ham_env.data.panel.numbers import parse_numbers
 from ham_env.data.panel.periods import Periods, infer_step
 from ham_env.data.panel.rows import Rows
@@ -33,6 +35,10 @@ class Panel:
     def __post_init__(self) -> None:
         for values in (self.income, self.household, self.period, self.weight, self.moves):
             values.flags.writeable = False
+
+    @cached_property
+    def logs(self) -> Array:
+        return np.asarray(np.log(self.income))
 
 
 def read_panel(
@@ -91,7 +97,7 @@ def read_panel(
         rows.drop(rows.weight == 0, "zero weight")
     amounts = _amounts(rows.table, decimal, log_income)
 
-    household = np.concatenate([[0], np.cumsum(np.diff(rows.household) != 0)])
+    household = np.append(False, rows.household[1:] != rows.household[:-1]).cumsum()
     origin, step = _moves(rows.table, household, replace(periods, number=rows.period), period_step)
     numbers = np.unique(rows.period)
     period = np.searchsorted(numbers, rows.period)
@@ -149,7 +155,7 @@ def _amounts(table: Table, decimal: str | None, logs: bool) -> Array:
 
 def _moves(table: Table, household: Array, periods: Periods, step: int | None) -> tuple[Array, int]:
     """The rows whose household is seen again one step later, and that step."""
-    followed = np.flatnonzero(np.diff(household) == 0)
+    followed = np.flatnonzero(household[1:] == household[:-1])
     if not len(followed):
         raise ValueError(
             f"{table.name} has no household with an income in two periods, so it shows no moves between "
@@ -170,18 +176,23 @@ def _scale(table: Table, amounts: Array, weights: Array, pool: Array, floor: flo
     """Incomes with a mean of 1 in each pool and none below `floor`, and how many were raised to it."""
     if floor == 0 and (amounts <= 0).any():
         raise table.fault("income", int((amounts <= 0).argmax()), f"needs a {option('floor')} above 0")
-    total = np.bincount(pool, weights)
-    raised = amounts <= 0
+    amounts = np.maximum(amounts, 0)
+    size, total, _ = moments(pool, weights, amounts)
+    if not total.all():
+        cause = "is from a period in which no income is positive. Remove that period"
+        raise table.fault("income", int((total[pool] == 0).argmax()), cause)
     # The floor is a share of the mean after raising, so that raised incomes are equal in every period.
+    low = np.flatnonzero(amounts < (floor * total / size / (1 - floor))[pool])  # no other can be raised
+    raised = amounts[low] == 0
     while True:
-        rest = np.bincount(pool, np.where(raised, 0, weights * amounts))
-        if not rest.all():
-            cause = "is from a period in which no income is positive. Remove that period"
-            raise table.fault("income", int((rest[pool] == 0).argmax()), cause)
-        scaled = amounts / (rest / (total - floor * np.bincount(pool, weights * raised)))[pool]
-        below = (scaled < floor) & ~raised
+        rows = low[raised]
+        share, lost = (np.bincount(pool[rows], weights[rows] * x, len(size)) for x in (1, amounts[rows]))
+        mean = (total - lost) / (size - floor * share)
+        below = (amounts[low] < floor * mean[pool[low]]) & ~raised
         if not below.any():
-            return np.where(raised, floor, scaled), int(raised.sum())
+            amounts /= mean[pool]
+            amounts[rows] = floor
+            return amounts, len(rows)
         raised |= below
 
 

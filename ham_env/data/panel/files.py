@@ -82,7 +82,7 @@ def _from_frame(frame: Any, wanted: Wanted, name: str, first_row: int) -> Table:
         role: frame.iloc[:, i].array if i < width else frame.index.get_level_values(levels[i - width]).array
         for role, i in find_columns([*frame.columns, *levels], wanted, name).items()
     }
-    return Table(pd.DataFrame(columns), wanted, name, lambda row: f"row {row + first_row}")
+    return Table(pd.DataFrame(columns, copy=False), wanted, name, lambda row: f"row {row + first_row}")
 
 
 def _read_parquet(path: Path, wanted: Wanted, name: str) -> Table:

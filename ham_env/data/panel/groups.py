@@ -11,6 +11,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.panel.clean import Panel
+from ham_env.data.panel.moments import moments
 from ham_env.data.panel.partition import best_cuts, fine_cuts, natural_cuts
 from ham_env.data.panel.table import option
 
@@ -57,14 +58,16 @@ class IncomeGroups:
         spread = np.log(levels) - shares @ np.log(levels)
         variance = shares @ spread**2
         weight, (origin, destination) = self.panel.weight, self.panel.moves.T
-        pairs = np.cov(self._logs[origin], self._logs[destination], aweights=weight[destination], ddof=0)
+        pairs = np.cov(
+            self.panel.logs[origin], self.panel.logs[destination], aweights=weight[destination], ddof=0
+        )
         observed = np.bincount(self.group, weight) / weight.sum()
         notes = list(self.notes)
         if np.abs(shares - observed).sum() / 2 > 0.15:
             notes.append("Incomes drift: the chain's long-run distribution is far from the panel's own.")
         return {
             "levels": len(levels),
-            "log_variance_data": _variance(self._logs, weight),
+            "log_variance_data": _variance(self.panel.logs, weight),
             "log_variance_chain": float(variance),
             "autocorrelation_data": float(pairs[0, 1] / np.sqrt(pairs[0, 0] * pairs[1, 1])),
             "autocorrelation_chain": float((shares * spread) @ transition @ spread / variance),
@@ -74,19 +77,17 @@ class IncomeGroups:
         }
 
     @cached_property
-    def _logs(self) -> Array:
-        return np.asarray(np.log(self.panel.income))
-
-    @cached_property
     def _centres(self) -> Array:
-        return np.asarray(np.bincount(self.group, self._logs) / np.bincount(self.group))
+        size, first, _ = moments(self.group, np.broadcast_to(1.0, len(self.group)), self.panel.logs)
+        return np.asarray(first / size)
 
     @cached_property
     def _cells(self) -> Array:
         """Each move's place in the flattened transition matrix."""
-        return np.asarray(self.group[self.panel.moves] @ [len(self._centres), 1])
+        origin, destination = self.group.astype(np.int16)[self.panel.moves].T
+        return np.asarray(origin * len(self._centres) + destination)
 
-    def _count(self, household_weights: Array | None = None) -> tuple[list[Array], Array]:
+    def _count(self, household_weights: Array | None = None) -> tuple[Array, Array]:
         """Each group's weighted sums of 1, log income and its square; and the weighted moves."""
         weight, count = self.panel.weight, len(self._centres)
         if household_weights is not None:
@@ -97,7 +98,7 @@ class IncomeGroups:
                     f"got {checks.shown(times)}"
                 )
             weight = weight * (times / times.max())[self.panel.household]
-        sums = [np.bincount(self.group, weight * term) for term in (1.0, self._logs, self._logs**2)]
+        sums = moments(self.group, weight, self.panel.logs)
         # A move takes the later row's weight, which is the one that surveys correct for attrition.
         flows = np.bincount(self._cells, weight[self.panel.moves[:, 1]], minlength=count**2)
         return sums, flows.reshape(count, count)
@@ -113,13 +114,15 @@ def group_incomes(panel: Panel, levels: int | None = None) -> IncomeGroups:
         raise ValueError(f"panel must come from read_panel, got {type(panel).__name__}")
     if levels is not None:
         levels = checks.integer("levels", levels, 2, MAX_LEVELS)
-    logs, origins, moves = np.log(panel.income), panel.moves[:, 0], len(panel.moves)
+    logs, origins, moves = panel.logs, panel.moves[:, 0], len(panel.moves)
     if np.ptp(logs) < 1e-6:
         raise ValueError("the panel shows no income risk: after scaling, every income is the same")
 
     # Dividing by each period's sample mean smears equal incomes by that mean's standard error.
-    error = np.sqrt(np.bincount(panel.period, (panel.weight * (panel.income - 1)) ** 2))
-    smear = np.median(error / np.bincount(panel.period, panel.weight)) if panel.report["detrended"] else 0
+    error = np.sqrt(moments(panel.period, panel.weight**2, panel.income, centre=1)[2])
+    smear = (
+        np.median(error / moments(panel.period, panel.weight, logs)[0]) if panel.report["detrended"] else 0
+    )
     clumps = natural_cuts(logs, panel.weight, min(0.015 + 2 * smear, 0.06), MAX_LEVELS)
 
     count = levels or _default_levels(moves)

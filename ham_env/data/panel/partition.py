@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.data.panel.moments import moments
 
 _BINS = 600
 
@@ -20,14 +21,14 @@ def natural_cuts(logs: Array, weights: Array, tolerance: float, most: int) -> Ar
     narrower = max(len(gaps) - most, 0)
     wide = np.flatnonzero(gaps >= np.partition(gaps, narrower)[narrower])  # sorting all gaps is slow
     widest = wide[np.argsort(-gaps[wide], kind="stable")[: most - 1]]
-    centred = logs - np.average(logs, weights=weights)
+    centre = weights @ logs / weights.sum()
     for count in range(1, len(widest) + 1):
         ends = np.sort(widest[:count])
         starts = np.append(0, ends + 1)
         if (values[np.append(ends, -1)] - values[starts]).max() >= gaps[widest[count - 1]]:
             continue
         clump = np.searchsorted(values[ends], logs)
-        size, first, second = (np.bincount(clump, weights * centred**power) for power in range(3))
+        size, first, second = moments(clump, weights, logs, centre)
         inside = second - first**2 / size
         if inside.sum() <= 0.02 * second.sum() and (inside <= tolerance**2 * size).all():
             return np.asarray(values[ends] + gaps[ends] / 2)
@@ -58,8 +59,7 @@ def best_cuts(logs: Array, weights: Array, origins: Array, cuts: Array, count: i
         running = np.append(0, np.cumsum(values[filled]))
         return np.asarray(running[None, :] - running[:, None])
 
-    centred = logs - np.average(logs, weights=weights)
-    size, first, second = (between(np.bincount(bins, weights * centred**power)) for power in range(3))
+    size, first, second = map(between, moments(bins, weights, logs, weights @ logs / weights.sum()))
     thin = between(np.bincount(bins[origins], minlength=len(cuts) + 1)) < fewest
     cost = second - first**2 / np.where(size > 0, size, np.inf) + thin * second[0, -1]
     cost[np.tril_indices_from(cost)] = np.inf

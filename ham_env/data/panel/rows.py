@@ -47,8 +47,12 @@ class Rows:
         self.household = _rank_ids(self.table.frame["id"])
         periods = parse_periods(self.table, self.household, day_first)
         self.period = periods.number
-        self._select(np.lexsort((self.period, self.household)))
-        twice = np.flatnonzero((np.diff(self.household) == 0) & (np.diff(self.period) == 0))
+        order = np.lexsort((self.period, self.household))
+        if (order[1:] < order[:-1]).any():  # most surveys come sorted
+            self._select(order)
+        twice = np.flatnonzero(
+            (self.household[1:] == self.household[:-1]) & (self.period[1:] == self.period[:-1])
+        )
         if len(twice):
             table, row = self.table, int(twice[0])
             more = f" {len(twice):,} rows repeat another in this way." if len(twice) > 1 else ""
