@@ -88,19 +88,20 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
     algorithms = list(dict.fromkeys(line["algorithm"] for line in summary))
     columns = min(len(tiers), 3)
     figure, axes = style.panels(-(-len(tiers) // columns), columns, 6.0 if columns == 1 else 4.0, sharey=True)
-    handles = {}
+    handles, spots = {}, [max(line[across], 1e-4) for line in lines] or [1.0]
     for ax, name in zip(axes, tiers, strict=False):
+        ax.set(title=label(name), xlabel=title, xscale="log", xlim=(min(spots) / 3.2, max(spots) * 3.2))
         for index, algorithm in enumerate(algorithms):
             own = [line for line in lines if line["algorithm"] == algorithm and tier(line) == name]
             if own:
-                x = [line[across] for line in own]
+                x = [max(line[across], 1e-4) for line in own]
                 loss, low, high = np.maximum(
                     [[100 * line[f"consumption_loss{end}"] for line in own] for end in ("", "_low", "_high")],
                     1e-5,
                 )
                 handles[label(algorithm)] = ax.plot(x, loss, **style.series(index))[0]
                 ax.vlines(x, low, high, color=style.series(index)["color"])
-        ax.set(title=label(name), xlabel=title, xscale="log", yscale="log")
+        ax.set_yscale("log")
     for ax in axes[::columns]:
         ax.set_ylabel("Consumption loss (%)")
     for ax in axes[len(tiers) :]:
