@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ham_env
-from ham_agents import CFQIConfig
+from ham_agents import CFQIConfig, solve_panel
 from ham_agents.heads import ConcaveLSE
 from ham_env.data.panel import group_incomes
 
@@ -38,10 +38,19 @@ def stepping(size):
     return lambda: [env.step(actions) and None for _ in range(5)]
 
 
-def reading(size):
+def survey(size):
     row = np.arange(size)
     income = np.random.default_rng(0).lognormal(size=size)
-    frame = pd.DataFrame({"id": row // 10, "year": 2000 + row % 10, "income": income})
+    return pd.DataFrame({"id": row // 10, "year": 2000 + row % 10, "income": income})
+
+
+def solving(size):
+    frame = survey(size)
+    return lambda: solve_panel(frame, id="id", time="year", income="income", bootstrap=0)
+
+
+def reading(size):
+    frame = survey(size)
     return lambda: group_incomes(ham_env.read_panel(frame, id="id", time="year", income="income")).chain()
 
 
@@ -80,7 +89,7 @@ def largest_least_squares():
 
 
 if __name__ == "__main__":
-    for prepare in (filling, collecting, fitting, stepping, reading):
+    for prepare in (filling, collecting, fitting, stepping, solving, reading):
         costs = np.array([cost(prepare, size) for size in SIZES])
         times, user, memory = (costs[1:] / np.maximum(costs[:-1], 1e-3)).T
         verdict = "met" if max(*times, *memory) <= 12 else "MISSED"
