@@ -2,6 +2,7 @@ import csv
 import os
 import subprocess
 import sys
+import threading
 import time
 from functools import partial
 from pathlib import Path
@@ -83,6 +84,17 @@ def test_failures_become_rows_and_the_others_go_on():
     assert rows[-1]["consumption_loss"] == pytest.approx(0.01906, rel=1e-3)
     text = Path("out/results.csv").read_text()
     assert "\n'=good" in text and "\x1b" not in text
+
+
+def test_a_thread_that_an_algorithm_leaves_behind_holds_nothing_up():
+    marker = Path("outlived").resolve()
+
+    def lingers(dataset, seed):
+        threading.Timer(30, marker.touch).start()
+        return lambda states: np.zeros((len(states), 1))
+
+    rows = run_benchmark({"lingers": lingers}, DATASET, "out", seeds=2, jobs=2)
+    assert [row["status"] for row in rows] == ["ok", "ok"] and not marker.exists()
 
 
 def test_after_a_kill_no_finished_run_is_repeated_and_a_change_is_noticed(python):

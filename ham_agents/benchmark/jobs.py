@@ -138,8 +138,8 @@ def _in_processes(jobs: Sequence[Job], processes: int) -> Iterator[tuple[Job, Ro
             (job, executor), error = running.pop(future), future.exception()
             if isinstance(error, KeyboardInterrupt):
                 raise error
-            if error or not waiting:  # a healthy worker exits by itself, and so releases its locks
-                executor.shutdown(kill_workers=bool(error))
+            if error or not waiting:  # waiting for an exit would hang on any thread that a job left running
+                executor.shutdown(kill_workers=True)
             if waiting:
                 start(None if error else executor)
             yield job, job.failure(error) if error else future.result()
