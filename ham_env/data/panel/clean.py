@@ -38,7 +38,9 @@ class Panel:
 
     @cached_property
     def logs(self) -> Array:
-        return np.asarray(np.log(self.income))
+        logs = np.asarray(np.log(self.income))
+        logs.flags.writeable = False
+        return logs
 
 
 def read_panel(

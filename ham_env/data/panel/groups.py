@@ -84,7 +84,7 @@ class IncomeGroups:
     @cached_property
     def _cells(self) -> Array:
         """Each move's place in the flattened transition matrix."""
-        origin, destination = self.group.astype(np.int16)[self.panel.moves].T
+        origin, destination = self.group.astype(np.int16)[self.panel.moves].T  # holds MAX_LEVELS squared
         return np.asarray(origin * len(self._centres) + destination)
 
     def _count(self, household_weights: Array | None = None) -> tuple[Array, Array]:
@@ -119,10 +119,10 @@ def group_incomes(panel: Panel, levels: int | None = None) -> IncomeGroups:
         raise ValueError("the panel shows no income risk: after scaling, every income is the same")
 
     # Dividing by each period's sample mean smears equal incomes by that mean's standard error.
-    error = np.sqrt(moments(panel.period, panel.weight**2, panel.income, centre=1)[2])
-    smear = (
-        np.median(error / moments(panel.period, panel.weight, logs)[0]) if panel.report["detrended"] else 0
-    )
+    smear = 0.0
+    if panel.report["detrended"]:
+        squares = moments(panel.period, panel.weight**2, panel.income, centre=1)[2]
+        smear = np.median(np.sqrt(squares) / moments(panel.period, panel.weight, panel.income)[0])
     clumps = natural_cuts(logs, panel.weight, min(0.015 + 2 * smear, 0.06), MAX_LEVELS)
 
     count = levels or _default_levels(moves)
