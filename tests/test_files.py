@@ -121,14 +121,42 @@ def test_a_write_that_runs_out_of_room_keeps_the_old_file(env, python):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_write_leaves_no_half_written_file(how):
     script = "import ham_env\nd = ham_env.load_dataset('aiyagari/uniform-1m-v0')\n"
+    script += "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"  # even under nohup
     script += "while True: d.save('out/d.h5', True)"
     process = subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL)
     while not Path("out/d.h5").exists() and process.poll() is None:
         time.sleep(0.01)
     time.sleep(0.2)
     process.send_signal(how)
-    process.wait()
+    try:
+        process.wait(60)
+    finally:
+        process.kill()
     assert {len(ham_env.load_dataset(path)) for path in Path("out").iterdir()} == {1_000_000}
+
+
+def test_ctrl_c_during_a_clean_up_callback_is_not_lost(python):
+    script = """
+import signal, sys
+from ham_env.data.files import write_container
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+class Freed:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+class Arrays(dict):
+    def items(self):
+        Freed()
+        return []
+
+try:
+    write_container("d.h5", "dataset", {}, Arrays(), False)
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+    python("-c", script, status=130)
+    assert not Path("d.h5").exists()
 
 
 def test_stored_datasets_still_open():

@@ -9,6 +9,8 @@ from __future__ import annotations
 import io
 import json
 import os
+import signal
+import threading
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -71,6 +73,23 @@ def _write_whole(path: Path, content: bytes | memoryview) -> None:
         fill(file)
 
 
+@contextmanager
+def _holding_ctrl_c() -> Iterator[None]:
+    """Deliver Ctrl-C after the block. Inside h5py's clean-up callbacks, Python would swallow it."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
+
+
 def write_container(
     path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array], overwrite: bool
 ) -> None:
@@ -78,12 +97,14 @@ def write_container(
 
     refuse_to_overwrite(path, overwrite)
     buffer = io.BytesIO()  # HDF5 itself recovers badly from a full disk
-    with h5py.File(buffer, "w") as file:
-        file.attrs["format"] = f"concave-ham {kind}"
-        file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["header"] = json.dumps(header)
-        for name, values in arrays.items():
-            file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
+    with _holding_ctrl_c():
+        with h5py.File(buffer, "w") as file:
+            file.attrs["format"] = f"concave-ham {kind}"
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["header"] = json.dumps(header)
+            for name, values in arrays.items():
+                file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
+        del file  # its own callback too
     write_atomically(path, buffer.getbuffer(), overwrite)
 
 
@@ -97,9 +118,11 @@ def read_container(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], 
     try:
         if not h5py.is_hdf5(path):
             raise ValueError(f"it is not a concave-ham {kind} file: it is not HDF5")
-        with h5py.File(path, "r") as file:
-            _check_format(file.attrs, kind)
-            header, arrays = json.loads(file.attrs["header"]), _read_arrays(file)
+        with _holding_ctrl_c():
+            with h5py.File(path, "r") as file:
+                _check_format(file.attrs, kind)
+                header, arrays = json.loads(file.attrs["header"]), _read_arrays(file)
+            del file
         yield header, arrays
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from error
