@@ -16,7 +16,7 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
 	PYTHONPATH=$(VENV)/newest-gymnasium EXPECTED_GYMNASIUM=$(NEWEST_GYMNASIUM) \
-		$(BIN)/pytest -q tests/test_environments.py tests/test_collection.py tests/test_wrapper.py
+		$(BIN)/pytest -q tests/envs tests/data/test_collection.py tests/population/test_wrapper.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py

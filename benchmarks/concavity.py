@@ -12,7 +12,8 @@ import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
 
 import ham_env
-from ham_agents import CFQIConfig, q_function
+from ham_agents import CFQIConfig
+from ham_agents.cfqi import q_function
 from ham_agents.heads import ICNN
 from ham_agents.report.text import percent, to_markdown
 

@@ -12,7 +12,7 @@ import pandas as pd
 import ham_env
 from ham_agents import CFQIConfig, solve_panel
 from ham_agents.heads import ConcaveLSE
-from ham_env.data.panel import group_incomes
+from ham_env.panel import group_incomes
 
 SIZES = (100_000, 1_000_000, 10_000_000)
 REPEATS = 2

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 import ham_env
-from ham_env.exact.portfolio import best_portfolio
+from ham_env.economy.portfolio import best_portfolio
 
 TABLES = Path(__file__).parent.parent / "ham_env" / "data" / "experts.json"
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ham_agents import heads
     from ham_agents.benchmark.runner import run_benchmark
-    from ham_agents.cfqi import CFQI, load
-    from ham_agents.cfqi_config import CFQIConfig
-    from ham_agents.concave_ham import ConcaveHAM, ConcaveHAMConfig
+    from ham_agents.cfqi.config import CFQIConfig
+    from ham_agents.cfqi.learner import CFQI, load
+    from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
     from ham_agents.workflows.panel import solve_panel
 
 __all__ = [
@@ -26,11 +26,11 @@ __all__ = [
 
 # Imported on first use, so that `ham --help` does not wait for Numba.
 _HOMES = {
-    "CFQI": "cfqi",
-    "CFQIConfig": "cfqi_config",
-    "ConcaveHAM": "concave_ham",
-    "ConcaveHAMConfig": "concave_ham",
-    "load": "cfqi",
+    "CFQI": "cfqi.learner",
+    "CFQIConfig": "cfqi.config",
+    "ConcaveHAM": "equilibrium.concave_ham",
+    "ConcaveHAMConfig": "equilibrium.concave_ham",
+    "load": "cfqi.learner",
     "run_benchmark": "benchmark.runner",
     "solve_panel": "workflows.panel",
 }

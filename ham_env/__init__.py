@@ -12,13 +12,13 @@ from ham_env.envs import register
 
 if TYPE_CHECKING:
     from ham_env.data.collection import collect
-    from ham_env.data.panel import read_panel
     from ham_env.data.standard import list_datasets, load_dataset
     from ham_env.data.transitions import Transitions
-    from ham_env.envs.equilibrium import EquilibriumWrapper
     from ham_env.exact.equilibrium import solve_equilibrium
     from ham_env.exact.evaluation import evaluate
     from ham_env.exact.household import solve_household
+    from ham_env.panel import read_panel
+    from ham_env.population.wrapper import EquilibriumWrapper
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,11 +41,11 @@ __all__ = [
 # Imported on first use, so that `import ham_env` does not wait for SciPy or Numba.
 _HOMES = {
     "collect": "data.collection",
-    "read_panel": "data.panel",
+    "read_panel": "panel",
     "list_datasets": "data.standard",
     "load_dataset": "data.standard",
     "Transitions": "data.transitions",
-    "EquilibriumWrapper": "envs.equilibrium",
+    "EquilibriumWrapper": "population.wrapper",
     "solve_equilibrium": "exact.equilibrium",
     "evaluate": "exact.evaluation",
     "solve_household": "exact.household",

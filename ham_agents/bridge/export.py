@@ -18,9 +18,9 @@ from d3rlpy.constants import ActionSpace
 from d3rlpy.torch_utility import Modules
 from torch import Tensor
 
-from ham_agents import policy_file
 from ham_agents.bridge.torch_q import GreedyModule
-from ham_agents.q_function import LearnedQ
+from ham_agents.cfqi import policy_file
+from ham_agents.cfqi.q_function import LearnedQ
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 from ham_env.economy.regularized import RegularizedPolicy

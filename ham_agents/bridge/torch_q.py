@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ham_agents.cfqi.known_reward import KnownReward
+from ham_agents.cfqi.q_function import LearnedQ, Piece
 from ham_agents.heads import network
 from ham_agents.heads.icnn import ICNN
 from ham_agents.heads.planes import Planes
-from ham_agents.known_reward import KnownReward
-from ham_agents.q_function import LearnedQ, Piece
 from ham_env.economy.utility import LEAST_CONSUMPTION
 
 # Each head module returns the gradient in its `last` inputs, which is all that maximising needs.

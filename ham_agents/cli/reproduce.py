@@ -22,7 +22,7 @@ def reproduce(
     cluster: options.Cluster = None,
 ) -> None:
     """Reproduce Figure 1 of Xu et al. (2023), or Aiyagari's Table II."""
-    from ham_agents.benchmark import aiyagari_table, figure_one
+    from ham_agents.reproduce import aiyagari_table, figure_one
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         if row["error"] or done == total or done % max(total // 50, 1) == 0:

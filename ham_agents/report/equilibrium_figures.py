@@ -9,7 +9,7 @@ import numpy as np
 
 from ham_agents.report.style import COLORS, panels
 from ham_env.exact.equilibrium import market_curves
-from ham_env.exact.statistics import lorenz_curve, savings_rule
+from ham_env.population.statistics import lorenz_curve, savings_rule
 
 _REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 

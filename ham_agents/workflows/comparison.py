@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.report.text import percent, to_csv, to_json
-from ham_agents.result import LearnedEquilibrium
 from ham_agents.workflows.panel import PanelEquilibrium
 from ham_env import __version__
 from ham_env.checks import ConvergenceError
 from ham_env.data.files import FORMAT_VERSION, refuse_to_overwrite, write_atomically
 from ham_env.economy.parameters import Economy
 from ham_env.exact.equilibrium import Equilibrium, solve_equilibrium
-from ham_env.exact.statistics import savings_rule, statistics
+from ham_env.population.statistics import savings_rule, statistics
 
 _FIGURES = ("equilibrium", "lorenz", "market")
 _FILES = ("result.json", "policy.h5", "policy.csv", "distribution.csv")

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.cfqi_config import CFQIConfig
-from ham_agents.concave_ham import ConcaveHAMConfig
-from ham_agents.panel_learner import PanelHAM
-from ham_agents.result import LearnedEquilibrium, Round
+from ham_agents.cfqi.config import CFQIConfig
+from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
+from ham_agents.equilibrium.panel_learner import PanelHAM
+from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.panel import Panel, group_incomes, read_panel
 from ham_env.economy.parameters import DEFAULTS, Economy, make_economy
 from ham_env.exact import bootstrap as resampling
+from ham_env.panel import Panel, group_incomes, read_panel
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
 PARAMETERS = (

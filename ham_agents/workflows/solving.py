@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ham_agents.cfqi_config import CFQIConfig
-from ham_agents.concave_ham import ConcaveHAMConfig
-from ham_agents.result import LearnedEquilibrium, Round
+from ham_agents.cfqi.config import CFQIConfig
+from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
+from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.panel import PANEL_ROUNDS, PARAMETERS, solve_panel
 from ham_agents.workflows.settings import economy_from

@@ -13,7 +13,7 @@ from ham_env.data.behaviors import TIERS, behavior_policy
 from ham_env.data.transitions import Transitions
 from ham_env.economy.budget import columns
 from ham_env.economy.parameters import HORIZON, Economy, economy_of
-from ham_env.envs.simulation import Households
+from ham_env.population.simulation import Households
 
 _BLOCK = 65_536  # independent rows made at a time, to stay in the cache. Released datasets depend on it.
 

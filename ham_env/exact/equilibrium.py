@@ -12,11 +12,11 @@ from scipy.optimize import brentq
 
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.parameters import Economy, economy_of
-from ham_env.envs.histogram import Distribution, Motion
-from ham_env.envs.outcome import Outcome
+from ham_env.economy.portfolio import best_portfolio
 from ham_env.exact.household import Household, asset_grid
-from ham_env.exact.portfolio import best_portfolio
-from ham_env.exact.statistics import statistics
+from ham_env.population.histogram import Distribution, Motion
+from ham_env.population.outcome import Outcome
+from ham_env.population.statistics import statistics
 
 TOLERANCE = 1e-6
 

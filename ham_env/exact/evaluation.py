@@ -18,9 +18,9 @@ import numpy as np
 from ham_env import checks
 from ham_env.economy.parameters import Economy, economy_of, make_economy
 from ham_env.economy.policies import UniformPolicy
-from ham_env.envs.population import GridPopulation, household_types
-from ham_env.envs.simulation import Households
 from ham_env.exact.household import Household, solve_household
+from ham_env.population.population import GridPopulation, household_types
+from ham_env.population.simulation import Households
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from ham_env.checks import Array
 from ham_env.economy.budget import columns
 from ham_env.economy.income import bracket
 from ham_env.economy.parameters import Economy, economy_of
+from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.regularized import RegularizedPolicy
-from ham_env.envs.histogram import grid_points
-from ham_env.exact.endogenous_grid import solve_euler
-from ham_env.exact.portfolio import best_portfolio
+from ham_env.population.endogenous_grid import solve_euler
+from ham_env.population.histogram import grid_points
 
 MAX_GRID_POINTS = 20_000
 

@@ -1,0 +1,184 @@
+"""The maximum of a concave Q-function over the budget set.
+
+Q is a sum of terms. A term is a head and, for each state, its inputs other than the savings, which come last.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ham_agents.cfqi.known_reward import KnownReward
+from ham_agents.heads.planes import Planes
+from ham_env.checks import Array, ConvergenceWarning
+from ham_env.jit import kernel
+
+Term = tuple[Any, Array]
+
+_BARRIERS = (1e-2, 3e-4, 1e-5, 3e-7)
+_FLAT = (np.array([-np.inf]), np.zeros(1), np.zeros(1))
+
+
+def maximize(
+    terms: Sequence[Term], low: Array, high: Array, assets: int, start: Array | None = None
+) -> tuple[Array, Array]:
+    """The best savings whose total lies in [low, high], and their value. `start` is a guess at them."""
+    (first, context), rest = terms[0], [head for head, _ in terms[1:]]
+    if assets > 1:
+        savings = _interior_point(terms, low, high, assets, start)
+    elif isinstance(first, Planes | KnownReward) and all(
+        isinstance(h, Planes) and h.inputs == 1 for h in rest
+    ):
+        curve = rest[0].envelope if rest else _FLAT
+        if isinstance(first, Planes):
+            return _cut(first, context, curve, low, high, start)
+        savings = np.clip(first.best_savings(context, curve), low, high)[:, None]
+    else:
+        savings = _bisect(terms, low, high)
+    return savings, np.sum([head.value(np.hstack([context, savings])) for head, context in terms], axis=0)
+
+
+def _cut(
+    planes: Planes,
+    context: Array,
+    curve: tuple[Array, Array, Array],
+    low: Array,
+    high: Array,
+    start: Array | None,
+) -> tuple[Array, Array]:
+    """The exact maximum of planes plus a piecewise-linear curve in savings, by cutting planes."""
+    knots, rises, heights = curve
+    slopes = np.ascontiguousarray(planes.slopes.T)
+    reach = np.append(knots, np.inf)[np.searchsorted(-rises, slopes[-1])]  # how far saving pays, against each
+    savings, values = (low + high) / 2 if start is None else start[:, 0].copy(), np.empty(len(context))
+    _cut_each(
+        np.ascontiguousarray(context),
+        slopes,
+        planes.intercepts,
+        reach,
+        low,
+        high,
+        savings,
+        values,
+        np.empty(len(reach)),
+    )
+    segment = np.searchsorted(knots, savings, side="right") - 1
+    return savings[:, None], values + heights[segment] + rises[segment] * savings
+
+
+@kernel
+def _cut_each(
+    context: Array,
+    slopes: Array,
+    intercepts: Array,
+    reach: Array,
+    low: Array,
+    high: Array,
+    savings: Array,
+    values: Array,
+    levels: Array,
+) -> None:
+    """Keep one plane that asks for more savings and one that asks for less. Maximise under those two, and
+    swap in the plane that is lowest there, until it is one of them."""
+    falls = slopes[len(slopes) - 1]
+    for i in range(len(context)):
+        for k in range(len(falls)):
+            levels[k] = intercepts[k]
+        for j in range(context.shape[1]):
+            for k in range(len(falls)):
+                levels[k] += slopes[j, k] * context[i, j]
+        best, more, less, above, below = savings[i], -1, -1, np.inf, np.inf
+        for k in range(len(falls)):
+            height = levels[k] + falls[k] * best
+            if reach[k] > best and height < above:
+                more, above = k, height
+            elif reach[k] <= best and height < below:
+                less, below = k, height
+        for _ in range(len(falls) + 1):
+            if more < 0 or less < 0 or falls[more] == falls[less]:
+                best = reach[max(more, less)]
+            else:
+                crossing = (levels[less] - levels[more]) / (falls[more] - falls[less])
+                best = min(max(crossing, reach[less]), reach[more])
+            best = min(max(best, low[i]), high[i])
+            lowest, value = 0, np.inf
+            for k in range(len(falls)):
+                if levels[k] + falls[k] * best < value:
+                    lowest, value = k, levels[k] + falls[k] * best
+            if lowest == more or lowest == less or reach[lowest] == best:  # noqa: SIM109
+                break
+            more, less = (lowest, less) if reach[lowest] > best else (more, lowest)
+        savings[i], values[i] = best, value
+
+
+def _bisect(terms: Sequence[Term], low: Array, high: Array) -> Array:
+    """Bisection on the slope. An end that it never leaves is the maximum, so corners are exact."""
+    left, right = low, high
+    for _ in range(24):
+        middle = (left + right) / 2
+        rising = sum(head.slope(np.column_stack([context, middle])) for head, context in terms) > 0
+        left, right = np.where(rising, middle, left), np.where(rising, right, middle)
+    return np.where(left == low, low, right)[:, None]
+
+
+def _interior_point(
+    terms: Sequence[Term], low: Array, high: Array, assets: int, start: Array | None
+) -> Array:
+    """Newton's method on Q plus a fading log barrier for `savings > 0` and `low < total < high`.
+
+    The barrier's weight also rounds off the kinks between planes.
+    """
+    savings = np.repeat((low + 0.8 * (high - low))[:, None] / assets, assets, axis=1)
+    rows = np.flatnonzero(high - low > 1e-9)
+    barriers: Sequence[float] = _BARRIERS
+    if start is not None:  # planes resume from a rounder stage, or they would crawl from kink to kink
+        savings = 0.999 * start + 0.001 * savings
+        barriers = _BARRIERS[1 if isinstance(terms[0][0], Planes) else 2 :]
+    for barrier in barriers:
+        unsettled = _newton(terms, savings, rows, low, high, barrier)
+    if unsettled > 0.01 * len(rows):
+        message = f"the maximum over savings did not settle in {unsettled} of {len(rows)} states"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return savings
+
+
+def _newton(
+    terms: Sequence[Term], savings: Array, rows: Array, low: Array, high: Array, barrier: float
+) -> int:
+    """Improve `savings[rows]` in place, and return how many rows did not settle."""
+    assets = savings.shape[1]
+    normals = np.vstack([np.eye(assets), np.ones(assets), -np.ones(assets)])
+    offsets = np.column_stack([np.zeros_like(savings), -low, high])
+
+    def expand(rows: Array, point: Array) -> tuple[Array, Array, Array]:
+        slack = point @ normals.T + offsets[rows]
+        value, gradient = barrier * np.log(slack).sum(axis=1), barrier / slack @ normals
+        hessian = -(normals.T * (barrier / slack**2)[:, None, :]) @ normals
+        for head, context in terms:
+            more = head.expand(np.hstack([context[rows], point]), assets, barrier)
+            value, gradient, hessian = value + more[0], gradient + more[1], hessian + more[2]
+        return value, gradient, hessian
+
+    value, gradient, hessian = expand(rows, savings[rows])
+    trust = np.ones(len(rows))
+    for _ in range(60):
+        ridge = 1e-13 * np.trace(hessian, axis1=1, axis2=2)[:, None, None] * np.eye(assets)
+        step = np.linalg.solve(-hessian - ridge, gradient[..., None])[..., 0]
+        going = (gradient * step).sum(axis=1) > 0.5 * barrier
+        rows, step, trust, value, gradient, hessian = (
+            a[going] for a in (rows, step, trust, value, gradient, hessian)
+        )
+        if not len(rows):
+            break
+        approach = -(step @ normals.T) / (savings[rows] @ normals.T + offsets[rows])
+        trial = savings[rows] + (trust * 0.9 / np.maximum(approach.max(axis=1), 0.9))[:, None] * step
+        found = expand(rows, trial)
+        better = found[0] > value
+        savings[rows[better]] = trial[better]
+        for old, new in zip((value, gradient, hessian), found, strict=True):
+            old[better] = new[better]
+        trust = np.where(better, np.minimum(4 * trust, 1.0), trust / 4)
+    return len(rows)

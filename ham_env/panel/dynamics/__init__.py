@@ -1,0 +1,1 @@
+"""From a tidy table of incomes to shocks."""

@@ -1,0 +1,129 @@
+"""CSV and TSV: the separator and the header are found by the wanted column names."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import require, shown
+from ham_env.panel.reading.table import HEADER_ROWS, Table, Wanted, check_rows, find_columns, header_score
+
+_SEPARATORS = ",;\t|"
+
+
+def read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
+    """`data` is UTF-8 with "\\n" line ends."""
+    check_rows(name, data.count(b"\n") - HEADER_ROWS)
+    separator, header, above = _find_header(data, wanted, name)
+    positions = find_columns(header, wanted, name)
+    stream = io.BytesIO(data)
+    start = sum(len(stream.readline()) for _ in range(above))
+
+    def records() -> Iterator[tuple[int, list[str]]]:
+        return _records(data, start, above, separator, name)
+
+    def locate(row: int) -> str:
+        return f"line {next(islice(records(), row, None))[0]}"
+
+    frame = _read_regular(data, start, separator, len(header), positions)
+    if frame is None:
+        frame = _read_ragged(records(), separator, header, positions, name)
+    return Table(frame, wanted, name, locate, comma_separated=separator == ",")
+
+
+def _find_header(data: bytes, wanted: Wanted, name: str) -> tuple[str, list[str], int]:
+    """The separator, the header's cells, and the number of lines up to the header's last."""
+    lines = [line.decode() for line in islice(io.BytesIO(data), HEADER_ROWS)]
+    best, found = (0, 0), None
+    for first in range(len(lines)):
+        for separator in _SEPARATORS:
+            # Each line gets a fresh start, so that a stray quote in a title cannot swallow the header.
+            reader = csv.reader(lines[first:], delimiter=separator, skipinitialspace=True)
+            try:
+                cells = next(reader)
+            except csv.Error:
+                continue
+            score = header_score(cells, wanted)
+            if score > best:
+                best, found = score, (separator, cells, first + reader.line_num)
+        if best[0] == len(wanted):
+            break
+    if found is None:
+        raise ValueError(f"{name} is empty: no header was found in its first {HEADER_ROWS} lines")
+    return found
+
+
+def _read_regular(data: bytes, start: int, separator: str, width: int, positions: dict[str, int]) -> Any:
+    """The fast way, for a file with one full row on every line. Otherwise None."""
+    pd, arrow, arrow_csv = (require(module, "pandas") for module in ("pandas", "pyarrow", "pyarrow.csv"))
+    try:
+        table = arrow_csv.read_csv(
+            arrow.BufferReader(arrow.py_buffer(data).slice(start)),
+            arrow_csv.ReadOptions(column_names=[str(i) for i in range(width)], use_threads=False),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
+            arrow_csv.ConvertOptions(
+                include_columns=[str(i) for i in positions.values()],
+                column_types={str(i): arrow.large_string() for i in positions.values()},
+            ),
+        )
+    except arrow.ArrowInvalid:
+        return None
+    if table.num_rows != data.count(b"\n", start) + (not data.endswith(b"\n")):
+        return None  # a cell of several lines, or a quote that is never closed
+    return pd.DataFrame({role: pd.arrays.ArrowStringArray(table[str(i)]) for role, i in positions.items()})
+
+
+def _records(
+    data: bytes, start: int, above: int, separator: str, name: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row below the header, with the line it starts on."""
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    ended = False
+
+    def lines() -> Iterator[str]:
+        nonlocal ended
+        yield from map(bytes.decode, stream)
+        ended = True
+
+    reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
+    line = above + 1
+    try:
+        for cells in reader:
+            if ended:  # the reader ran off the end in search of a closing quote
+                raise csv.Error
+            yield line, cells
+            line = above + reader.line_num + 1
+    except csv.Error:
+        raise ValueError(f"{name}, line {line}: a quote is never closed, or a cell is far too long") from None
+
+
+def _read_ragged(
+    records: Iterator[tuple[int, list[str]]],
+    separator: str,
+    header: list[str],
+    positions: dict[str, int],
+    name: str,
+) -> Any:
+    """Row by row. Short rows, such as footnotes, are padded; long ones would shift the columns."""
+    pd = require("pandas", "pandas")
+    width = len(header)
+    parts = []
+    while batch := list(islice(records, 100_000)):
+        rows = np.full((len(batch), len(positions)), "", dtype=object)
+        for row, (line, cells) in enumerate(batch):
+            if any(cell.strip() for cell in cells[width:]):
+                raise ValueError(
+                    f"{name}, line {line}: {shown(separator.join(cells))} has {len(cells)} cells and the "
+                    f"header has {width}. Put quotes around a value that holds {separator!r}"
+                )
+            rows[row] = [cells[i] if i < len(cells) else "" for i in positions.values()]
+        parts.append(pd.DataFrame(rows, columns=list(positions), dtype="string[pyarrow]"))
+    if not parts:
+        raise ValueError(f"{name} has no rows below its header")
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,90 @@
+"""The paper's Ψ: what a population does under a policy. One asset uses a histogram, several a simulation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.parameters import Economy
+from ham_env.economy.policies import RandomPolicy, action_distribution
+from ham_env.population.histogram import Distribution, Motion, grid_points, spread_on
+from ham_env.population.simulation import Households
+
+
+class GridPopulation:
+    def __init__(self, economy: Economy, top: float, points: int) -> None:
+        self._start = Distribution.uniform(economy.budget.grid(points), economy.income.chain, top)
+        self.distribution = self._start
+
+    @property
+    def capital(self) -> Array:
+        return np.array([self.distribution.wealth @ self.distribution.assets])
+
+    @property
+    def labor(self) -> float:
+        return float(self.distribution.mass.sum(axis=1) @ self.distribution.labor)
+
+    def choices(self, economy: Economy, policy: Any) -> tuple[Array, Array, Motion]:
+        """The savings that the policy may choose at each node, their probabilities, and where they lead."""
+        states, budget = self.distribution.states, economy.budget
+        actions, probabilities = action_distribution(policy, states)
+        savings = budget.decode(budget.cash_of(states)[:, None], actions)
+        motion = Motion(self.distribution.assets, economy.income.chain, savings[..., 0], probabilities)
+        return savings, probabilities, motion
+
+    def move(self, economy: Economy, policy: Any, periods: int | None) -> None:
+        """Move for some periods or, with `None`, to the stationary distribution."""
+        mass = np.zeros_like(self.distribution.mass)
+        for share, kind in household_types(policy):
+            motion = self.choices(economy, kind)[2]
+            part = motion.long_run(self._start.mass) if periods is None else self.distribution.mass
+            for _ in range(periods or 0):
+                part = motion.forward(part)
+            mass += share * part
+        self.distribution = replace(self.distribution, mass=mass)
+
+
+class SimulatedPopulation:
+    """Simulated households. In the long run, aggregates are averages over `AVERAGED` periods."""
+
+    SIZE, BURN_IN, AVERAGED = 1000, 50, 50
+
+    def __init__(self, economy: Economy, top: float, seed: int) -> None:
+        self._households = Households(economy, self.SIZE, np.random.default_rng(seed))
+        self._households.holdings = [h * top / economy.budget.max_assets for h in self._households.holdings]
+        self._record(economy, self._households.observations())
+
+    def move(self, economy: Economy, policy: Any, periods: int | None) -> None:
+        households = self._households
+        households.economy = economy
+        policy = households.adopt(policy)
+        seen: list[Array] = []
+        for _ in range(periods or self.BURN_IN + self.AVERAGED):
+            households.step(households.choose(policy))
+            seen = [*seen[1 - self.AVERAGED :], households.observations()]
+        self._record(economy, seen[-1] if periods else np.concatenate(seen))
+
+    def _record(self, economy: Economy, states: Array) -> None:
+        chain, grid = economy.income.chain, economy.budget.grid(400)
+        self.capital: Array = states[:, :-1].mean(axis=0)
+        self.labor = float(states[:, -1].mean())
+        total, level = states[:, :-1].sum(axis=1), chain.state(states[:, -1])
+        mass = [spread_on(grid, total, (level == i) / len(total)) for i in range(len(chain.levels))]
+        self.distribution = Distribution(grid, chain.levels, np.array(mass))
+
+
+def make_population(
+    economy: Economy, top: float | None = None, seed: int = 0
+) -> GridPopulation | SimulatedPopulation:
+    """Households whose total assets are uniform up to `top`: by default, the reset distribution."""
+    top = economy.budget.max_assets if top is None else top
+    if economy.budget.assets == 1:
+        return GridPopulation(economy, top, min(grid_points(len(economy.income.chain.levels)), 800))
+    return SimulatedPopulation(economy, top, seed)
+
+
+def household_types(policy: Any) -> list[tuple[float, Any]]:
+    return policy.types() if isinstance(policy, RandomPolicy) else [(1.0, policy)]
