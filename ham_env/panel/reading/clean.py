@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -28,12 +29,14 @@ class Panel:
     household: Array  # from 0 to households - 1
     period: Array  # from 0, counting only the periods that have rows
     weight: Array  # positive, with a mean of 1
-    moves: Array  # shape (moves, 2): the row moved from and the row moved to
+    moves: Array  # shape (moves, 2): the rows moved from and to, one period apart
     households: int
     report: dict[str, Any]
+    time: Array  # in model periods from 0, gaps included
+    periods_per_year: float
 
     def __post_init__(self) -> None:
-        for values in (self.income, self.household, self.period, self.weight, self.moves):
+        for values in (self.income, self.household, self.period, self.weight, self.moves, self.time):
             values.flags.writeable = False
 
     @cached_property
@@ -46,8 +49,8 @@ class Panel:
 def read_panel(
     source: Any,
     *,
-    id: str,
-    time: str,
+    id: str | Sequence[str],
+    time: str | None = None,
     income: str,
     weight: str | None = None,
     log_income: bool = False,
@@ -58,6 +61,10 @@ def read_panel(
     period_step: int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    control: str | Sequence[str] | None = None,
+    wide: bool = False,
+    periods_per_year: float | None = None,
 ) -> Panel:
     """Read and clean a panel with one row for each household and period.
 
@@ -73,7 +80,12 @@ def read_panel(
         sheet: The Excel sheet, where several have the columns.
         encoding: A text file's encoding, if neither Unicode nor Windows-1252.
     """
-    wanted = {"id": id, "time": time, "income": income} | ({} if weight is None else {"weight": weight})
+    ids = [id] if isinstance(id, str) else list(id)
+    if missing or control or wide or len(ids) != 1:
+        raise ValueError("missing, control, wide and several id columns cannot be read yet")
+    wanted = {"id": ids[0], "time": time or "", "income": income} | (
+        {} if weight is None else {"weight": weight}
+    )
     for role, column in wanted.items():
         if not plain(column):
             raise ValueError(f"{option(role)} must name a column, got {shown(column)}")
@@ -107,6 +119,11 @@ def read_panel(
     pool = period if detrend else np.zeros_like(period)
     scaled, floored = _scale(rows.table, amounts, weights, pool, floor)
 
+    years = periods.years(step)
+    if periods_per_year is None:
+        periods_per_year = 1 / (years or 1)
+    periods_per_year = checks.number("periods_per_year", periods_per_year, 0, 366, "(]")
+    dates = (rows.period - numbers[0]) // step
     households = int(household[-1]) + 1
     report: dict[str, Any] = {
         "rows_read": rows.read,
@@ -117,6 +134,7 @@ def read_panel(
         "gaps": len(scaled) - households - len(origin),
         "period": periods.describe(step),
         "period_years": periods.years(step),
+        "periods_per_year": periods_per_year,
         "periods": len(numbers),
         "first_period": periods.label(int(numbers[0])),
         "last_period": periods.label(int(numbers[-1])),
@@ -128,9 +146,8 @@ def read_panel(
         "weighted": weight is not None,
     }
     report["notes"] = ([periods.note] if periods.note else []) + _notes(report)
-    return Panel(
-        scaled, household, period, weights, np.column_stack([origin, origin + 1]), households, report
-    )
+    moves = np.column_stack([origin, origin + 1])
+    return Panel(scaled, household, period, weights, moves, households, report, dates, periods_per_year)
 
 
 def _weights(table: Table, decimal: str | None) -> Array:
