@@ -6,7 +6,6 @@ import contextlib
 import hashlib
 import json
 import os
-import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -17,14 +16,18 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ham_agents.benchmark.pools import ONE_THREAD, in_processes, on_dask
 from ham_env import __version__, checks
 from ham_env.data.files import write_atomically
 
 Row = dict[str, Any]
 Progress = Callable[[int, int, Row], None]
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SEEDS_ARE_GLOBAL = threading.Lock()
+
+
+class WrongCodeError(ImportError):
+    """A worker lacks the code that a job's key describes. The job is not to blame, so nothing is saved."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +66,19 @@ def run_jobs(
         key: row for key, row in saved.items() if row and not (retry_failed and row["status"] == "failed")
     }
     waiting = [job for key, job in unique.items() if key not in rows]
-    if cluster and waiting:
-        results = _on_dask(waiting, cluster)
+    calls = [partial(_run, job) for job in waiting]
+    if cluster and calls:
+        results = on_dask(calls, cluster)
+    elif processes > 1:
+        results = in_processes(calls, processes)
     else:
-        results = (
-            _in_processes(waiting, processes) if processes > 1 else ((job, _run(job)) for job in waiting)
-        )
+        results = ((index, call()) for index, call in enumerate(calls))
     with contextlib.closing(results):  # type: ignore[type-var]
-        for job, row in results:
+        for index, outcome in results:
+            if isinstance(outcome, WrongCodeError):
+                raise outcome
+            job = waiting[index]
+            row = job.failure(outcome) if isinstance(outcome, BaseException) else outcome
             write_atomically(folder / f"{job.key}.json", json.dumps(row))
             rows[job.key] = row
             if progress:
@@ -91,11 +99,13 @@ def _read(path: Path) -> Row | None:
     return row if isinstance(row, dict) and "status" in row else None
 
 
-def _run(job: Job) -> Row:
+def _run(job: Job) -> Row | WrongCodeError:
     """One job at a time, on one thread, so that the numbers do not depend on where it runs."""
     with _SEEDS_ARE_GLOBAL, _one_thread():
         try:
             return {**job.settings, "status": "ok", "error": "", **job.work()}
+        except WrongCodeError as error:
+            return error
         except (Exception, SystemExit) as error:
             return job.failure(error)
 
@@ -104,59 +114,14 @@ def _run(job: Job) -> Row:
 def _one_thread() -> Iterator[None]:
     """Limits the libraries that are loaded already, and through the environment those that a job loads."""
     with contextlib.ExitStack() as restore:
-        for name in _ONE_THREAD:
+        for name in ONE_THREAD:
             before = os.environ.get(name)
             restore.callback(
                 partial(os.environ.__setitem__, name, before) if before else partial(os.environ.pop, name)
             )
-        os.environ.update(_ONE_THREAD)
+        os.environ.update(ONE_THREAD)
         if torch := sys.modules.get("torch"):
             restore.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)
         restore.enter_context(threadpool_limits(1))
         yield
-
-
-def _in_processes(jobs: Sequence[Job], processes: int) -> Iterator[tuple[Job, Row]]:
-    """Each process has an executor to itself, so that a crash fails only the job that caused it."""
-    import loky
-
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    waiting, running = list(reversed(jobs)), {}
-
-    def start(executor: Any = None) -> None:
-        executor = executor or loky.ProcessPoolExecutor(1, env=_ONE_THREAD, timeout=20)
-        future = executor.submit(_run, waiting[-1])
-        running[future] = waiting.pop(), executor
-        future.add_done_callback(finished.put)
-
-    try:
-        for _ in range(min(processes, len(jobs))):
-            start()
-        while running:
-            future = finished.get()
-            (job, executor), error = running.pop(future), future.exception()
-            if isinstance(error, KeyboardInterrupt):
-                raise error
-            if error or not waiting:  # waiting for an exit would hang on any thread that a job left running
-                executor.shutdown(kill_workers=True)
-            if waiting:
-                start(None if error else executor)
-            yield job, job.failure(error) if error else future.result()
-    finally:
-        for _, executor in running.values():
-            executor.shutdown(kill_workers=True)
-
-
-def _on_dask(jobs: Sequence[Job], address: str) -> Iterator[tuple[Job, Row]]:
-    """Dask hands a lost worker's jobs to the others."""
-    distributed = checks.require("distributed", "dask")
-    with distributed.Client(address, timeout=20) as client:
-        futures = {client.submit(_run, job, pure=False): job for job in jobs}
-        for future in distributed.as_completed(futures):
-            try:
-                yield futures[future], future.result()
-            except distributed.KilledWorker as error:
-                yield futures[future], futures[future].failure(error)
-            except Exception as error:
-                raise OSError(f"the cluster at {address} could not run the work: {error!r}") from error

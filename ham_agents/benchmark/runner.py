@@ -129,9 +129,10 @@ def _source(name: str | None, source: Any) -> tuple[Row, str | Transitions]:
 def _train_and_score(algorithm: Algorithm, source: str | Transitions, seed: int) -> Row:
     data = ham_env.load_dataset(source) if isinstance(source, str) else copy.deepcopy(source)
     env = data.make_env()
-    wall, processor = time.perf_counter(), time.process_time()
     with contextlib.redirect_stdout(sys.stderr):
-        policy = algorithm.train(data, seed)
+        train = algorithm.trainer()
+        wall, processor = time.perf_counter(), time.process_time()
+        policy = train(data, seed)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
     return {**asdict(ham_env.evaluate(policy, env)), **times, **_versions()}
 
