@@ -15,6 +15,9 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.envs import known_wrappers
+
+_COARSEST = 1e-3  # float32's step, as a share of the rewards' spread, past which a learner is misled
 
 
 def import_d3rlpy() -> Any:
@@ -42,18 +45,39 @@ def _episodes(rows: Mapping[str, Array]) -> Iterator[tuple[slice, Array]]:
         start = stop
 
 
+def _single_precision(rewards: Array) -> Array:
+    """Rewards as d3rlpy holds them."""
+    remedy = (
+        "Shift and scale them first, which changes no optimal policy: data.rewards = (r - r.mean()) / r.std()"
+    )
+    row = np.abs(rewards).argmax()
+    if abs(rewards[row]) > np.finfo(np.float32).max:
+        raise ValueError(
+            f"the reward {rewards[row]:.3g} in row {row} is too large for d3rlpy's float32. {remedy}"
+        )
+    low, middle, high = np.percentile(rewards, [25, 50, 75])
+    spread, step = (high - low) or np.ptp(rewards), float(np.spacing(np.float32(abs(middle))))
+    if 0 < _COARSEST * spread < step:
+        warnings.warn(
+            f"d3rlpy's float32 flattens these rewards: they differ by about {spread:.2g}, and are rounded to "
+            f"steps of {step:.2g}. {remedy}",
+            stacklevel=4,
+        )
+    return rewards.astype(np.float32)
+
+
 def to_d3rlpy(rows: Mapping[str, Array]) -> Any:
+    rewards = _single_precision(rows["rewards"])[:, None]
     with quiet_d3rlpy() as d3rlpy:
-        rewards = rows["rewards"].astype(np.float32)[:, None]
         episodes = []
         for part, observations in _episodes(rows):
             # d3rlpy drops a truncated episode's last row, so the final observation gets a row of its own.
             terminated = bool(rows["terminals"][part.stop - 1])
             index = [*range(part.start, part.stop), *([] if terminated else [part.stop - 1])]
+            earned = rewards[index]
+            earned[part.stop - part.start :] = 0  # that row counts in the episode's return
             episodes.append(
-                d3rlpy.dataset.Episode(
-                    observations[: len(index)], rows["actions"][index], rewards[index], terminated
-                )
+                d3rlpy.dataset.Episode(observations[: len(index)], rows["actions"][index], earned, terminated)
             )
         return d3rlpy.dataset.ReplayBuffer(
             d3rlpy.dataset.InfiniteBuffer(),
@@ -123,7 +147,10 @@ def from_minari(dataset: Any) -> dict[str, Any]:
     spec, metadata = dataset.env_spec, dataset.storage.metadata
     if spec is None:
         raise ValueError(f"the Minari dataset {dataset.id} does not record its environment")
+    env_id, arguments = _logged_economy(spec, dataset.id)
     episodes = list(dataset.iterate_episodes())
+    if not episodes:
+        raise ValueError(f"the Minari dataset {dataset.id} has no episodes")
     return {
         "observations": np.concatenate([e.observations[:-1] for e in episodes]),
         "actions": np.concatenate([e.actions for e in episodes]),
@@ -131,9 +158,31 @@ def from_minari(dataset: Any) -> dict[str, Any]:
         "next_observations": np.concatenate([e.observations[1:] for e in episodes]),
         "terminals": np.concatenate([e.terminations for e in episodes]),
         "timeouts": np.concatenate([e.truncations for e in episodes]),
-        "env_id": spec.id,
-        "arguments": {k: v for k, v in spec.kwargs.items() if k not in ("economy", "render_mode")},
+        "env_id": env_id,
+        "arguments": arguments,
         "seed": json.loads(metadata.get("concave_ham_seed", "null")),
         "behavior": metadata.get("algorithm_name", "unknown"),
-        "horizon": spec.max_episode_steps,
+        "horizon": spec.max_episode_steps or max(len(e.rewards) for e in episodes),
     }
+
+
+def _logged_economy(spec: Any, name: str) -> tuple[str, dict[str, Any]]:
+    """The id and the arguments that were in force, after the spec's wrappers."""
+    arguments = {k: v for k, v in spec.kwargs.items() if k != "render_mode"}
+    env_id, changers = arguments.pop("economy", spec.id), []
+    for wrapper in spec.additional_wrappers:
+        kind = known_wrappers.kind_of(wrapper.entry_point)
+        if kind in known_wrappers.MARKET and (capital := (wrapper.kwargs or {}).get("capital")) is not None:
+            from ham_env.envs.household import HouseholdEnv
+            from ham_env.population.wrapper import EquilibriumWrapper
+
+            arguments["z"] = EquilibriumWrapper(HouseholdEnv(env_id, **arguments), capital).z
+        elif kind not in known_wrappers.HARMLESS:
+            changers.append(wrapper.name)
+    if changers:
+        warnings.warn(
+            f"the Minari dataset {name} was logged through {', '.join(changers)}, so its rows may not be the "
+            f"observations, actions and rewards of {checks.shown(env_id)}. They are loaded as they are",
+            stacklevel=4,
+        )
+    return env_id, arguments

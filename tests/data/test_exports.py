@@ -1,0 +1,77 @@
+import warnings
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import ham_env
+
+pytestmark = pytest.mark.filterwarnings("ignore:`.*` is set to None")
+
+
+def logged_by_minari(env, steps=12):
+    import minari
+
+    actions = np.full((steps, 1), 0.3, np.float32)
+    first, _ = env.reset(seed=0)
+    seen, rewards, terminations, truncations, _ = zip(*map(env.step, actions), strict=True)
+    episode = minari.data_collector.EpisodeBuffer(
+        observations=np.array([first, *seen]),
+        actions=actions,
+        rewards=list(rewards),
+        terminations=list(terminations),
+        truncations=[*truncations[:-1], True],
+    )
+    minari.create_dataset_from_buffers("ham/logged-v0", [episode], env=env)
+    return ham_env.load_dataset("minari:ham/logged-v0")
+
+
+@pytest.mark.parametrize("behavior", ["uniform", "random"])
+def test_d3rlpy_counts_each_reward_once(behavior):
+    data = ham_env.collect(gym.make("Aiyagari-v0", 5), 12, behavior, seed=0)
+    returns = [part.sum() for part in np.split(data.rewards, np.flatnonzero(data.timeouts)[:-1] + 1)]
+    np.testing.assert_allclose([e.compute_return() for e in data.to_d3rlpy().episodes], returns, rtol=1e-5)
+
+
+def test_rewards_that_float32_cannot_hold_are_named(env):
+    data = ham_env.collect(env, 20, seed=0)
+    with pytest.raises(ValueError, match=r"-2.5e\+39 in row 7"):
+        replace(data, rewards=np.where(np.arange(20) == 7, -2.5e39, 1.0)).to_d3rlpy()
+    for flat in (0.5 + 1e-7 * data.rewards, 1e-50 * data.rewards):
+        with pytest.warns(UserWarning, match="flattens"):
+            replace(data, rewards=flat).to_d3rlpy()
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        replace(data, rewards=np.ones(20)).to_d3rlpy()
+        ham_env.collect(gym.make("Aiyagari1994-v0"), 200, seed=0).to_d3rlpy()
+
+
+def test_minari_data_keeps_the_prices_of_its_market(env):
+    market = ham_env.EquilibriumWrapper(gym.wrappers.RecordEpisodeStatistics(env), capital=3)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*logged through")
+        data = logged_by_minari(market)
+    intensity = 3 / (5 / 6)
+    assert data.z == pytest.approx((0.64 * intensity**0.36, 0.36 * intensity**-0.64))
+
+
+class TimeLimit(gym.Wrapper):
+    """Home-made, under a harmless wrapper's name."""
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: gym.wrappers.ClipReward(env, 0.0, 0.5),
+        lambda env: gym.wrappers.RescaleAction(env, 0.0, 1.0),
+        TimeLimit,
+    ],
+)
+def test_minari_data_logged_through_other_wrappers_warns(env, wrap):
+    with pytest.warns(UserWarning, match=f"logged through {type(wrap(env)).__name__},"):
+        logged_by_minari(wrap(env))
+
+
+def test_minari_data_needs_no_time_limit():
+    data = logged_by_minari(gym.make("Aiyagari-v0", max_episode_steps=-1), steps=230)
+    assert (len(data), data.horizon, data.timeouts.sum()) == (230, 230, 1)
