@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 NEWEST_GYMNASIUM = 1.4.0
+TORCH = torch==2.13.0
+LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test bench accuracy
+.PHONY: demo test lowest bench accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/ham solve
@@ -17,6 +19,10 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2
 	PYTHONPATH=$(VENV)/newest-gymnasium EXPECTED_GYMNASIUM=$(NEWEST_GYMNASIUM) \
 		$(BIN)/pytest -q tests/envs tests/data/test_collection.py tests/population/test_wrapper.py
+
+# The tests, with every dependency but PyTorch at the lowest version that pyproject.toml allows.
+lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -q $(or $(TESTS),-n 2)
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
@@ -31,11 +37,19 @@ $(VENV)/.base: pyproject.toml constraints.txt
 	touch $@
 
 $(VENV)/.test: $(VENV)/.base
-	$(INSTALL) torch==2.13.0
+	$(INSTALL) $(TORCH)
 	$(INSTALL) --editable ".[test]"
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/newest-gymnasium gymnasium==$(NEWEST_GYMNASIUM)
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.test
 	$(INSTALL) --editable ".[bench]"
+	touch $@
+
+# PyTorch goes in first and stays pinned, or another package would fetch a build of several gigabytes.
+$(LOWEST)/.installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py $(TORCH) > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt $(TORCH)
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --prefer-binary --editable ".[test]"
 	touch $@
