@@ -84,10 +84,10 @@ def test_floor():
 
 def test_gaps_and_steps():
     biennial = read_panel(long(ar1(10, 4), [1999, 2001, 2005, 2007]), **COLUMNS).report
-    assert [biennial[key] for key in ("period", "period_years", "moves", "gaps")] == ["2 years", 2, 20, 10]
+    assert [biennial[key] for key in ("period", "period_years", "moves", "gaps")] == ["2 years", 2, 30, 10]
 
     mixed = long(ar1(10, 5), [1996, 1997, 1999, 2001, 2003])
-    assert read_panel(mixed, **COLUMNS).report["moves"] == 10
+    assert read_panel(mixed, **COLUMNS).report["moves"] == 40
     assert read_panel(mixed, **COLUMNS, period_step=2).report["moves"] == 30
 
     slip = long(ar1(100, 3), [1999, 2001, 2003])
@@ -102,7 +102,7 @@ def test_dropped_rows_add_up():
     report = json.loads(json.dumps(read_panel(frame, **COLUMNS, weight="w").report))
     reasons = ["missing id", "missing period", "missing income", "missing weight", "zero weight"]
     assert report["dropped"] == dict.fromkeys(reasons, 1)
-    assert [report[key] for key in ("rows_read", "rows_used", "moves", "gaps")] == [12, 7, 2, 1]
+    assert [report[key] for key in ("rows_read", "rows_used", "moves", "gaps")] == [12, 7, 3, 1]
 
 
 def test_row_order_and_id_type_change_nothing():

@@ -1,7 +1,8 @@
-"""From a table's rows to scaled incomes and the moves between consecutive periods."""
+"""From a table's rows to scaled incomes and the moves between periods."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,12 +12,17 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array, shown
-from ham_env.panel.moments import moments
+from ham_env.panel.reading import controls, labels, steps
+from ham_env.panel.reading.columns import Wanted
+from ham_env.panel.reading.doubts import about_ids, about_incomes
 from ham_env.panel.reading.files import read_table
+from ham_env.panel.reading.missing import Codes, Missing, declared
 from ham_env.panel.reading.numbers import parse_numbers
-from ham_env.panel.reading.periods import Periods, infer_step
+from ham_env.panel.reading.periods import Periods
 from ham_env.panel.reading.rows import Rows
-from ham_env.panel.reading.table import Table, option, plain
+from ham_env.panel.reading.scaling import as_amounts, check_finite, scale
+from ham_env.panel.reading.table import Table, option, tidy
+from ham_env.panel.reading.wide import stack
 
 DEFAULT_FLOOR = 0.05
 
@@ -25,7 +31,7 @@ DEFAULT_FLOOR = 0.05
 class Panel:
     """The rows in use, sorted by household and period. The arrays are read-only."""
 
-    income: Array  # positive, with a weighted mean of 1
+    income: Array  # positive, with a weighted mean of 1, and net of the controls
     household: Array  # from 0 to households - 1
     period: Array  # from 0, counting only the periods that have rows
     weight: Array  # positive, with a mean of 1
@@ -61,34 +67,34 @@ def read_panel(
     period_step: int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
-    missing: float | str | Sequence[float | str] | None = None,
+    missing: Missing = None,
     control: str | Sequence[str] | None = None,
     wide: bool = False,
     periods_per_year: float | None = None,
 ) -> Panel:
-    """Read and clean a panel with one row for each household and period.
+    """Read and clean a panel. Each doubt about it is a warning, and is kept in `report["notes"]`.
 
     Args:
-        source: A pandas DataFrame, or the path of a CSV, TSV, Excel, Stata or Parquet file.
-        id, time, income, weight: Column names. Case and stray spaces do not matter.
+        source: A pandas DataFrame, or the path of a text, Excel, Stata, SPSS, SAS, R or Parquet file, which
+            may be compressed.
+        id, time, income, weight: Column names. Case and stray spaces do not matter. `id` may be several.
         log_income: The income column holds natural logarithms.
         floor: Lower incomes, zero and negative ones too, are raised to this share of the mean.
         detrend: Divide incomes by their period's mean. Otherwise, by the overall mean.
         decimal: "." or ",", where numbers such as 1,234 leave it open.
         day_first: Whether 01/02/2001 is in February, where the dates leave it open.
-        period_step: How many years, quarters, months or waves a move spans. Inferred by default.
-        sheet: The Excel sheet, where several have the columns.
+        period_step: How many years, quarters, months or waves a period spans. Inferred by default.
+        sheet: The Excel sheet, R data frame or file in an archive, where several have the columns.
         encoding: A text file's encoding, if neither Unicode nor Windows-1252.
+        missing: Codes for "no answer", as numbers, text or value labels. "educ=99" is for one column.
+        control: Columns such as age or education, whose effect on income is not counted as risk.
+        wide: The table has a column for each period, and `income` is the part that their names share.
+        periods_per_year: 4 for quarters, or 0.5 for every second year. Inferred from years and dates.
     """
-    ids = [id] if isinstance(id, str) else list(id)
-    if missing or control or wide or len(ids) != 1:
-        raise ValueError("missing, control, wide and several id columns cannot be read yet")
-    wanted = {"id": ids[0], "time": time or "", "income": income} | (
-        {} if weight is None else {"weight": weight}
-    )
-    for role, column in wanted.items():
-        if not plain(column):
-            raise ValueError(f"{option(role)} must name a column, got {shown(column)}")
+    given = {"id": id, "time": time, "income": income, "weight": weight, "control": control}
+    wanted = Wanted.of(given, checks.flag("wide", wide))
+    names = {"time": time or "year", **wanted.names}
+    codes = declared(missing, names)
     log_income, detrend = checks.flag("log_income", log_income), checks.flag("detrend", detrend)
     floor = checks.number("floor (a share of mean income)", floor, 0, 0.9)
     if decimal not in (None, ".", ","):
@@ -99,42 +105,124 @@ def read_panel(
         period_step = checks.integer("period_step", period_step, 1, 10_000)
     if encoding is not None and not isinstance(encoding, str):
         raise ValueError(f"{option('encoding')} must be a name such as 'cp1250', got {shown(encoding)}")
+    if periods_per_year is not None:
+        periods_per_year = checks.number(option("periods_per_year"), periods_per_year, 0.01, 366)
 
-    rows = Rows(read_table(source, wanted, sheet, encoding))
-    rows.drop_missing("id")
-    rows.drop_missing("time")
+    notes: list[str] = []
+    table = _tidied(read_table(source, wanted, sheet, encoding), codes, notes)
+    rows = Rows(stack(table, names) if wide else table)
+    periods = _parse(rows, codes, day_first, decimal, log_income)
+    check_finite(rows.table, rows.numbers["income"], log_income)
+    notes += about_incomes(rows.table, rows.numbers["income"], rows.household, log_income)
+
+    periods = replace(periods, number=rows.period)
+    step = steps.choose_step(rows.table, periods, rows.household, period_step, periods_per_year)
+    rows.drop(steps.off_step(rows.period, rows.household, step), "between periods")
+    per_year, doubts = steps.periods_in_year(rows.table, periods, step, periods_per_year)
+    notes += doubts
+
+    panel = _assemble(rows, periods, step, per_year, log_income, floor, detrend, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return panel
+
+
+def _tidied(table: Table, codes: dict[str, Codes], notes: list[str]) -> Table:
+    """The table without its empty rows, and with NA for every kind of missing value."""
+    columns, filled = {}, np.zeros(len(table.frame), dtype=bool)
+    for role in table.columns:
+        own = codes[role.partition("@")[0]]
+        column = tidy(labels.resolve(table, role, own, notes))
+        filled |= column.notna().to_numpy()
+        columns[role] = own.blank(column)
+    return replace(table, frame=table.frame.assign(**columns)).keep(filled)
+
+
+def _parse(
+    rows: Rows, codes: dict[str, Codes], day_first: bool | None, decimal: str | None, logs: bool
+) -> Periods:
+    """Sort the rows, drop those that lack a value, and fill in `rows.numbers`."""
+    for role in (*rows.table.roles("id"), "time"):
+        rows.drop_missing(role)
     periods = rows.sort(day_first)
     rows.drop_missing("income")
-    if weight is not None:
-        rows.drop_missing("weight")
-        rows.weight = _weights(rows.table, decimal)
-        rows.drop(rows.weight == 0, "zero weight")
-    amounts = _amounts(rows.table, decimal, log_income)
+    for role in (*rows.table.roles("weight"), "income", *rows.table.roles("control")):
+        rows.drop_missing(role)
+        if role.startswith("control"):
+            values = controls.control_values(rows.table, role, decimal)
+        else:
+            values = parse_numbers(rows.table, role, decimal, logs and role == "income")
+        rows.numbers[role] = values
+        if codes[role].numbers and values.dtype.kind == "f":
+            rows.drop_missing(role, codes[role].among(values))
+        if role == "weight":
+            rows.drop(_checked_weights(rows) == 0, "zero weight")
+    return periods
 
-    household = np.append(False, rows.household[1:] != rows.household[:-1]).cumsum()
-    origin, step = _moves(rows.table, household, replace(periods, number=rows.period), period_step)
-    numbers = np.unique(rows.period)
-    period = np.searchsorted(numbers, rows.period)
-    weights = rows.weight / rows.weight.mean()
-    pool = period if detrend else np.zeros_like(period)
-    scaled, floored = _scale(rows.table, amounts, weights, pool, floor)
 
-    years = periods.years(step)
-    if periods_per_year is None:
-        periods_per_year = 1 / (years or 1)
-    periods_per_year = checks.number("periods_per_year", periods_per_year, 0, 366, "(]")
-    dates = (rows.period - numbers[0]) // step
+def _checked_weights(rows: Rows) -> Array:
+    values = rows.numbers["weight"]
+    if not (valid := np.isfinite(values) & (values >= 0)).all():
+        cause = (
+            f"is not a weight, which must be finite and 0 or more. Declare a code with {option('missing')}"
+        )
+        raise rows.table.fault("weight", int(valid.argmin()), cause)
+    return values
+
+
+def _assemble(
+    rows: Rows,
+    periods: Periods,
+    step: int,
+    per_year: float,
+    logs: bool,
+    floor: float,
+    detrend: bool,
+    notes: list[str],
+) -> Panel:
+    table = rows.table
+    same = rows.household[1:] == rows.household[:-1]
+    household, followed = np.append(False, ~same).cumsum(), np.flatnonzero(same)
+    if not len(followed):
+        raise ValueError(
+            f"{table.name} has no household with two incomes {periods.describe(step)} apart, as "
+            f"{option('periods_per_year')} asks"
+        )
     households = int(household[-1]) + 1
+    numbers = np.unique(rows.period)
+    period, time = np.searchsorted(numbers, rows.period), (rows.period - numbers[0]) // step
+    origin = np.flatnonzero(same & (np.diff(time) == 1))
+
+    weights = np.ones(len(period))
+    if "weight" in rows.numbers:
+        weights = rows.numbers["weight"] / rows.numbers["weight"].max()
+        weights /= weights.mean()
+    amounts = as_amounts(table, rows.numbers["income"], logs)
+    pool = period if detrend else np.zeros_like(period)
+    scaled, floored = scale(table, amounts, weights, pool, floor)
+    notes += about_ids(table, scaled, followed)
+
+    explained, roles = 0.0, table.roles("control")
+    if roles:
+        values = [rows.numbers[role] for role in roles]
+        for role in roles:
+            notes += controls.about_control(table.columns[role], rows.numbers[role])
+        # An income at the floor says little about the profile, and stays at the floor.
+        profile = controls.predicted(values, np.log(scaled), weights * (scaled > floor), pool, households)
+        before = np.cov(np.log(scaled), aweights=weights, ddof=0)
+        scaled, floored = scale(table, amounts / np.exp(profile), weights, pool, floor)
+        explained = float(1 - np.cov(np.log(scaled), aweights=weights, ddof=0) / before) if before else 0.0
+
     report: dict[str, Any] = {
         "rows_read": rows.read,
         "rows_used": len(scaled),
         "dropped": rows.dropped,
         "households": households,
-        "moves": len(origin),
-        "gaps": len(scaled) - households - len(origin),
+        "moves": len(followed),
+        "gaps": len(followed) - len(origin),
         "period": periods.describe(step),
         "period_years": periods.years(step),
-        "periods_per_year": periods_per_year,
+        "periods_per_year": per_year,
         "periods": len(numbers),
         "first_period": periods.label(int(numbers[0])),
         "last_period": periods.label(int(numbers[-1])),
@@ -143,93 +231,27 @@ def read_panel(
         "rows_zero": int((amounts == 0).sum()),
         "rows_negative": int((amounts < 0).sum()),
         "detrended": detrend,
-        "weighted": weight is not None,
+        "weighted": "weight" in rows.numbers,
+        "controls": [table.columns[role] for role in roles],
+        "variance_explained": explained,
+        "notes": notes,
     }
-    report["notes"] = ([periods.note] if periods.note else []) + _notes(report)
+    notes += ([periods.note] if periods.note else []) + _notes(report)
     moves = np.column_stack([origin, origin + 1])
-    return Panel(scaled, household, period, weights, moves, households, report, dates, periods_per_year)
-
-
-def _weights(table: Table, decimal: str | None) -> Array:
-    values = parse_numbers(table, "weight", decimal)
-    if not (valid := np.isfinite(values) & (values >= 0)).all():
-        raise table.fault(
-            "weight", int(valid.argmin()), "is not a weight, which must be finite and 0 or more"
-        )
-    return np.asarray(values / (values.max() or 1))
-
-
-def _amounts(table: Table, decimal: str | None, logs: bool) -> Array:
-    """Incomes in a unit that keeps their sums finite."""
-    values = parse_numbers(table, "income", decimal, logs)
-    if logs:
-        if (values > 50).any():
-            cause = f"is too large for a logarithm. Leave out {option('log_income')} if these are amounts"
-            raise table.fault("income", int((values > 50).argmax()), cause)
-        values = np.exp(values)
-    if not (finite := np.isfinite(values)).all():
-        raise table.fault("income", int(finite.argmin()), "is not a finite number")
-    return np.asarray(values / (np.abs(values).max() or 1))
-
-
-def _moves(table: Table, household: Array, periods: Periods, step: int | None) -> tuple[Array, int]:
-    """The rows whose household is seen again one step later, and that step."""
-    followed = np.flatnonzero(household[1:] == household[:-1])
-    if not len(followed):
-        raise ValueError(
-            f"{table.name} has no household with an income in two periods, so it shows no moves between "
-            f"consecutive periods. Check that {shown(table.wanted['id'])} follows a household over time"
-        )
-    distances = np.diff(periods.number)[followed]
-    usual = infer_step(distances)
-    step = step or usual
-    if not (distances == step).any():
-        raise ValueError(
-            f"{table.name} has no successive rows {periods.describe(step)} apart, as {option('period_step')} "
-            f"asks. The usual step is {periods.describe(usual)}"
-        )
-    return followed[distances == step], step
-
-
-def _scale(table: Table, amounts: Array, weights: Array, pool: Array, floor: float) -> tuple[Array, int]:
-    """Incomes with a mean of 1 in each pool and none below `floor`, and how many were raised to it."""
-    if floor == 0 and (amounts <= 0).any():
-        raise table.fault("income", int((amounts <= 0).argmax()), f"needs a {option('floor')} above 0")
-    amounts = np.maximum(amounts, 0)
-    size, total, _ = moments(pool, weights, amounts)
-    if not total.all():
-        cause = "is from a period in which no income is positive. Remove that period"
-        raise table.fault("income", int((total[pool] == 0).argmax()), cause)
-    # The floor is a share of the mean after raising, so that raised incomes are equal in every period.
-    low = np.flatnonzero(amounts < (floor * total / size / (1 - floor))[pool])  # no other can be raised
-    raised = amounts[low] == 0
-    while True:
-        rows = low[raised]
-        share, lost = (np.bincount(pool[rows], weights[rows] * x, len(size)) for x in (1, amounts[rows]))
-        mean = (total - lost) / (size - floor * share)
-        below = (amounts[low] < floor * mean[pool[low]]) & ~raised
-        if not below.any():
-            amounts /= mean[pool]
-            amounts[rows] = floor
-            return amounts, len(rows)
-        raised |= below
+    return Panel(scaled, household, period, weights, moves, households, report, time, per_year)
 
 
 def _notes(report: dict[str, Any]) -> list[str]:
     notes = []
-    if report["period_years"] not in (None, 1):
+    if between := report["dropped"].get("between periods"):
         notes.append(
-            f"A period is {report['period']}. The discount factor, depreciation and the interest rate "
-            "are per period, so set them to match."
-        )
-    if report["gaps"] > report["moves"]:
-        notes.append(
-            f"Most successive rows are not {report['period']} apart, and make no move. "
-            f"To use another step, set {option('period_step')}."
+            f"A period is {report['period']}, and rows that fall between two periods ({between:,}) were "
+            f"dropped. To keep them, set a shorter {option('period_step')}."
         )
     if report["rows_negative"]:
         notes.append(
             f"Negative incomes ({report['rows_negative']:,}) were raised to the floor. If they are codes for "
-            f"no answer, empty those cells; if the column holds logarithms, set {option('log_income')}."
+            f"no answer, declare them with {option('missing')}; if the column holds logarithms, set "
+            f"{option('log_income')}."
         )
     return notes

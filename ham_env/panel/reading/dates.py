@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from datetime import date
+from functools import partial
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d(:?\d\d)?)?$")
+_WAVE = "wave|welle|round|sweep|survey"
 _MONTHS_IN = {"q": 3, "t": 3, "h": 6, "s": 6, "m": 1}
 
 
@@ -31,12 +33,32 @@ def as_date(label: str, day_first: bool) -> date | None:
         return None
 
 
+def as_waves(labels: list[str]) -> list[int] | None:
+    """The years or numbers in a column of names such as "Wave 3 (2005)", "3. Welle 3" or "c"."""
+    if all(re.fullmatch("(wave )?[a-z]", label) for label in labels):
+        return [ord(label[-1]) - ord("a") + 1 for label in labels]
+    if len({re.sub(r"\d+(st|nd|rd|th)?", "0", label) for label in labels}) > 1:
+        return None
+    found = [[int(digits) for digits in re.findall(r"\d{1,9}", label)] for label in labels]
+    if any(len(set(numbers)) != 1 for numbers in found) and not re.search(_WAVE, labels[0]):
+        return None
+    varying = [list(place) for place in zip(*found, strict=False) if len(set(place)) == len(labels)]
+    years = [place for place in varying if 1800 <= min(place) <= max(place) <= 2200]
+    return next(iter(years or varying), None)
+
+
+def are_periods(labels: list[str]) -> bool:
+    readers = (as_number, as_split_year, partial(as_date, day_first=True), partial(as_date, day_first=False))
+    return any(None not in map(read, labels) for read in readers) or as_waves(labels) is not None
+
+
 def _year_month_day(label: str, day_first: bool) -> tuple[int, int, int]:
+    label = re.sub("[年月]", "-", label).rstrip("-日")
     if found := re.fullmatch(r"(\d{4})[-/. ](\d\d?)(?:[-/. ](\d\d?))?", label):
         return int(found[1]), int(found[2]), int(found[3] or 1)
     if found := re.fullmatch(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)", label):
         day, month = (found[1], found[2]) if day_first else (found[2], found[1])
-        return _year(found[3]), int(month), int(day)
+        return full_year(found[3]), int(month), int(day)
     if found := re.fullmatch(r"(\d\d?)[-/.](\d{4})", label):
         return int(found[2]), int(found[1]), 1
     for pattern in (
@@ -45,7 +67,7 @@ def _year_month_day(label: str, day_first: bool) -> tuple[int, int, int]:
         r"(?P<part>\d)(?P<unit>[qh])[-/ ]?(?P<year>\d{4}|\d\d)",
     ):
         if found := re.fullmatch(pattern, label):
-            return _year(found["year"]), (int(found["part"]) - 1) * _MONTHS_IN[found["unit"]] + 1, 1
+            return full_year(found["year"]), (int(found["part"]) - 1) * _MONTHS_IN[found["unit"]] + 1, 1
 
     # "Jan 2001", "31jan2001", "January 31st, 2001", "Monday, 1 January 2001", "2001-Jan-31"
     label = re.sub(r"^[a-z]+day,? |(?<=\d)(st|nd|rd|th)\b", "", label)
@@ -54,10 +76,10 @@ def _year_month_day(label: str, day_first: bool) -> tuple[int, int, int]:
     *days, year = sorted(re.findall(r"\d+", label), key=len)
     if len(days) > 1 or len(year) not in (2, 4):
         raise ValueError(label)
-    return _year(year), number, int(days[0]) if days else 1
+    return full_year(year), number, int(days[0]) if days else 1
 
 
-def _year(digits: str) -> int:
+def full_year(digits: str) -> int:
     return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 50 else 2000)
 
 

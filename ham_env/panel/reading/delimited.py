@@ -1,4 +1,4 @@
-"""CSV and TSV: the separator and the header are found by the wanted column names."""
+"""Text tables: the separator and the header are found by the wanted column names."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import require, shown
-from ham_env.panel.reading.table import HEADER_ROWS, Table, Wanted, check_rows, find_columns, header_score
+from ham_env.panel.reading import spaced
+from ham_env.panel.reading.columns import NotThere, Wanted
+from ham_env.panel.reading.table import HEADER_ROWS, Table, check_rows
 
 _SEPARATORS = ",;\t|"
 
@@ -19,8 +21,15 @@ _SEPARATORS = ",;\t|"
 def read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
     """`data` is UTF-8 with "\\n" line ends."""
     check_rows(name, data.count(b"\n") - HEADER_ROWS)
-    separator, header, above = _find_header(data, wanted, name)
-    positions = find_columns(header, wanted, name)
+    lines = [line.decode() for line in islice(io.BytesIO(data), HEADER_ROWS)]
+    score, separator, header, above = _find_header(lines, wanted, name)
+    if not wanted.complete(score):
+        spaced_score, first = spaced.find_header(lines, wanted)
+        if spaced_score[0] > score[0] and (wanted.complete(spaced_score) or separator not in lines[first]):
+            data = spaced.with_tabs(data, first, wanted, name)
+            separator, above = "\t", first + 1
+            header = [cell.strip('"') for cell in data.split(b"\n", above)[first].decode().split("\t")]
+    found = wanted.find(header, name)
     stream = io.BytesIO(data)
     start = sum(len(stream.readline()) for _ in range(above))
 
@@ -30,15 +39,25 @@ def read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
     def locate(row: int) -> str:
         return f"line {next(islice(records(), row, None))[0]}"
 
-    frame = _read_regular(data, start, separator, len(header), positions)
+    def read(names: list[str], positions: dict[str, int]) -> Any:
+        frame = _read_regular(data, start, separator, len(names), positions)
+        return _read_ragged(records(), separator, names, positions, name) if frame is None else frame
+
+    frame = None
+    # R writes each row's name before its cells, and nothing above the names.
+    top = [cells for _, cells in islice(records(), HEADER_ROWS) if cells]
+    if {len(cells) for cells in top} == {len(header) + 1} and any(cells[-1].strip() for cells in top):
+        frame = read(["", *header], {"": 0} | {role: i + 1 for role, i in found.positions.items()})
+        row_names = frame.pop("")
+        if not row_names[row_names != ""].is_unique:
+            frame = None  # the cell too many is something else, such as a decimal comma
     if frame is None:
-        frame = _read_ragged(records(), separator, header, positions, name)
-    return Table(frame, wanted, name, locate, comma_separated=separator == ",")
+        frame = read(header, found.positions)
+    return Table(frame, found.names, name, locate, comma_separated=separator == ",")
 
 
-def _find_header(data: bytes, wanted: Wanted, name: str) -> tuple[str, list[str], int]:
-    """The separator, the header's cells, and the number of lines up to the header's last."""
-    lines = [line.decode() for line in islice(io.BytesIO(data), HEADER_ROWS)]
+def _find_header(lines: list[str], wanted: Wanted, name: str) -> tuple[tuple[int, int], str, list[str], int]:
+    """The header's score, the separator, the header's cells, and the number of lines up to its last."""
     best, found = (0, 0), None
     for first in range(len(lines)):
         for separator in _SEPARATORS:
@@ -48,14 +67,14 @@ def _find_header(data: bytes, wanted: Wanted, name: str) -> tuple[str, list[str]
                 cells = next(reader)
             except csv.Error:
                 continue
-            score = header_score(cells, wanted)
+            score = wanted.score(cells)
             if score > best:
                 best, found = score, (separator, cells, first + reader.line_num)
-        if best[0] == len(wanted):
+        if wanted.complete(best):
             break
     if found is None:
-        raise ValueError(f"{name} is empty: no header was found in its first {HEADER_ROWS} lines")
-    return found
+        raise NotThere(f"{name} is empty: no header was found in its first {HEADER_ROWS} lines")
+    return best, *found
 
 
 def _read_regular(data: bytes, start: int, separator: str, width: int, positions: dict[str, int]) -> Any:
@@ -67,7 +86,7 @@ def _read_regular(data: bytes, start: int, separator: str, width: int, positions
             arrow_csv.ReadOptions(column_names=[str(i) for i in range(width)], use_threads=False),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
             arrow_csv.ConvertOptions(
-                include_columns=[str(i) for i in positions.values()],
+                include_columns=[str(i) for i in set(positions.values())],
                 column_types={str(i): arrow.large_string() for i in positions.values()},
             ),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from decimal import Decimal
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from ham_env.checks import Array, require, shown
 from ham_env.panel.reading.table import Table, is_text, option
+
+BRACKETS = f"Brackets and ranks hide the size of income changes: give {option('income')} a column of amounts"
 
 _CURRENCY = (
     r"(?:[A-Z]{0,3}[$¢£¤¥฿₠-₿￥]|[A-Z]{3}|(?:[kK]r|S?Fr|Rs|Rp)\.?|zł|Kč|Ft|lei|DM|RM|R|[eE]uros?|円|元|원)"
@@ -34,6 +37,18 @@ _REWRITES = (
     (r"[.,]--?$", ""),  # "1.200,-" is a round sum
     (r"^-$", "0"),  # the accounting format writes zero as "$ -"
 )
+
+
+_AMOUNT = re.compile(rf"[-−+(]? ?{_CURRENCY}? ?-?[.,]?\d[\d.,'’\s]*{_EXPONENT} ?{_CURRENCY}?\)?")
+_BRACKET = (
+    r"(?i)\d\D{0,4}(-|–|to|bis)\D{0,4}\d|\d ?k?\+|^[<>≤≥]|^[\[(].*,.*\]"
+    r"|\b(under|over|less|more|above|below)\b"
+)
+
+
+def is_amount(text: str) -> bool:
+    """Whether one cell looks like a number, in any of the forms that `parse_numbers` reads."""
+    return bool(_AMOUNT.fullmatch(text.strip()))
 
 
 def parse_numbers(table: Table, role: str, decimal: str | None, logs: bool = False) -> Array:
@@ -68,9 +83,10 @@ def _parse_text(table: Table, role: str, decimal: str | None, logs: bool, beside
 
     fits = {mark: _matches(text, form) for mark, form in _FORMS.items()}
     if not (readable := fits["."] | fits[","]).all():
-        raise table.fault(
-            role, int(readable.argmin()), "is not a number. Correct it, or leave the cell empty"
-        )
+        row = int(readable.argmin())
+        if role == "income" and re.search(_BRACKET, str(table.frame[role].iloc[row])):
+            raise table.fault(role, row, f"is a bracket. {BRACKETS}, or drop it with {option('missing')}")
+        raise table.fault(role, row, f"is not a number. Correct it, or declare it with {option('missing')}")
     marks = [mark for mark in (decimal or ".,") if fits[mark].all()]
     if decimal and not marks:
         cause = f"is not a number when {option('decimal')} is {decimal!r}"

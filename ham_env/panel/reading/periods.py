@@ -1,19 +1,25 @@
-"""From the time column to whole-numbered periods, and the step between a survey's waves."""
+"""From the time column to whole-numbered periods."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from datetime import date
+from typing import Any
 
 import numpy as np
 
 from ham_env.checks import Array, require
-from ham_env.panel.reading.dates import as_date, as_number, as_split_year, unpack_dates
-from ham_env.panel.reading.table import Table, option
+from ham_env.panel.reading.dates import as_date, as_number, as_split_year, as_waves, unpack_dates
+from ham_env.panel.reading.interviews import to_waves
+from ham_env.panel.reading.table import Table, option, plain
 
 MAX_LABELS = 100_000
 _YEARS = {"year": 1.0, "quarter": 1 / 4, "month": 1 / 12, "day": 1 / 365.25}
-_NOT_A_PERIOD = "is not a period. Use a year, a wave number, a quarter (2001Q3), a month (2001-07) or a date"
+_NOT_A_PERIOD = (
+    "is not a period. Use a year, a wave number, a quarter (2001Q3), a month (2001-07) or a date, or "
+    f"declare it with {option('missing')}"
+)
 
 
 @dataclass(frozen=True)
@@ -39,13 +45,7 @@ class Periods:
 def parse_periods(table: Table, household: Array, day_first: bool | None) -> Periods:
     """Only the distinct labels are parsed, so the work in Python does not grow with the rows."""
     pd = require("pandas", "pandas")
-    column = table.frame["time"]
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.start_time
-    if column.dtype.kind == "M":
-        column = column.astype("datetime64[s]") if isinstance(column.dtype, pd.ArrowDtype) else column
-        column = column.dt.tz_localize(None).dt.normalize()
-    codes, distinct = pd.factorize(column)
+    codes, distinct = pd.factorize(_without_clock(table.frame["time"]))
     if len(distinct) > MAX_LABELS:
         raise table.fault("time", 0, f"is one of over {MAX_LABELS:,} values. Is this the column of periods?")
     labels = [" ".join(str(label).lower().split())[:80] for label in distinct]
@@ -64,8 +64,15 @@ def parse_periods(table: Table, household: Array, day_first: bool | None) -> Per
         values = np.array(numbers)
         if (values % 1).any():
             raise fault(int((values % 1 != 0).argmax()), _NOT_A_PERIOD)
-        unit = "year" if 1800 <= np.median(values) <= 2200 else "wave"
-        return Periods(values.astype(np.int64)[codes], unit)
+        whole = values.astype(np.int64)
+        years = (whole >= 1800) & (whole <= 2200)
+        if years[codes].mean() <= 0.5:
+            return _from_small_numbers(whole, codes, plain(table.columns["time"]))
+        if not years.all():
+            raise fault(
+                int(years.argmin()), f"is not a year. Correct it, or declare it with {option('missing')}"
+            )
+        return Periods(whole[codes], "year")
 
     orders = (True, False) if day_first is None else (day_first,)
     if day_first is None and not any("/" in label or "-" in label for label in labels):
@@ -73,6 +80,8 @@ def parse_periods(table: Table, household: Array, day_first: bool | None) -> Per
     readings = [[as_date(label, order) for label in labels] for order in orders]
     complete = [[day for day in reading if day] for reading in readings if None not in reading]
     if not complete:
+        if waves := as_waves(labels):
+            return Periods(np.array(waves)[codes], "year" if 1800 <= min(waves) <= 2200 else "wave")
         closest = min(readings, key=lambda reading: reading.count(None))
         unread = [i for i, day in enumerate(closest) if day is None]
         for i in unread:
@@ -96,27 +105,31 @@ def parse_periods(table: Table, household: Array, day_first: bool | None) -> Per
     raise fault(i, f"could be {complete[0][i]} or {complete[1][i]}. Say which with {option('day_first')}")
 
 
+def _without_clock(column: Any) -> Any:
+    """Times become the dates that they were where they were taken."""
+    pd = require("pandas", "pandas")
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if column.dtype.kind != "M":
+        return column
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = require("pyarrow", "pandas").array(column).to_pandas(date_as_object=False)
+    return column.dt.tz_localize(None).dt.normalize()
+
+
+def _from_small_numbers(numbers: Array, codes: Array, name: str) -> Periods:
+    """Wave numbers, or years without their century."""
+    ordered = np.unique(numbers)
+    if len(ordered) > 1 and ordered[0] >= 0 and 50 <= ordered[-1] <= 99:
+        gaps = np.diff(ordered)
+        jump = int(gaps.argmax())
+        # 98, 99, 0, 1 are as close across the century as within it.
+        if gaps[jump] > 25 and ordered[0] + 100 - ordered[-1] <= np.delete(gaps, jump).max(initial=1):
+            return Periods((numbers + np.where(numbers > ordered[jump], 1900, 2000))[codes], "year")
+        if ordered[0] >= 50 and re.search("year|yr|jahr", name):
+            return Periods((numbers + 1900)[codes], "year")
+    return Periods(numbers[codes], "wave")
+
+
 def _from_dates(dates: list[date], codes: Array, household: Array) -> Periods:
-    """The calendar unit comes from how far apart a household's dates are."""
-    days = np.array([day.toordinal() for day in dates])[codes]
-    months = np.array([12 * day.year + day.month - 1 for day in dates])[codes]
-    order = np.lexsort((days, household))
-    day_gaps = np.diff(days[order])
-    later = (np.diff(household[order]) == 0) & (day_gaps > 0)
-    if not later.any() or np.quantile(day_gaps[later], 0.25) < 20:
-        return Periods(days, "day")
-    gaps = np.diff(months[order])[later]
-    grid = np.gcd.reduce(gaps)
-    # Interview dates lie on no grid. They count for the calendar year or quarter they fall in.
-    usual = np.median(gaps) if np.quantile(gaps, 0.25) > grid else 0
-    if grid % 12 == 0 or usual >= 9:
-        return Periods(months // 12, "year")
-    if grid % 3 == 0 or usual >= 2.5:
-        return Periods(months // 3, "quarter")
-    return Periods(months, "month")
-
-
-def infer_step(distances: Array) -> int:
-    """The shortest distance between a household's rows, unless it is so rare as to be a slip."""
-    steps, counts = np.unique(distances, return_counts=True)
-    return int(steps[np.argmax(counts >= 0.05 * counts.max())])
+    return Periods(*to_waves(dates, codes, household))

@@ -1,11 +1,11 @@
-"""The wanted columns of a table, still unparsed, and how to find them by name."""
+"""The wanted columns of a table, still unparsed."""
 
 from __future__ import annotations
 
-import difflib
+import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ham_env.checks import Array, require, shown
@@ -14,26 +14,34 @@ MAX_ROWS = 20_000_000
 MAX_BYTES = 2 * 2**30
 HEADER_ROWS = 200  # how far down a header is looked for
 
-# The column's name for each role: "id", "time", "income" and perhaps "weight".
-Wanted = Mapping[str, str]
+Labels = Mapping[float, str]  # what a statistical package shows in place of a stored number
 
 _MISSING = [
-    *("", ".", "..", "...", "-", "--", "–", "—", "?", "\\n"),
-    *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "none", "missing"),
+    *("", ".", "..", "...", "-", "--", "–", "—", "?", "\\n", "._"),
+    *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "none", "missing"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's
 ]
 _SPACES = " \t\n\u00a0\u2009\u202f\u200b\u3000"
+_FULL_WIDTH = "\uff01-\uff5e"
 
 
 @dataclass(frozen=True)
 class Table:
-    """`frame` has a column for each role, and its index counts the source's rows from 0."""
+    """`frame` has a column for each role, and its index counts the source's rows from 0.
+
+    The roles are "id", "time", "income", "weight" and "control". Further columns of one kind are "id 2" and
+    so on, and a wide table's are "income@2001" and so on.
+    """
 
     frame: Any
-    wanted: Wanted
+    columns: Mapping[str, str]  # the source's name for each role
     name: str
     locate: Callable[[int], str]  # from the index to "line 12" or "row 12"
     comma_separated: bool = False
+    labels: Mapping[str, Labels] = field(default_factory=dict)  # by role
+
+    def roles(self, of_kind: str) -> list[str]:
+        return [role for role in self.columns if kind(role) == of_kind]
 
     def keep(self, rows: Array) -> Table:
         return self if rows.all() else replace(self, frame=self.frame[rows])
@@ -42,8 +50,12 @@ class Table:
         return self.locate(int(self.frame.index[row]))
 
     def fault(self, role: str, row: int, cause: str) -> ValueError:
-        cell, column = shown(self.frame[role].iloc[row]), shown(self.wanted[role])
+        cell, column = shown(self.frame[role].iloc[row]), shown(self.columns[role])
         return ValueError(f"{self.name}, {self.place(row)}: {cell} in column {column} {cause}")
+
+
+def kind(role: str) -> str:
+    return re.split("[ @]", role)[0]
 
 
 def option(name: str) -> str:
@@ -62,39 +74,6 @@ def plain(name: object) -> str:
     return " ".join(text.casefold().split()).strip("\"'# ")
 
 
-def header_score(row: Sequence[object], wanted: Wanted) -> tuple[int, int]:
-    """Highest for the row most like a header: by wanted names, then by filled cells."""
-    cells = [plain(cell) for cell in row]
-    return sum(plain(name) in cells for name in wanted.values()), sum(map(bool, cells))
-
-
-def find_columns(header: Sequence[object], wanted: Wanted, name: str) -> dict[str, int]:
-    """The position of each role's column."""
-    cells = [plain(cell) for cell in header]
-    positions: dict[str, int] = {}
-    for role, column in wanted.items():
-        exact = [i for i, cell in enumerate(header) if cell == column]
-        found = exact or [i for i, cell in enumerate(cells) if cell == plain(column)]
-        if not found:
-            there = [shown(cell) for cell in header if plain(cell)]
-            more = f" and {len(there) - 60:,} more" if len(there) > 60 else ""
-            close = difflib.get_close_matches(plain(column), cells, n=1)
-            hint = f" Did you mean {shown(header[cells.index(close[0])])}?" if close else ""
-            raise ValueError(
-                f"{name} has no column {shown(column)} for {option(role)}.{hint} "
-                f"Its columns are: {', '.join(there[:60]) or 'none'}{more}"
-            )
-        if len(found) > 1:
-            raise ValueError(
-                f"{name}: columns {found[0] + 1} and {found[1] + 1} are both called {shown(column)}"
-            )
-        for other, position in positions.items():
-            if position == found[0]:
-                raise ValueError(f"{option(other)} and {option(role)} both name the column {shown(column)}")
-        positions[role] = found[0]
-    return positions
-
-
 def is_text(column: Any) -> bool:
     return bool(column.dtype == "string")
 
@@ -103,19 +82,41 @@ def tidy(column: Any) -> Any:
     """The column with its text trimmed and every spelling of "missing" made NA."""
     pd = require("pandas", "pandas")
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Series(column.to_numpy(), index=column.index)
+        whole = column.cat.categories.dtype.kind in "iu"
+        column = column.astype(object) if whole else pd.Series(column.to_numpy(), index=column.index)
     if pd.api.types.infer_dtype(column) == "string":
-        text = column.astype("string[pyarrow]").str.strip(_SPACES)
-        if text.str.startswith(("'", '="', '"')).any():  # how spreadsheets mark a number as text
-            text = text.str.replace(r"""^=?["']([^"']*)["']?$""", r"\1", regex=True)
-        return text.mask(text.str.lower().isin(_MISSING))
+        return _tidy_text(column.astype("string[pyarrow]").str.strip(_SPACES))
     if column.dtype == object:  # a spreadsheet's mix of text, numbers and dates
-        return column.map(_tidy_cell).infer_objects()
+        cells = pd.Series([_tidy_cell(cell) for cell in column], index=column.index, dtype=object)
+        # Beside an empty cell, whole numbers would become floats, and long ids would lose their last digits.
+        return (
+            cells.convert_dtypes() if pd.api.types.infer_dtype(cells) == "integer" else cells.infer_objects()
+        )
     return column
+
+
+def _tidy_text(text: Any) -> Any:
+    arrow, compute = require("pyarrow", "pandas"), require("pyarrow.compute", "pandas")
+    cells = arrow.array(text)
+    if compute.all(compute.ascii_is_decimal(cells)).as_py():
+        return text
+    if not compute.all(compute.string_is_ascii(cells)).as_py():
+        foreign = compute.match_substring_regex(cells, rf"[^\P{{Nd}}0-9]|[{_FULL_WIDTH}]").fill_null(False)
+        rows = foreign.to_numpy(zero_copy_only=False)
+        text = text.mask(rows, text[rows].map(_western_digits)) if rows.any() else text
+    if text.str.startswith(("'", '="', '"')).any():  # how spreadsheets mark a number as text
+        text = text.str.replace(r"""^=?["']([^"']*)["']?$""", r"\1", regex=True)
+    return text.mask(text.str.lower().isin(_MISSING))
+
+
+def _western_digits(text: str) -> str:
+    """Not all of Unicode's normal form, which would make a digit of a footnote's raised number."""
+    text = re.sub(f"[{_FULL_WIDTH}]", lambda found: unicodedata.normalize("NFKC", found[0]), text)
+    return re.sub(r"\d", lambda found: str(int(found[0])), text)
 
 
 def _tidy_cell(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
-    text = cell.strip(_SPACES)
+    text = (cell if cell.isascii() else _western_digits(cell)).strip(_SPACES)
     return None if text.lower() in _MISSING else text

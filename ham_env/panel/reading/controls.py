@@ -1,0 +1,92 @@
+"""Taking out the part of log income that columns such as age or education predict."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array, require, shown
+from ham_env.panel.reading.numbers import is_amount, parse_numbers
+from ham_env.panel.reading.table import Table, option
+
+MAX_CATEGORIES = 2000
+_FEW = 12  # distinct numbers, up to which each has its own effect
+_PIECES = 6  # of a spline
+
+
+def control_values(table: Table, role: str, decimal: str | None) -> Array:
+    """Floats for a numeric column, and whole numbers from 0 for categories."""
+    pd = require("pandas", "pandas")
+    column = table.frame[role]
+    if column.dtype.kind == "M":
+        return np.asarray((column - column.min()).dt.days.to_numpy(dtype=float))
+    codes, distinct = pd.factorize(column)
+    sample = [is_amount(str(cell)) for cell in distinct[:1000]]
+    # A stray word among many numbers is an error in the column, and does not make categories of them.
+    if all(sample) or (sum(sample) > _FEW and np.mean(sample) > 0.9):
+        values = parse_numbers(table, role, decimal)
+        if not (finite := np.isfinite(values)).all():
+            raise table.fault(role, int(finite.argmin()), "is not a finite number")
+        return values
+    if len(distinct) > min(MAX_CATEGORIES, max(len(column) / 5, _FEW)):
+        raise ValueError(
+            f"{table.name}: {shown(table.columns[role])} has {len(distinct):,} categories in "
+            f"{len(column):,} rows, too many for a {option('control')}: it would take out the risk too. "
+            "Join some of them"
+        )
+    return np.asarray(codes)
+
+
+def about_control(name: str, values: Array) -> list[str]:
+    """Codes among a control's numbers would be fitted as if they were ages or years of school."""
+    distinct = np.unique(values)
+    if values.dtype.kind != "f" or len(distinct) <= _FEW:
+        return []
+    nines = np.isin(distinct, [10**digits - last for digits in range(2, 9) for last in (1, 2, 3)])
+    negative = np.isin(distinct, [*range(-9, 0), -99, -999])
+    rest = distinct[~nines & ~negative]
+    if not len(rest):
+        return []
+    codes = distinct[(nines & (distinct > 2 * rest[-1])) | (negative & (rest[0] >= 0))]
+    if not len(codes) or (
+        len(codes) > 1 and codes[-1] == -1 and rest[0] == 0 and (np.diff(codes) == 1).all()
+    ):
+        return []  # a count that passes through zero
+    flags = " ".join(f"--missing {name}={code:.0f}" for code in codes)
+    return [f"{shown(name)} holds what look like codes for no answer. Declare them with missing ({flags})."]
+
+
+def predicted(controls: list[Array], logs: Array, weights: Array, pool: Array, households: int) -> Array:
+    """The controls' part of a weighted regression of `logs` on them and on a constant for each pool."""
+    from scipy import linalg, sparse
+
+    blocks = [_design(values, households) for values in controls]
+    own = sum(block.shape[1] for block in blocks)
+    design = sparse.hstack(
+        [*blocks, _dummies(pool if pool.max() < MAX_CATEGORIES else 0 * pool)], format="csr"
+    )
+    weighted = design.T.multiply(weights).tocsr()
+    gram = (weighted @ design).toarray()
+    # The blocks overlap, since each holds a constant. Any solution gives the same incomes after scaling.
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    target = weighted @ (logs - np.average(logs, weights=weights))
+    effects = linalg.lstsq(gram / np.outer(scale, scale), target / scale, cond=1e-10)[0] / scale
+    return np.asarray(design[:, :own] @ effects[:own])
+
+
+def _design(values: Array, households: int) -> Any:
+    from scipy.interpolate import BSpline
+
+    distinct, codes = np.unique(values, return_inverse=True)
+    # A large panel can afford an effect for each year of age, or for each numbered region.
+    if values.dtype.kind != "f" or len(distinct) <= max(_FEW, min(households // 100, 200)):
+        return _dummies(codes)
+    knots = np.unique(np.quantile(values, np.linspace(0, 1, _PIECES + 1)))
+    return BSpline.design_matrix(values, np.pad(knots, 3, mode="edge"), 3)
+
+
+def _dummies(codes: Array) -> Any:
+    from scipy import sparse
+
+    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))

@@ -1,0 +1,169 @@
+"""Signs that an income column holds something other than money. What is certain is an error."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ham_env.checks import Array, shown
+from ham_env.panel.reading.numbers import BRACKETS
+from ham_env.panel.reading.table import Table, option, plain
+
+_CONTINUOUS = 50  # distinct values, from which one that repeats can be said to stand out
+_FEW = 30  # distinct values, up to which they may be brackets
+_NINES = r"9{3,}\d(\.9\d)?|9{2,}\.9\d?|9{4,}\d\d|8{5,}|7{5,}"
+_NEGATIVE_CODE = r"-([12]?\d|9\d|(\d)\2+|99+\d\d?)"
+_LOG_NAME = r"(^|[\W_])(ln|log)|(ln|log)$|^l_?(wage|inc|earn|pay|sal)"
+
+
+def about_incomes(table: Table, values: Array, household: Array, logs: bool) -> list[str]:
+    """`values` are as the file has them, sorted by household and period."""
+    name = shown(table.columns["income"])
+    distinct, counts = np.unique(values, return_counts=True)
+    doubts = []
+    certain, likely = _codes(distinct, counts, logs)
+    if len(certain) or len(likely):
+        found = np.union1d(certain, likely)
+        listed = ", ".join(
+            f"{distinct[i]:.15g} ({counts[i]:,} row{'s' * int(counts[i] > 1)})" for i in found[:12]
+        )
+        flags = " ".join(f"--missing={distinct[i]:.15g}" for i in found[:12])
+        what = f"{name} holds what look like codes for no answer: {listed}"
+        if len(certain):
+            raise ValueError(f"{table.name}: column {what}. Declare them with missing ({flags})")
+        doubts.append(f"{what}. They were read as money. To drop them, declare them with missing ({flags}).")
+    if not logs and _zeros_never_end(values == 0, household):
+        doubts.append(
+            f"{name} is zero in {int((values == 0).sum()):,} rows, in spells that almost never end, or that "
+            "come before a household's first income. They were raised to the floor, which can decide the "
+            "result. If they mark years outside the survey or the labour force, declare them with missing "
+            "(--missing=0)."
+        )
+    if shape := _shape(table, distinct, counts, logs):
+        doubts.append(f"{name} {shape}")
+    return doubts
+
+
+def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
+    """The positions of the values that are surely codes, and of those that may be."""
+    certain, likely = [], [] if len(distinct) < _CONTINUOUS else _far_spikes(distinct, counts, logs)
+    # Only whole numbers and those that end in .9 are worth spelling out.
+    rounded = np.flatnonzero((distinct < 0) | (distinct >= 99))
+    size = np.abs(distinct[rounded])
+    lead = size / 10 ** np.floor(np.log10(size))
+    near = (lead >= 9.9) | (np.abs(lead * 0.9 - np.round(lead * 0.9)) < 0.01) | (size < 100)
+    rounded = rounded[near & ((size % 1 == 0) | (lead >= 9.99))]
+    nines = [i for i in rounded if re.fullmatch(_NINES, f"{distinct[i]:.12g}")]
+    negative = [i for i in rounded if re.fullmatch(_NEGATIVE_CODE, f"{distinct[i]:.12g}")]
+
+    rest = np.delete(distinct, nines + negative)
+    if not len(rest):
+        return np.array([], dtype=int), np.array([], dtype=int)
+    for i in nines:
+        if distinct[i] > 3 * rest[-1] and len(rest) >= _CONTINUOUS:
+            certain.append(i)
+        elif (distinct[i] > rest[-1] and (counts[i] > 1 or distinct[i] >= 99_990)) or _stands_out(counts, i):
+            likely.append(i)
+    for i in negative:
+        # Real losses come in all sizes, and logarithms are seldom whole.
+        alone = rest[0] >= 0 and not (logs and rest[0] < 1)
+        if alone and counts[negative].sum() > 2 and len(rest) >= _CONTINUOUS and not logs:
+            certain.append(i)
+        elif alone or (len(rest) >= _CONTINUOUS and _stands_out(counts, i)):
+            likely.append(i)
+    return np.array(certain, dtype=int), np.array(likely, dtype=int)
+
+
+def _stands_out(counts: Array, i: int) -> bool:
+    """Whether a value is far more common than its neighbours."""
+    return bool(counts[i] > 3 * np.median(counts[max(i - 10, 0) : i + 11]) + 4)
+
+
+def _far_spikes(distinct: Array, counts: Array, logs: bool) -> list[int]:
+    """Repeated values far above or below the rest, where there is little else."""
+    first = 0 if logs else int(np.searchsorted(distinct, 0, side="right"))
+    if len(distinct) - first < _CONTINUOUS:
+        return []
+    levels = distinct[first:] if logs else np.log(distinct[first:])
+    tail = max(len(levels) // 100, 4)
+    low, middle, high = levels[[tail, len(levels) // 2, -1 - tail]]
+    far = (levels > high + max(high - middle, 1)) | (levels < low - max(middle - low, 2))
+    spikes = np.flatnonzero(far & (counts[first:] >= 3))
+    nearby = np.searchsorted(levels, levels[spikes] + 0.7) - np.searchsorted(levels, levels[spikes] - 0.7)
+    spikes = spikes[counts[first + spikes] > 2 * nearby]
+    # A few tiny incomes are common, and the floor makes them harmless.
+    harmful = (levels[spikes] > middle) | (counts[first + spikes] > counts.sum() / 500)
+    return [first + int(i) for i in spikes[harmful]]
+
+
+def _zeros_never_end(zero: Array, household: Array) -> bool:
+    if zero.sum() < 10:
+        return False
+    same = household[1:] == household[:-1]
+    after_zero = zero[1:][same & zero[:-1]]
+    if len(after_zero) >= 10 and after_zero.mean() > 0.98:
+        return True
+    # A spell out of work has an income on both sides. Short spells and short histories cannot tell.
+    joined = same & zero[1:] & zero[:-1]
+    start = np.flatnonzero(zero & ~np.append(False, joined))
+    end = np.flatnonzero(zero & ~np.append(joined, False))
+    telling = (end > start) & (np.bincount(household)[household[start]] >= 4)
+    closed = np.append(False, same)[start] & np.append(same, False)[end]
+    rows = (end - start + 1) * telling
+    return bool(rows.sum() >= 20 and rows @ closed < 0.06 * rows.sum())
+
+
+def _shape(table: Table, distinct: Array, counts: Array, logs: bool) -> str | None:
+    """What the column looks like, if not what it was said to be."""
+    rows = int(counts.sum())
+    if rows < 30 or len(distinct) < 3:
+        return None
+    shares = np.linspace(0.05, 0.95, 19)
+    quantiles = distinct[np.searchsorted(counts.cumsum(), shares * rows)]
+    low, high = distinct[0], distinct[-1]
+    span, (lower, middle, upper) = f"from {low:.6g} to {high:.6g}", quantiles[[4, 9, 14]]
+    if logs:
+        if upper - lower > 3 and low >= 0 and high - middle > 2 * (middle - low):
+            return f"runs {span}, a wide spread for logarithms. For money, leave out {option('log_income')}."
+        return None
+    if len(distinct) <= _FEW and rows >= 10 * len(distinct):
+        steps = np.diff(distinct)
+        if not (distinct % 1).any() and (steps == 1).mean() > 0.6:
+            return f"holds only the whole numbers {span}, which look like brackets or ranks. {BRACKETS}."
+        if len(distinct) >= 5 and high >= 2000 and (np.abs((distinct + 1) % 250 - 1) <= 1).all():
+            return f"holds only {len(distinct)} round amounts, which look like brackets. {BRACKETS}."
+    if 0 <= low <= high / 15 and np.abs((quantiles - low) / (high - low) - shares).max() < 0.08:
+        return f"is spread evenly {span}, as ranks or percentiles are. {BRACKETS}."
+    if high < 25 and _looks_logged(table, distinct, counts, middle, upper - lower):
+        return f"runs {span} and was read as money. It looks like logarithms: set {option('log_income')}."
+    return None
+
+
+def _looks_logged(table: Table, distinct: Array, counts: Array, middle: float, spread: float) -> bool:
+    if re.search(_LOG_NAME, plain(table.columns["income"])) or counts[distinct < 0].sum() > counts.sum() / 5:
+        return True
+    if middle > 4 and spread < 0.2 * middle:  # no incomes are so equal
+        return True
+    # Money is skewed to the right by about three times its relative spread, and logarithms are not.
+    mean = np.average(distinct, weights=counts)
+    variance, third = (np.average((distinct - mean) ** power, weights=counts) for power in (2, 3))
+    if mean < 1.4 or len(distinct) < _CONTINUOUS:  # incomes as multiples of their mean can have any shape
+        return False
+    return bool(third / variance**1.5 + 2 * np.sqrt(6 / counts.sum()) < 1.5 * np.sqrt(variance) / mean)
+
+
+def about_ids(table: Table, income: Array, origin: Array) -> list[str]:
+    """`origin` are the rows whose household is seen again in the next."""
+    origin = origin[:: len(origin) // 50_000 + 1]
+    before, after = np.log(income[origin]), np.log(income[origin + 1])
+    if len(origin) < 100 or not (before.std() > 1e-9 and after.std() > 1e-9):
+        return []
+    correlation = np.corrcoef(before, after)[0, 1]
+    if abs(correlation) > 0.03 + 2.5 / np.sqrt(len(origin)):
+        return []
+    return [
+        f"A household's income says nothing about its next one (a correlation of {correlation:.2f}), which "
+        f"no real survey shows. Check that {shown(table.columns['id'])} is not numbered afresh in each "
+        f"wave, and give {option('id')} the columns that follow a household over time."
+    ]
