@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from ham_env.panel import read_panel
 from ham_env.panel.reading.table import MAX_BYTES, MAX_ROWS
@@ -21,6 +22,27 @@ CLEAN = pd.DataFrame(
 )
 CSV = CLEAN.to_csv(index=False, lineterminator="\n")
 EUROPEAN = str.maketrans(",.", ".,")
+
+
+def survey(households=300, waves=8, seed=3):
+    """Yearly from 2001, with persistent incomes in whole dollars."""
+    rng = np.random.default_rng(seed)
+    logs = lfilter([0.26], [1, -0.85], rng.normal(size=(households, 30 + waves)))[:, 30:]
+    household, wave = np.indices(logs.shape).reshape(2, -1)
+    return pd.DataFrame(
+        {"id": household, "year": 2001 + wave, "income": (4e4 * np.exp(logs.ravel())).astype(int)}
+    )
+
+
+def assert_same(source, frame, **options):
+    """`source` reads as the clean, yearly `frame` does."""
+    panel = read_panel(source, **(COLUMNS | options))
+    np.testing.assert_allclose(
+        panel.income, frame.income / frame.groupby("year").income.transform("mean"), 1e-6
+    )
+    assert np.array_equal(panel.time, frame.year - frame.year.min())
+    assert np.array_equal(panel.household, pd.factorize(frame.id)[0])
+    return panel
 
 
 @pytest.fixture
@@ -88,6 +110,7 @@ def test_numbers(read, write, separator):
 
 
 @pytest.mark.parametrize("cell", ["-5", "($5.00)", "−5", "5-", "-$5", "$ -", "0"])
+@pytest.mark.filterwarnings("ignore:.*declare them with missing")
 def test_losses_and_zeros(read, cell):
     assert_clean(read(CSV.replace("950.5", cell)))
 
@@ -124,6 +147,7 @@ def test_missing(read, cell):
         ("2001-12-24|2001-12-31|2002-01-07", "7 days"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*numbers the waves", "ignore:Dates were read")
 def test_periods(read, labels, period):
     panel = read(CLEAN.assign(year=labels.split("|") * 3).to_csv())
     assert_clean(panel)
@@ -138,6 +162,7 @@ def test_ambiguous_dates(read):
     assert read(text, day_first=False).report["period"] == "1 day"
 
 
+@pytest.mark.filterwarnings("ignore:.*numbers the waves")
 def test_ambiguous_numbers(read):
     text = "id;year;income\n1;1;500\n1;2;500\n2;1;1.500\n2;2;1.500\n"
     with pytest.raises(ValueError, match=r"line 4: '1\.500' .* could be 1\.5 or 1500.*--decimal"):

@@ -132,7 +132,7 @@ def _tidied(table: Table, codes: dict[str, Codes], notes: list[str]) -> Table:
     columns, filled = {}, np.zeros(len(table.frame), dtype=bool)
     for role in table.columns:
         own = codes[role.partition("@")[0]]
-        column = tidy(labels.resolve(table, role, own, notes))
+        column = tidy(labels.resolve(table, role, own, notes), role)
         filled |= column.notna().to_numpy()
         columns[role] = own.blank(column)
     return replace(table, frame=table.frame.assign(**columns)).keep(filled)

@@ -48,12 +48,7 @@ def about_incomes(table: Table, values: Array, household: Array, logs: bool) -> 
 def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
     """The positions of the values that are surely codes, and of those that may be."""
     certain, likely = [], [] if len(distinct) < _CONTINUOUS else _far_spikes(distinct, counts, logs)
-    # Only whole numbers and those that end in .9 are worth spelling out.
-    rounded = np.flatnonzero((distinct < 0) | (distinct >= 99))
-    size = np.abs(distinct[rounded])
-    lead = size / 10 ** np.floor(np.log10(size))
-    near = (lead >= 9.9) | (np.abs(lead * 0.9 - np.round(lead * 0.9)) < 0.01) | (size < 100)
-    rounded = rounded[near & ((size % 1 == 0) | (lead >= 9.99))]
+    rounded = _worth_spelling(distinct)
     nines = [i for i in rounded if re.fullmatch(_NINES, f"{distinct[i]:.12g}")]
     negative = [i for i in rounded if re.fullmatch(_NEGATIVE_CODE, f"{distinct[i]:.12g}")]
 
@@ -73,6 +68,15 @@ def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
         elif alone or (len(rest) >= _CONTINUOUS and _stands_out(counts, i)):
             likely.append(i)
     return np.array(certain, dtype=int), np.array(likely, dtype=int)
+
+
+def _worth_spelling(distinct: Array) -> Array:
+    """The positions of the few values that can be codes: small losses, and those like 777 or 9998."""
+    bands = [(d / 9 * 10**size - 1, d / 9 * 10**size) for d in range(1, 9) for size in range(2, 13)]
+    bands += [(0.99 * 10**size, 10**size) for size in range(2, 13)]
+    edges = np.searchsorted(distinct, [(-100, 0), *bands, *((-high, 1 - low) for low, high in bands)])
+    near = np.unique(np.concatenate([np.arange(first, last) for first, last in edges]))
+    return np.asarray(near[(distinct[near] % 1 == 0) | (distinct[near] % 1 > 0.89)])
 
 
 def _stands_out(counts: Array, i: int) -> bool:

@@ -76,6 +76,9 @@ def _matches(text: Any, pattern: str) -> Array:
 
 def _parse_text(table: Table, role: str, decimal: str | None, logs: bool, beside_numbers: bool) -> Array:
     text = table.frame[role].astype("string[pyarrow]")
+    # The usual file: plain numbers, whose first rows already rule out a decimal comma.
+    if decimal != "," and not _matches(text[:1000], _FORMS[","]).all() and _matches(text, _PLAIN).all():
+        return _floats(text, ".")
     if not _matches(text, r"-?[\d.,]+" + _EXPONENT).all():
         _check_currency(table, role, text)
         for pattern, replacement in _REWRITES:

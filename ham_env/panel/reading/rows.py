@@ -51,9 +51,9 @@ class Rows:
             self.household = np.unique(self.household * (ranks.max() + 1) + ranks, return_inverse=True)[1]
         periods = parse_periods(self.table, self.household, day_first)
         self.period = periods.number
-        order = np.lexsort((self.period, self.household))
-        if (order[1:] < order[:-1]).any():  # most surveys come sorted
-            self._select(order)
+        ahead = np.diff(self.household)
+        if ((ahead < 0) | ((ahead == 0) & (np.diff(self.period) < 0))).any():  # most surveys come sorted
+            self._select(np.lexsort((self.period, self.household)))
         twice = np.flatnonzero(
             (self.household[1:] == self.household[:-1]) & (self.period[1:] == self.period[:-1])
         )

@@ -36,7 +36,7 @@ def with_tabs(data: bytes, first: int, wanted: Wanted, name: str) -> bytes:
     if widths not in ({len(header)}, {len(header) + 1}, set()) or not wanted.complete(wanted.score(header)):
         if " ".join(header) == lines[0] and {line.count(" ") + 1 for line in lines if line} == {len(header)}:
             rows = [line.replace(" ", "\t") for line in lines]  # one space to a cell, and some cells empty
-        elif aligned := _by_position(lines, wanted):
+        elif aligned := _by_position(lines, wanted, name):
             rows = aligned
         elif wanted.complete(wanted.score(header)):
             odd = next(i for i, row in enumerate(rows) if row and row.count("\t") + 1 != len(header))
@@ -48,12 +48,16 @@ def with_tabs(data: bytes, first: int, wanted: Wanted, name: str) -> bytes:
     return ("\n" * first + "\n".join(rows)).encode()
 
 
-def _by_position(lines: list[str], wanted: Wanted) -> list[str] | None:
+def _by_position(lines: list[str], wanted: Wanted, name: str) -> list[str] | None:
     """Where cells are empty or hold spaces, only the alignment tells the columns apart."""
     pd = require("pandas", "pandas")
     text = io.StringIO("\n".join(line for line in lines if line))
     cells = pd.read_fwf(text, header=None, dtype=str, na_filter=False, infer_nrows=len(lines)).to_numpy()
-    if not wanted.complete(wanted.score(cells[0])) or not all(cells[0][1:]):
+    if not wanted.complete(wanted.score(cells[0])):
+        return None
+    # A column without a name may be a part of its neighbour, as 12 is of "12 345". The first is row names.
+    nameless = {i for i, cell in enumerate(cells[0]) if i and not cell}
+    if any({i - 1, i + 1} & nameless for i in wanted.find(list(cells[0]), name).positions.values()):
         return None
     rows = map("\t".join, cells)
     return [next(rows) if line else "" for line in lines]

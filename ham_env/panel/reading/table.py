@@ -18,7 +18,7 @@ Labels = Mapping[float, str]  # what a statistical package shows in place of a s
 
 _MISSING = [
     *("", ".", "..", "...", "-", "--", "–", "—", "?", "\\n", "._"),
-    *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "none", "missing"),
+    *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "missing"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's
 ]
 _SPACES = " \t\n\u00a0\u2009\u202f\u200b\u3000"
@@ -78,24 +78,26 @@ def is_text(column: Any) -> bool:
     return bool(column.dtype == "string")
 
 
-def tidy(column: Any) -> Any:
+def tidy(column: Any, role: str) -> Any:
     """The column with its text trimmed and every spelling of "missing" made NA."""
     pd = require("pandas", "pandas")
+    empty = _MISSING if kind(role) == "control" else [*_MISSING, "none"]  # which is a level of schooling
     if isinstance(column.dtype, pd.CategoricalDtype):
-        whole = column.cat.categories.dtype.kind in "iu"
-        column = column.astype(object) if whole else pd.Series(column.to_numpy(), index=column.index)
+        names, codes = column.cat.categories, column.cat.codes.to_numpy()
+        names = pd.array(names.to_numpy()) if names.dtype.kind in "iu" else names.array
+        column = pd.Series(names.take(codes, allow_fill=True), index=column.index)
     if pd.api.types.infer_dtype(column) == "string":
-        return _tidy_text(column.astype("string[pyarrow]").str.strip(_SPACES))
+        return _tidy_text(column.astype("string[pyarrow]").str.strip(_SPACES), empty)
     if column.dtype == object:  # a spreadsheet's mix of text, numbers and dates
-        cells = pd.Series([_tidy_cell(cell) for cell in column], index=column.index, dtype=object)
+        cells = pd.Series([_tidy_cell(cell, empty) for cell in column], index=column.index, dtype=object)
         # Beside an empty cell, whole numbers would become floats, and long ids would lose their last digits.
         return (
-            cells.convert_dtypes() if pd.api.types.infer_dtype(cells) == "integer" else cells.infer_objects()
+            cells.astype("string") if pd.api.types.infer_dtype(cells) == "integer" else cells.infer_objects()
         )
     return column
 
 
-def _tidy_text(text: Any) -> Any:
+def _tidy_text(text: Any, empty: list[str]) -> Any:
     arrow, compute = require("pyarrow", "pandas"), require("pyarrow.compute", "pandas")
     cells = arrow.array(text)
     if compute.all(compute.ascii_is_decimal(cells)).as_py():
@@ -106,7 +108,7 @@ def _tidy_text(text: Any) -> Any:
         text = text.mask(rows, text[rows].map(_western_digits)) if rows.any() else text
     if text.str.startswith(("'", '="', '"')).any():  # how spreadsheets mark a number as text
         text = text.str.replace(r"""^=?["']([^"']*)["']?$""", r"\1", regex=True)
-    return text.mask(text.str.lower().isin(_MISSING))
+    return text.mask(text.str.lower().isin(empty))
 
 
 def _western_digits(text: str) -> str:
@@ -115,8 +117,8 @@ def _western_digits(text: str) -> str:
     return re.sub(r"\d", lambda found: str(int(found[0])), text)
 
 
-def _tidy_cell(cell: object) -> object:
+def _tidy_cell(cell: object, empty: list[str]) -> object:
     if not isinstance(cell, str):
         return cell
     text = (cell if cell.isascii() else _western_digits(cell)).strip(_SPACES)
-    return None if text.lower() in _MISSING else text
+    return None if text.lower() in empty else text
