@@ -10,7 +10,10 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.panel.dynamics.long_moves import spread_out
+from ham_env.panel.dynamics.pairs import LONGEST_LAG, row_weights
 from ham_env.panel.dynamics.partition import best_cuts, fine_cuts, natural_cuts
+from ham_env.panel.dynamics.shocks import long_run, variance
 from ham_env.panel.moments import moments
 from ham_env.panel.reading.clean import Panel
 from ham_env.panel.reading.table import option
@@ -34,29 +37,29 @@ class IncomeGroups:
         reached from every other: a group that a resample cuts off joins its neighbour, so the chain may
         have fewer levels, and just one if the resample shows no mobility at all.
         """
-        (size, first, second), flows = self._count(household_weights)
+        (size, first, second), flows = self.count(household_weights)
         merge = _merges(size, flows, self._centres)
         size, first, flows = size @ merge, first @ merge, merge.T @ flows @ merge
         if len(size) == 1:
             return np.ones(1), np.ones((1, 1))
         transition = flows / flows.sum(axis=1, keepdims=True)
-        shares, means = _long_run(transition), first / size
-        variance = second.sum() / size.sum() - (first.sum() / size.sum()) ** 2
+        shares, means = long_run(transition), first / size
+        total = second.sum() / size.sum() - (first.sum() / size.sum()) ** 2
         # Stretching the group means gives the chain's long run the data's variance. That puts back the
         # variance inside the groups, and cancels most of the noise that a short panel leaves in the
         # long-run shares. A large correction for the shares would be drift, not noise, so it is capped.
-        seen = _variance(means, size)
-        correction = np.clip(seen / _variance(means, shares), 2 / 3, 3 / 2)
-        levels = np.exp(np.sqrt(max(1.0, variance / seen) * correction) * (means - shares @ means))
+        seen = variance(means, size)
+        correction = np.clip(seen / variance(means, shares), 2 / 3, 3 / 2)
+        levels = np.exp(np.sqrt(max(1.0, total / seen) * correction) * (means - shares @ means))
         return levels / (shares @ levels), transition
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """How the chain, in its long run, compares with the data. Moments are of log income."""
         levels, transition = self.chain()
-        shares = _long_run(transition)
+        shares = long_run(transition)
         spread = np.log(levels) - shares @ np.log(levels)
-        variance = shares @ spread**2
+        total = shares @ spread**2
         weight, (origin, destination) = self.panel.weight, self.panel.moves.T
         pairs = np.cov(
             self.panel.logs[origin], self.panel.logs[destination], aweights=weight[destination], ddof=0
@@ -67,10 +70,10 @@ class IncomeGroups:
             notes.append("Incomes drift: the chain's long-run distribution is far from the panel's own.")
         return {
             "levels": len(levels),
-            "log_variance_data": _variance(self.panel.logs, weight),
-            "log_variance_chain": float(variance),
+            "log_variance_data": variance(self.panel.logs, weight),
+            "log_variance_chain": float(total),
             "autocorrelation_data": float(pairs[0, 1] / np.sqrt(pairs[0, 0] * pairs[1, 1])),
-            "autocorrelation_chain": float((shares * spread) @ transition @ spread / variance),
+            "autocorrelation_chain": float((shares * spread) @ transition @ spread / total),
             "shares_data": observed.tolist(),
             "shares_chain": shares.tolist(),
             "notes": notes,
@@ -82,26 +85,24 @@ class IncomeGroups:
         return np.asarray(first / size)
 
     @cached_property
-    def _cells(self) -> Array:
-        """Each move's place in the flattened transition matrix."""
-        origin, destination = self.group.astype(np.int16)[self.panel.moves].T  # holds MAX_LEVELS squared
-        return np.asarray(origin * len(self._centres) + destination)
+    def _moves(self) -> tuple[Array, Array, Array]:
+        """The moves' lengths; and for each move, its later row and its place among [length, from, to]."""
+        origin, length = _successive(self.panel)
+        lengths, count = np.flatnonzero(np.bincount(length)), len(self._centres)
+        cells = (np.searchsorted(lengths, length) * count + self.group[origin]) * count + self.group[
+            origin + 1
+        ]
+        return lengths, origin + 1, cells
 
-    def _count(self, household_weights: Array | None = None) -> tuple[Array, Array]:
-        """Each group's weighted sums of 1, log income and its square; and the weighted moves."""
-        weight, count = self.panel.weight, len(self._centres)
-        if household_weights is not None:
-            times = checks.array("household_weights", household_weights, 1)
-            if len(times) != self.panel.households or times.min() < 0 or not times.any():
-                raise ValueError(
-                    f"household_weights must be {self.panel.households:,} numbers, 0 or more and not all 0, "
-                    f"got {checks.shown(times)}"
-                )
-            weight = weight * (times / times.max())[self.panel.household]
-        sums = moments(self.group, weight, self.panel.logs)
+    def count(self, household_weights: Array | None = None) -> tuple[Array, Array]:
+        """Each group's weighted sums of 1, log income and its square; and the weighted one-period moves."""
+        weight, count = row_weights(self.panel, household_weights), len(self._centres)
+        lengths, later, cells = self._moves
         # A move takes the later row's weight, which is the one that surveys correct for attrition.
-        flows = np.bincount(self._cells, weight[self.panel.moves[:, 1]], minlength=count**2)
-        return sums, flows.reshape(count, count)
+        moves = np.bincount(cells, weight[later], minlength=len(lengths) * count**2)
+        return moments(self.group, weight, self.panel.logs), spread_out(
+            lengths, moves.reshape(-1, count, count)
+        )
 
 
 def group_incomes(panel: Panel, levels: int | None = None) -> IncomeGroups:
@@ -114,7 +115,8 @@ def group_incomes(panel: Panel, levels: int | None = None) -> IncomeGroups:
         raise ValueError(f"panel must come from read_panel, got {type(panel).__name__}")
     if levels is not None:
         levels = checks.integer("levels", levels, 2, MAX_LEVELS)
-    logs, origins, moves = panel.logs, panel.moves[:, 0], len(panel.moves)
+    logs, origins = panel.logs, _successive(panel)[0]
+    moves = len(origins)
     if np.ptp(logs) < 1e-6:
         raise ValueError("the panel shows no income risk: after scaling, every income is the same")
 
@@ -132,7 +134,7 @@ def group_incomes(panel: Panel, levels: int | None = None) -> IncomeGroups:
     cuts = best_cuts(logs, panel.weight, origins, candidates, count, fewest=min(20, moves / (4 * count)))
     groups = IncomeGroups(panel, np.searchsorted(cuts, logs))
 
-    (size, *_), flows = groups._count()
+    (size, *_), flows = groups.count()
     merge = _merges(size, flows, groups._centres)
     apart = ~_main_class(size, flows)
     # A few stray moves can be chance. A large part of a large panel is not.
@@ -153,6 +155,13 @@ def group_incomes(panel: Panel, levels: int | None = None) -> IncomeGroups:
     return IncomeGroups(panel, merge.argmax(axis=1)[groups.group], tuple(notes))
 
 
+def _successive(panel: Panel) -> tuple[Array, Array]:
+    """The rows whose household is seen again, and how many periods later."""
+    length = np.diff(panel.time)
+    origin = np.flatnonzero((np.diff(panel.household) == 0) & (length > 0) & (length <= LONGEST_LAG))
+    return origin, length[origin]
+
+
 def _default_levels(moves: int) -> int:
     if moves < 150:
         return max(2, int((moves / 3) ** 0.5))
@@ -168,15 +177,6 @@ def _main_class(size: Array, flows: Array) -> Array:
     return np.asarray(mutual[np.argmax(mutual @ size)])
 
 
-def _variance(values: Array, weights: Array) -> float:
-    return float(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights))
-
-
-def _long_run(transition: Array) -> Array:
-    count = len(transition)
-    return np.asarray(np.linalg.solve(np.eye(count) - transition.T + 1, np.ones(count)))
-
-
 def _merges(size: Array, flows: Array, centres: Array) -> Array:
     """A 0/1 matrix from groups to the merged groups that make a sound chain."""
     merge = np.eye(len(size))
@@ -185,7 +185,7 @@ def _merges(size: Array, flows: Array, centres: Array) -> Array:
         unsound = ~_main_class(mass, moved)
         if not unsound.any():
             # A small group that is entered often and left by a move or two would swallow the population.
-            shares = _long_run(moved / moved.sum(axis=1, keepdims=True))
+            shares = long_run(moved / moved.sum(axis=1, keepdims=True))
             unsound = (mass < 0.05) & (shares > 3 * mass + 0.01)
             if not unsound.any():
                 break
