@@ -162,6 +162,14 @@ def test_short_panels_say_what_they_cannot_tell():
             estimate_dynamics(two, **options)
 
 
+def test_groups_that_never_mix_are_types():
+    logs = simulate(1000, level=0.03) + np.repeat([[0], [2.0]], 500, axis=0)
+    dynamics = estimate_dynamics(panel_of(logs))
+    assert parts(dynamics)[:2] == pytest.approx([1, 0.03], abs=0.02) and "no mobility" in dynamics.notes[0]
+    with pytest.raises(ValueError, match="no mobility"):
+        estimate_dynamics(panel_of(np.tile(logs[:, :1], 4)))
+
+
 def test_growth_that_is_left_in_is_flagged():
     panel = panel_of(simulate(500) + 0.1 * np.arange(10), detrend=False)
     assert "Incomes drift" in estimate_dynamics(panel, "hidden").notes[0]

@@ -31,7 +31,7 @@ class Dynamics:
     Attributes:
         model: The first-order chain's groups, or the hidden model.
         reason: Why that model.
-        groups: The first-order chain's groups, if they were made, whichever model was chosen.
+        groups: The first-order chain's groups, whichever model was chosen. None if they do not mix.
         held_out: The hidden model's lead in forecasts and its standard error, if the two were compared.
     """
 
@@ -86,6 +86,11 @@ class Dynamics:
             )
         elif self.name == "hidden" and len(self.pairs.lags) < LAGS_FOR_TYPES:
             notes.append("Three periods cannot show permanent types, so permanent differences count as risk.")
+        if self.groups is None:
+            notes.append(
+                "The panel shows no mobility, or only one way, between some of its income groups. Check that "
+                f"{option('income')} holds no codes, and that these households belong in one economy."
+            )
         if self.name == "hidden" and _drifts(self.pairs):
             notes.append(
                 f"Incomes drift over time, which the model leaves out. Check {option('detrend')} and "
@@ -131,19 +136,21 @@ def estimate_dynamics(
     if dynamics == "hidden" or measurement_error:
         if obstacle:
             asked = option("measurement_error") if measurement_error else _HIDDEN
-            raise ValueError(
-                f"{asked} needs a hidden level, but {obstacle}. Leave it out for a first-order chain"
-            )
+            raise ValueError(f"{asked} cannot be used: {obstacle}. Leave it out for a first-order chain")
         reason = "as asked" if dynamics == "hidden" else "since only it can set measurement error aside"
         return Dynamics(pairs, HiddenDynamics(pairs), reason, _groups_if_any(panel), measurement_error)
 
-    groups = group_incomes(panel, levels)
-    if dynamics == "markov" or levels is not None:
-        reason = "as asked" if dynamics == "markov" else "since a number of levels was given"
-        return Dynamics(pairs, groups, reason, groups)
-    if obstacle:
-        return Dynamics(pairs, groups, f"since {obstacle}", groups)
-    hidden = HiddenDynamics(pairs)
+    if dynamics == "markov" or levels is not None or obstacle:
+        chain = group_incomes(panel, levels)
+        cause = obstacle if levels is None else "a number of levels was given"
+        return Dynamics(pairs, chain, "as asked" if dynamics == "markov" else f"since {cause}", chain)
+    return _better(pairs)
+
+
+def _better(pairs: Pairs) -> Dynamics:
+    groups, hidden = _groups_if_any(pairs.panel), HiddenDynamics(pairs)
+    if groups is None:
+        return Dynamics(pairs, hidden, "since no first-order chain links all the income groups", None)
     lead, error = advantage(hidden, groups)
     score = f"the hidden model's lead in log score is {lead:.4f}, with a standard error of {error:.4f}"
     if lead > 0:
@@ -186,7 +193,7 @@ def _groups_if_any(panel: Panel) -> IncomeGroups | None:
         return group_incomes(panel)
     except ValueError:
         growth = np.diff(panel.logs)[np.diff(panel.household) == 0]
-        if np.ptp(growth) < 1e-6:
+        if (np.abs(growth - np.median(growth)) > 1e-6).sum() < _FEWEST_HOUSEHOLDS:
             raise
         return None
 

@@ -17,16 +17,17 @@ _NOISE = 3.0  # standard errors, since a dozen moments are compared at once
 
 class Moment(NamedTuple):
     title: str
+    in_view: tuple[float, ...]  # values that a figure of it should span
     # A gap below the larger of these is too small to matter, however many rows make it certain.
     slight: float = 0.0
     slight_share: float = 0.0
 
 
 MOMENTS = {
-    "autocorrelations": Moment("Autocorrelation", slight=0.02),
-    "growth_spread": Moment("Spread of growth", slight_share=0.05),
-    "growth_skewness": Moment("Skewness of growth", slight=0.25),
-    "growth_kurtosis": Moment("Kurtosis of growth", slight_share=0.25),
+    "autocorrelations": Moment("Autocorrelation", (0, 1), slight=0.02),
+    "growth_spread": Moment("Spread of growth", (0,), slight_share=0.05),
+    "growth_skewness": Moment("Skewness of growth", (-0.5, 0.5), slight=0.25),
+    "growth_kurtosis": Moment("Kurtosis of growth", (1, 4), slight_share=0.25),
 }
 
 
@@ -70,9 +71,9 @@ class Fit:
         }
 
     def describe_misses(self) -> list[str]:
-        """The worst lag of each moment that misses. Of growth, only that over one period is judged."""
+        """The worst lag of each moment that misses. Of growth, only that over the shortest lag is judged."""
         gaps = np.where(self.misses, np.abs(self.model - self.data), 0)
-        gaps[1:, 1:] = 0
+        gaps[1:, np.isfinite(self.data[1]).argmax() + 1 :] = 0
         return [
             f"{moment.title.lower()} at lag {lag + 1} is {self.model[row, lag]:.2f} against "
             f"{self.data[row, lag]:.2f} in the data (standard error {self.standard_error[row, lag]:.2g})"

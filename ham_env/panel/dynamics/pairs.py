@@ -11,6 +11,7 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.jit import kernel
 from ham_env.panel.reading.clean import Panel
+from ham_env.panel.reading.table import option
 
 LONGEST_LAG = 240
 _FIRST_LAGS, _LATER_LAGS = 6, 6
@@ -27,8 +28,12 @@ class Pairs:
     @classmethod
     def of(cls, panel: Panel) -> Pairs:
         """Every lag that is not rare. A long panel keeps the first few, and ever fewer of the rest."""
-        counts = pairs_by_lag(panel)
+        counts = _pairs_by_lag(panel)
         lags = np.flatnonzero(counts > 0.01 * counts.max())
+        if not len(lags):
+            raise ValueError(
+                f"no household is seen twice within {LONGEST_LAG} periods. Check {option('periods_per_year')}"
+            )
         if len(lags) > _FIRST_LAGS + _LATER_LAGS:
             later = np.geomspace(_FIRST_LAGS, len(lags), _LATER_LAGS + 1).round().astype(int) - 1
             lags = lags[np.union1d(np.arange(_FIRST_LAGS), later)]
@@ -61,7 +66,7 @@ class Pairs:
         return slots
 
 
-def pairs_by_lag(panel: Panel) -> Array:
+def _pairs_by_lag(panel: Panel) -> Array:
     counts = np.zeros(LONGEST_LAG + 1, dtype=np.int64)
     _count(panel.household, panel.time, counts)
     counts[0] = 0

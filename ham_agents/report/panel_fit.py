@@ -1,0 +1,93 @@
+"""What was read from a panel, and how well its dynamics fit. Each takes the `panel` part of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ham_agents.report.style import COLORS, panels
+from ham_env.panel.dynamics.fit import MOMENTS
+
+MODELS = {"markov": "First-order chain", "hidden": "Hidden dynamics"}
+_LAGS_SHOWN = 6
+_PARTS = {
+    "types": "permanent types",
+    "level": "persistent level",
+    "shock": "independent shock",
+    "measurement_error": "measurement error",
+}
+
+
+def describe(panel: Mapping[str, Any]) -> str:
+    """The rows used, the period and the dynamics, in a few lines."""
+    dynamics = panel["dynamics"]
+    lines = [
+        f"Panel: {panel['rows_used']:,} of {panel['rows_read']:,} rows used, from "
+        f"{panel['households']:,} households, with {panel['moves']:,} moves.",
+        *(f"  {count:,} dropped: {reason}" for reason, count in panel["dropped"].items()),
+        f"  {panel['rows_floored']:,} incomes were raised to the floor, {panel['floor']:.1%} of the mean.",
+    ]
+    if panel["controls"]:
+        share = panel["variance_explained"]
+        lines.append(f"  {', '.join(panel['controls'])} took out {share:.1%} of the variance of log income.")
+    if panel["periods_per_year"] != 1:
+        converted = ", ".join(f"{name} {value:.6g}" for name, value in panel["converted"].items())
+        lines.append(
+            f"  A year has {panel['periods_per_year']:.3g} periods. The results, and any value that you set, "
+            f"are per period.{f' Defaults were converted: {converted}.' if converted else ''}"
+        )
+    lines.append(f"Dynamics: {dynamics['model']}, {dynamics['reason']}.")
+    if dynamics["model"] == "hidden":
+        parts = [f"{_PARTS[name]} {size:.3f}" for name, size in dynamics["variances"].items() if size > 0]
+        lines.append(f"  Variance of log income: {', '.join(parts)}.")
+        if dynamics["persistence"] is not None:
+            lines.append(f"  The level's autocorrelation is {dynamics['persistence']:.3f} a period.")
+    lines.append(f"  The economy has {dynamics['states']} income states.")
+    return "\n".join(lines)
+
+
+def table(panel: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """Autocorrelations at several lags, and the moments of growth over the shortest."""
+    seen = [lag for lag, value in enumerate(panel["autocorrelations"]["data"], 1) if value is not None]
+    if len(seen) > _LAGS_SHOWN:
+        seen = [*seen[: _LAGS_SHOWN - 1], seen[-1]]
+    wanted = [("autocorrelations", lag) for lag in seen] + [
+        (key, lag) for lag in seen[:1] for key in list(MOMENTS)[1:]
+    ]
+    rows = []
+    for key, lag in wanted:
+        values = [panel[key][column][lag - 1] for column in ("data", "standard_error", "model")]
+        figures = ["n/a" if value is None else f"{value:z.3f}" for value in values]
+        title = f"{MOMENTS[key].title}, lag {lag}"
+        rows.append([title, *figures, "differs" if panel[key]["differs"][lag - 1] else ""])
+    return ["Log income", "Data", "Std. error", "Model", ""], rows
+
+
+def figure(*fits: Mapping[str, Any]) -> Any:
+    """Every moment by lag, in the data and under each of these fits to it."""
+    drawn, axes = panels(2, 2, 4.6, 3.3)
+    for ax, (key, moment) in zip(axes, MOMENTS.items(), strict=True):
+        data, errors = (np.array(fits[0][key][name], dtype=float) for name in ("data", "standard_error"))
+        lags = np.arange(1, len(data) + 1)
+        look = {"fmt": "o", "color": "black", "markersize": 3.5, "elinewidth": 0.9, "zorder": 3}
+        ax.errorbar(lags, data, 1.96 * errors, label="Data, with 95% interval", **look)
+        for color, fit in zip(COLORS, fits, strict=False):
+            model, name = np.array(fit[key]["model"], dtype=float), MODELS[fit["dynamics"]["model"]]
+            ax.plot(
+                lags,
+                model,
+                color=color,
+                linewidth=2,
+                marker="_" if len(lags) == 1 else "",
+                markersize=20,
+                label=name,
+            )
+        ax.set(xlabel="Periods apart", title=moment.title, xlim=(0.5, len(lags) + 0.5))
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        # Noise should not fill the frame, so each has its natural reference in view.
+        ax.update_datalim([(1, y) for y in moment.in_view])
+        ax.autoscale_view(scalex=False)
+    axes[0].legend(frameon=False)
+    return drawn
