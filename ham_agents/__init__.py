@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ham_agents import heads
     from ham_agents.benchmark.runner import run_benchmark
-    from ham_agents.cfqi.config import CFQIConfig
-    from ham_agents.cfqi.learner import CFQI, load
+    from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
     from ham_agents.workflows.panel import solve_panel
 
@@ -27,7 +26,7 @@ __all__ = [
 # Imported on first use, so that `ham --help` does not wait for Numba.
 _HOMES = {
     "CFQI": "cfqi.learner",
-    "CFQIConfig": "cfqi.config",
+    "CFQIConfig": "cfqi.learner",
     "ConcaveHAM": "equilibrium.concave_ham",
     "ConcaveHAMConfig": "equilibrium.concave_ham",
     "load": "cfqi.learner",

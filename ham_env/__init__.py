@@ -5,10 +5,10 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ham_env.catalog import register
 from ham_env.checks import ConvergenceError, ConvergenceWarning
-from ham_env.economy.income import rouwenhorst, tauchen
+from ham_env.economy.discretize import rouwenhorst, tauchen
 from ham_env.economy.policies import UniformPolicy
-from ham_env.envs import register
 
 if TYPE_CHECKING:
     from ham_env.data.collection import collect
@@ -32,6 +32,7 @@ __all__ = [
     "list_datasets",
     "load_dataset",
     "read_panel",
+    "register",
     "rouwenhorst",
     "solve_equilibrium",
     "solve_household",
@@ -60,6 +61,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
-
-
-register()

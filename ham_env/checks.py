@@ -40,10 +40,11 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
         above, below = x > low or (x == low and ends[0] == "["), x < high or (x == high and ends[1] == "]")
         if above and below and math.isfinite(x):
             return x
-    interval = (
-        f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
-    )
-    raise ValueError(f"{name} must be a finite number in {interval}, got {shown(value)}")
+    raise ValueError(f"{name} must be a finite number in {interval(low, high, ends)}, got {shown(value)}")
+
+
+def interval(low: float, high: float, ends: str) -> str:
+    return f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:

@@ -30,7 +30,9 @@ def imports(path):
 
 def test_imports_point_one_way():
     rules = [(path, banned) for folder, banned in FORBIDDEN.items() for path in (ROOT / folder).rglob("*.py")]
-    learners = [*ROOT.glob("ham_agents/[a-z]*.py"), *ROOT.glob("ham_agents/bridge/*.py")]
+    learners = [
+        path for each in ("cfqi", "equilibrium", "bridge") for path in ROOT.glob(f"ham_agents/{each}/*.py")
+    ]
     rules += [(path, ("ham_env.exact", "ham_env.solve", "ham_env.evaluate", *OUTER)) for path in learners]
     assert [
         (path.name, name) for path, banned in rules for name in imports(path) if name.startswith(banned)

@@ -34,6 +34,7 @@ ECONOMIES = [
     ("MultiAsset-v0", {}),
     ("MultiAsset-v0", {"assets": 2, "depreciation": [0.05, 0.1]}),
 ]
+INTERNAL = {"conclude"}  # never documented, and its arguments were of private types
 NAMED_IN_FILES = [
     "ham_env.envs.household:HouseholdEnv",
     "ham_env.envs.vector:HouseholdVectorEnv",
@@ -120,7 +121,10 @@ def attributes():
         "round": learned.rounds[0],
         "policy": learned.policy,
     }
-    return {name: [each for each in dir(thing) if each[0] != "_"] for name, thing in things.items()}
+    return {
+        name: [each for each in dir(thing) if each[0] != "_" and each not in INTERNAL]
+        for name, thing in things.items()
+    }
 
 
 def trajectory(name, settings):

@@ -12,7 +12,7 @@ from ham_agents.benchmark.identity import describe
 from ham_agents.benchmark.jobs import digest
 from ham_agents.benchmark.parcel import Parcel, imported
 from ham_agents.bridge import training
-from ham_agents.cfqi.config import CFQIConfig
+from ham_agents.cfqi.learner import CFQIConfig
 from ham_env import checks
 from ham_env.data.transitions import Transitions
 

@@ -24,6 +24,7 @@ from ham_agents.cfqi.q_function import LearnedQ
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 from ham_env.economy.regularized import RegularizedPolicy
+from ham_env.population.best_response import EulerQ
 
 
 @dataclasses.dataclass()
@@ -49,9 +50,10 @@ class _Modules(Modules):  # type: ignore[misc]
 class _Impl(QLearningAlgoImplBase):  # type: ignore[misc]
     """Answers come from the learner's own code. The modules hold the same policy for TorchScript."""
 
-    def __init__(self, q: LearnedQ, regularizer: str, device: str) -> None:
-        assets = q.task.budget.assets
-        super().__init__((assets + 1,), assets, _Modules(GreedyModule(q).to(device)), device)
+    def __init__(self, q: LearnedQ | EulerQ, regularizer: str, device: str) -> None:
+        super().__init__(
+            (q.task.observation_size,), q.task.action_size, _Modules(GreedyModule(q).to(device)), device
+        )
         self.q, self.regularizer = q, regularizer
 
     def inner_predict_best_action(self, x: Tensor) -> Tensor:
@@ -62,6 +64,9 @@ class _Impl(QLearningAlgoImplBase):  # type: ignore[misc]
 
     def inner_predict_value(self, x: Tensor, action: Tensor) -> Tensor:
         return _through_numpy(self.q.predict_value, x, action)
+
+    def load_model(self, file: Any) -> None:
+        """`load_learnable` calls this, but the config that it has just read is the whole policy."""
 
     def inner_update(self, batch: Any, grad_step: int) -> dict[str, float]:
         raise NotImplementedError("CFQI takes no gradient steps. Fit it again, and export the result")
@@ -78,6 +83,8 @@ def _through_numpy(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
 
 
 class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
+    _config: ExportedCFQIConfig
+
     def inner_create_impl(self, observation_shape: Any, action_size: int) -> None:
         header, arrays = json.loads(self._config.q_function)
         q = policy_file.unflatten(header, {name: np.array(values) for name, values in arrays.items()})
@@ -97,6 +104,21 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
             content = pickle.loads(Path(folder, "model.d3").read_bytes())
         write_atomically(fname, pickle.dumps({**content, "config_class": ExportedCFQIConfig}))
 
+    def save_model(self, fname: str) -> None:
+        """The Q-function itself. The modules' weights alone would not be the policy."""
+        torch.save({"q_function": self._config.q_function, "regularizer": self._config.regularizer}, fname)
+
+    def load_model(self, fname: str) -> None:
+        stored = torch.load(fname, weights_only=True)
+        if "q_function" not in stored:
+            raise ValueError(
+                f"{fname} holds weights, which are not all of a CFQI policy. Use d3rlpy.load_learnable on "
+                "a file that save wrote"
+            )
+        self._config = dataclasses.replace(self._config, **stored)
+        self.inner_create_impl(self.observation_shape, self.action_size)
+        self._config.gamma = self._impl.q.task.discount
+
     def save_policy(self, fname: str) -> None:
         if not str(fname).endswith(".pt"):
             raise ValueError(
@@ -106,11 +128,11 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         torch.jit.script(self._impl.modules.greedy).save(str(fname))
 
 
-def export(q: LearnedQ, regularizer: str) -> ExportedCFQI:
+def export(q: LearnedQ | EulerQ, regularizer: str) -> ExportedCFQI:
     header, arrays = policy_file.flatten(q)
     stored = json.dumps([header, {name: values.tolist() for name, values in arrays.items()}])
     algorithm = ExportedCFQIConfig(gamma=q.task.discount, q_function=stored, regularizer=regularizer).create()
-    algorithm.create_impl((q.task.budget.assets + 1,), q.task.budget.assets)
+    algorithm.create_impl((q.task.observation_size,), q.task.action_size)
     return algorithm
 
 

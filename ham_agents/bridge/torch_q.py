@@ -9,9 +9,12 @@ from torch import Tensor, nn
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.q_function import LearnedQ, Piece
 from ham_agents.heads import network
+from ham_agents.heads.base import Head
 from ham_agents.heads.icnn import ICNN
 from ham_agents.heads.planes import Planes
+from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.utility import LEAST_CONSUMPTION
+from ham_env.population.best_response import EulerQ
 
 # Each head module returns the gradient in its `last` inputs, which is all that maximising needs.
 
@@ -47,28 +50,32 @@ class KnownModule(nn.Module):
         super().__init__()
         self.income = reward.budget.z[0] * reward.labor + reward.utility.home_production
         self.gross, self.cost = reward.budget.returns[0], reward.budget.cost[0]
-        self.aversion, self.least = reward.utility.risk_aversion, LEAST_CONSUMPTION
+        self.aversion, self.unit, self.least = (
+            reward.utility.risk_aversion,
+            reward.utility.unit,
+            LEAST_CONSUMPTION,
+        )
 
     def forward(self, x: Tensor, last: int) -> Tensor:
         consumption = self.income + x[:, :1] * (self.gross - 0.5 * self.cost * x[:, :1]) - x[:, 1:]
-        return -(consumption.clamp(min=self.least) ** -self.aversion)
+        return -((consumption / self.unit).clamp(min=self.least) ** -self.aversion) / self.unit
 
 
 class PieceModule(nn.Module):
     """The best savings for one piece, by the ellipsoid method. With one asset that is bisection."""
 
-    def __init__(self, piece: Piece, assets: int) -> None:
+    def __init__(self, piece: Piece, assets: int, money: float) -> None:
         super().__init__()
         self.heads = nn.ModuleList(_head_module(h) for h in (piece.present, piece.future) if h is not None)
         everywhere = np.array([[0.0, 1.0], [-1e300, -1e300], [1e300, 1e300]])
-        self.support = nn.Buffer(torch.tensor(everywhere if piece.support is None else piece.support.table))
+        self.support = nn.Buffer(
+            torch.tensor(everywhere if piece.support is None else piece.support.table / money)
+        )
         self.assets = assets
         self.cuts = 40 if assets == 1 else math.ceil(2 * assets * (assets + 1) * math.log(1e6))
 
     def forward(self, context: Tensor, cash: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        knots, d = self.support[0], self.assets
-        node = (torch.searchsorted(knots, cash) - 1).clamp(0, knots.shape[0] - 2)
-        share = ((cash - knots[node]) / (knots[node + 1] - knots[node])).clamp(0, 1)
+        (node, share), d = _bracket(self.support[0], cash), self.assets
         low, high = (
             torch.lerp(self.support[1:, node], self.support[1:, node + 1], share).clamp(low, high).unbind(0)
         )
@@ -95,39 +102,87 @@ class PieceModule(nn.Module):
         return centre.clamp(min=0) if d > 1 else centre
 
 
-class GreedyModule(nn.Module):
-    """Observations to greedy Box actions. TorchScript cannot call `Budget`, so its formulas recur here."""
+class HeadsModule(nn.Module):
+    """The best savings under raw heads."""
 
     def __init__(self, q: LearnedQ) -> None:
         super().__init__()
-        task, budget = q.task, q.task.budget
-        self.pieces = nn.ModuleList(PieceModule(piece, budget.assets) for piece in q.pieces)
-        self.levels = nn.Buffer(torch.tensor(task.labor[: len(q.pieces)], dtype=torch.float64))
+        assets, inputs, self.money = q.task.budget.assets, q.task.states.inputs, q.units.money
+        self.pieces = nn.ModuleList(PieceModule(piece, assets, self.money) for piece in q.pieces)
+        self.units = nn.Buffer(torch.tensor(np.repeat([self.money, q.units.labor], [assets, inputs])))
+        self.assets, self.one_piece = assets, len(q.pieces) == 1
+
+    def forward(self, x: Tensor, state: Tensor, cash: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        context, savings = x[:, : self.units.shape[0]] / self.units, torch.zeros_like(x[:, : self.assets])
+        for index, piece in enumerate(self.pieces):
+            rows = state >= 0 if self.one_piece else state == index
+            savings[rows] = piece(
+                context[rows], cash[rows] / self.money, low[rows] / self.money, high[rows] / self.money
+            )
+        return self.money * savings
+
+
+class EulerModule(nn.Module):
+    """The best savings under a utility of spending: a table for each state, and one for the portfolio."""
+
+    def __init__(self, q: EulerQ) -> None:
+        super().__init__()
+        self.grid, self.levels = (
+            nn.Buffer(torch.tensor(q.grid)),
+            nn.Buffer(torch.tensor(q.task.states.levels)),
+        )
+        self.cash = nn.Buffer(torch.tensor(q.grid + q.content - q.utility.shift))
+        self.portfolios = nn.Buffer(torch.tensor(best_portfolio(q.task.budget, q.grid)))
+        self.assets, self.continuous = q.task.budget.assets, q.task.continuous
+
+    def forward(self, x: Tensor, state: Tensor, cash: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        above = torch.zeros_like(cash)
+        if self.continuous:
+            state, above = _bracket(self.levels, x[:, self.assets])
+        total = torch.zeros_like(cash)
+        for index in range(self.cash.shape[0]):
+            node, share = _bracket(self.cash[index], cash)
+            weight = (state == index) * (1 - above) + (state + 1 == index) * above
+            total = total + weight * torch.lerp(self.grid[node], self.grid[node + 1], share)
+        node, share = _bracket(self.grid, total.clamp(low, high))
+        return torch.lerp(self.portfolios[node], self.portfolios[node + 1], share[:, None])
+
+
+class GreedyModule(nn.Module):
+    """Observations to greedy Box actions. TorchScript cannot call `Budget`, so its formulas recur here."""
+
+    def __init__(self, q: LearnedQ | EulerQ) -> None:
+        super().__init__()
+        budget = q.task.budget
+        self.rule = HeadsModule(q) if isinstance(q, LearnedQ) else EulerModule(q)
+        self.levels = nn.Buffer(torch.tensor(q.task.states.levels))
         self.returns = nn.Buffer(torch.tensor(budget.returns, dtype=torch.float64))
         self.cost = nn.Buffer(torch.tensor(budget.cost, dtype=torch.float64))
         self.wage, self.min_assets, self.max_assets = budget.z[0], budget.min_assets, budget.max_assets
-        self.continuous = task.continuous
+        self.assets, self.indexed = budget.assets, q.task.states.width > 1
 
     def forward(self, observations: Tensor) -> Tensor:
         x = observations.double()
-        held, labor = x[:, :-1], x[:, -1]
+        held, labor = x[:, : self.assets], x[:, self.assets]
         cash = self.wage * labor + (held * (self.returns - 0.5 * self.cost * held)).sum(1)
         low, high = torch.full_like(cash, self.min_assets), cash.clamp(self.min_assets, self.max_assets)
-        level = (labor[:, None] - self.levels).abs().argmin(1)
-        savings = torch.zeros_like(held)
-        for index, piece in enumerate(self.pieces):
-            rows = level == index
-            savings[rows] = piece(
-                x[rows] if self.continuous else held[rows], cash[rows], low[rows], high[rows]
-            )
-        left = savings.flip([1]).cumsum(1).flip([1])
+        state = x[:, -1].long() if self.indexed else (labor[:, None] - self.levels).abs().argmin(1)
+        left = self.rule(x, state, cash, low, high).flip([1]).cumsum(1).flip([1])
         total = (left[:, :1] - self.min_assets) / (high - low).clamp(min=1e-300)[:, None]
-        later = torch.arange(held.shape[1] - 1, 0, -1, device=x.device)
+        later = torch.arange(self.assets - 1, 0, -1, device=x.device)
         draws = torch.cat([total, 1 - (left[:, 1:] / left[:, :-1].clamp(min=1e-300)) ** later], 1)
         return (2 * draws - 1).clamp(-1, 1).float()
 
 
-def _head_module(head: Planes | ICNN | KnownReward) -> nn.Module:
+def _bracket(grid: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    node = (torch.searchsorted(grid, points.contiguous()) - 1).clamp(0, grid.shape[0] - 2)
+    return node, ((points - grid[node]) / (grid[node + 1] - grid[node])).clamp(0, 1)
+
+
+def _head_module(head: Head | KnownReward) -> nn.Module:
     if isinstance(head, Planes):
         return PlanesModule(head)
-    return NetworkModule(head) if isinstance(head, ICNN) else KnownModule(head)
+    if isinstance(head, KnownReward):
+        return KnownModule(head)
+    assert isinstance(head, ICNN)
+    return NetworkModule(head)

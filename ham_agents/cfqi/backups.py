@@ -1,21 +1,89 @@
 """The two regressions that CFQI can repeat. Each turns values at next states into a refitted Q-function.
 
-Both fit their targets less a constant. The constant changes no choice, and `CFQI` adds it back in closed
+Both fit their targets less a constant. The constant changes no choice, and is added back in closed
 form, so that heads need not chase a level that drifts for hundreds of iterations.
 """
 
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from dataclasses import replace
+from typing import Protocol, cast
 
 import numpy as np
 
-from ham_agents.cfqi.q_function import LearnedQ
+from ham_agents.cfqi.known_reward import KnownReward
+from ham_agents.cfqi.q_function import LearnedQ, Piece, States
 from ham_agents.cfqi.sample import Sample
-from ham_agents.cfqi.shocks import Shocks
+from ham_agents.cfqi.shocks import Shocks, pool_counts, pool_shocks
+from ham_agents.cfqi.support import Support
+from ham_agents.cfqi.units import Units
+from ham_agents.heads.base import Head
 from ham_agents.heads.max_affine import MaxAffine
 from ham_env.checks import Array
+from ham_env.economy.task import Task
+from ham_env.economy.utility import Power, Utility
+
+
+class Backup(Protocol):
+    q: LearnedQ
+    next_states: States
+
+    def regress(self, values: Array) -> tuple[Array, float]:
+        """Refit Q, given V at `next_states`. Returns the centred targets, and the constant taken off."""
+
+
+class Settings(Protocol):
+    """What the backups read of a `CFQIConfig`."""
+
+    @property
+    def backup(self) -> str: ...
+
+    @property
+    def stay_in_support(self) -> bool: ...
+
+    @property
+    def seed(self) -> int: ...
+
+    def present_head(self, task: Task, samples: int) -> Head: ...
+
+    def future_head(self, task: Task) -> Head: ...
+
+
+def raw_backup(sample: Sample, config: Settings) -> Backup:
+    task, units, sampled = sample.task, Units.of(sample), config.backup == "sampled"
+    sample = replace(sample, rewards=(sample.rewards - units.base) / units.reward)
+    q = LearnedQ(task, units=units)
+    for _ in range(task.states.pieces):
+        q.pieces.append(
+            Piece(
+                config.present_head(task, len(sample.rewards)), None if sampled else config.future_head(task)
+            )
+        )
+    if config.stay_in_support:
+        cash, total = task.budget.cash_of(sample.observations), sample.savings.sum(axis=1)
+        for piece, rows, _ in q.split(sample.observations):
+            labor = (
+                task.states.levels
+                if task.states.inputs
+                else task.entries(sample.observations[rows[:1]])[:, 0]
+            )
+            piece.support = Support.around(cash[rows], total[rows], task.budget, labor)
+    if sampled:
+        return SampledBackup(q, sample)
+    fit_rewards(q, sample)
+    return FactoredBackup(q, pool_shocks(sample, config.seed))
+
+
+def known_backup(task: Task, utility: Utility, moves: Array, config: Settings) -> Backup:
+    """When the user supplies the utility, only the continuation value is learned."""
+    if not isinstance(utility, Power):
+        raise ValueError('raw heads take a known utility only if it is CRRA. Use reward="spending"')
+    q = LearnedQ(
+        task,
+        [Piece(KnownReward(utility, task.budget, labor), config.future_head(task)) for labor in task.labor],
+    )
+    return FactoredBackup(q, pool_counts(task, moves, config.seed))
 
 
 class SampledBackup:
@@ -33,7 +101,6 @@ class SampledBackup:
             head.lipschitz = steepest or None
 
     def regress(self, values: Array) -> tuple[Array, float]:
-        """Refit Q. Returns the centred targets, and the constant that was taken off."""
         targets = self.sample.rewards + self.q.task.discount * values
         level = float(self._weights @ targets / self._weights.sum())
         for head, rows, inputs in self._designs:
@@ -47,12 +114,16 @@ class FactoredBackup:
     def __init__(self, q: LearnedQ, shocks: Shocks) -> None:
         self.q, self.shocks = q, shocks
         self.next_states = q.states(shocks.successors)
+        self._anchors = shocks.anchors / np.repeat(
+            [q.units.labor, q.units.money], [q.task.states.inputs, q.task.budget.assets]
+        )
 
     def regress(self, values: Array) -> tuple[Array, float]:
         targets = self.q.task.discount * self.shocks.mean(values)
         level = float(targets[:, targets.shape[1] // 2].mean())
         for piece, target in zip(self.q.pieces, targets - level, strict=True):
-            piece.future.fit(self.shocks.anchors, target)
+            assert piece.future is not None
+            piece.future.fit(self._anchors, target)
         return targets - level, level
 
 
@@ -71,11 +142,12 @@ def fit_rewards(q: LearnedQ, sample: Sample) -> None:
             warnings.warn(message, stacklevel=5)
 
 
-def designs(q: LearnedQ, sample: Sample) -> list[tuple[Any, Array, Array]]:
+def designs(q: LearnedQ, sample: Sample) -> list[tuple[Head, Array, Array]]:
     """Each piece's `present` head, its rows, and its inputs there."""
     groups = q.split(sample.observations)
     return [
-        (piece.present, rows, np.hstack([context, sample.savings[rows]])) for piece, rows, context in groups
+        (cast(Head, piece.present), rows, np.hstack([context, sample.savings[rows] / q.units.money]))
+        for piece, rows, context in groups
     ]
 
 

@@ -1,33 +1,140 @@
-"""Concave Fitted Q-Iteration: Algorithm 2 of Xu et al. (2023)."""
+"""Concave Fitted Q-Iteration, with d3rlpy's interface. `iteration.py` has the algorithm itself."""
 
 from __future__ import annotations
 
+import importlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ham_agents.cfqi import policy_file
-from ham_agents.cfqi.backups import FactoredBackup, SampledBackup, fit_rewards
-from ham_agents.cfqi.config import CFQIConfig
-from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.cfqi.q_function import LearnedQ, Piece
-from ham_agents.cfqi.sample import Sample, read_sample
-from ham_agents.cfqi.shocks import pool_counts, pool_shocks
-from ham_agents.cfqi.support import Support
+from ham_agents.cfqi.backups import known_backup, raw_backup
+from ham_agents.cfqi.iteration import Step, euler_iteration, fitted_iteration
+from ham_agents.cfqi.moves import moves_in
+from ham_agents.cfqi.q_function import LearnedQ
+from ham_agents.cfqi.sample import Sample, read_sample, require_every_state
+from ham_agents.cfqi.shocks import CURVE_ANCHORS
+from ham_agents.cfqi.spending import NOTABLE, FittedUtility, Rewards
+from ham_agents.heads.base import Head
+from ham_agents.heads.registry import HEADS, head_class
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceWarning
+from ham_env.data.exports import import_d3rlpy
 from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
-from ham_env.economy.parameters import economy_of
-from ham_env.economy.regularized import RegularizedPolicy
+from ham_env.economy.chain import Chain
+from ham_env.economy.economy import economy_of
+from ham_env.economy.policies import one_or_many
+from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Utility
+from ham_env.population.best_response import EulerQ
+from ham_env.population.population import long_run_of
 
 Metrics = dict[str, float]
+Evaluators = Mapping[str, Callable[[Any, Any], float]]
+
+
+@checks.suggests_names
+@dataclass(frozen=True)
+class CFQIConfig:
+    """Concave Fitted Q-Iteration. From Q⁰ = 0, it repeats
+
+        Qˡ = argmin over concave f of Σ (f(s, a) - r - γ max over Γ(s') of Qˡ⁻¹(s', ·))².
+
+    Args:
+        head: The function class: "max_affine", "icnn" or "convex".
+        backup: "sampled" is the regression above. "factored" writes Q = r + γ W, fits r once, and fits W to
+            the mean over all logged labour shocks.
+        planes: K for the max-affine head, or "paper" for ⌈M^(d/(d+4))⌉. By default the reward gets 128 planes
+            for each asset, and the sampled backup, whose targets are noisy, the paper's number.
+        iterations: The most iterations, τ. By default, enough to reach `tolerance`.
+        tolerance: Iteration stops once the error left is at most this share of Q's spread, or γ^τ is.
+        regularizer: "entropy" or "quadratic", for `sample_action`.
+        stay_in_support: Keep savings within the convex hull of the logged ones.
+        device: Where the ICNN head trains.
+        evaluate_every: Iterations between calls of `fit`'s evaluators.
+        seed: For the heads and for `sample_action`.
+        reward: "raw" learns the reward as a function of assets, labour and savings, with the `head`.
+            "spending" is told that it depends on them only through spending, and learns that one curve. It
+            has a smooth head of its own, and no need of `stay_in_support`.
+    """
+
+    head: str = "max_affine"
+    backup: str = "factored"
+    planes: int | str | None = None
+    iterations: int | None = None
+    tolerance: float = 1e-2
+    regularizer: str = "entropy"
+    stay_in_support: bool = True
+    device: str = "cpu"
+    evaluate_every: int = 25
+    seed: int = 0
+    reward: str = "raw"
+
+    def __post_init__(self) -> None:
+        checks.choice("head", self.head, HEADS)
+        checks.choice("backup", self.backup, ("factored", "sampled"))
+        checks.choice("regularizer", self.regularizer, REGULARIZERS)
+        checks.choice("reward", self.reward, ("raw", "spending"))
+        if self.reward == "spending" and (self.head, self.backup, self.planes) != (
+            "max_affine",
+            "factored",
+            None,
+        ):
+            raise ValueError('head, backup and planes are settings of reward="raw", but reward is "spending"')
+        plain: dict[str, Any] = {
+            "tolerance": checks.number("tolerance", self.tolerance, 0, 1, "()"),
+            "stay_in_support": checks.flag("stay_in_support", self.stay_in_support),
+            "evaluate_every": checks.integer("evaluate_every", self.evaluate_every, 1, 10**6),
+            "device": str(self.device),
+            "seed": checks.seed(self.seed),
+        }
+        if self.planes not in (None, "paper"):
+            plain["planes"] = checks.integer('planes, unless it is "paper",', self.planes, 1, 4096)
+        if self.iterations is not None:
+            plain["iterations"] = checks.integer("iterations", self.iterations, 1, 10**6)
+        vars(self).update(plain)
+
+    def create(self) -> CFQI:
+        return CFQI(self)
+
+    def train(self, dataset: Any, seed: int) -> CFQI:
+        """A learner with this seed, fitted to the dataset."""
+        learner = replace(self, seed=seed).create()
+        learner.fit(dataset)
+        return learner
+
+    def require_extras(self) -> None:
+        """Raise now, not in the middle of a run, if the head needs a package that is missing."""
+        head_class(self.head)
+
+    def present_head(self, task: Task, samples: int) -> Head:
+        """A head of assets, continuous labour and savings: for the raw reward, or for the sampled Q."""
+        assets, sampled = task.budget.assets, self.backup == "sampled"
+        planes = self.planes or ("paper" if sampled else 128 * assets)
+        if planes == "paper":
+            inputs = 2 * assets + 1  # the paper's d counts labour, discrete or not
+            planes = min(math.ceil(samples ** (inputs / (inputs + 4)) - 1e-9), 4096)
+        return self._head(planes, increasing=[assets] * task.states.inputs, warm_start=sampled)
+
+    def future_head(self, task: Task) -> Head:
+        """A head of continuous labour and savings, for the continuation value."""
+        planes = CURVE_ANCHORS if task.budget.assets + task.states.inputs == 1 else 96
+        return self._head(planes, increasing=[0] * task.states.inputs, warm_start=True)
+
+    def _head(self, planes: int | str, **settings: Any) -> Head:
+        own: dict[str, dict[str, Any]] = {
+            "max_affine": {"planes": planes},
+            "icnn": {"device": self.device, "warm_steps": 2},
+            "convex": {"subsample": True, "tolerance": 1e-3},
+        }
+        head: Head = head_class(self.head)(**own[self.head], **settings, seed=self.seed)
+        return head
 
 
 class CFQI:
@@ -36,33 +143,30 @@ class CFQI:
     # d3rlpy's evaluators ask for these.
     observation_scaler = action_scaler = reward_scaler = None
 
-    def __init__(self, config: CFQIConfig) -> None:
+    def __init__(self, config: CFQIConfig, q: LearnedQ | EulerQ | None = None) -> None:
         self.config = config
         self._built: Task | None = None
-        self._q: LearnedQ | None = None
+        self._q = q
         self._rng = np.random.default_rng(config.seed)
 
     def build_with_env(self, env: Any) -> None:
         """Take the spaces, the discount, the temperature and the budget set, and nothing else."""
         self._built = economy_of(env).task
 
-    def fit(
-        self, dataset: Any, evaluators: Mapping[str, Callable[[Any, Any], float]] | None = None
-    ) -> list[tuple[int, Metrics]]:
+    def fit(self, dataset: Any, evaluators: Evaluators | None = None) -> list[tuple[int, Metrics]]:
         """Learn from `Transitions`, or from a `ReplayBuffer` after `build_with_env`. See `fitter`."""
         return list(self.fitter(dataset, evaluators))
 
-    def fitter(
-        self, dataset: Any, evaluators: Mapping[str, Callable[[Any, Any], float]] | None = None
-    ) -> Iterator[tuple[int, Metrics]]:
+    def fitter(self, dataset: Any, evaluators: Evaluators | None = None) -> Iterator[tuple[int, Metrics]]:
         """Yield each iteration's number and metrics.
 
         Evaluators are called as d3rlpy calls them, with the learner and a `ReplayBuffer`, every
-        `config.evaluate_every` iterations and after the last.
+        `config.evaluate_every` iterations and after the last. With `reward="spending"`, the last metrics hold
+        `share_outside_data`: the share of the stationary population that spends outside the logged range.
         """
         sample = read_sample(dataset, self._built)
         buffer = dataset.to_d3rlpy() if evaluators and isinstance(dataset, Transitions) else dataset
-        for iteration, metrics, last in self._iterate(self._prepare(sample)):
+        for iteration, metrics, last in self._learn(sample):
             if evaluators and (last or iteration % self.config.evaluate_every == 0):
                 metrics |= {name: float(evaluator(self, buffer)) for name, evaluator in evaluators.items()}
             yield iteration, metrics
@@ -72,8 +176,8 @@ class CFQI:
 
         `moves[i, j]` is the weight of the observed moves from labour level i to level j.
         """
-        task, moves = self._built, checks.array("moves", moves, 2)
-        if task is None or task.continuous or task.budget.assets > 1 or self.config.backup != "factored":
+        task, moves, config = self._built, checks.array("moves", moves, 2), self.config
+        if task is None or task.states.inputs + task.budget.assets > 1 or config.backup != "factored":
             raise ValueError(
                 "fit_shocks needs the factored backup, built with one asset and finite labor levels"
             )
@@ -81,62 +185,58 @@ class CFQI:
             raise ValueError(
                 f"moves must count moves out of each of {len(task.labor)} levels, got {checks.shown(moves)}"
             )
-        rewards = [KnownReward(utility, task.budget, labor) for labor in task.labor]
-        q = LearnedQ(task, [Piece(reward, self.config.future_head(task)) for reward in rewards])
-        backup = FactoredBackup(q, pool_counts(task, moves, self.config.seed))
-        return [(iteration, metrics) for iteration, metrics, _ in self._iterate(backup)]
+        if config.reward == "spending":
+            steps = euler_iteration(task, utility, moves / moves.sum(axis=1, keepdims=True), config.tolerance)
+        else:
+            steps = fitted_iteration(known_backup(task, utility, moves, config), config.tolerance)
+        return [(iteration, metrics) for iteration, metrics, _ in self._follow(steps)]
 
-    def _iterate(self, backup: FactoredBackup | SampledBackup) -> Iterator[tuple[int, Metrics, bool]]:
-        """Algorithm 2."""
-        q, tolerance = backup.q, self.config.tolerance
-        discount = q.task.discount
-        enough = math.ceil(math.log(tolerance) / math.log(discount))  # γ^τ of the first error remains
-        values = np.zeros(backup.next_states.size)  # Q⁰ = 0
-        previous: Any = np.inf
-        for iteration in range(1, (self.config.iterations or enough) + 1):
-            targets, level = backup.regress(values)  # Qˡ ← LSE(F, D, TQˡ⁻¹)
-            values = q.maximum(backup.next_states)
-            q.offset = level / (1 - discount)
-            self._q = q
+    def _learn(self, sample: Sample) -> Iterator[tuple[int, Metrics, bool]]:
+        task, config = sample.task, self.config
+        require_every_state(sample)
+        if config.reward == "raw":
+            yield from self._follow(fitted_iteration(raw_backup(sample, config), config.tolerance))
+            return
+        fit, transition = FittedUtility(Rewards.of(sample), task), moves_in(sample).counted().transition
+        if doubt := fit.doubt():
+            warnings.warn(doubt, stacklevel=4)
+        for iteration, metrics, last in self._follow(
+            euler_iteration(task, fit.utility, transition, config.tolerance)
+        ):
+            if last:
+                chain = Chain(task.states.levels, transition, np.ones(len(transition)))
+                outside = fit.share_outside(self.q_function, long_run_of(self.q_function, chain))
+                metrics["share_outside_data"] = outside
+                if outside > NOTABLE:
+                    warnings.warn(fit.outside_note(outside), stacklevel=4)
+            yield iteration, metrics, last
 
-            change, previous = float(np.abs(targets - previous).max()), targets
-            settled = change <= tolerance * (1 - discount) * np.median(np.abs(targets))
-            last = settled or iteration == (self.config.iterations or enough)
-            if last and not settled and iteration < enough:
+    def _follow(self, steps: Iterator[Step]) -> Iterator[tuple[int, Metrics, bool]]:
+        """Each iteration's number and metrics, and whether it is the last."""
+        most = self.config.iterations
+        for iteration, step in enumerate(steps, 1):
+            self._q = step.q
+            last = step.settled or (iteration == most if most else step.enough)
+            if last and not (step.settled or step.enough):
                 message = (
-                    f"CFQI stopped at iterations={iteration}, while its targets still moved by {change:.2g}"
+                    f"CFQI stopped at iterations={most}, while its targets still moved by {step.change:.2g}"
                 )
-                warnings.warn(message, ConvergenceWarning, stacklevel=4)
-            yield iteration, {"target_change": change}, last
+                warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            yield iteration, {"target_change": step.change}, last
             if last:
                 return
 
-    def _prepare(self, sample: Sample) -> FactoredBackup | SampledBackup:
-        task, config = sample.task, self.config
-        factored = config.backup == "factored"
-        q = LearnedQ(task)
-        for _ in range(1 if task.continuous else len(task.labor)):
-            future = config.future_head(task) if factored else None
-            q.pieces.append(Piece(config.present_head(task, len(sample.rewards)), future))
-        if config.stay_in_support:
-            cash, total = task.budget.cash_of(sample.observations), sample.savings.sum(axis=1)
-            for piece, rows, _ in q.split(sample.observations):
-                labor = np.array(task.labor) if task.continuous else sample.observations[rows[:1], -1]
-                piece.support = Support.around(cash[rows], total[rows], task.budget, labor)
-        if not factored:
-            return SampledBackup(q, sample)
-        fit_rewards(q, sample)
-        moves = sample.observations[:, -1], sample.next_observations[:, -1]
-        return FactoredBackup(q, pool_shocks(task, *moves, config.seed))
-
+    @one_or_many
     def predict(self, x: Any) -> Array:
         """The greedy actions."""
         return RegularizedPolicy(self.q_function, 0.0).sample(x, self._rng).astype(np.float32)
 
+    @one_or_many
     def sample_action(self, x: Any) -> Array:
         """Actions drawn from the regularized policy."""
         return self.regularized_policy().sample(x, self._rng).astype(np.float32)
 
+    @one_or_many
     def predict_value(self, x: Any, action: Any) -> Array:
         """Q at these observations and actions."""
         return self.q_function.predict_value(x, action)
@@ -150,7 +250,7 @@ class CFQI:
         return RegularizedPolicy(q, temperature, regularizer or self.config.regularizer)
 
     @property
-    def q_function(self) -> LearnedQ:
+    def q_function(self) -> LearnedQ | EulerQ:
         if self._q is None:
             raise RuntimeError("call fit before using this CFQI")
         return self._q
@@ -166,7 +266,7 @@ class CFQI:
 
     @property
     def action_size(self) -> int:
-        return self._task().budget.assets
+        return self._task().action_size
 
     def _task(self) -> Task:
         return self._built if self._built and not self._q else self.q_function.task
@@ -176,17 +276,14 @@ class CFQI:
 
     def to_d3rlpy(self) -> Any:
         """A d3rlpy `QLearningAlgoBase` with the same predictions."""
-        from ham_env.data.exports import import_d3rlpy
-
         import_d3rlpy()
-        from ham_agents.bridge.export import export
-
-        return export(self.q_function, self.config.regularizer)
+        # By name, as a plug-in: the bridge needs PyTorch, and is built on this package.
+        return importlib.import_module("ham_agents.bridge.export").export(
+            self.q_function, self.config.regularizer
+        )
 
 
 def load(path: PathLike) -> CFQI:
     """A learner that `CFQI.save` wrote."""
     with policy_file.read(path) as (config, q):
-        learner = CFQI(CFQIConfig(**config))
-    learner._q = q
-    return learner
+        return CFQI(CFQIConfig(**config), q)

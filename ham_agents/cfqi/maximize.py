@@ -7,16 +7,25 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 
 from ham_agents.cfqi.known_reward import KnownReward
+from ham_agents.heads.base import Head
 from ham_agents.heads.planes import Planes
 from ham_env.checks import Array, ConvergenceWarning
 from ham_env.jit import kernel
 
-Term = tuple[Any, Array]
+
+class Concave(Protocol):
+    def value(self, X: Array) -> Array: ...
+
+    def slope(self, X: Array) -> Array:
+        """A supergradient in the last input."""
+
+
+Term = tuple[Concave, Array]
 
 _BARRIERS = (1e-2, 3e-4, 1e-5, 3e-7)
 _FLAT = (np.array([-np.inf]), np.zeros(1), np.zeros(1))
@@ -32,7 +41,7 @@ def maximize(
     elif isinstance(first, Planes | KnownReward) and all(
         isinstance(h, Planes) and h.inputs == 1 for h in rest
     ):
-        curve = rest[0].envelope if rest else _FLAT
+        curve = cast(Planes, rest[0]).envelope if rest else _FLAT
         if isinstance(first, Planes):
             return _cut(first, context, curve, low, high, start)
         savings = np.clip(first.best_savings(context, curve), low, high)[:, None]
@@ -158,7 +167,7 @@ def _newton(
         value, gradient = barrier * np.log(slack).sum(axis=1), barrier / slack @ normals
         hessian = -(normals.T * (barrier / slack**2)[:, None, :]) @ normals
         for head, context in terms:
-            more = head.expand(np.hstack([context[rows], point]), assets, barrier)
+            more = cast(Head, head).expand(np.hstack([context[rows], point]), assets, barrier)
             value, gradient, hessian = value + more[0], gradient + more[1], hessian + more[2]
         return value, gradient, hessian
 

@@ -4,27 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.maximize import Term, maximize
 from ham_agents.cfqi.support import Support
+from ham_agents.cfqi.units import Units
+from ham_agents.heads.base import Head
 from ham_env.checks import Array
-from ham_env.economy.income import level_of
 from ham_env.economy.task import Task
 
 
 @dataclass
 class Piece:
-    """Q at one labour level or, if labour is continuous, at all of them.
+    """Q in one state or, if labour is continuous, at all of them.
 
     `present` is a function of assets and savings: the reward in the factored backup, and all of Q in the
     sampled one. `future` is the factored backup's discounted continuation value, a function of savings.
     """
 
-    present: Any
-    future: Any = None
+    present: Head | KnownReward
+    future: Head | None = None
     support: Support | None = None
 
 
@@ -39,58 +40,59 @@ class States:
 
 @dataclass
 class LearnedQ:
-    """Q(s, a) = present(s, a) + future(n, a) + offset."""
+    """Q(s, a) = present(s, a) + future(n, a) + offset, where the heads work in `units`."""
 
     task: Task
     pieces: list[Piece] = field(default_factory=list)
     offset: float = 0.0
+    units: Units = field(default_factory=Units)
 
     def split(self, observations: Array) -> Iterator[tuple[Piece, Array, Array]]:
         """Each piece, its rows, and their state as its heads see it: with labour only if continuous."""
-        if self.task.continuous:
-            yield self.pieces[0], np.arange(len(observations)), observations
-            return
-        level = level_of(observations[:, -1], np.array(self.task.labor))
+        states, assets = self.task.states, self.task.budget.assets
+        owner = states.piece(self.task.entries(observations))
+        units = np.repeat([self.units.money, self.units.labor], [assets, states.inputs])
         for index, piece in enumerate(self.pieces):
-            rows = np.flatnonzero(level == index)
+            rows = np.flatnonzero(owner == index)
             if len(rows):
-                yield piece, rows, observations[rows, :-1]
+                yield piece, rows, observations[rows, : len(units)] / units
 
     def terms(self, piece: Piece, context: Array) -> list[Term]:
         future = [] if piece.future is None else [(piece.future, context[:, self.task.budget.assets :])]
         return [(piece.present, context), *future]
 
     def q(self, observations: Array, savings: Array) -> Array:
-        values = np.full(savings.shape[:2], self.offset)
+        """Q less its `offset`."""
+        values = np.zeros(savings.shape[:2])
         for piece, rows, context in self.split(observations):
-            choices = savings[rows].reshape(-1, savings.shape[2])
+            choices = savings[rows].reshape(-1, savings.shape[2]) / self.units.money
             for head, inputs in self.terms(piece, np.repeat(context, savings.shape[1], axis=0)):
                 values[rows] += head.value(np.hstack([inputs, choices])).reshape(len(rows), -1)
-        return values
+        return self.units.reward * values
 
-    def predict_value(self, observations: Any, actions: Any) -> Array:
+    def predict_value(self, observations: Array, actions: Array) -> Array:
         observations, savings = self.task.decode(observations, actions)
-        return self.q(observations, savings[:, None, :])[:, 0]
+        return self.q(observations, savings[:, None, :])[:, 0] + self.offset
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
         """Γ(s) in total savings, narrowed to what the data supports."""
         budget = self.task.budget
         cash = budget.cash_of(observations)
-        low, high = np.full(len(cash), budget.min_assets), np.maximum(budget.ceiling(cash), budget.min_assets)
+        low, high = budget.bounds(cash)
         for piece, rows, _ in self.split(observations):
             if piece.support:
                 low[rows], high[rows] = piece.support.clip(cash[rows], low[rows], high[rows])
         return low, high
 
     def states(self, observations: Array) -> States:
-        low, high = self.bounds(observations)
+        low, high = (bound / self.units.money for bound in self.bounds(observations))
         groups = [
             (piece, rows, context, low[rows], high[rows]) for piece, rows, context in self.split(observations)
         ]
         return States(len(observations), groups)
 
     def maximum(self, states: States) -> Array:
-        """The paper's JQ: the maximum of Q over Γ(s), less the offset."""
+        """The paper's JQ: the maximum of Q over Γ(s), less the offset, in the heads' units."""
         assets = self.task.budget.assets
         savings, values = np.empty((states.size, assets)), np.empty(states.size)
         for piece, rows, context, low, high in states.groups:
@@ -105,4 +107,4 @@ class LearnedQ:
             states = self.states(observations[first : first + 20_000])
             self.maximum(states)
             savings[first : first + 20_000] = states.savings
-        return savings
+        return self.units.money * savings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.exports import from_d3rlpy
 from ham_env.data.transitions import Transitions
-from ham_env.economy.income import level_of
 from ham_env.economy.task import Task, same_z
 
 
@@ -22,6 +22,10 @@ class Sample:
     savings: Array
     rewards: Array
     next_observations: Array
+
+    @cached_property
+    def spending(self) -> Array:
+        return np.asarray(self.task.budget.cash_of(self.observations) - self.savings.sum(axis=1))
 
 
 def read_sample(dataset: Any, built: Task | None) -> Sample:
@@ -46,25 +50,35 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
         task, rows = built, from_d3rlpy(dataset)
 
     budget = task.budget
-    observations, savings = task.decode(rows["observations"], rows["actions"])
+    observations, savings = task.decode(_exact_labor(task, rows["observations"]), rows["actions"])
     following = task.observations(rows["next_observations"])
-    gap = np.abs(savings - following[:, :-1]).max(axis=1)
+    gap = np.abs(savings - following[:, : budget.assets]).max(axis=1)
     if gap.max() > 1e-4 * (budget.max_assets - budget.min_assets):
         row = gap.argmax()
         raise ValueError(
             f"the data does not fit the budget set at z={budget.z}: in row {row} the action saves "
-            f"{savings[row].tolist()}, but the next assets are {following[row, :-1].tolist()}. "
+            f"{savings[row].tolist()}, but the next assets are {following[row, : budget.assets].tolist()}. "
             "Was it logged under another z?"
         )
-    if not task.continuous:
-        levels = np.array(task.labor)
-        counts = np.bincount(level_of(observations[:, -1], levels), minlength=len(levels))
-        if not counts.all():
-            raise ValueError(
-                f"the dataset has no samples at the labor level {levels[counts.argmin()]:g}, so nothing can "
-                "be learned there. Collect more transitions"
-            )
     return Sample(task, observations, savings, checks.array("rewards", rows["rewards"], 1), following)
+
+
+def _exact_labor(task: Task, rows: Array) -> Array:
+    """Checked observations, with labour at its state's exact level, which float32 had rounded."""
+    rows = task.observations(rows).copy()
+    sides = task.states.lean(task.entries(rows))
+    rows[:, task.budget.assets] = sum(task.states.levels[state] * weight for state, weight in sides)
+    return rows
+
+
+def require_every_state(sample: Sample) -> None:
+    states = sample.task.states
+    counts = np.bincount(states.piece(sample.task.entries(sample.observations)), minlength=states.pieces)
+    if not counts.all():
+        raise ValueError(
+            f"the dataset has no samples at the labor level {states.levels[counts.argmin()]:g}, so nothing "
+            f"can be learned there. Collect more transitions"
+        )
 
 
 def _agree(logged: Task, built: Task | None) -> Task:

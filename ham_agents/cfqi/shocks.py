@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ham_agents.cfqi.moves import moves_in
+from ham_agents.cfqi.sample import Sample
 from ham_env.checks import Array
 from ham_env.economy.budget import split
-from ham_env.economy.income import level_of
 from ham_env.economy.task import Task
 
 CURVE_ANCHORS = 400
@@ -30,22 +31,23 @@ class Shocks:
     mean: Callable[[Array], Array]
 
 
-def pool_shocks(task: Task, labor: Array, next_labor: Array, seed: int) -> Shocks:
+def pool_shocks(sample: Sample, seed: int) -> Shocks:
+    task, moves = sample.task, moves_in(sample)
     if task.continuous:
-        return _pool_nearby(task, labor, next_labor, seed)
-    levels = np.array(task.labor)
-    moves = level_of(labor, levels) * len(levels) + level_of(next_labor, levels)
-    return pool_counts(task, np.bincount(moves, minlength=len(levels) ** 2).reshape(len(levels), -1), seed)
+        return _pool_nearby(task, moves.table[:, 0], moves.table[:, 1], seed)
+    return pool_counts(task, moves.table, seed)
 
 
 def pool_counts(task: Task, counts: Array, seed: int) -> Shocks:
     """From the number of logged moves between each pair of labour levels."""
     frequencies = counts / counts.sum(axis=1, keepdims=True)
     if task.budget.assets == 1:
-        anchors = task.budget.grid(CURVE_ANCHORS)[:, None]
+        anchors = task.grid(CURVE_ANCHORS)[:, None]
     else:
         anchors = _scatter(task, _even_draws(task.budget.assets, seed))
-    successors = np.column_stack([np.tile(anchors, (len(counts), 1)), np.repeat(task.labor, len(anchors))])
+    successors = task.observe(
+        np.tile(anchors, (len(counts), 1)), np.repeat(np.arange(len(counts)), len(anchors))
+    )
     return Shocks(anchors, successors, lambda values: frequencies @ values.reshape(len(counts), -1))
 
 
@@ -78,19 +80,19 @@ def _summarize(labor: Array, next_labor: Array, level: float) -> tuple[Array, Ar
     slope = gap @ next_labor / (gap @ gap + 1e-300)  # or the neighbours' own spread would count as risk
     moved = next_labor - slope * (labor - level)
     centred = moved - moved.mean()
-    variance = centred @ centred / len(moved) + 1e-18
+    variance = centred @ centred / len(moved) + 1e-18 * level**2
     lean = centred**2 @ centred / len(moved) / (2 * variance)
     nodes = lean + np.sqrt(variance + lean**2) * np.array([-1.0, 1.0])
     return moved.mean() + nodes, np.array([nodes[1], -nodes[0]]) / (nodes[1] - nodes[0])
 
 
-def _even_draws(count: int, seed: int) -> Array:
+def _even_draws(size: int, seed: int) -> Array:
     """A Latin hypercube, one row a coordinate."""
-    cells = np.tile((np.arange(CLOUD_ANCHORS) + 0.5) / CLOUD_ANCHORS, (count, 1))
+    cells = np.tile((np.arange(CLOUD_ANCHORS) + 0.5) / CLOUD_ANCHORS, (size, 1))
     return np.random.default_rng(seed).permuted(cells, axis=1)
 
 
 def _scatter(task: Task, draws: Array) -> Array:
     """Savings whose total is dense near the borrowing limit, and whose split is uniform."""
-    totals = task.budget.grid(CLOUD_ANCHORS)[(np.sqrt(draws[0]) * CLOUD_ANCHORS).astype(int)]
+    totals = task.grid(CLOUD_ANCHORS)[(np.sqrt(draws[0]) * CLOUD_ANCHORS).astype(int)]
     return np.column_stack(split(totals, draws[1:]))

@@ -7,7 +7,8 @@ import warnings
 
 import typer
 
-from ham_agents.cli import benchmark, collect, exact, reproduce, solve
+from ham_agents.cli import benchmark, collect, exact, parameters, reproduce, solve
+from ham_agents.cli.groups import GroupedHelp, with_groups
 from ham_agents.cli.terminal import BAD_INPUT, NOT_CONVERGED, say
 
 app = typer.Typer(
@@ -18,8 +19,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (solve.solve, exact.exact, collect.collect, benchmark.benchmark, reproduce.reproduce):
-    app.command()(command)
+for command in (
+    solve.solve,
+    exact.exact,
+    parameters.parameters,
+    collect.collect,
+    benchmark.benchmark,
+    reproduce.reproduce,
+):
+    app.command(cls=GroupedHelp)(with_groups(command))
 
 
 def main() -> None:

@@ -8,11 +8,9 @@ from ham_agents.cli.terminal import say
 
 
 def collect(
+    economy: options.EconomyOptions,
     file: Annotated[Path | None, Argument(help="The HDF5 file to write.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="The same, as an option.")] = None,
-    env: options.Env = None,
-    assignments: options.Set = None,
-    config: options.Config = None,
     size: Annotated[int, Option("--size", "--samples", help="Transitions.")] = 10_000,
     behavior: Annotated[str, Option(help="A tier's name, or a saved policy's file.")] = "uniform",
     seed: options.Seed = 0,
@@ -25,7 +23,6 @@ def collect(
     """Log offline transitions to a file."""
     import ham_agents
     import ham_env
-    from ham_agents.workflows.settings import economy_from, gather
     from ham_env.data.files import refuse_to_overwrite
 
     if names:
@@ -35,12 +32,12 @@ def collect(
     if path is None or (file and out):
         raise ValueError("name one file to write, as in: ham collect data.h5")
     refuse_to_overwrite(path, overwrite)
-    if dataset and (env or assignments or config or (size, behavior, seed) != (10_000, "uniform", 0)):
+    if dataset and (economy != options.EconomyOptions() or (size, behavior, seed) != (10_000, "uniform", 0)):
         raise ValueError("--dataset fixes the economy, the size, the behavior and the seed. Leave those out")
     if dataset:
         data = ham_env.load_dataset(dataset)
     else:
         policy = ham_agents.load(behavior) if Path(behavior).is_file() else behavior
-        data = ham_env.collect(economy_from(*gather(env, config, assignments)), size, policy, seed)
+        data = ham_env.collect(economy.describe().economy(), size, policy, seed)
     data.save(path, overwrite)
     say(f"Wrote {len(data):,} transitions of {data.env_id} to {path}")

@@ -5,8 +5,9 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+from ham_agents.cli.options import OutputOptions
 from ham_agents.report.text import printable, to_json
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -31,12 +32,26 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: in
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-def present(comparison: Any, as_json: bool, out: Path | None) -> None:
+class Result(Protocol):
+    def title(self) -> str: ...
+
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        """Each table's header and rows."""
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+    def save(self, out: Path) -> None: ...
+
+
+def present(result: Result, output: OutputOptions) -> None:
     """Print first, so that a failure to save loses nothing."""
-    if as_json:
-        print(to_json(comparison.to_dict()), end="", flush=True)
+    if output.as_json:
+        print(to_json(result.to_dict()), end="", flush=True)
     else:
-        print_table(*comparison.table())
-    if out:
-        comparison.save(out)
-        say(f"Saved to {out}")
+        print(printable(result.title()))
+        for table in result.tables():
+            print()
+            print_table(*table)
+    if output.out:
+        result.save(output.out)
+        say(f"Saved to {output.out}")

@@ -1,75 +1,50 @@
-"""The Concave Heterogeneous Agent Model: Algorithm 1 of Xu et al. (2023)."""
+"""The Concave Heterogeneous Agent Model of Xu et al. (2023). `rounds.py` has Algorithm 1 itself."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from ham_agents.bridge.training import is_d3rlpy_config, train
-from ham_agents.cfqi.config import CFQIConfig
+from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.equilibrium.rounds import pooled, stepwise
 from ham_agents.equilibrium.search import Iteration, Secant
+from ham_agents.equilibrium.settings import Settings
+from ham_agents.equilibrium.sources import Fixed, Simulator, Source
+from ham_agents.equilibrium.verdict import conclude
 from ham_env import checks
 from ham_env.checks import ConvergenceWarning
-from ham_env.data.collection import collect
-from ham_env.economy.parameters import Economy, economy_of
-from ham_env.economy.policies import UniformPolicy
-from ham_env.population.wrapper import EquilibriumWrapper
+from ham_env.data.transitions import Transitions
+from ham_env.economy.economy import Economy, economy_of
+from ham_env.population.price_search import cliff_of
 
-MAX_SAMPLES = 20_000_000
+Callback = Callable[[Round], None]
 
 
 @checks.suggests_names
 @dataclass(frozen=True)
-class ConcaveHAMConfig:
-    """Each round logs fresh data under z, learns the households' policy π from it, and moves z toward
+class ConcaveHAMConfig(Settings):
+    """Each round logs fresh data under z, learns the households' policy π, and moves z toward
 
         z = Φ(Ψ(z, π)).
 
     Args:
-        learner: A `CFQIConfig`, a continuous-action d3rlpy config, or a function `train(dataset, seed)`.
+        learner: A `CFQIConfig`, a continuous-action d3rlpy config, or a function `train(dataset, seed)`. The
+            default, `CFQIConfig(reward="spending")`, learns from every round's data. Others see the latest.
         samples: Transitions a round, M.
         rounds: T.
-        update: "secant" finds the root of stationary excess supply from all rounds so far. "paper" starts
-            from the uniform policy, moves the population `periods` periods a round, and sets z ← Φ(Ψ(z, π)).
+        update: "secant" finds the root of stationary excess supply. "paper" starts from the uniform policy,
+            moves the population `periods` periods a round, and sets z ← Φ(Ψ(z, π)).
         periods: For the paper's update.
         start_capital: Where the search starts. By default, at the environment's `z`.
         learner_steps: Gradient steps a round, for a d3rlpy learner.
         seed: Fixes the whole run.
     """
-
-    learner: Any = field(default_factory=CFQIConfig)
-    samples: int = 10_000
-    rounds: int = 15
-    update: str = "secant"
-    periods: int = 1
-    start_capital: float | None = None
-    learner_steps: int = 10_000
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        learner = self.learner
-        known = isinstance(learner, CFQIConfig) or is_d3rlpy_config(learner)
-        if not (known or callable(learner)) or isinstance(learner, type):
-            raise ValueError(
-                f"learner must be a CFQIConfig, a d3rlpy config or a function, got {checks.shown(learner)}"
-            )
-        checks.choice("update", self.update, ("secant", "paper"))
-        if self.start_capital is not None:
-            checks.number("start_capital", self.start_capital, 0, ends="(]")
-        vars(self).update(
-            samples=checks.integer("samples", self.samples, 100, MAX_SAMPLES),
-            rounds=checks.integer("rounds", self.rounds, 1, 1000),
-            periods=checks.integer("periods", self.periods, 1, 100_000),
-            learner_steps=checks.integer("learner_steps", self.learner_steps, 1, 10**9),
-            seed=checks.seed(self.seed),
-        )
 
     @classmethod
     def paper(
@@ -87,58 +62,40 @@ class ConcaveHAM:
     def __init__(self, config: ConcaveHAMConfig) -> None:
         self.config = config
 
-    def fit(self, env: Any, callback: Callable[[Round], None] | None = None) -> LearnedEquilibrium:
-        """Learn the equilibrium of `env`'s economy, leaving `env` as it is. `callback` sees each round.
+    def fit(self, env: Any, callback: Callback | None = None) -> LearnedEquilibrium:
+        """Learn the equilibrium from an environment, which is left as it is, or from `Transitions` alone.
 
-        Warns if the run did not converge, or if `max_assets` binds.
+        `callback` sees each round. Warns if the answer cannot be trusted, or if `max_assets` binds.
         """
-        search, rounds = self._search(economy_of(env)), []
-        for each in self._rounds(env, search):
+        if isinstance(env, Transitions):
+            return self.run(Fixed.from_log(env, self.config), callback)
+        return self.run(Simulator(economy_of(env), self.config), callback)
+
+    def run(self, source: Source, callback: Callback | None = None) -> LearnedEquilibrium:
+        search, rounds = self._search(source), []
+        for each in stepwise(source, self.config, search) if search else pooled(source, self.config):
             rounds.append(each)
             if callback:
                 callback(each)
-        result = LearnedEquilibrium.conclude(rounds, search)
+        result = conclude(rounds, search, source, self.config)
         if not result.converged:
-            warnings.warn(f"ConcaveHAM did not converge: {result.trouble}", ConvergenceWarning, stacklevel=2)
-        result.warn_if_cap_binds()
+            warnings.warn(f"ConcaveHAM did not converge: {result.trouble}", ConvergenceWarning, stacklevel=3)
+        for note in result.notes(self.config.regularizer):
+            warnings.warn(note, stacklevel=3)
         return result
 
-    def _rounds(self, env: Any, search: Iteration) -> Iterator[Round]:
-        """Algorithm 1."""
-        config, economy = self.config, economy_of(env)
-        market = EquilibriumWrapper(
-            gym.make(economy.id, **economy.arguments), config.start_capital, config.seed
-        )
-        periods = config.periods if config.update == "paper" else None
-        x = np.log(economy.firm.demand(np.array(market.z[1:])))
-        if config.update == "paper":  # π⁰ is uniform
-            capital, labor = market.aggregate(UniformPolicy(), periods)
-            x = economy.step_toward(x, np.log(np.maximum(capital / labor, 0.02 * np.exp(x))))
-
-        for seed in np.random.SeedSequence(config.seed).generate_state(config.rounds).tolist():
-            market.z = economy.firm.prices(np.exp(x))  # Φ
-            policy = self._learn(market, seed)  # Q ← CFQI(D), π ← its regularized policy
-            capital, labor = market.aggregate(policy, periods)  # Ψ
-            search.observe(x, np.log(np.maximum(capital / labor / np.exp(x), 0.02)))
-            yield Round(market.economy, capital, market.distribution, policy)
-            if search.is_done():
-                return
-            x = economy.step_toward(x, search.propose())
-
-    def _learn(self, market: EquilibriumWrapper, seed: int) -> Any:
-        learner, data = self.config.learner, collect(market, self.config.samples, seed=seed)
-        if isinstance(learner, CFQIConfig):
-            return learner.train(data, seed)
-        if is_d3rlpy_config(learner):
-            return train(learner, data, seed, self.config.learner_steps)
-        return learner(data, seed)
-
-    def _search(self, economy: Economy) -> Iteration:
-        if self.config.update == "paper":
+    def _search(self, source: Source) -> Iteration | None:
+        """How prices move where supply is noisy. None where the estimated economy can be solved outright."""
+        config, economy = self.config, source.economy
+        if config.update == "paper":
             return Iteration()
-        rents = 1 / economy.discount - 1 + np.array(economy.budget.depreciation)
-        return Secant(self._slack(), cliff=float(np.log(economy.firm.demand(rents).sum())))
+        if config.learns_spending and not economy.needs_simulation:
+            return None
+        # Sampling noise alone moves a converged search by a small multiple of 1 / √M.
+        noisy = source.fresh or economy.needs_simulation
+        return Secant(max(3 / math.sqrt(config.samples), 0.02) if noisy else 0.0, _cliff(economy))
 
-    def _slack(self) -> float:
-        """Sampling noise alone moves a converged search by a small multiple of 1 / √M."""
-        return max(3 / math.sqrt(self.config.samples), 0.02)
+
+def _cliff(economy: Economy) -> float:
+    cliff = cliff_of(economy)
+    return float(np.log(economy.demand.sum() / economy.income.chain.mean) if cliff is None else cliff[0])

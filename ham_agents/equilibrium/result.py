@@ -2,36 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
-
-from ham_agents.equilibrium.search import Iteration
+from ham_env.economy.economy import Economy
+from ham_env.economy.policies import Policy
 from ham_env.population.outcome import Outcome
 
 
 @dataclass(frozen=True, repr=False)
 class Round(Outcome):
-    """One round: its prices, the `policy` learned under them, and the population that followed it."""
+    """One round: its prices, the `policy` learned under them, and the population that followed it.
 
-    policy: Any
+    `estimate` is the economy with the learner's utility and shocks, if the population moved by those.
+    """
+
+    policy: Policy
+    estimate: Economy | None = None
+
+    @property
+    def model(self) -> Economy:
+        return self.estimate or self.economy
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class LearnedEquilibrium(Round):
-    """The last round's prices and policy, with the population averaged over the rounds near them.
+    """The last round's prices and policy. A raw learner's population is a mean over the rounds near them.
 
     Attributes:
         rounds: Every round.
-        standard_errors: Of `wage`, `rent`, `interest_rate` and `capital`, from the scatter between rounds.
-            They measure sampling noise, not the learner's bias.
-        trouble: Why the run has not converged, or None.
+        statistics: As `ham solve` reports them. Euler errors are under the learner's own estimates.
+        intervals: A 95% interval for each price and statistic.
+        standard_errors: Of the same.
+        share_outside_data: The share of households whose spending lies outside the logged range.
+        trouble: Why the answer cannot be trusted, or None.
     """
 
     rounds: list[Round]
+    statistics: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
     standard_errors: dict[str, float]
+    share_outside_data: float
     trouble: str | None
 
     @property
@@ -42,25 +52,3 @@ class LearnedEquilibrium(Round):
     def standard_error(self) -> float:
         """Of `capital`."""
         return self.standard_errors["capital"]
-
-    @classmethod
-    def conclude(cls, rounds: Sequence[Round], search: Iteration) -> LearnedEquilibrium:
-        last, weights, errors = rounds[-1], search.weights(), search.errors()
-        mass = np.tensordot(weights, [each.distribution.mass for each in rounds], 1)
-        nudged = [
-            replace(last, economy=last.economy.at_intensity(search.points[-1] + h))
-            for h in 1e-7 * np.eye(len(last.supply))
-        ]
-        standard_errors = {}
-        for name in ("wage", "rent", "interest_rate", "capital"):
-            gradient = [(getattr(other, name) - getattr(last, name)) / 1e-7 for other in nudged]
-            standard_errors[name] = float(np.linalg.norm(errors @ gradient))
-        return cls(
-            economy=last.economy,
-            supply=weights @ [each.supply for each in rounds],
-            distribution=replace(last.distribution, mass=mass),
-            policy=last.policy,
-            rounds=list(rounds),
-            standard_errors=standard_errors,
-            trouble=search.trouble(),
-        )

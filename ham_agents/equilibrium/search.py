@@ -11,7 +11,16 @@ from scipy.special import fdtrc
 
 from ham_env.checks import Array
 
-FALSE_ALARM = 0.001
+CLEARED = 1e-4  # an excess that counts as none, where rounds have no noise
+FALSE_ALARM = 0.001  # how often the test for drift may fail a run that has settled
+LONGEST_STEP = 0.7  # capital at most doubles or halves in a round
+SHORTEST_FIRST_STEP = 0.05  # long enough to measure the slope through the noise
+FIRST_SLOPE = 4.0  # a guess at -dy/dx, until rounds measure it. Demand alone gives 1, and supply adds more
+FAR = 0.8  # an excess beyond this, supply double or half of demand, says little but its sign
+MEDIAN_SIZE = 2 / 3  # of a normal error, in standard deviations
+STEEP, MOST_NOISE = 10, 0.5  # a steep economy's -dy/dx, and the most noise that a gentler one has
+CLIFF_WIDTH = 0.003  # within this of the cliff, supply is about a line in x. Further out, in log distance
+FOOT = 0.05  # this far from the cliff lies the equilibrium of an economy with ordinary risk
 
 
 class Iteration:
@@ -57,8 +66,6 @@ class Secant(Iteration):
     can be almost vertical there, so a search that is still far looks there first, and bisects more finely.
     """
 
-    LONGEST_STEP, FIRST_SLOPE = 0.7, 4.0
-
     def __init__(self, slack: float, cliff: float) -> None:
         super().__init__()
         self.slack, self.cliff = slack, cliff
@@ -67,8 +74,7 @@ class Secant(Iteration):
         last, weights = self.points[-1], self.weights()
         step = weights @ (self.points - np.linalg.solve(self._slope(), np.transpose(self.excesses)).T) - last
         length = np.abs(step).max() + 1e-300
-        # The first step is long enough to measure the slope through the noise.
-        step *= np.clip(length, 0.05 if len(self.points) == 1 else 0.0, self.LONGEST_STEP) / length
+        step *= np.clip(length, SHORTEST_FIRST_STEP if len(self.points) == 1 else 0.0, LONGEST_STEP) / length
         return np.array([self._safeguarded(last[0] + step[0])] if len(last) == 1 else last + step)
 
     def is_done(self) -> bool:
@@ -89,7 +95,7 @@ class Secant(Iteration):
     def trouble(self) -> str | None:
         if self.slack == 0:
             gap = np.abs(self.excesses[-1]).max()
-            return None if gap < 1e-4 else f"supply still misses demand by {np.expm1(gap):.2%}"
+            return None if gap < CLEARED else f"supply still misses demand by {np.expm1(gap):.2%}"
         if len(self.points) < 4:
             return f"{len(self.points)} rounds are too few to tell drift from noise"
         recent = [*self.points[-max(2, len(self.points) // 4) :], self.propose()]
@@ -100,8 +106,9 @@ class Secant(Iteration):
     def _precision(self) -> Array:
         """One over each round's squared error: its noise, and the bend that a line misses, about y²."""
         size = np.abs(self.excesses).max(axis=1)
-        noise = 1.5 * np.median(_later(list(size))) if self.slack else 0.0
-        return np.asarray(1 / (min(noise, max(0.5, 10 * self.slack)) ** 2 + size**4 + 1e-30))
+        noise = np.median(_later(list(size))) / MEDIAN_SIZE if self.slack else 0.0
+        # Early rounds are far, not noisy. Real noise is at most the slack times the slope of a steep economy.
+        return np.asarray(1 / (min(noise, max(MOST_NOISE, STEEP * self.slack)) ** 2 + size**4 + 1e-30))
 
     def _slope(self) -> Array:
         """dy/dx by weighted least squares, pulled toward a multiple of the identity where rounds are few."""
@@ -110,35 +117,37 @@ class Secant(Iteration):
         spread, product = (x.T * precision) @ x, (y.T * precision) @ x
         identity = np.eye(len(spread))
         if np.trace(spread) < 1e-20:
-            return -self.FIRST_SLOPE * identity
+            return -FIRST_SLOPE * identity
         # A slope that noise made too flat would throw the search far away. Demand alone gives 1.
-        fall, doubt = -np.trace(product), self.FIRST_SLOPE**-2
-        common = max(
-            fall / np.trace(spread), (fall + doubt * self.FIRST_SLOPE) / (np.trace(spread) + doubt), 1.0
-        )
-        pull = 4 / common**2 + 1e-9 * np.trace(spread)
+        fall, doubt = -np.trace(product), FIRST_SLOPE**-2
+        common = max(fall / np.trace(spread), (fall + doubt * FIRST_SLOPE) / (np.trace(spread) + doubt), 1.0)
+        # With several assets, each entry is believed to be within half of that slope, until rounds say more.
+        pull = (common / 2) ** -2 + 1e-9 * np.trace(spread)
         slope = (product - pull * common * identity) @ np.linalg.inv(spread + pull * identity)
         usable = len(slope) > 1 and np.linalg.eigvalsh(slope + slope.T).max() < -1
         return np.asarray(slope if usable else -common * identity)
 
     def _safeguarded(self, x: float) -> float:
-        """With one asset, keep to the interval in which the excess changes sign, and halve it when far."""
+        """With one asset, keep to the bracket in which the excess changes sign."""
         points, excesses = np.ravel(self.points), np.ravel(self.excesses)
         low, high = points[excesses > 0].max(initial=-np.inf), points[excesses < 0].min(initial=np.inf)
-        blur = self.slack / 3
-        far = abs(excesses[-1]) > max(0.8, 15 * self.slack)
-        if np.isinf(low) or np.isinf(high):
-            if far and low < self.cliff + 0.04 and self.cliff + 0.06 < high:
-                return self.cliff + 0.05
-            if far and self.cliff + 0.003 < high and x < self.cliff:
-                return self.cliff
-            ahead = np.clip(excesses[-1] / self.FIRST_SLOPE, -self.LONGEST_STEP, self.LONGEST_STEP)
-            return x if low - blur < x < high + blur else float((high if np.isinf(low) else low) + ahead)
-        if min(low, high) - blur < x < max(low, high) + blur and not far:  # noise can swap the ends
-            return x
-        return float(
-            self.cliff + 0.003 * np.sinh(np.arcsinh((np.array([low, high]) - self.cliff) / 0.003).mean())
-        )
+        blur = self.slack / 3  # one standard error: noise can move the ends, or swap them
+        far = abs(excesses[-1]) > max(FAR, STEEP * self.slack / MEDIAN_SIZE)
+        if np.isfinite(low) and np.isfinite(high):
+            inside = min(low, high) - blur < x < max(low, high) + blur
+            return x if inside and not far else self._middle(low, high)
+        # Still far and without a bracket: try the foot of the cliff, and never leap past the cliff itself.
+        if far and low < self.cliff + 0.8 * FOOT and self.cliff + 1.2 * FOOT < high:
+            return self.cliff + FOOT
+        if far and x < self.cliff < high - CLIFF_WIDTH:
+            return self.cliff
+        ahead = np.clip(excesses[-1] / FIRST_SLOPE, -LONGEST_STEP, LONGEST_STEP)
+        return x if low - blur < x < high + blur else float((high if np.isinf(low) else low) + ahead)
+
+    def _middle(self, low: float, high: float) -> float:
+        """Halfway in the log of the distance from the cliff."""
+        distances = (np.array([low, high]) - self.cliff) / CLIFF_WIDTH
+        return float(self.cliff + CLIFF_WIDTH * np.sinh(np.arcsinh(distances).mean()))
 
 
 def _later(rounds: list[Array]) -> Array:

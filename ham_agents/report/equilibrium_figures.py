@@ -20,7 +20,7 @@ def _line(index: int) -> dict[str, Any]:
 
 def overview(outcomes: Mapping[str, Any]) -> Any:
     """Prices by round, the savings rule, and the wealth distribution."""
-    learned = outcomes.get("Learned")
+    learned = "Learned" in outcomes and len(outcomes["Learned"].rounds) > 1
     figure, axes = panels(2 if learned else 1, 2, 4.6, 3.3)
     for ax, name, title, unit in zip(
         axes[:-2], ("wage", "rent"), ("Wage", "Rent (%)"), (1, 100), strict=False
@@ -44,16 +44,14 @@ def overview(outcomes: Mapping[str, Any]) -> Any:
 
 def _savings(ax: Any, outcomes: Mapping[str, Any], assets: Any) -> None:
     levels = next(iter(outcomes.values())).distribution.labor
-    shown = levels[np.unique(np.linspace(0, len(levels) - 1, 3).astype(int))]
+    shown = np.argsort(levels)[np.unique(np.linspace(0, len(levels) - 1, 3).astype(int))]
     for index, (name, outcome) in enumerate(outcomes.items()):
-        for color, labor in zip(COLORS[1:], shown, strict=False):
-            savings = savings_rule(
-                outcome.economy, outcome.policy, np.column_stack([assets, 0 * assets + labor])
-            )[0]
+        for color, state in zip(COLORS[1:], shown, strict=False):
+            savings = savings_rule(outcome.model.task, outcome.policy, assets, np.full(len(assets), state))[0]
             look = (
-                {"label": name if labor == shown[0] else None}
+                {"label": name if state == shown[0] else None}
                 if index
-                else {"color": color, "label": f"Labour {labor:.3g}"}
+                else {"color": color, "label": f"Labour {levels[state]:.3g}"}
             )
             ax.plot(assets, savings.sum(axis=1) - assets, **_line(index) | look)
     ax.axhline(0, color="0.6", linewidth=0.8)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
-from ham_env.economy.parameters import make_economy
+from ham_env.catalog import make_economy
 from ham_env.exact.equilibrium import solve_equilibrium
 
 _PARAMETERS = {

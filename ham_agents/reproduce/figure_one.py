@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
+from ham_agents.cfqi.moves import moves_in
+from ham_agents.cfqi.sample import read_sample
 from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
 from ham_agents.report.text import percent, to_csv
 from ham_agents.reproduce import figure_one_plots
 from ham_env import checks
+from ham_env.catalog import make_economy
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 from ham_env.data.transitions import Transitions
-from ham_env.economy.income import level_of
-from ham_env.economy.parameters import make_economy
 from ham_env.exact.equilibrium import solve_equilibrium
 from ham_env.exact.household import solve_household
 
@@ -93,14 +94,7 @@ def _trial(method: str, samples: int, start_capital: float, trial: int) -> Row:
 
 def _counted_chain(data: Transitions, seed: int) -> Any:
     """The limit: the true utility and the exact solver, with only the chain estimated from the data."""
-    levels = np.array(data.task.labor)
-    counts = np.zeros((len(levels), len(levels)))
-    np.add.at(
-        counts,
-        (level_of(data.observations[:, -1], levels), level_of(data.next_observations[:, -1], levels)),
-        1,
-    )
-    arguments = {**data.arguments, "transition": counts / counts.sum(axis=1, keepdims=True)}
+    arguments = {**data.arguments, "transition": moves_in(read_sample(data, None)).counted().transition}
     return solve_household(make_economy(data.env_id, arguments), grid_points=500)
 
 

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ham_agents.cfqi.learner import CFQI
 from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.report.text import percent, to_csv, to_json
-from ham_agents.workflows.panel import PanelEquilibrium
-from ham_env import __version__
+from ham_env import __version__, checks
+from ham_env.catalog import full_id
 from ham_env.checks import ConvergenceError
 from ham_env.data.files import FORMAT_VERSION, refuse_to_overwrite, write_atomically
-from ham_env.economy.parameters import Economy
-from ham_env.exact.equilibrium import Equilibrium, solve_equilibrium
-from ham_env.population.statistics import savings_rule, statistics
+from ham_env.economy.economy import Economy
+from ham_env.exact.equilibrium import solve_equilibrium
+from ham_env.population.clearing import Equilibrium
+from ham_env.population.statistics import EulerTest, prices, savings_rule
 
 _FIGURES = ("equilibrium", "lorenz", "market")
 _FILES = ("result.json", "policy.h5", "policy.csv", "distribution.csv")
@@ -43,6 +47,29 @@ _ROWS = {
 }
 
 
+def heading(economy: Economy, regularizer: str) -> str:
+    """Which economy was solved, so that no default decides the answer unseen."""
+    noise = f" ({regularizer})" if economy.temperature else ""
+    others = [
+        f"{name}={value:g}" if isinstance(value, int | float) else f"{name}={checks.shown(value)}"
+        for name, value in economy.arguments.items()
+        if name not in ("z", "temperature") and (value or name in economy.given)
+    ]
+    details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
+    return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
+
+
+def _shown(form: str | None) -> Callable[[float], str]:
+    def show(value: float) -> str:
+        if form is None or not np.isfinite(value):
+            return percent(value, 2)
+        return (
+            f"{value:.5g}" if form.endswith(("4f}", "5f}")) and 0 < abs(value) < 0.05 else form.format(value)
+        )
+
+    return show
+
+
 def reserve(out: Path | None, overwrite: bool) -> None:
     """Refuse before the work starts, not after, if its results could not be saved."""
     if out is not None:
@@ -51,23 +78,44 @@ def reserve(out: Path | None, overwrite: bool) -> None:
         out.mkdir(parents=True, exist_ok=True)
 
 
+Table = tuple[list[str], list[list[str]]]
+
+
+@dataclass(frozen=True)
+class Annex:
+    """What a source of data adds to the report: keys of the JSON, tables, and figures by name."""
+
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    tables: list[Table] = field(default_factory=list)
+    figures: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Comparison:
+    """With a simulator, the `truth` is known to the report, and Euler errors are measured under it."""
+
     learned: LearnedEquilibrium | None
     exact: Equilibrium | None
     regularizer: str
     settings: dict[str, Any]
+    truth: bool = False
+    annex: Annex = field(default_factory=Annex)
 
     @classmethod
     def of(
-        cls, learned: LearnedEquilibrium, economy: Economy, regularizer: str, settings: dict[str, Any]
+        cls,
+        learned: LearnedEquilibrium,
+        economy: Economy,
+        regularizer: str,
+        settings: dict[str, Any],
+        **more: Any,
     ) -> Comparison:
         try:
             exact = solve_equilibrium(economy, regularizer=regularizer)
         except (ConvergenceError, ValueError) as error:
             exact = None
             warnings.warn(f"there is no exact equilibrium to compare with: {error}", stacklevel=2)
-        return cls(learned, exact, regularizer, settings)
+        return cls(learned, exact, regularizer, settings, **more)
 
     @property
     def outcomes(self) -> dict[str, LearnedEquilibrium | Equilibrium]:
@@ -75,13 +123,22 @@ class Comparison:
 
     @cached_property
     def figures(self) -> dict[str, dict[str, Any]]:
-        return {
-            name: {
-                key: getattr(each, key)
-                for key in ("wage", "rent", "interest_rate", "capital", "labor", "converged", "z")
-            }
-            | statistics(each, each.policy, self.regularizer)
+        figures = {
+            name: prices(each) | {"converged": each.converged, "z": each.z} | each.statistics
             for name, each in self.outcomes.items()
+        }
+        if self.truth and (learned := self.learned):
+            test = EulerTest.of(learned.model.task, learned.distribution, learned.policy)
+            figures["Learned"] |= test.summary(learned.economy)
+        return figures
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The learner's, stretched to hold Euler errors that were measured under the truth."""
+        shown, own = self.figures.get("Learned", {}), self.learned.intervals if self.learned else {}
+        return {
+            key: (min(low, shown.get(key, low)), max(high, shown.get(key, high)))
+            for key, (low, high) in own.items()
         }
 
     def to_dict(self) -> dict[str, Any]:
@@ -92,37 +149,42 @@ class Comparison:
                 {"z": r.z, "capital": r.capital, "supply": float(r.supply.sum())} for r in learned.rounds
             ]
             result |= {"standard_error": learned.standard_error, "standard_errors": learned.standard_errors}
+            result |= {"intervals": self.intervals, "share_outside_data": learned.share_outside_data}
             result |= {"trouble": learned.trouble, "exact": self.figures.get("Exact"), "rounds": rounds}
-        if isinstance(learned, PanelEquilibrium):
-            result |= {"intervals": learned.intervals, "panel": learned.panel}
         result |= {
-            "env": main.economy.id,
+            **self.annex.keys,
+            "env": full_id(main.economy.id),
             "arguments": main.economy.arguments,
             "regularizer": self.regularizer,
         }
         return result | {"settings": self.settings, "version": __version__, "format_version": FORMAT_VERSION}
 
-    def table(self) -> tuple[list[str], list[list[str]]]:
-        """The header and the rows."""
-        learned, rows = self.learned, []
+    def title(self) -> str:
+        return heading(next(iter(self.outcomes.values())).economy, self.regularizer)
+
+    def tables(self) -> list[Table]:
+        first, *rest = self.figures.values()
+        rows = []
         for key, (title, form) in _ROWS.items():
-            show = form.format if form else lambda share: percent(share, 2)
-            row = [title, *(show(figures[key]) for figures in self.figures.values())]
-            if isinstance(learned, PanelEquilibrium):
-                row.insert(2, " to ".join(map(show, learned.intervals.get(key, ()))))
-            elif learned:
-                error = learned.standard_errors.get(key, np.nan)
-                row.insert(2, show(error) if np.isfinite(error) else "")
-            rows.append(row)
-        prices = np.array([figures["z"] for figures in self.figures.values()]).T
-        for index, rents in enumerate(prices[1:] if len(prices) > 2 else (), 1):
-            row = [f"  of asset {index}", *(f"{rent:.3%}" for rent in rents)]
-            rows.insert(1 + index, [*row[:2], *[""] * bool(learned), *row[2:]])
-        spread = (
-            ["95% interval" if isinstance(learned, PanelEquilibrium) else "Std. error"] if learned else []
-        )
-        first, *rest = self.outcomes
-        return ["", first, *spread, *rest], rows
+            show = _shown(form)
+            spread = [" to ".join(map(show, self.intervals.get(key, ())))] if self.learned else []
+            if key in first:
+                rows.append([title, show(first[key]), *spread, *(show(figures[key]) for figures in rest)])
+        rents = np.array([figures["z"][1:] for figures in self.figures.values()]).T
+        for index, each in enumerate(rents if len(rents) > 1 else (), 1):
+            row = [f"  of asset {index}", *(f"{rent:.3%}" for rent in each)]
+            rows.insert(1 + index, [*row[:2], *[""] * bool(self.learned), *row[2:]])
+        if self.learned and self.settings.get("reward") == "spending" and "panel" not in self.settings:
+            rows.append(
+                [
+                    "Outside the logged spending",
+                    f"{self.learned.share_outside_data:.2%}",
+                    "",
+                    *[""] * len(rest),
+                ]
+            )
+        name, *others = self.outcomes
+        return [(["", name, *["95% interval"] * bool(self.learned), *others], rows), *self.annex.tables]
 
     def save(self, out: Path) -> None:
         from ham_agents.report import equilibrium_figures, style
@@ -130,13 +192,17 @@ class Comparison:
         main = next(iter(self.outcomes.values()))
         write_atomically(out / "result.json", to_json(self.to_dict()))
         if self.learned:
+            assert isinstance(self.learned.policy, CFQI)
             self.learned.policy.save(out / "policy.h5", overwrite=True)
         else:
             (out / "policy.h5").unlink(missing_ok=True)  # an overwritten run's would pass for this one's
-        states = main.distribution.states
-        where = {"assets": states[:, 0], "labor": states[:, 1]}
-        savings, spending = savings_rule(main.economy, main.policy, states)
-        rule = {"savings": savings.sum(axis=1), "consumption": main.economy.utility.consumption(spending)}
+        where = dict(zip(("assets", "labor", "state"), main.distribution.states.T, strict=False))
+        state = np.indices(main.distribution.mass.shape)[0].ravel()
+        savings, spending = savings_rule(main.model.task, main.policy, where["assets"], state)
+        rule = {
+            "savings": savings.sum(axis=1),
+            "consumption": spending + main.economy.utility.home_production,
+        }
         rule |= {f"savings_{k}": column for k, column in enumerate(savings.T, 1) if savings.shape[1] > 1}
         for name, columns in (("policy", rule), ("distribution", {"mass": main.distribution.mass.ravel()})):
             table = np.column_stack([*where.values(), *columns.values()]).tolist()
@@ -148,6 +214,7 @@ class Comparison:
             equilibrium_figures.lorenz(self.outcomes),
             equilibrium_figures.market(self.outcomes, self.regularizer),
         )
-        for name, figure in zip(_FIGURES, drawn, strict=True):
+        more = {name: draw() for name, draw in self.annex.figures.items()}
+        for name, figure in {**dict(zip(_FIGURES, drawn, strict=True)), **more}.items():
             for kind in ("png", "pdf"):
                 style.save(figure, out / f"{name}.{kind}")

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ham_agents.cfqi.config import CFQIConfig
-from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
-from ham_agents.equilibrium.panel_learner import PanelHAM
-from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.equilibrium.concave_ham import Callback, ConcaveHAMConfig
+from ham_agents.equilibrium.intervals import Figures, Nearby, Uncertainty
+from ham_agents.equilibrium.result import LearnedEquilibrium
+from ham_agents.equilibrium.sources import Fixed
+from ham_agents.workflows.comparison import Annex, Comparison
+from ham_agents.workflows.settings import Description
+from ham_agents.workflows.solving import Method, Say, narrator, recorded
 from ham_env import checks
+from ham_env.catalog import make_economy
 from ham_env.checks import Array
-from ham_env.economy.parameters import DEFAULTS, Economy, make_economy
-from ham_env.exact import bootstrap as resampling
+from ham_env.economy.economy import Economy
 from ham_env.panel import Panel, group_incomes, read_panel
+from ham_env.population.statistics import prices
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
 PARAMETERS = (
@@ -33,15 +38,13 @@ PARAMETERS = (
 )
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class PanelEquilibrium(LearnedEquilibrium):
     """
     Attributes:
-        intervals: 95% bootstrap intervals for `wage`, `rent`, `interest_rate` and `capital`.
         panel: How many rows were used, how many were dropped and why, and how incomes were grouped.
     """
 
-    intervals: dict[str, tuple[float, float]]
     panel: dict[str, Any]
 
 
@@ -52,7 +55,7 @@ def solve_panel(
     levels: int | None = None,
     bootstrap: int = 100,
     config: ConcaveHAMConfig | None = None,
-    callback: Callable[[Round], None] | None = None,
+    callback: Callback | None = None,
     **reading: Any,
 ) -> PanelEquilibrium:
     """The equilibrium of an economy whose income shocks are those seen in a panel.
@@ -70,7 +73,7 @@ def solve_panel(
         checks.integer("bootstrap", bootstrap, 0, 100_000),
         config or ConcaveHAMConfig(rounds=PANEL_ROUNDS),
     )
-    if not isinstance(config.learner, CFQIConfig) or config.update == "paper":
+    if not config.cfqi or config.update == "paper":
         raise ValueError("a panel has no actions or rewards, so it needs CFQI and the default update")
     for name in economy or {}:
         checks.choice("parameter for a panel, which itself gives the income process,", name, PARAMETERS)
@@ -81,29 +84,53 @@ def solve_panel(
 
     observed = _economy(*groups.chain(), economy or {})
     # With no sampling noise to hide it, the error of stopping early would be the only one.
-    learner = replace(config.learner, tolerance=min(config.learner.tolerance, 1e-4))
-    result = PanelHAM(replace(config, learner=learner)).fit(observed, callback)
-    shifts = (
-        resampling.bootstrap(
-            result.economy, groups.chain, panel.households, draws, learner.regularizer, config.seed
-        )
-        if draws
-        else {}
+    learner = replace(config.cfqi, tolerance=min(config.cfqi.tolerance, 1e-4))
+    config = replace(config, learner=learner)
+    result = config.create().run(Fixed(observed, config), callback)
+
+    rng, size = np.random.default_rng(config.seed), panel.households
+    shifts: list[Figures | None] = []
+    nearby = Nearby(result.economy, config.regularizer) if draws else None
+    while nearby and len(shifts) < draws:
+        labor, transition = groups.chain(np.bincount(rng.integers(size, size=size), minlength=size))
+        try:
+            shifts.append(nearby.shifts(result.economy.replace(labor=labor, transition=transition)))
+        except ValueError:
+            shifts.append(None)
+    uncertainty = Uncertainty.of(prices(result) | result.statistics, shifts)
+    report = {**panel.report, "groups": groups.summary, "bootstrap": sum(map(bool, shifts))}
+    return PanelEquilibrium(**vars(result) | vars(uncertainty), panel=report)
+
+
+def from_panel(
+    file: Path, keywords: Mapping[str, Any], description: Description, method: Method, say: Say
+) -> Comparison:
+    """`ham solve --panel`."""
+    if method.samples is not None:
+        raise ValueError("--samples does not apply to --panel, whose every move is used")
+    config = replace(method, rounds=method.rounds or PANEL_ROUNDS).config(assets=1)
+    named = make_economy(description.env_id, {}).arguments if description.env_id else {}
+    economy = {name: named[name] for name in PARAMETERS[1:] if name in named} | description.arguments
+    result = solve_panel(file, economy=economy, config=config, callback=narrator(say), **keywords)
+    say(_describe(result.panel))
+    settings = recorded(config) | {"samples": None, "panel": file.name, **keywords}
+    return Comparison.of(
+        result, result.economy, method.regularizer, settings, annex=Annex({"panel": result.panel})
     )
-    intervals = {
-        name: tuple((getattr(result, name) + np.percentile(moves, [2.5, 97.5])).tolist())
-        for name, moves in shifts.items()
-    }
-    errors = {
-        name: float(shifts[name].std(ddof=1)) if len(shifts.get(name, ())) > 1 else np.nan
-        for name in resampling.NAMES
-    }
-    report = {**panel.report, "groups": groups.summary, "bootstrap": len(shifts.get("capital", ()))}
-    return PanelEquilibrium(**{**vars(result), "standard_errors": errors}, intervals=intervals, panel=report)
+
+
+def _describe(report: Mapping[str, Any]) -> str:
+    dropped = "".join(f"\n  {count:,} dropped: {reason}" for reason, count in report["dropped"].items())
+    return (
+        f"Panel: {report['rows_used']:,} of {report['rows_read']:,} rows used, from "
+        f"{report['households']:,} households, with {report['moves']:,} moves between "
+        f"{report['groups']['levels']} income levels.{dropped}\n"
+        f"  {report['rows_floored']:,} incomes were raised to the floor, {report['floor']:.1%} of the mean."
+    )
 
 
 def _economy(labor: Array, transition: Array, given: Mapping[str, Any]) -> Economy:
-    table_ii = {name: DEFAULTS["Aiyagari1994-v0"][name] for name in PARAMETERS}
+    table_ii = {name: make_economy("Aiyagari1994-v0", {}).arguments[name] for name in PARAMETERS[1:]}
     # The richest group must have as much room to save as Table II's has.
     own = {"risk_aversion": 1.0, "max_assets": max(table_ii["max_assets"], float(np.ceil(45 * labor[-1])))}
     return make_economy("Aiyagari-v0", {**table_ii, **own, **given, "labor": labor, "transition": transition})

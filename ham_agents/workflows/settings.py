@@ -1,38 +1,73 @@
-"""An economy's parameters, gathered from a TOML file and from the command line."""
+"""Which economy a command is about: gathered from a TOML file and from the command line."""
 
 from __future__ import annotations
 
+import importlib
 import json
+import os
+import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ham_env import checks
-from ham_env.data.text import read_toml
-from ham_env.economy.parameters import Economy, make_economy
+from ham_env.catalog import announce, make_economy
+from ham_env.data.text import named, read_toml
+from ham_env.economy.economy import Economy
 
 
-def gather(
-    env: str | None, config: Path | None, assignments: Sequence[str] | None, temperature: float | None = None
-) -> tuple[str | None, dict[str, Any]]:
-    """The environment's id, if one was named, and its arguments. Flags win over the file."""
-    arguments = read_toml(config) if config else {}
-    if isinstance(arguments.get("economy"), dict):  # parameters may stand under an [economy] heading
-        arguments |= arguments.pop("economy")
-    named = arguments.pop("env", None)
-    for assignment in assignments or ():
-        name, equals, text = assignment.partition("=")
-        if not equals:
-            raise ValueError(f"--set takes NAME=JSON, such as discount=0.96, got {checks.shown(assignment)}")
+@dataclass(frozen=True)
+class Description:
+    """The environment's id, if one was named, and the parameters that were set."""
+
+    env_id: str | None
+    arguments: dict[str, Any]
+
+    @classmethod
+    def gather(
+        cls,
+        env: str | None,
+        config: Path | None,
+        assignments: Sequence[str] | None,
+        temperature: float | None = None,
+    ) -> Description:
+        """Flags win over the file. An id of the form `module:Id-v0` imports its module."""
+        arguments = read_toml(config) if config else {}
+        if isinstance(arguments.get("economy"), dict):  # parameters may stand under an [economy] heading
+            arguments |= arguments.pop("economy")
+        if config and not arguments:
+            raise ValueError(f"{named(config)} sets nothing. Write lines such as: discount = 0.96")
+        env_id = env or arguments.get("env")
+        arguments.pop("env", None)
+        arguments |= dict(assignment("--set", text) for text in assignments or ())
+        if temperature is not None:
+            arguments["temperature"] = temperature
+        return cls(None if env_id is None else _imported(str(env_id)), arguments)
+
+    def economy(self) -> Economy:
+        return announce(make_economy(self.env_id or "Aiyagari-v0", self.arguments))
+
+
+def assignment(flag: str, text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{flag} takes NAME=JSON, such as discount=0.96, got {checks.shown(text)}")
+    try:
+        return name.strip(), json.loads(value)
+    except ValueError:  # a bare word. If a number was meant, the parameter's own check says so.
+        return name.strip(), value
+
+
+def _imported(env_id: str) -> str:
+    module, _, name = env_id.rpartition(":")
+    if module:
+        if os.getcwd() not in sys.path:  # as `python -m` would; an installed script does not look here
+            sys.path.insert(0, os.getcwd())
         try:
-            arguments[name.strip()] = json.loads(text)
-        except ValueError:  # a bare word. If a number was meant, the parameter's own check says so.
-            arguments[name.strip()] = text
-    if temperature is not None:
-        arguments["temperature"] = temperature
-    env_id = env or named
-    return None if env_id is None else str(env_id).removeprefix("ham_env:"), arguments
-
-
-def economy_from(env_id: str | None, arguments: dict[str, Any]) -> Economy:
-    return make_economy(env_id or "Aiyagari-v0", arguments)
+            importlib.import_module(module)
+        except Exception as error:
+            raise ValueError(
+                f"cannot import the economy {env_id!r}: {type(error).__name__}: {error}"
+            ) from error
+    return name

@@ -3,42 +3,65 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ham_agents.cfqi.config import CFQIConfig
-from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
-from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.cfqi.learner import CFQIConfig
+from ham_agents.equilibrium.concave_ham import Callback, ConcaveHAMConfig
+from ham_agents.equilibrium.result import Round
 from ham_agents.workflows.comparison import Comparison
-from ham_agents.workflows.panel import PANEL_ROUNDS, PARAMETERS, solve_panel
-from ham_agents.workflows.settings import economy_from
+from ham_agents.workflows.settings import Description
+from ham_env import checks
+from ham_env.catalog import make_economy
+from ham_env.data.standard import load_dataset
+from ham_env.data.transitions import Transitions
+
+Say = Callable[[str], None]
 
 
-def learn(
-    env_id: str | None,
-    arguments: dict[str, Any],
-    head: str | None,
-    regularizer: str,
-    paper: bool,
-    run: Mapping[str, Any],
-    panel: Path | None,
-    reading: Mapping[str, Any],
-    say: Callable[[str], None],
-) -> Comparison:
-    """`run` holds ConcaveHAM's settings and `reading` the panel's. None stands for the default."""
-    run, reading = ({k: v for k, v in options.items() if v is not None} for options in (run, reading))
-    _check_combination(panel, run, reading)
-    economy = economy_from(env_id, {} if panel else arguments)
-    # Planes need exponentially many pieces to follow several assets.
-    head = head or ("icnn" if economy.budget.assets > 1 and not paper else "max_affine")
-    if panel:
-        run.setdefault("rounds", PANEL_ROUNDS)
-    if paper:
-        config = ConcaveHAMConfig.paper(head, regularizer, **run)
-    else:
-        config = ConcaveHAMConfig(CFQIConfig(head, regularizer=regularizer), **run)
-    config.learner.require_extras()
+@dataclass(frozen=True)
+class Method:
+    """How to learn. None stands for the default."""
+
+    reward: str | None = None
+    head: str | None = None
+    paper: bool = False
+    regularizer: str = "entropy"
+    samples: int | None = None
+    rounds: int | None = None
+    start_capital: float | None = None
+    seed: int = 0
+
+    def config(self, assets: int) -> ConcaveHAMConfig:
+        raw = self.paper or self.head is not None
+        reward = checks.choice("reward", self.reward or ("raw" if raw else "spending"), ("spending", "raw"))
+        if raw and reward == "spending":
+            raise ValueError(
+                "--head and --paper learn the raw reward, so they do not go with --reward spending"
+            )
+        # Planes need exponentially many pieces to follow several assets.
+        head = self.head or ("icnn" if assets > 1 and reward == "raw" and not self.paper else "max_affine")
+        names = ("samples", "rounds", "start_capital", "seed")
+        run = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if self.paper:
+            config = ConcaveHAMConfig.paper(head, self.regularizer, **run)
+        else:
+            config = ConcaveHAMConfig(CFQIConfig(head, regularizer=self.regularizer, reward=reward), **run)
+        assert config.cfqi is not None
+        config.cfqi.require_extras()
+        return config
+
+
+def recorded(config: ConcaveHAMConfig) -> dict[str, Any]:
+    """The settings, for the result's JSON."""
+    assert config.cfqi is not None
+    settings = {name: getattr(config, name) for name in ("samples", "rounds", "start_capital", "seed")}
+    head = None if config.learns_spending else config.cfqi.head
+    return settings | {"head": head, "paper": config.update == "paper", "reward": config.cfqi.reward}
+
+
+def narrator(say: Say) -> Callback:
     numbers = itertools.count(1)
 
     def progress(latest: Round) -> None:
@@ -47,38 +70,38 @@ def learn(
             f"{latest.capital:.4f}, supplied {latest.supply.sum():.4f}"
         )
 
-    settings = {name: getattr(config, name) for name in ("samples", "rounds", "start_capital", "seed")}
-    settings |= {"head": head, "paper": paper}
-    result: LearnedEquilibrium
-    if panel:
-        preferences = {
-            name: economy.arguments[name] for name in PARAMETERS if env_id and name in economy.arguments
-        }
-        result = found = solve_panel(
-            panel, economy=preferences | arguments, config=config, callback=progress, **reading
-        )
-        say(_describe(found.panel))
-        economy, settings = result.economy, settings | {"samples": None, "panel": panel.name, **reading}
-    else:
-        result = config.create().fit(economy, progress)
-    return Comparison.of(result, economy, regularizer, settings)
+    return progress
 
 
-def _check_combination(panel: Path | None, run: Mapping[str, Any], reading: Mapping[str, Any]) -> None:
-    if reading and not panel:
-        raise ValueError(f"--{next(iter(reading)).replace('_', '-')} needs --panel FILE")
-    missing = [f"--{name} COLUMN" for name in ("id", "time", "income") if name not in reading]
-    if panel and missing:
-        raise ValueError(f"--panel needs {' and '.join(missing)}")
-    if panel and "samples" in run:
-        raise ValueError("--samples does not apply to --panel, whose every move is used")
+def from_simulator(description: Description, method: Method, say: Say) -> Comparison:
+    economy = description.economy()
+    config = method.config(economy.budget.assets)
+    result = config.create().fit(economy, narrator(say))
+    return Comparison.of(result, economy, method.regularizer, recorded(config), truth=True)
 
 
-def _describe(report: Mapping[str, Any]) -> str:
-    dropped = "".join(f"\n  {count:,} dropped: {reason}" for reason, count in report["dropped"].items())
-    return (
-        f"Panel: {report['rows_used']:,} of {report['rows_read']:,} rows used, from "
-        f"{report['households']:,} households, with {report['moves']:,} moves between "
-        f"{report['groups']['levels']} income levels.{dropped}\n"
-        f"  {report['rows_floored']:,} incomes were raised to the floor, {report['floor']:.1%} of the mean."
-    )
+def from_log(name: str, description: Description, method: Method, say: Say) -> Comparison:
+    if method.samples is not None:
+        raise ValueError("--samples does not apply to --data, whose every row is used")
+    data = _relabelled(load_dataset(name), description)
+    config = method.config(1)
+    say(f"{len(data):,} transitions, logged at z = ({', '.join(f'{price:.5g}' for price in data.z)})")
+    result = config.create().fit(data, narrator(say))
+    settings = recorded(config) | {"samples": len(data), "rounds": len(result.rounds), "data": name}
+    return Comparison.of(result, make_economy(data.env_id, data.arguments), method.regularizer, settings)
+
+
+def _relabelled(data: Transitions, description: Description) -> Transitions:
+    """The log, with the parameters that the user set. Those that its rows depend on cannot change."""
+    if description.env_id not in (None, data.env_id):
+        raise ValueError(f"--env is {description.env_id}, but the data was logged in {data.env_id}")
+    logged = make_economy(data.env_id, data.arguments)
+    asked = logged.replace(**description.arguments)
+    free = {"discount", "temperature", "shares", *logged.market.parameters()}
+    for name in description.arguments.keys() - free:
+        if asked.arguments.get(name) != logged.arguments.get(name):
+            raise ValueError(
+                f"{name} is given by the log's rows, and cannot be set with --data. These can: "
+                f"{', '.join(sorted(free & logged.parameters.keys()))}"
+            )
+    return replace(data, arguments=asked.arguments)

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ham_env.catalog import make_economy
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, split
-from ham_env.economy.income import Draws, bracket
-from ham_env.economy.parameters import Economy
+from ham_env.economy.chain import Draws
+from ham_env.economy.economy import Economy
 from ham_env.economy.policies import NODES, WEIGHTS, RandomPolicy, UniformPolicy
+from ham_env.economy.states import bracket
 
 TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
 
@@ -47,7 +49,7 @@ class Saver(RandomPolicy):
     def sample(self, observations: Array, draws: Draws) -> Array:
         draw = draws.random((self.budget.assets, len(observations)))
         cash = self.budget.cash_of(observations)
-        total = self._total(cash, observations[:, -1], draw[0])
+        total = self._total(cash, observations[:, self.budget.assets], draw[0])
         if self.budget.assets == 1:
             return self.budget.encode(cash, total[:, None])
         planned = np.array(
@@ -59,7 +61,7 @@ class Saver(RandomPolicy):
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
         nodes, weights = (NODES, WEIGHTS) if self.noise else (np.full(1, 0.5), np.ones(1))
         cash = self.budget.cash_of(observations)
-        total = self._total(cash, observations[:, -1], nodes[:, None]).T
+        total = self._total(cash, observations[:, self.budget.assets], nodes[:, None]).T
         return self.budget.encode(cash[:, None], total[..., None]), np.tile(weights, (len(cash), 1))
 
     def _total(self, cash: Array, labor: Array, draw: Array) -> Array:
@@ -125,7 +127,7 @@ def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:
 def _family_of(economy: Economy, tier: str) -> dict[str, Any]:
     for family in frozen_tables().values():
         frozen = {**family["arguments"], "temperature": economy.temperature}
-        if family["env_id"] == economy.id and frozen.items() <= economy.arguments.items():
+        if family["env_id"] == economy.id and make_economy(family["env_id"], frozen) == economy:
             return dict(family)
     raise ValueError(
         f"behavior {tier!r} follows a table made for a standard economy, and this economy differs. "

@@ -12,7 +12,7 @@ from ham_env.checks import Array
 from ham_env.data.behaviors import TIERS, behavior_policy
 from ham_env.data.transitions import Transitions
 from ham_env.economy.budget import columns
-from ham_env.economy.parameters import HORIZON, Economy, economy_of
+from ham_env.economy.economy import HORIZON, Economy, economy_of
 from ham_env.population.simulation import Households
 
 _BLOCK = 65_536  # independent rows made at a time, to stay in the cache. Released datasets depend on it.
@@ -29,7 +29,7 @@ class RawDraws:
 
 
 def max_rows(economy: Economy) -> int:
-    return 100_000_000 // (economy.budget.assets + 1)
+    return 100_000_000 // economy.task.observation_size
 
 
 def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = None) -> Transitions:
@@ -45,11 +45,11 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     policy = behavior_policy(name, economy) if named else behavior
     economy.task.check_policy(policy)
 
-    assets, draws = economy.budget.assets, RawDraws(seed)
+    seen_size, action_size, draws = economy.task.observation_size, economy.task.action_size, RawDraws(seed)
     steps = 1 if name == "uniform" else min(horizon, size)
     episodes = -(-size // steps)
-    before, after = (np.empty((episodes, steps, assets + 1), np.float32) for _ in range(2))
-    actions, rewards = np.empty((episodes, steps, assets), np.float32), np.empty((episodes, steps))
+    before, after = (np.empty((episodes, steps, seen_size), np.float32) for _ in range(2))
+    actions, rewards = np.empty((episodes, steps, action_size), np.float32), np.empty((episodes, steps))
     for first in range(0, episodes, _BLOCK):
         block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
         households = (
@@ -65,10 +65,10 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     timeouts = np.zeros(size, bool)
     timeouts[steps - 1 :: steps] = timeouts[-1] = True
     return Transitions(
-        observations=before.reshape(-1, assets + 1)[:size],
-        actions=actions.reshape(-1, assets)[:size],
+        observations=before.reshape(-1, seen_size)[:size],
+        actions=actions.reshape(-1, action_size)[:size],
         rewards=rewards.ravel()[:size],
-        next_observations=after.reshape(-1, assets + 1)[:size],
+        next_observations=after.reshape(-1, seen_size)[:size],
         terminals=np.zeros(size, bool),
         timeouts=timeouts,
         env_id=economy.id,

@@ -10,10 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 from ham_env import checks
+from ham_env.catalog import full_id, make_economy
 from ham_env.checks import Array
 from ham_env.data import exports
 from ham_env.data.files import PathLike, read_container, write_container
-from ham_env.economy.parameters import HORIZON, make_economy
+from ham_env.economy.economy import HORIZON
 from ham_env.economy.task import Task
 
 DTYPES: dict[str, Any] = {
@@ -47,7 +48,8 @@ class Transitions:
     horizon: int = HORIZON
 
     def __post_init__(self) -> None:
-        self.arguments = make_economy(self.env_id, self.arguments).arguments
+        economy = make_economy(self.env_id, self.arguments)
+        self.env_id, self.arguments = economy.id, economy.arguments
         self.seed = None if self.seed is None else checks.seed(self.seed)
         self.horizon = checks.integer("horizon", self.horizon, 1, 2**62)
         for name, dtype in DTYPES.items():
@@ -56,10 +58,11 @@ class Transitions:
 
     def check(self) -> None:
         """Raise if an array has the wrong shape, or holds NaN or infinity."""
-        rows, assets = self.rewards.size, len(self.z) - 1
+        rows, task = self.rewards.size, self.task
         if not rows:
             raise ValueError("the dataset has no transitions")
-        widths = {"observations": (assets + 1,), "next_observations": (assets + 1,), "actions": (assets,)}
+        widths = dict.fromkeys(("observations", "next_observations"), (task.observation_size,))
+        widths["actions"] = (task.action_size,)
         for name, values in self._arrays().items():
             shape = (rows, *widths.get(name, ()))
             if values.shape != shape:
@@ -119,4 +122,4 @@ class Transitions:
         return {name: getattr(self, name) for name in DTYPES}
 
     def _header(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _HEADER}
+        return {name: getattr(self, name) for name in _HEADER} | {"env_id": full_id(self.env_id)}

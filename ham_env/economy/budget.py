@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,6 +69,14 @@ class Budget:
             return cash if cash < self.max_assets else self.max_assets
         return np.minimum(cash, self.max_assets)
 
+    def bounds(self, cash: Array) -> tuple[Array, Array]:
+        """The least and the most total savings."""
+        return np.full(len(cash), self.min_assets), np.maximum(self.ceiling(cash), self.min_assets)
+
+    def rents_for(self, rate: float) -> Array:
+        """The rents at which each asset, before holding costs, would pay households this interest."""
+        return np.asarray(rate + np.array(self.depreciation))
+
     def savings(self, cash: Any, action: Columns) -> tuple[Any, list[Any]]:
         """Total savings, set by the action's first entry, and their split, set by the others."""
         total = self.min_assets + (action[0] + 1.0) * 0.5 * (self.ceiling(cash) - self.min_assets)
@@ -81,7 +90,7 @@ class Budget:
 
     def cash_of(self, observations: Array) -> Array:
         state = columns(observations)
-        return np.asarray(self.cash(state[:-1], state[-1]))
+        return np.asarray(self.cash(state, state[self.assets]))
 
     def decode(self, cash: Array, actions: Array) -> Array:
         """Savings in each asset, from Box actions."""
@@ -97,10 +106,17 @@ class Budget:
         draws[..., 1:] = 1.0 - kept ** np.arange(self.assets - 1, 0, -1)
         return np.asarray(np.clip(2.0 * draws - 1.0, -1.0, 1.0))
 
-    def grid(self, points: int) -> Array:
-        """Levels of total assets, dense near the borrowing limit, where policies bend."""
+    def grid(self, points: int, least: float, unit: float) -> Array:
+        """Levels of total assets, evenly spread in the log of the distance from the borrowing limit.
+
+        Policies bend within the `least` earnings of that limit. Thousands of `unit`s above it they are
+        straight, and get few nodes, so that a cap which nobody reaches costs no accuracy.
+        """
         span = self.max_assets - self.min_assets
-        pivot = 0.25 * min(1.0, span / 20)
-        grid = self.min_assets + np.geomspace(pivot, span + pivot, points) - pivot
+        pivot = min(least, unit / 4, span / 80)
+        top = math.log1p(span / pivot)
+        knee = min(math.log1p(2000 * unit / pivot), top)
+        steps = np.linspace(0, knee + (top - knee) / 8, points)
+        grid = self.min_assets + pivot * np.expm1(steps + 7 * np.maximum(steps - knee, 0))
         grid[0], grid[-1] = self.min_assets, self.max_assets
-        return grid
+        return np.asarray(grid)

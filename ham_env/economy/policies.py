@@ -3,17 +3,43 @@
 from __future__ import annotations
 
 import inspect
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.income import Draws
+from ham_env.economy.chain import Draws
+from ham_env.economy.task import Task
 
 _nodes, _weights = np.polynomial.legendre.leggauss(48)
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2  # Gauss-Legendre on [0, 1]
+
+
+class Predictor(Protocol):
+    def predict(self, observations: Array, /) -> Array | tuple[Array, object]: ...
+
+
+# From a batch of observations to a batch of Box actions.
+Policy = Predictor | Callable[[Array], Array]
+Method = TypeVar("Method", bound=Callable[..., Array])
+
+
+def one_or_many(method: Method) -> Method:
+    """Let a method of batches take one observation too, as `env.step` returns it."""
+    first = list(inspect.signature(method).parameters)[1]
+
+    @wraps(method)
+    def either(self: object, *rows: Any, **named: Any) -> Array:
+        observations = rows[0] if rows else named.get(first)
+        if not (np.iterable(observations) and np.isscalar(next(iter(observations), None))):
+            return method(self, *rows, **named)
+        batches = {name: [row] for name, row in named.items()}
+        return cast(Array, method(self, *([row] for row in rows), **batches)[0])
+
+    return cast(Method, either)
 
 
 class RandomPolicy:
@@ -34,8 +60,13 @@ class RandomPolicy:
             [share * p for share, _, p in parts]
         )
 
+    @one_or_many
     def predict(self, observations: Array) -> Array:
         return self.sample(np.asarray(observations), self._rng).astype(np.float32)
+
+    def for_task(self, task: Task) -> RandomPolicy:
+        """The policy, told what it cannot read off the observations."""
+        return self
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
         """The policy of this many households, one a row, each with the traits that it keeps for life."""
@@ -51,42 +82,60 @@ class RandomPolicy:
 
 
 class UniformPolicy(RandomPolicy):
-    """The paper's π⁰: uniform on the budget set."""
+    """The paper's π⁰: uniform on the budget set.
+
+    `actions` is the length of an action. By default it is one less than that of an observation.
+    """
+
+    def __init__(self, actions: int | None = None) -> None:
+        self.actions = actions
+
+    def for_task(self, task: Task) -> RandomPolicy:
+        return UniformPolicy(task.action_size) if type(self) is UniformPolicy else self
 
     def sample(self, observations: Array, draws: Draws) -> Array:
-        return np.asarray(2 * draws.random((len(observations), observations.shape[1] - 1)) - 1)
+        return np.asarray(
+            2 * draws.random((len(observations), self.actions or observations.shape[1] - 1)) - 1
+        )
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
         rows = len(observations)
         return np.tile(2 * NODES - 1, (rows, 1))[..., None], np.tile(WEIGHTS, (rows, 1))
 
 
-def act(policy: Any, observations: Array, draws: Draws | None = None) -> Array:
+def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = None) -> Array:
     """The policy's actions, checked and clipped to the box. Our random policies use `draws`, if given."""
-    if isinstance(policy, RandomPolicy) and draws is not None:
-        return policy.sample(observations, draws)
-    function = getattr(policy, "predict", policy)
+    if isinstance(policy, RandomPolicy):
+        policy = policy.for_task(task)
+        if draws is not None:
+            return policy.sample(observations, draws)
+    function: Any = getattr(policy, "predict", policy)
     if not callable(function):
         raise ValueError(f"a policy must be a function or have a predict method, got {checks.shown(policy)}")
     batch = observations.astype(np.float32)
     # Stable-Baselines3 explores unless told not to, and returns its hidden state too.
     answer = function(batch, deterministic=True) if _takes_deterministic(function) else function(batch)
     actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float)
-    shape = (len(batch), batch.shape[1] - 1)
+    shape = (len(batch), task.action_size)
     if actions.shape != shape:
         raise ValueError(f"the policy must return actions of shape {shape}, got shape {actions.shape}")
     checks.finite("the policy's actions", actions)
     return np.asarray(np.clip(actions, -1.0, 1.0))
 
 
-def action_distribution(policy: Any, observations: Array) -> tuple[Array, Array]:
+def action_distribution(policy: Policy, task: Task, observations: Array) -> tuple[Array, Array]:
     """The actions that a policy may take and their probabilities. Most policies have just one."""
     if isinstance(policy, RandomPolicy):
-        return policy.action_distribution(observations)
-    return act(policy, observations)[:, None, :], np.ones((len(observations), 1))
+        return policy.for_task(task).action_distribution(observations)
+    return act(policy, task, observations)[:, None, :], np.ones((len(observations), 1))
 
 
-def _takes_deterministic(function: Any) -> bool:
+def acting(policy: Policy) -> Policy:
+    """How households use a policy: through its regularized form, if it has one."""
+    return cast(Policy, policy.regularized_policy()) if hasattr(policy, "regularized_policy") else policy
+
+
+def _takes_deterministic(function: Callable[..., object]) -> bool:
     try:
         return "deterministic" in inspect.signature(function).parameters
     except (TypeError, ValueError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget
+from ham_env.economy.budget import Budget, columns
 
 
 def best_portfolio(budget: Budget, total: Array) -> Array:
@@ -20,3 +20,11 @@ def best_portfolio(budget: Budget, total: Array) -> Array:
     # The total is piecewise linear in the common margin, with a kink where each asset comes in.
     kinks = np.append(np.sort(returns)[::-1], returns.min() - cost.max() * budget.max_assets)
     return holdings(np.interp(total, holdings(kinks).sum(axis=-1), kinks))
+
+
+def equivalent_total(budget: Budget, holdings: Array, grid: Array) -> Array:
+    """What a portfolio is worth: the smallest total that, split in the best way, brings the same cash."""
+    if budget.assets == 1:
+        return holdings[..., 0]
+    best = budget.cash(columns(best_portfolio(budget, grid)), 0.0)
+    return np.asarray(np.interp(budget.cash(columns(holdings), 0.0), best, grid))

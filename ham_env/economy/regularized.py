@@ -9,7 +9,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.income import Draws
+from ham_env.economy.chain import Draws
 from ham_env.economy.policies import NODES, WEIGHTS, RandomPolicy
 from ham_env.economy.task import Task
 
@@ -21,9 +21,11 @@ class QFunction(Protocol):
     def task(self) -> Task: ...
 
     def q(self, observations: Array, savings: Array) -> Array:
-        """Q at savings of shape (n, choices, assets)."""
+        """Q, less a constant, at savings of shape (n, choices, assets)."""
 
     def best_savings(self, observations: Array) -> Array: ...
+
+    def predict_value(self, observations: Array, actions: Array) -> Array: ...
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
         """The least and the most total savings on offer."""
@@ -94,7 +96,7 @@ class RegularizedPolicy(RandomPolicy):
             density[rows] = REGULARIZERS[self.regularizer](advantage, width[rows], self.temperature)
             inside = density[rows] > 0
             left, right = edges[inside.argmax(axis=1)], edges[-1 - inside[:, ::-1].argmax(axis=1)]
-            zoom = (right - left < 0.7) & (width[rows, 0] > 1e-10)
+            zoom = (right - left < 0.7) & (width[rows, 0] > 1e-10 * self._q.task.unit)
             rows, left, right = rows[zoom], left[zoom, None], right[zoom, None]
             low[rows] += width[rows] * left
             width[rows] *= right - left
@@ -149,6 +151,6 @@ def _slice_step(
         accepted = log_density(rows, trial) >= height[rows]
         moved[rows[accepted]] = trial[accepted]
         back, forth = np.where(step < 0, step, back), np.where(step < 0, forth, step)
-        again = ~accepted & (forth - back > 1e-12)
+        again = ~accepted & (forth - back > 1e-12 * points[rows].sum(axis=1) + 1e-300)
         rows, back, forth = rows[again], back[again], forth[again]
     return moved

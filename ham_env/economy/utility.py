@@ -1,46 +1,149 @@
-"""CRRA utility of spending plus home production."""
+"""Utility as the solvers and learners use it: a power function, or a table of marginal utility."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
+
+from ham_env.checks import Array
 
 # Spending nothing without home production would give -inf, which no learner survives.
 LEAST_CONSUMPTION = 1e-10
 
 
-@dataclass(frozen=True)
-class Utility:
-    risk_aversion: float
-    home_production: float
+class Utility(Protocol):
+    """A concave, increasing function of spending, defined wherever `spending + shift` is positive.
+
+    The reward is `level + offset`. Choices and losses use `level` alone, which the constant cannot swallow.
+    """
+
+    @property
+    def shift(self) -> float: ...
+
+    @property
+    def offset(self) -> float: ...
+
+    @property
+    def home_production(self) -> float:
+        """What counts as consumption beside spending."""
 
     def __call__(self, spending: Any) -> Any:
-        consumption = self.consumption(spending)
-        if self.risk_aversion == 1.0:
-            return math.log(consumption) if isinstance(consumption, float) else np.log(consumption)
-        power = 1.0 - self.risk_aversion
-        return (consumption**power - 1.0) / power
+        """The reward, of one float or of an array."""
 
-    def consumption(self, spending: Any) -> Any:
-        consumption = spending + self.home_production
+    def level(self, spending: Array) -> Array: ...
+
+    def marginal(self, spending: Array) -> Array: ...
+
+    def spending_at(self, marginal: Array) -> Array:
+        """The inverse of `marginal`."""
+
+
+@dataclass(frozen=True)
+class Power:
+    """Constant relative risk aversion, in consumption `(spending + home_production) / unit`."""
+
+    risk_aversion: float
+    home_production: float
+    unit: float = 1.0
+
+    @property
+    def shift(self) -> float:
+        return self.home_production
+
+    @property
+    def offset(self) -> float:
+        return 1 / (self.risk_aversion - 1) if self.risk_aversion > 1.5 else 0.0
+
+    def __call__(self, spending: Any) -> Any:
+        consumption, power = self._consumption(spending), 1.0 - self.risk_aversion
+        if abs(power) > 1e-4:
+            return (consumption**power - 1.0) / power
+        library = math if isinstance(consumption, float) else np
+        log = library.log(consumption)
+        return library.expm1(power * log) / power if power else log  # next to 1, the 1 would swallow it
+
+    def level(self, spending: Array) -> Array:
+        power = 1.0 - self.risk_aversion
+        return np.asarray(self._consumption(spending) ** power / power if self.offset else self(spending))
+
+    def marginal(self, spending: Array) -> Array:
+        return np.asarray(np.exp(-self.risk_aversion * np.log(self._consumption(spending))) / self.unit)
+
+    def spending_at(self, marginal: Array) -> Array:
+        consumption = np.exp(np.log(marginal * self.unit) / -self.risk_aversion)
+        return np.asarray(self.unit * consumption - self.home_production)
+
+    def _consumption(self, spending: Any) -> Any:
+        consumption = (spending + self.home_production) / self.unit
         if isinstance(consumption, float):
             return consumption if consumption > LEAST_CONSUMPTION else LEAST_CONSUMPTION
         return np.maximum(consumption, LEAST_CONSUMPTION)
 
-    def marginal(self, spending: Any) -> Any:
-        return self.consumption(spending) ** -self.risk_aversion
 
-    def spending_at(self, marginal: Any) -> Any:
-        """The inverse of `marginal`."""
-        return marginal ** (-1.0 / self.risk_aversion) - self.home_production
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Log marginal utility, linear in `log(spending + shift)` between `nodes` and beyond the two ends.
 
-    def consumption_loss(self, regret: float, best: float, discount: float) -> float:
-        """The share of consumption whose loss lowers the lifetime utility `best` by `regret`."""
-        if self.risk_aversion == 1.0:
-            return -math.expm1(-(1 - discount) * regret)
-        power = 1.0 - self.risk_aversion
-        scalable = best + 1 / (power * (1 - discount))  # the part that is homogeneous in consumption
-        return float(1 - max(1 - regret / scalable, 0.0) ** (1 / power))
+    So it is a power function piece by piece, and its integral and its inverse are in closed form.
+    `offset` is the reward at the last node.
+    """
+
+    nodes: Array
+    log_marginal: Array
+    shift: float
+    offset: float
+
+    home_production = 0.0
+
+    def __call__(self, spending: Any) -> Any:
+        return self.level(np.asarray(spending)) + self.offset
+
+    def level(self, spending: Array) -> Array:
+        x = self._log(spending)
+        piece = np.clip(np.searchsorted(self.nodes, x), 1, len(self.nodes) - 1)
+        run = x - self.nodes[piece]
+        scale = np.exp(self.nodes + self.log_marginal)[piece]
+        return np.asarray(self._levels[piece] + scale * run * exprel(self._powers[piece - 1] * run))
+
+    def marginal(self, spending: Array) -> Array:
+        return np.asarray(np.exp(np.interp(self._log(spending), *self._extended)))
+
+    def spending_at(self, marginal: Array) -> Array:
+        x, y = self._extended
+        return np.asarray(np.exp(np.interp(-np.log(marginal), -y, x)) - self.shift)
+
+    @cached_property
+    def _powers(self) -> Array:
+        """One less the relative risk aversion, on each piece."""
+        return np.asarray(1 + np.diff(self.log_marginal) / np.diff(self.nodes))
+
+    @cached_property
+    def _levels(self) -> Array:
+        """Summed from the top, because the first pieces can be huge."""
+        width = np.diff(self.nodes)
+        gains = np.exp(self.nodes + self.log_marginal)[1:] * width * exprel(-self._powers * width)
+        return np.append(-np.cumsum(gains[::-1])[::-1], 0.0)
+
+    @cached_property
+    def _extended(self) -> tuple[Array, Array]:
+        """The table with its end pieces continued, for as long as floats can hold them."""
+        x, y = self.nodes, self.log_marginal
+        slopes = 1 - self._powers[[0, -1]]
+        runs = np.clip(np.array([600 - y[0], 600 + y[-1]]) / slopes, 1e-9, 25.0)
+        return (
+            np.concatenate([[x[0] - runs[0]], x, [x[-1] + runs[1]]]),
+            np.concatenate([[y[0] + slopes[0] * runs[0]], y, [y[-1] - slopes[1] * runs[1]]]),
+        )
+
+    def _log(self, spending: Array) -> Array:
+        return np.asarray(np.log(np.maximum(spending + self.shift, math.exp(self._extended[0][0]))))
+
+
+def exprel(x: Array) -> Array:
+    """(e^x - 1) / x, which is 1 at 0."""
+    x = np.where(x == 0, 1e-300, np.minimum(x, 600.0))
+    return np.asarray(np.expm1(x) / x)

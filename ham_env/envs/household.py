@@ -10,7 +10,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.parameters import HORIZON, make_economy
+from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import common
 
 
@@ -19,6 +19,7 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
 
     ## Observation
     `[*assets, labor]` as float32, with one entry for each kind of capital. The state inside is float64.
+    Where states share a labour level, the state's index follows.
 
     ## Action
     `Box(-1, 1, (d,))`. The first entry maps linearly onto the feasible total savings,
@@ -34,7 +35,7 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
 
     ## Reset
     Total assets and their shares are uniform, and labour follows its long-run distribution.
-    `options={"assets": 4.0, "labor": 1.0}` sets either or both.
+    `options={"assets": 4.0, "labor": 1.0}` sets either or both, and `"state"` sets a state's index.
 
     ## End
     Never terminated. `gym.make` truncates after 200 steps.
@@ -46,13 +47,13 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
     metadata = common.METADATA
 
     def __init__(
-        self, economy: str = "Aiyagari-v0", render_mode: str | None = None, **arguments: Any
+        self, economy: str | Economy = "Aiyagari-v0", render_mode: str | None = None, **arguments: Any
     ) -> None:
-        self.economy = make_economy(economy, arguments)
+        self.economy = common.economy_for(economy, arguments)
         self.render_mode = common.check_render_mode(render_mode)
         self.observation_space = common.observation_space(self.economy)
         self.action_space = common.action_space(self.economy)
-        self._shape = (self.economy.budget.assets,)
+        self._shape = (self.economy.task.action_size,)
         self._holdings: list[float] = []
         self._state: Any = None
         self._labor = 0.0
@@ -93,8 +94,9 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
         return common.picture(self.economy, self._history) if self.render_mode else None
 
     def _enter(self, holdings: list[float], state: Any) -> Array:
-        self._holdings, self._state, self._labor = holdings, state, self.economy.income.labor(state)
-        observation = [*holdings, self._labor]
+        entries = self.economy.income.show(state)
+        self._holdings, self._state, self._labor = holdings, state, entries[0]
+        observation = holdings + entries
         if self.render_mode:
             self._history.append(observation)
         return np.array(observation, np.float32)

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.parameters import HORIZON, make_economy
+from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import common
 
 MAX_HOUSEHOLDS = 20_000_000
@@ -28,12 +28,12 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
     def __init__(
         self,
         num_envs: int = 1,
-        economy: str = "Aiyagari-v0",
+        economy: str | Economy = "Aiyagari-v0",
         max_episode_steps: int = HORIZON,
         render_mode: str | None = None,
         **arguments: Any,
     ) -> None:
-        self.economy = make_economy(economy, arguments)
+        self.economy = common.economy_for(economy, arguments)
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_HOUSEHOLDS // self.economy.budget.assets)
         self.max_episode_steps = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
         self.render_mode = common.check_render_mode(render_mode)
@@ -51,7 +51,7 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=None if seed is None else checks.seed(seed))
         holdings, state = common.start(self.economy, self.np_random, self.num_envs, options)
-        observations = np.empty((self.num_envs, len(holdings) + 1), np.float32)
+        observations = np.empty((self.num_envs, self.economy.task.observation_size), np.float32)
         for block in self._blocks:
             self._enter(block, [held[block] for held in holdings], state[block], observations)
         self._steps = 0
@@ -74,7 +74,7 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         if self._steps == self.max_episode_steps:
             return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
 
-        observations, rewards = np.empty((size, economy.budget.assets + 1), np.float32), np.empty(size)
+        observations, rewards = np.empty((size, economy.task.observation_size), np.float32), np.empty(size)
         for block in self._blocks:
             holdings, state, labor = self._households[block.start]
             cash = economy.budget.cash(holdings, labor)
@@ -95,9 +95,9 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         return tuple(common.picture(self.economy, path) for path in paths)
 
     def _enter(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
-        labor = self.economy.income.labor(state)
-        self._households[block.start] = holdings, state, labor
-        for k, column in enumerate([*holdings, labor]):
+        entries = self.economy.income.show(state)
+        self._households[block.start] = holdings, state, entries[0]
+        for k, column in enumerate([*holdings, *entries]):
             observations[block, k] = column
 
     def _remember(self, observations: Array) -> None:

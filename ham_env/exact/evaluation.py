@@ -7,8 +7,8 @@ disturbs it.
 
 from __future__ import annotations
 
-import json
 import math
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -16,9 +16,14 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
-from ham_env.economy.parameters import Economy, economy_of, make_economy
-from ham_env.economy.policies import UniformPolicy
-from ham_env.exact.household import Household, solve_household
+from ham_env.economy.economy import Economy, economy_of
+from ham_env.economy.policies import Policy, UniformPolicy
+from ham_env.economy.portfolio import equivalent_total
+from ham_env.economy.states import spread_on
+from ham_env.exact.household import cap_note, optimum_of
+from ham_env.exact.lifetime import Lifetime
+from ham_env.population.best_response import Household
+from ham_env.population.histogram import Distribution
 from ham_env.population.population import GridPopulation, household_types
 from ham_env.population.simulation import Households
 
@@ -42,7 +47,17 @@ class Score:
     standard_error: float
 
 
-def evaluate(policy: Any, env: Any, *, households: int = 500, seed: int = 0) -> Score:
+@dataclass(frozen=True)
+class Yardstick:
+    """The optimal policy, the life that it gives from a reset, and the uniform policy's regret."""
+
+    optimum: Household
+    life: Lifetime
+    uniform_regret: float
+    note: str | None
+
+
+def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) -> Score:
     """Score a policy: a function from observations to actions, or an object with such a `predict`.
 
     With one asset this solves the policy's Bellman equation. With several it simulates `households`.
@@ -50,62 +65,71 @@ def evaluate(policy: Any, env: Any, *, households: int = 500, seed: int = 0) -> 
     economy = economy_of(env)
     households, seed = checks.integer("households", households, 2, 1_000_000), checks.seed(seed)
     economy.task.check_policy(policy)
-    optimum, best, uniform_regret = _yardstick(economy.id, json.dumps(economy.arguments))
-    regret, error, capital = _regret(policy, optimum, households, seed)
-    loss = economy.utility.consumption_loss(regret, best, economy.discount)
+    yardstick = _yardstick(economy)
+    if yardstick.note:
+        warnings.warn(yardstick.note, stacklevel=2)
+    regret, error, capital = _regret(policy, yardstick.optimum, households, seed)
+    loss = -yardstick.life.equivalent(-regret)
     return Score(
-        value=best - regret,
+        value=yardstick.life.value - regret + yardstick.optimum.offset,
         consumption_loss=loss,
-        normalized=100 * (1 - regret / uniform_regret),
+        normalized=100 * (1 - regret / yardstick.uniform_regret),
         capital_gap=capital / float(economy.demand.sum()) - 1,
-        standard_error=economy.utility.consumption_loss(regret + error, best, economy.discount) - loss,
+        standard_error=-yardstick.life.equivalent(-regret - error) - loss,
     )
 
 
 @lru_cache(maxsize=8)
-def _yardstick(env_id: str, arguments: str) -> tuple[Household, float, float]:
-    """The optimal policy, its mean value, and the uniform policy's regret."""
-    economy = make_economy(env_id, json.loads(arguments))
-    optimum = solve_household(economy)
-    if economy.budget.assets == 1:
-        start = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid)).distribution
-        best = start.mass.ravel() @ optimum.value(start.states)
-    else:
-        best = optimum.value(Households(economy, 400_000, np.random.default_rng(0)).observations()).mean()
-    starves = economy.utility.home_production == 0 and economy.utility.risk_aversion >= 2
-    return optimum, float(best), math.nan if starves else _regret(UniformPolicy(), optimum, 4000, 0)[0]
+def _yardstick(economy: Economy) -> Yardstick:
+    optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
+    # The integral of a utility that falls as fast as -1 / c is infinite.
+    nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
+    starves = nearly_nothing / little > 99.9
+    if nearly_nothing / little > 9.9 and economy.poorest < 1e-9 * unit:
+        raise ValueError(
+            "borrowing_limit is at the natural limit, so some households start with nothing to spend, and "
+            "every policy's value is minus infinity. Lower it a little to score policies"
+        )
+    start = Distribution.uniform(optimum.grid, economy.income.chain, budget.max_assets)
+    if budget.assets > 1:  # reset portfolios are not the best ones, and so are worth less than their total
+        holdings = np.column_stack(budget.spread(np.random.default_rng(0).random((budget.assets, 400_000))))
+        totals = equivalent_total(budget, holdings, optimum.grid)
+        wealth = spread_on(optimum.grid, totals, np.full(len(totals), 1 / len(totals)))
+        start = Distribution(start.assets, start.labor, np.outer(economy.income.chain.shares, wealth))
+    uniform_regret = math.nan if starves else _regret(UniformPolicy(), optimum, 4000, 0)[0]
+    return Yardstick(optimum, Lifetime.of(optimum, start), uniform_regret, cap_note(optimum))
 
 
-def _regret(policy: Any, optimum: Household, households: int, seed: int) -> tuple[float, float, float]:
+def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, float, float]:
     """Mean regret, its standard error, and the stationary capital."""
-    if optimum.task.budget.assets > 1:
+    economy = optimum.economy
+    if economy.budget.assets > 1:
         return _simulated_regret(policy, optimum, households, seed)
-    economy: Economy = optimum.economy
     population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
     start = population.distribution
-    best = optimum.value(start.states)
+    best = optimum.maximum(start.states)
     regret = capital = 0.0
     for share, kind in household_types(policy):
         savings, probabilities, motion = population.choices(economy, kind)
         flow = best - (optimum.q(start.states, savings) * probabilities).sum(axis=1)
-        total = motion.discounted_sum(flow.reshape(start.mass.shape), economy.discount)
-        regret += share * float((start.mass * total).sum())
+        regret += share * float(motion.occupancy(start.mass, economy.discount).ravel() @ flow)
         capital += share * float(motion.long_run(start.mass).sum(axis=0) @ start.assets)
     return regret, 0.0, capital
 
 
-def _simulated_regret(policy: Any, optimum: Household, size: int, seed: int) -> tuple[float, float, float]:
-    discount = optimum.task.discount
-    periods = max(100, math.ceil(math.log(0.003) / math.log(discount)))
+def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) -> tuple[float, float, float]:
+    task = optimum.task
+    periods = max(100, math.ceil(math.log(0.003) / math.log(task.discount)))
     households = Households(optimum.economy, size, np.random.default_rng(seed))
     policy = households.adopt(policy)
     regret, capital = np.zeros(size), []
     for period in range(periods):
-        observations, actions = households.observations(), households.choose(policy)
-        flow = optimum.value(observations) - optimum.predict_value(observations, actions)
-        regret += discount**period * flow
-        capital.append(observations[:, :-1].sum(axis=1).mean())
+        actions = households.choose(policy)
+        observations, savings = task.decode(households.observations(), actions)
+        flow = optimum.maximum(observations) - optimum.q(observations, savings[:, None, :])[:, 0]
+        regret += task.discount**period * flow
+        capital.append(np.sum(households.holdings) / size)
         households.step(actions)
-    regret += discount**periods / (1 - discount) * flow  # by now the population is stationary
+    regret += task.discount**periods / (1 - task.discount) * flow  # by now the population is stationary
     error = regret.std(ddof=1) / math.sqrt(size)
     return float(regret.mean()), float(error), float(np.mean(capital[periods // 2 :]))

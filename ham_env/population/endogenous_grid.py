@@ -1,13 +1,21 @@
-"""Carroll's (2006) endogenous grid method, on consumption that solves the Euler equation."""
+"""Carroll's (2006) endogenous grid method: the Bellman backup, done on the Euler equation.
+
+It iterates on `content[i, j]`, the spending (plus the utility's shift) at which a household in state i is
+content to save `grid[j]`. The utility and the chain may be the true ones or estimates.
+"""
 
 from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.budget import columns
-from ham_env.economy.parameters import Economy
 from ham_env.economy.portfolio import best_portfolio
+from ham_env.economy.task import Task
+from ham_env.economy.utility import Utility
 from ham_env.jit import kernel
 
 TOLERANCE = 1e-8
@@ -15,33 +23,38 @@ MAX_ITERATIONS = 200_000
 MEMORY = 8
 
 
-def solve_euler(economy: Economy, grid: Array, guess: Array | None = None) -> tuple[Array, int]:
-    """The consumption at which a household is content to save `grid[j]`, at each labour level.
-
-    Returns it with the number of iterations.
-    """
-    budget, utility, chain = economy.budget, economy.utility, economy.income.chain
+def backups(
+    task: Task, utility: Utility, transition: Array, grid: Array, guess: Array | None = None
+) -> Iterator[tuple[Array, float]]:
+    """Yield `content` after each backup, with the relative error that may remain in it."""
+    budget, shift = task.budget, utility.shift
     holdings = best_portfolio(budget, grid)
-    cash = budget.cash(columns(holdings), chain.levels[:, None])
-    patience = economy.discount * budget.marginal_return(holdings)
-    home, aversion = utility.home_production, utility.risk_aversion
-
-    tomorrow = np.empty_like(cash)
-
-    def backward(consumption: Array) -> Array:
-        _consumption_at(cash, grid, consumption, home, tomorrow)
-        expected = chain.transition @ np.exp(-aversion * np.log(tomorrow))
-        return np.asarray(np.exp(np.log(patience * expected) / -aversion))
-
-    consumption = utility.consumption(0.1 * (cash - grid[0])) if guess is None else guess
+    cash = budget.cash(columns(holdings), task.states.levels[:, None])
+    patience = task.discount * budget.marginal_return(holdings)
+    spending = np.empty_like(cash)
+    content = 0.1 * (cash - grid[0]) + max(shift, 1e-9 * task.unit) if guess is None else guess
     accelerator = _Anderson()
-    for iteration in range(1, MAX_ITERATIONS + 1):
-        updated = backward(consumption)
-        change = updated / consumption - 1
+    for iteration in itertools.count():
+        _spend(cash, grid, content, shift, spending)
+        updated = utility.spending_at(patience * (transition @ utility.marginal(spending))) + shift
+        change = updated / content - 1
         # The error that remains is at most the last step over 1 - discount, not the last step.
-        if np.abs(change).max() < max(TOLERANCE * (1 - economy.discount), 1e-13):
-            return updated, iteration
-        consumption = accelerator.extrapolate(updated, change) if iteration < 1000 else updated
+        yield updated, max(float(np.abs(change).max()) - 1e-13, 0.0) / (1 - task.discount)
+        content = accelerator.extrapolate(updated, change) if iteration < 2000 else updated
+
+
+def solve_euler(
+    task: Task, utility: Utility, transition: Array, grid: Array, guess: Array | None, tolerance: float
+) -> tuple[Array, int]:
+    """The fixed point, and the number of iterations that it took."""
+    steps = itertools.islice(backups(task, utility, transition, grid, guess), MAX_ITERATIONS)
+    for iteration, (content, error) in enumerate(steps, 1):
+        if error < tolerance:
+            return content, iteration
+        if not np.isfinite(error):
+            raise ConvergenceError(
+                "the household problem left the range of floats: marginal utility overflows"
+            )
     raise ConvergenceError(f"the household problem did not converge in {MAX_ITERATIONS:,} iterations")
 
 
@@ -53,7 +66,7 @@ class _Anderson:
         self.changes: list[Array] = []
 
     def extrapolate(self, point: Array, change: Array) -> Array:
-        self.points.append(point)
+        self.points.append(point.ravel())
         self.changes.append(change.ravel())
         if len(self.points) < MEMORY:
             return point
@@ -61,27 +74,42 @@ class _Anderson:
         self.points, self.changes = [], []
         gram = changes @ changes.T
         weights = np.linalg.solve(gram + 1e-13 * np.trace(gram) * np.eye(MEMORY), np.ones(MEMORY))
-        mixed = np.tensordot(weights / weights.sum(), points, 1)
-        valid = np.abs(mixed / point - 1).max() < 0.2 and (np.diff(mixed, axis=1) >= 0).all()
-        return mixed if valid else point
+        mixed = (weights / weights.sum() @ points).reshape(point.shape)
+        rising = (mixed[:, 1:] >= (1 - 1e-12) * mixed[:, :-1]).all()
+        return mixed if rising and np.abs(mixed / point - 1).max() < 0.2 else point
 
 
 @kernel
-def _consumption_at(cash: Array, grid: Array, content: Array, home: float, result: Array) -> None:
-    """Write the consumption whose marginal utility is the marginal value of `cash`. Rows of cash rise."""
+def _spend(cash: Array, grid: Array, content: Array, shift: float, result: Array) -> None:
+    """Write the spending whose marginal utility is the marginal value of `cash`. Rows of cash rise."""
     last = len(grid) - 1
     for level in range(len(cash)):
         wanted = content[level]
         j, k = 0, 1
         for i in range(cash.shape[1]):
-            means = cash[level, i] + home
+            means = cash[level, i] + shift
             while j < last - 1 and grid[j + 1] + wanted[j + 1] < means:
                 j += 1
             share = (means - grid[j] - wanted[j]) / (grid[j + 1] + wanted[j + 1] - grid[j] - wanted[j])
-            consumption = means - grid[j] - min(max(share, 0.0), 1.0) * (grid[j + 1] - grid[j])
-            if consumption < home * (1 - 1e-12):  # it saves all its cash, and would save home production too
+            spending = cash[level, i] - grid[j] - min(max(share, 0.0), 1.0) * (grid[j + 1] - grid[j])
+            if spending < -1e-12 * shift:  # it saves all its cash, and would like to save more
                 while k < last and grid[k] < cash[level, i]:
                     k += 1
                 share = (cash[level, i] - grid[k - 1]) / (grid[k] - grid[k - 1])
-                consumption = wanted[k - 1] + share * (wanted[k] - wanted[k - 1])
-            result[level, i] = max(consumption, 1e-10)
+                spending = wanted[k - 1] + share * (wanted[k] - wanted[k - 1]) - shift
+            result[level, i] = spending
+
+
+@kernel
+def save(means: Array, state: Array, grid: Array, content: Array, result: Array) -> None:
+    """Write the savings at which each household is content, given its cash plus the utility's shift."""
+    for row in range(len(means)):
+        wanted, low, high = content[state[row]], 0, len(grid) - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            if grid[middle] + wanted[middle] < means[row]:
+                low = middle
+            else:
+                high = middle
+        share = (means[row] - grid[low] - wanted[low]) / (grid[high] + wanted[high] - grid[low] - wanted[low])
+        result[row] = grid[low] + min(max(share, 0.0), 1.0) * (grid[high] - grid[low])

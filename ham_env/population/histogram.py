@@ -9,12 +9,15 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from ham_env.checks import Array
-from ham_env.economy.income import Chain, bracket
+from ham_env.economy.budget import Budget
+from ham_env.economy.chain import Chain
+from ham_env.economy.portfolio import best_portfolio
+from ham_env.economy.states import Levels, bracket, spread_on
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """`mass[i, j]` is the share of households with labour `labor[i]` and total assets `assets[j]`."""
+    """`mass[i, j]` is the share of households in state i, with `labor[i]` and total `assets[j]`."""
 
     assets: Array
     labor: Array
@@ -29,27 +32,44 @@ class Distribution:
 
     def on(self, grid: Array) -> Distribution:
         """The same population on another grid."""
+        if grid is self.assets:
+            return self
         below = [np.interp(grid, self.assets, np.cumsum(row)) for row in self.mass]
         return Distribution(grid, self.labor, np.diff(below, axis=1, prepend=0.0))
 
     @property
     def states(self) -> Array:
-        """`[assets, labor]` at each node, in the order of `mass.ravel()`."""
-        return np.column_stack(
-            [np.tile(self.assets, len(self.labor)), np.repeat(self.labor, len(self.assets))]
-        )
+        """`[assets, labor]` at each node, in the order of `mass.ravel()`, and the state if it is shared."""
+        state = np.repeat(np.arange(len(self.labor)), len(self.assets))
+        entries = Levels(tuple(self.labor.tolist())).show(state)
+        return np.column_stack([np.tile(self.assets, len(self.labor)), *entries])
+
+    def observations(self, budget: Budget) -> Array:
+        """The same, with the assets held in the best portfolio."""
+        states = self.states
+        return np.hstack([best_portfolio(budget, states[:, 0]), states[:, 1:]])
 
     @property
     def wealth(self) -> Array:
         """The share of households at each level of assets."""
         return np.asarray(self.mass.sum(axis=0))
 
+    @property
+    def share_at_cap(self) -> float:
+        """The share of households in the top 1% of the range of assets."""
+        return float(self.wealth[self.assets >= self.assets[-1] - 0.01 * np.ptp(self.assets)].sum())
 
-def spread_on(grid: Array, points: Array, weights: Array) -> Array:
-    """Mass on the grid, each point's split between its neighbours so that the mean is kept."""
-    below, above = bracket(grid, points)
-    size = len(grid)
-    return np.bincount(below, weights * (1 - above), size) + np.bincount(below + 1, weights * above, size)
+    def cap_note(self) -> str | None:
+        """A few households at a high cap can hold much of the wealth, so both shares count."""
+        held = (
+            self.share_at_cap * np.ptp(self.assets) / max(self.wealth @ self.assets - self.assets[0], 1e-300)
+        )
+        if self.share_at_cap < 1e-3 and held < 1e-2:
+            return None
+        return (
+            f"max_assets={self.assets[-1]:g} binds: {self.share_at_cap:.2%} of households are at the top, "
+            f"with {min(held, 1):.1%} of the wealth. Raise it, unless the cap is part of your model."
+        )
 
 
 def grid_points(levels: int) -> int:
@@ -73,23 +93,18 @@ class Motion:
     def forward(self, mass: Array) -> Array:
         return np.asarray(self.chain.transition.T @ (self._arrivals @ mass.ravel()).reshape(self.shape))
 
-    def expect(self, values: Array) -> Array:
-        """Next period's expected value, from each node."""
-        return np.asarray((self.saving @ (self.chain.transition @ values).ravel()).reshape(self.shape))
-
-    def discounted_sum(self, flow: Array, discount: float) -> Array:
-        """Solve the Bellman equation `v = flow + discount * E[v']`."""
-        values = flow
+    def occupancy(self, mass: Array, discount: float) -> Array:
+        """The sum over all periods of the discounted mass, for a population that starts as `mass`."""
+        total, weight, start = np.zeros_like(mass), 1.0, mass
         for _ in range(1000):
-            updated = flow + discount * self.expect(values)
-            change, values = updated - values, updated
-            # MacQueen's bounds: the rest of the sum lies between those of the least and the most change.
-            if np.ptp(change) / (1 - discount) <= 1e-9 * np.abs(values).min() + 1e-12:
-                return np.asarray(values + discount / (1 - discount) * change.mean())
-        return self._resolvent(flow, discount, "T")
+            total += weight * mass
+            before, mass, weight = mass, self.forward(mass), weight * discount
+            if weight * np.abs(mass - before).sum() < 1e-11 * (1 - discount):
+                return total + weight / (1 - discount) * mass
+        return self._resolvent(start, discount)
 
-    def long_run(self, mass: Array) -> Array:
-        """The stationary distribution that the population `mass` tends to."""
+    def long_run(self, mass: Array, tolerance: float = 1e-6) -> Array:
+        """The stationary distribution that `mass` tends to, with its mean within about `tolerance`."""
 
         def outflow(vector: Array) -> Array:
             ahead = vector
@@ -97,17 +112,26 @@ class Motion:
                 ahead = self.forward(ahead)
             return np.asarray(vector - ahead.ravel())
 
+        mass = self._in_shares(mass)
         operator = LinearOperator((mass.size,) * 2, outflow, dtype=float)
         with np.errstate(all="ignore"):
-            shift = bicgstab(operator, outflow(mass.ravel()), rtol=0, atol=1e-13, maxiter=400)[0]
+            shift = bicgstab(operator, outflow(mass.ravel()), rtol=0, atol=1e-7 * tolerance, maxiter=400)[0]
         rest = np.maximum(mass - shift.reshape(self.shape), 0.0)
-        if not (np.abs(self.forward(rest) - rest).sum() < 1e-10 and abs(rest.sum() - 1) < 1e-8):
+        if not (
+            np.abs(self.forward(rest) - rest).sum() < 1e-4 * tolerance
+            and abs(rest.sum() - 1) < 1e-2 * tolerance
+        ):
             # Slower, but it cannot fail, even if a policy leaves several resting places.
-            rest = np.maximum(self._resolvent(mass, 1 - 1e-9, "N", times=2), 0.0)
-        return np.asarray(rest / rest.sum())
+            rest = np.maximum(self._resolvent(mass, 1 - 1e-11, times=2), 0.0)
+        return self._in_shares(rest)
 
-    def _resolvent(self, right: Array, discount: float, transpose: str, times: int = 1) -> Array:
-        """Apply the inverse of `I - discount * P`, forward ("N") or backward ("T") in time, by sparse LU."""
+    def _in_shares(self, mass: Array) -> Array:
+        """With each state's long-run share, which a chain that rarely moves would take for ever to reach."""
+        rows = np.where(mass.any(axis=1, keepdims=True), mass, mass.sum(axis=0))
+        return np.asarray(rows / rows.sum(axis=1, keepdims=True) * self.chain.shares[:, None])
+
+    def _resolvent(self, right: Array, discount: float, times: int = 1) -> Array:
+        """Apply the inverse of `I - discount * P`, forward in time, by sparse LU."""
         levels, nodes = self.shape
         matrix = self.saving @ sparse.kron(self.chain.transition, sparse.eye_array(nodes), format="csr")
         order = np.arange(levels * nodes).reshape(self.shape).T.ravel()  # by assets, which makes it banded
@@ -115,5 +139,5 @@ class Motion:
         factors = splu(sparse.csc_array(system), permc_spec="NATURAL", diag_pivot_thresh=0.0)
         solution = right.ravel()[order]
         for _ in range(times):
-            solution = factors.solve(solution, transpose)
+            solution = factors.solve(solution)
         return np.asarray(solution.reshape(nodes, levels).T)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parameters import Economy
+from ham_env.economy.economy import Economy
 from ham_env.population.histogram import Distribution
 
 
@@ -17,12 +17,19 @@ class Outcome:
     """`economy` holds the prices, and `supply` the households' capital of each kind.
 
     With several assets, `capital` is their total, and `rent` and `interest_rate` are averages weighted by
-    capital. `z` has every price.
+    capital. `z` has every price. `determinate` is False where supply jumps at these prices, so that many
+    wealth distributions would clear the market.
     """
 
     economy: Economy
     supply: Array
     distribution: Distribution
+    determinate: bool = field(default=True, kw_only=True)
+
+    @property
+    def model(self) -> Economy:
+        """The economy whose utility and shocks made the population. A learner's is an estimate."""
+        return self.economy
 
     @property
     def z(self) -> tuple[float, ...]:
@@ -34,40 +41,52 @@ class Outcome:
 
     @property
     def rent(self) -> float:
-        return float(np.average(self.z[1:], weights=self.economy.demand))
+        return float(np.average(self.z[1:], weights=self.model.demand))
 
     @property
     def interest_rate(self) -> float:
-        return self.rent - float(np.average(self.economy.budget.depreciation, weights=self.economy.demand))
+        return self.rent - float(np.average(self.economy.budget.depreciation, weights=self.model.demand))
 
     @property
     def capital(self) -> float:
         """The capital that the firm hires at these prices."""
-        return float(self.economy.demand.sum())
+        return float(self.model.demand.sum())
 
     @property
     def labor(self) -> float:
-        return self.economy.income.chain.mean
+        return self.model.income.chain.mean
+
+    @property
+    def gaps(self) -> Array:
+        return self.model.gaps(self.supply)
 
     @property
     def residual(self) -> float:
-        """Supply over demand, less 1, in the capital market that is furthest from clearing."""
-        gaps = self.supply / self.economy.demand - 1
-        return float(gaps[np.abs(gaps).argmax()])
+        """The gap in the market that is furthest from clearing."""
+        return float(self.gaps[np.abs(self.gaps).argmax()])
 
     @property
     def share_at_cap(self) -> float:
-        """The share of households in the top 1% of the range of assets."""
-        assets = self.distribution.assets
-        return float(self.distribution.wealth[assets >= assets[-1] - 0.01 * np.ptp(assets)].sum())
+        return self.distribution.share_at_cap
+
+    def notes(self, regularizer: str) -> list[str]:
+        """What a reader of the figures should know."""
+        if not self.determinate:
+            return [
+                "with no risk to speak of, households keep whatever wealth they have. Prices and capital are "
+                "determined, but the wealth distribution is not: its figures are those of one among many"
+            ]
+        notes = [self.distribution.cap_note()]
+        if regularizer == "quadratic" and self.economy.temperature and not 1 / 5 < self.economy.unit < 5:
+            notes.append(
+                "the quadratic regularizer's temperature is in units of utility times money, so with "
+                f"earnings of about {self.economy.unit:g} the answer depends on the unit of money"
+            )
+        return [note for note in notes if note]
 
     def warn_if_cap_binds(self) -> None:
-        if self.share_at_cap > 1e-3:
-            warnings.warn(
-                f"max_assets={self.economy.budget.max_assets:g} binds: {self.share_at_cap:.2%} of households "
-                "are at the top. Raise it, unless the cap is part of your model.",
-                stacklevel=3,
-            )
+        if note := self.distribution.cap_note():
+            warnings.warn(note, stacklevel=3)
 
     def __repr__(self) -> str:
         names = ("wage", "rent", "interest_rate", "capital", "labor")

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.parameters import Economy
-from ham_env.economy.policies import RandomPolicy, action_distribution
-from ham_env.population.histogram import Distribution, Motion, grid_points, spread_on
+from ham_env.economy.chain import Chain
+from ham_env.economy.economy import Economy
+from ham_env.economy.policies import Policy, RandomPolicy, action_distribution
+from ham_env.economy.regularized import QFunction, RegularizedPolicy
+from ham_env.economy.states import spread_on
+from ham_env.population.histogram import Distribution, Motion, grid_points
 from ham_env.population.simulation import Households
 
 
 class GridPopulation:
     def __init__(self, economy: Economy, top: float, points: int) -> None:
-        self._start = Distribution.uniform(economy.budget.grid(points), economy.income.chain, top)
+        self._start = Distribution.uniform(economy.task.grid(points), economy.income.chain, top)
         self.distribution = self._start
 
     @property
@@ -27,15 +30,15 @@ class GridPopulation:
     def labor(self) -> float:
         return float(self.distribution.mass.sum(axis=1) @ self.distribution.labor)
 
-    def choices(self, economy: Economy, policy: Any) -> tuple[Array, Array, Motion]:
+    def choices(self, economy: Economy, policy: Policy) -> tuple[Array, Array, Motion]:
         """The savings that the policy may choose at each node, their probabilities, and where they lead."""
         states, budget = self.distribution.states, economy.budget
-        actions, probabilities = action_distribution(policy, states)
+        actions, probabilities = action_distribution(policy, economy.task, states)
         savings = budget.decode(budget.cash_of(states)[:, None], actions)
         motion = Motion(self.distribution.assets, economy.income.chain, savings[..., 0], probabilities)
         return savings, probabilities, motion
 
-    def move(self, economy: Economy, policy: Any, periods: int | None) -> None:
+    def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
         """Move for some periods or, with `None`, to the stationary distribution."""
         mass = np.zeros_like(self.distribution.mass)
         for share, kind in household_types(policy):
@@ -57,7 +60,7 @@ class SimulatedPopulation:
         self._households.holdings = [h * top / economy.budget.max_assets for h in self._households.holdings]
         self._record(economy, self._households.observations())
 
-    def move(self, economy: Economy, policy: Any, periods: int | None) -> None:
+    def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
         households = self._households
         households.economy = economy
         policy = households.adopt(policy)
@@ -68,12 +71,22 @@ class SimulatedPopulation:
         self._record(economy, seen[-1] if periods else np.concatenate(seen))
 
     def _record(self, economy: Economy, states: Array) -> None:
-        chain, grid = economy.income.chain, economy.budget.grid(400)
-        self.capital: Array = states[:, :-1].mean(axis=0)
-        self.labor = float(states[:, -1].mean())
-        total, level = states[:, :-1].sum(axis=1), chain.state(states[:, -1])
-        mass = [spread_on(grid, total, (level == i) / len(total)) for i in range(len(chain.levels))]
+        chain, grid = economy.income.chain, economy.task.grid(400)
+        holdings, entries = np.hsplit(states, [economy.budget.assets])
+        self.capital: Array = holdings.mean(axis=0)
+        self.labor = float(entries[:, 0].mean())
+        total, sides = holdings.sum(axis=1), economy.task.states.lean(entries)
+        shares = (sum((state == i) * weight for state, weight in sides) for i in range(len(chain.levels)))
+        mass = [spread_on(grid, total, np.asarray(share) / len(total)) for share in shares]
         self.distribution = Distribution(grid, chain.levels, np.array(mass))
+
+
+def started_at(economy: Economy, capital: float) -> tuple[Array, float]:
+    """The market's point x for this capital, and the top of a uniform population that holds it."""
+    budget = economy.budget
+    capital = checks.number("start capital", capital, 0, budget.max_assets, "(]")
+    x = np.log(economy.market.mix(capital / economy.income.chain.mean, budget.assets))
+    return x, min(2 * capital - budget.min_assets, budget.max_assets)
 
 
 def make_population(
@@ -86,5 +99,16 @@ def make_population(
     return SimulatedPopulation(economy, top, seed)
 
 
-def household_types(policy: Any) -> list[tuple[float, Any]]:
-    return policy.types() if isinstance(policy, RandomPolicy) else [(1.0, policy)]
+def household_types(policy: Policy) -> list[tuple[float, Policy]]:
+    return [*policy.types()] if isinstance(policy, RandomPolicy) else [(1.0, policy)]
+
+
+def long_run_of(q: QFunction, chain: Chain) -> Distribution:
+    """Roughly, the stationary population that acts on Q: greedily, if there are several assets."""
+    task, grid = q.task, q.task.grid(150)
+    start = Distribution.uniform(grid, chain, grid[len(grid) // 2])
+    policy = RegularizedPolicy(q, task.temperature if task.budget.assets == 1 else 0.0)
+    savings, probabilities = policy.savings_distribution(start.observations(task.budget))
+    return replace(
+        start, mass=Motion(grid, chain, savings.sum(axis=-1), probabilities).long_run(start.mass, 1e-4)
+    )

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.budget import columns
-from ham_env.economy.income import Draws
-from ham_env.economy.parameters import Economy
-from ham_env.economy.policies import RandomPolicy, act
+from ham_env.economy.chain import Draws
+from ham_env.economy.economy import Economy
+from ham_env.economy.policies import Policy, RandomPolicy, act
 from ham_env.envs.common import start
 
 
@@ -22,20 +20,20 @@ class Households:
         self.holdings, self.state = start(economy, draws, size)
 
     def observations(self) -> Array:
-        return np.column_stack([*self.holdings, self.economy.income.labor(self.state)])
+        return np.column_stack([*self.holdings, *self.economy.income.show(self.state)])
 
-    def adopt(self, policy: Any) -> Any:
+    def adopt(self, policy: Policy) -> Policy:
         """The policy, with each household's lifelong traits drawn."""
         return policy.for_households(self.size, self.draws) if isinstance(policy, RandomPolicy) else policy
 
-    def choose(self, policy: Any) -> Array:
+    def choose(self, policy: Policy) -> Array:
         """Actions rounded to float32, so that what is logged is what happened."""
-        return act(policy, self.observations(), self.draws).astype(np.float32)
+        return act(policy, self.economy.task, self.observations(), self.draws).astype(np.float32)
 
     def step(self, actions: Array) -> Array:
         """Take the actions, and return the rewards."""
         budget, income = self.economy.budget, self.economy.income
-        cash = budget.cash(self.holdings, income.labor(self.state))
+        cash = budget.cash(self.holdings, income.show(self.state)[0])
         total, self.holdings = budget.savings(cash, columns(actions))
         self.state = income.step(self.state, self.draws.random(self.size))
         return np.asarray(self.economy.utility(cash - total))

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.parameters import Economy, economy_of
+from ham_env.economy.economy import Economy, economy_of
+from ham_env.economy.policies import Policy, acting
 from ham_env.population.histogram import Distribution
-from ham_env.population.population import make_population
+from ham_env.population.population import make_population, started_at
 
 
 class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
@@ -26,11 +26,10 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         economy = economy_of(env)
         gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
         gym.Wrapper.__init__(self, env)
-        budget, top = economy.budget, None
+        top = None
         if capital is not None:
-            capital = checks.number("start capital", capital, 0, budget.max_assets, "(]")
-            top = min(2 * capital - budget.min_assets, budget.max_assets)
-            self.z = economy.firm.prices(economy.firm.mix(capital), economy.income.chain.mean)
+            x, top = started_at(economy, capital)
+            self.z = economy.market.prices_at(x)
         self._population = make_population(economy, top, checks.seed(seed))
 
     @property
@@ -57,7 +56,7 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
     def distribution(self) -> Distribution:
         return self._population.distribution
 
-    def aggregate(self, policy: Any, periods: int | None = 1) -> tuple[Array, float]:
+    def aggregate(self, policy: Policy, periods: int | None = 1) -> tuple[Array, float]:
         """Ψ: move the population under `z`, and return its capital of each kind and its labour.
 
         `periods=None` moves it to its stationary distribution. A policy that has a regularized form,
@@ -66,17 +65,16 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         periods = None if periods is None else checks.integer("periods", periods, 1, 100_000)
         economy = self.economy
         economy.task.check_policy(policy)
-        if hasattr(policy, "regularized_policy"):
-            policy = policy.regularized_policy()
-        self._population.move(economy, policy, periods)
+        economy.check_prices()
+        self._population.move(economy, acting(policy), periods)
         return self._population.capital, self._population.labor
 
-    def update(self, policy: Any, periods: int | None = 1) -> tuple[float, ...]:
+    def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
         """z ← Φ(Ψ(z, policy)). Returns the new `z`."""
         capital, labor = self.aggregate(policy, periods)
         if not np.all(capital > 0):
             raise ValueError(
                 f"the firm needs capital above 0, but under this policy it is {capital.tolist()}"
             )
-        self.z = self.economy.firm.prices(capital, labor)
+        self.z = self.economy.market.prices(capital, labor)
         return self.z

@@ -39,7 +39,7 @@ def test_solve_saves_its_result_and_keeps_it(ham):
 
 
 def test_a_run_that_did_not_converge_says_so(ham):
-    printed = ham("solve", "--samples", 500, "--rounds", 2, "--start-capital", 1, status=3)
+    printed = ham("solve", "--samples", 500, "--reward", "raw", "--rounds", 2, "--start-capital", 1, status=3)
     assert "did not converge" in printed.err and "Exact" in printed.out
 
 

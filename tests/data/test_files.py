@@ -193,7 +193,4 @@ def test_stored_benchmark_runs_stay_in_the_results():
 
 def test_results_keep_every_stored_key(ham):
     stored = json.loads((STORED / "result.json").read_text())
-    assert (
-        stored.keys()
-        <= json.loads(ham("solve", "--samples", 100, "--rounds", 2, "--json", status=3).out).keys()
-    )
+    assert stored.keys() <= json.loads(ham("solve", "--samples", 100, "--rounds", 2, "--json").out).keys()

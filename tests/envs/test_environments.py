@@ -179,7 +179,6 @@ def test_the_picture_shows_the_assets():
         ("Aiyagari-v0", {"transition": np.eye(2)}, "one long-run distribution"),
         ("Aiyagari-v0", {"transition": [[1, 0], [0.5, 0.5]]}, "labor is 0 in the long run"),
         ("Aiyagari-v0", {"labor": (0, 1, 2)}, "transition must be 3 by 3"),
-        ("Aiyagari-v0", {"labor": (1, 1)}, "levels must differ"),
         ("Aiyagari-v0", {"home_production": 0}, "infinite disutility"),
         ("Aiyagari-v0", {"labor": (0.5, 1), "z": (1, 0.13), "borrowing_limit": 11}, "natural limit 10,"),
         ("Aiyagari1994-v0", {"income_states": 10**9}, "income_states must be a whole number from 2 to 100"),

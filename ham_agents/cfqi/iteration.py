@@ -1,0 +1,56 @@
+"""Algorithm 2 of Xu et al. (2023): the Bellman backup, repeated until it settles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ham_agents.cfqi.backups import Backup
+from ham_agents.cfqi.q_function import LearnedQ
+from ham_env.checks import Array, ConvergenceError
+from ham_env.economy.task import Task
+from ham_env.economy.utility import Utility
+from ham_env.population.best_response import EulerQ
+from ham_env.population.endogenous_grid import MAX_ITERATIONS, backups
+from ham_env.population.histogram import grid_points
+
+
+@dataclass(frozen=True)
+class Step:
+    """Qˡ, how far the backup moved it, and whether the error that is left is within the tolerance.
+
+    `enough` says that it is on account of discounting alone.
+    """
+
+    q: LearnedQ | EulerQ
+    change: float
+    settled: bool
+    enough: bool = False
+
+
+def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
+    q, discount = backup.q, backup.q.task.discount
+    enough = math.ceil(math.log(tolerance) / math.log(discount))  # γ^τ of the first error remains
+    values = np.zeros(backup.next_states.size)  # Q⁰ = 0
+    previous: Array | float = np.inf
+    for iteration in range(1, 10**6 + 1):
+        targets, level = backup.regress(values)  # Qˡ ← LSE(F, D, TQˡ⁻¹)
+        values = q.maximum(backup.next_states)
+        q.offset = (q.units.reward * level + q.units.base) / (1 - discount)
+
+        change, previous = float(np.abs(targets - previous).max()), targets
+        settled = change <= tolerance * (1 - discount) * np.median(np.abs(targets))
+        yield Step(q, q.units.reward * change, bool(settled), iteration >= enough)
+
+
+def euler_iteration(task: Task, utility: Utility, transition: Array, tolerance: float) -> Iterator[Step]:
+    """The same backup when the reward is one function of spending. W then needs no regression."""
+    grid = task.grid(grid_points(len(transition)))
+    for iteration, (content, error) in enumerate(backups(task, utility, transition, grid)):
+        if iteration == MAX_ITERATIONS or not math.isfinite(error):
+            raise ConvergenceError("CFQI's backup does not settle under the utility that fits these rewards")
+        q = EulerQ(task, utility, transition, grid, content)
+        yield Step(q, error * (1 - task.discount), error < 1e-6 * tolerance)  # these steps are cheap

@@ -1,0 +1,84 @@
+"""Intervals for every statistic, from solving other economies that could have given the same data."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ham_env.checks import ConvergenceError
+from ham_env.economy.economy import Economy
+from ham_env.population.clearing import Equilibrium, Supply
+from ham_env.population.price_search import search_for
+from ham_env.population.statistics import describe, prices
+
+Figures = dict[str, float]
+POINTS = 60  # a coarse grid's error is common to all draws, and cancels in their differences
+TOLERANCE = 3e-4
+
+
+class Nearby:
+    """Solves economies that are close to one, quickly. It can be pickled, for other processes."""
+
+    def __init__(self, economy: Economy, regularizer: str) -> None:
+        self._search, self._regularizer = search_for(economy), regularizer
+        self._grid = economy.task.grid(POINTS)
+        self._centre = Supply(economy, self._grid, regularizer, tolerance=TOLERANCE / 30).clear(self._search)
+        self._figures = self._read(self._centre)
+
+    def shifts(self, other: Economy) -> Figures | None:
+        """How far each statistic of another economy is from the first's. None if it has no equilibrium.
+
+        `market_clearing_residual` is the other economy's at the first one's prices.
+        """
+        same_states = len(other.income.states.levels) == len(self._centre.distribution.labor)
+        supply = Supply(
+            other, self._grid, self._regularizer, self._centre if same_states else None, TOLERANCE
+        )
+        try:
+            residual = supply.at(self._search.point).residual
+            figures = self._read(supply.clear(copy.copy(self._search)))
+        except (ConvergenceError, ValueError):
+            return None
+        shifts = {name: value - self._figures[name] for name, value in figures.items()}
+        return shifts | {"market_clearing_residual": residual}
+
+    def _read(self, outcome: Equilibrium) -> Figures:
+        return prices(outcome) | describe(outcome, outcome.policy, self._regularizer)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each statistic's 95% interval, and its standard error."""
+
+    intervals: dict[str, tuple[float, float]]
+    standard_errors: Figures
+
+    @classmethod
+    def of(
+        cls,
+        point: Mapping[str, float],
+        shifts: Sequence[Figures | None],
+        centre: Mapping[str, float] | None = None,
+    ) -> Uncertainty:
+        """From draws of each statistic's shift from the `centre`, which by default is the reported `point`.
+
+        Where the two differ, the difference counts as error, and the interval holds both.
+        """
+        solved = [each for each in shifts if each is not None]
+        if len(solved) < 0.98 * len(shifts):
+            message = (
+                f"{len(shifts) - len(solved)} of {len(shifts)} draws had no equilibrium, and are left out"
+            )
+            warnings.warn(f"{message} of the intervals, which may be too narrow", stacklevel=3)
+        intervals, errors = {}, dict.fromkeys(point, np.nan)
+        for name in solved[0] if solved else ():
+            draws = (centre or point)[name] + np.array([each[name] for each in solved])
+            draws = np.clip(draws, 0.0, 1.0) if name.startswith("share_") else draws
+            low, high = np.quantile(draws, [0.025, 0.975], method="weibull")  # right on average, however few
+            intervals[name] = (min(float(low), point[name]), max(float(high), point[name]))
+            errors[name] = float(np.sqrt(np.mean((draws - point[name]) ** 2)))
+        return cls(intervals, errors)

@@ -1,0 +1,108 @@
+"""Where a run's knowledge comes from: a simulator, one log, or a user who states the economy."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Protocol
+
+from ham_agents.cfqi.learner import CFQI
+from ham_agents.equilibrium.counted import WAGE_STEP
+from ham_agents.equilibrium.evidence import Evidence
+from ham_agents.equilibrium.settings import Settings
+from ham_env.catalog import make_economy
+from ham_env.checks import Array
+from ham_env.data.collection import collect
+from ham_env.data.transitions import Transitions
+from ham_env.economy.economy import Economy
+from ham_env.economy.policies import Policy
+
+
+class Source(Protocol):
+    """`economy` is the one that the user described. `fresh` says whether rounds bring new data."""
+
+    economy: Economy
+    evidence: Evidence | None
+    fresh: bool
+
+    def estimate(self, x: Array, seed: int, final: bool) -> Economy:
+        """All that is known of the economy, after a look at the market's point x."""
+
+    def learn(self, x: Array, seed: int) -> tuple[Policy, Economy]:
+        """The households' policy at x, and the economy at x by whose shocks they then move."""
+
+
+class Simulator:
+    """Logs fresh transitions in each round."""
+
+    fresh = True
+
+    def __init__(self, economy: Economy, settings: Settings) -> None:
+        self.economy, self._settings = economy, settings
+        self._evidence, self._side = Evidence(economy), 1
+        self.evidence: Evidence | None = self._evidence
+
+    def estimate(self, x: Array, seed: int, final: bool) -> Economy:
+        economy = self.economy.at(x)
+        # Under a cap that nobody reaches, uniform rows would all be of households that do not exist.
+        reach = 300 * economy.task.unit + 30 * economy.z[0] * economy.income.states.levels.max()
+        if reach < economy.budget.max_assets:
+            economy = economy.replace(max_assets=reach)
+        if economy.shocks.follows_wage:
+            self._side = -self._side
+            wage = economy.z[0] * math.exp(self._side * WAGE_STEP)
+            if economy.under((wage, *economy.z[1:])).poorest > 0 or economy.poorest == 0:
+                economy = economy.under((wage, *economy.z[1:]))
+        self._evidence.add(collect(economy, self._settings.samples, seed=seed))
+        return self._evidence.estimate(final)
+
+    def learn(self, x: Array, seed: int) -> tuple[Policy, Economy]:
+        if self._settings.learns_spending:
+            return _respond(self.estimate(x, seed, final=True).at(x), self._settings)
+        economy = self.economy.at(x)
+        data = collect(economy, self._settings.samples, seed=seed)
+        policy = self._settings.train(data, seed)
+        self._evidence.add(data)  # not for this learner, but to judge its answer by
+        return policy, economy
+
+
+class Fixed:
+    """Has all its knowledge from the start."""
+
+    fresh = False
+
+    def __init__(self, economy: Economy, settings: Settings, evidence: Evidence | None = None) -> None:
+        """Without `evidence`, the economy itself is known."""
+        self.economy, self.evidence, self._settings = economy, evidence, settings
+
+    @classmethod
+    def from_log(cls, data: Transitions, settings: Settings) -> Fixed:
+        economy = make_economy(data.env_id, data.arguments)
+        if not settings.learns_spending:
+            raise ValueError(
+                'one log needs CFQI with reward="spending": any other learner\'s policy holds only at the '
+                "prices that the log was made under"
+            )
+        if economy.shocks.follows_wage:
+            raise ValueError(
+                "one log cannot tell the equilibrium, because this economy's shocks depend on z "
+                "(job_loss_elasticity), and a log shows them under one z only. Solve it with its simulator"
+            )
+        evidence = Evidence(economy)
+        evidence.add(data)
+        return cls(economy, settings, evidence)
+
+    def estimate(self, x: Array, seed: int, final: bool) -> Economy:
+        return self.evidence.estimate() if self.evidence else self.economy
+
+    def learn(self, x: Array, seed: int) -> tuple[Policy, Economy]:
+        return _respond(self.estimate(x, seed, final=True).at(x), self._settings)
+
+
+def _respond(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
+    """CFQI's policy, where the utility and the moves are in hand."""
+    assert settings.cfqi is not None
+    learner = CFQI(replace(settings.cfqi, seed=settings.seed))
+    learner.build_with_env(economy)
+    learner.fit_shocks(economy.income.chain.transition, economy.utility)
+    return learner, economy

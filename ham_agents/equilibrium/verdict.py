@@ -1,0 +1,183 @@
+"""A run's answer, judged by what the run may know, with its intervals.
+
+The judge is the equilibrium of the economy that all the logged data estimate. The default learner's answer
+is that very equilibrium, so only the data can fail it. Any other learner is held to it.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ham_agents.cfqi.spending import NOTABLE
+from ham_agents.equilibrium.evidence import Evidence
+from ham_agents.equilibrium.intervals import Figures, Nearby, Uncertainty
+from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.equilibrium.search import Iteration
+from ham_agents.equilibrium.settings import Settings
+from ham_agents.equilibrium.sources import Source
+from ham_env.checks import ConvergenceError
+from ham_env.economy.economy import Economy
+from ham_env.population.clearing import Equilibrium, clear_market
+from ham_env.population.statistics import EulerTest, describe, prices
+
+DRAWS, DRAWS_WITH_MANY_STATES = 199, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
+NEGLIGIBLE = 5e-4  # in the interest rate. A gap below this passes, however precise the data
+GLARING = 2.5e-3  # and no scatter between rounds excuses one above this, unless the method is the paper's
+WORST_EULER_ERROR = 0.25
+MOST_OUTSIDE = 0.25  # of the population, beyond the logged spending
+_OTHER_WAGE = "shocks follow the wage, and too few rounds were logged near the last one. Raise rounds"
+_REMEDY = (
+    'Use the default learner, reward="spending", or raise samples, or lower a max_assets that nobody reaches'
+)
+
+
+@dataclass(frozen=True)
+class _Finding:
+    uncertainty: Uncertainty
+    outside: float = 0.0
+    trouble: str | None = None
+
+
+def conclude(
+    rounds: Sequence[Round], search: Iteration | None, source: Source, settings: Settings
+) -> LearnedEquilibrium:
+    """`search` is None if the last round cleared the market of the estimated economy."""
+    answer = rounds[-1]
+    if search:
+        weights = search.weights()
+        mass = np.tensordot(weights, [each.distribution.mass for each in rounds], 1)
+        supply = weights @ [each.supply for each in rounds]
+        answer = replace(answer, supply=supply, distribution=replace(answer.distribution, mass=mass))
+    euler = EulerTest.of(answer.model.task, answer.distribution, answer.policy)
+    point = prices(answer) | describe(answer, answer.policy, settings.regularizer)
+    point["market_clearing_residual"] = answer.residual
+    finding = _Finding(Uncertainty.of(point, []))
+    try:
+        model = source.evidence.estimate() if source.evidence else source.economy
+        point |= euler.summary(model.under(answer.z))
+        if source.evidence:
+            judge = _Judge(source.evidence, model.under(answer.z), settings, strict=not source.fresh)
+            finding = judge.examine(answer, point, euler, search, rounds)
+    except (ConvergenceError, ValueError) as error:
+        finding = replace(finding, trouble=f"its data cannot confirm the answer: {error}")
+    return LearnedEquilibrium(
+        **vars(answer),
+        **vars(finding.uncertainty),
+        rounds=list(rounds),
+        statistics={name: value for name, value in point.items() if name not in prices(answer)},
+        share_outside_data=finding.outside,
+        trouble=(search.trouble() if search else None) or finding.trouble,
+    )
+
+
+@dataclass(frozen=True)
+class _Judge:
+    evidence: Evidence
+    model: Economy
+    settings: Settings
+    strict: bool
+
+    def examine(
+        self,
+        answer: Round,
+        point: Figures,
+        euler: EulerTest,
+        search: Iteration | None,
+        rounds: Sequence[Round],
+    ) -> _Finding:
+        model = self._solvable(self.model)
+        held = clear_market(model, self.settings.regularizer) if search else None
+        q = held.policy if held else answer.policy.q_function  # type: ignore[union-attr]
+        outside = self.evidence.fit.share_outside(q, (held or answer).distribution)
+        troubles = [self._data_trouble(outside)]
+        shifts, centre = self._shifts(model, point, euler), dict(point)
+        if search and held:
+            scatter = _scatter(search, rounds, self.settings.regularizer if model is not self.model else None)
+            if model is self.model:
+                centre |= prices(held) | describe(held, held.policy, self.settings.regularizer)
+                noise = Uncertainty.of(centre, shifts).standard_errors["interest_rate"]
+                troubles.append(self._learner_trouble(answer, held, point, noise, scatter["interest_rate"]))
+            else:  # nothing to hold it to, so the noise of the rounds joins that of the data
+                rng = np.random.default_rng(self.settings.seed)
+                for each in filter(None, shifts):
+                    noise = rng.standard_t(max(len(rounds) // 2 - 2, 3))
+                    each |= {
+                        name: each[name] + noise * np.nan_to_num(error) for name, error in scatter.items()
+                    }
+        return _Finding(Uncertainty.of(point, shifts, centre), outside, next(filter(None, troubles), None))
+
+    def _solvable(self, economy: Economy) -> Economy:
+        """With several assets, noisy choices can only be simulated, and the greedy economy stands in."""
+        return economy.replace(temperature=0.0) if economy.needs_simulation else economy
+
+    def _shifts(self, model: Economy, point: Figures, euler: EulerTest) -> list[Figures | None]:
+        rng, nearby = np.random.default_rng([self.settings.seed, 1]), Nearby(model, self.settings.regularizer)
+        shifts = []
+        for _ in range(DRAWS if len(model.income.states.levels) <= 4 else DRAWS_WITH_MANY_STATES):
+            other = self.evidence.draw(rng).under(model.z)
+            if each := nearby.shifts(self._solvable(other)):
+                each |= {name: error - point[name] for name, error in euler.summary(other).items()}
+            shifts.append(each)
+        return shifts
+
+    def _data_trouble(self, outside: float) -> str | None:
+        fit, gap = self.evidence.fit, self.evidence.tally.gap(self.strict)
+        remedy = "Log more transitions" if self.strict else "Raise samples"
+        findings = [
+            (fit.doubt(), True),
+            (None if self.evidence.covers(self.model.z[0]) else _OTHER_WAGE, True),
+            (f"{gap[0]}. {remedy}, or set shares if it is a permanent type", gap[1])
+            if gap
+            else (None, False),
+            (fit.outside_note(outside) if outside > NOTABLE else None, outside > MOST_OUTSIDE),
+        ]
+        for note, grave in findings:
+            if note and not grave:
+                warnings.warn(note, stacklevel=5)
+        return next((note for note, grave in findings if note and grave), None)
+
+    def _learner_trouble(
+        self, answer: Round, held: Equilibrium, point: Figures, noise: float, scatter: float
+    ) -> str | None:
+        paper = self.settings.update == "paper"
+        allowed = max(NEGLIGIBLE, 4 * noise, min(4 * np.nan_to_num(scatter), np.inf if paper else GLARING))
+        if abs(answer.interest_rate - held.interest_rate) > allowed:
+            return (
+                f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the moves "
+                f"in its own data give {held.interest_rate:.3%}, and its mean Euler error under those is "
+                f"{point['euler_error_mean']:.1%}. {_REMEDY}"
+            )
+        if answer.share_at_cap > held.share_at_cap + NOTABLE:
+            return (
+                f"{answer.share_at_cap:.1%} of households are at max_assets, where its own data put "
+                f"{held.share_at_cap:.1%}. {_REMEDY}"
+            )
+        if point["euler_error_mean"] > WORST_EULER_ERROR and not paper:
+            return (
+                f"its mean Euler error is {point['euler_error_mean']:.0%} under its own estimates. {_REMEDY}"
+            )
+        return None
+
+
+def _scatter(search: Iteration, rounds: Sequence[Round], regularizer: str | None) -> Figures:
+    """Standard errors from the scatter between rounds: of prices and, given a regularizer, of the rest."""
+    last, x = rounds[-1], search.points[-1]
+    nudged = [
+        prices(replace(last, economy=last.economy.at(x + h), estimate=last.model.at(x + h)))
+        for h in 1e-6 * np.eye(len(x))
+    ]
+    scatter = {}
+    if regularizer:
+        figures, weights = [describe(each, each.policy, regularizer) for each in rounds], search.weights()
+        for name in figures[0]:
+            values = np.array([each[name] for each in figures])
+            scatter[name] = float(np.linalg.norm(weights * (values - weights @ values)))
+    for name, value in prices(last).items():
+        scatter[name] = float(
+            np.linalg.norm(search.errors() @ [(other[name] - value) / 1e-6 for other in nudged])
+        )
+    return scatter

@@ -1,0 +1,171 @@
+"""A smooth, increasing, concave function of one positive input, fitted with its uncertainty.
+
+The log of its slope is a line in `log(x + shift)` plus a penalized spline. The line alone is a shifted power
+function, which sets how the fit continues beyond the data. The spline bends it as far as the data ask: its
+penalty is chosen by marginal likelihood. Working on the slope's log lets y span many orders of magnitude.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import exprel
+
+from ham_agents.heads.bins import Bins, first_guess, noise_in
+from ham_env.checks import Array
+
+KNOTS = 64
+LEAST_CURVATURE = 1e-3  # so that the slope has an inverse
+_FREE = 4  # the parameters without a penalty: the top value, the line's two, and the shift
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The log of the slope at each of `nodes = log(x + shift)`, and the value at the last."""
+
+    nodes: Array
+    log_slope: Array
+    shift: float
+    top: float
+
+    def concave(self) -> Curve:
+        tilt = LEAST_CURVATURE * self.nodes
+        return replace(self, log_slope=isotonic_regression(self.log_slope + tilt, increasing=False).x - tilt)
+
+
+@dataclass(frozen=True)
+class PowerSpline:
+    """
+    Attributes:
+        spread: Its product with a standard normal vector is a draw of the error in `curve.log_slope`.
+        bump: By how much the log of the slope rises anywhere, beyond its noise. It is 0 for concave data.
+    """
+
+    curve: Curve
+    spread: Array
+    bump: float
+
+    @classmethod
+    def fit(cls, x: Array, y: Array) -> PowerSpline:
+        """Raises `ValueError` if y does not rise with x."""
+        level, power, shift = first_guess(x, y)
+        model = _Model(Bins.of(x, y, shift), shift)
+        theta = np.append([model.bins.y[-1], level, power, shift], np.zeros(model.bends.shape[1]))
+        for _ in range(60):  # Gauss-Newton, with the noise and the penalty estimated afresh at each step
+            theta, root, gain = model.improve(theta)
+            if gain < 0.5:
+                break
+        curve = model.curve(theta)
+        spread = model.slope_jacobian(theta) @ root
+        blur = 3 * np.linalg.norm(spread, axis=1)
+        bump = (curve.log_slope - blur - np.minimum.accumulate(curve.log_slope + blur)).max()
+        return cls(replace(curve, top=curve.top + model.bins.base).concave(), spread, max(float(bump), 0.0))
+
+    def draw(self, rng: np.random.Generator) -> Curve:
+        """Another curve that the data would allow. Beyond the data, its curvature is off by about a third."""
+        nodes, g = (
+            self.curve.nodes,
+            self.curve.log_slope + self.spread @ rng.normal(size=self.spread.shape[1]),
+        )
+        below, above = (np.diff(g) / np.diff(nodes))[[0, -1]] * np.exp(rng.normal(0, 0.3, 2))
+        nodes = np.concatenate([[nodes[0] - 0.1], nodes, [nodes[-1] + 0.1]])
+        g = np.concatenate([[g[0] - 0.1 * below], g, [g[-1] + 0.1 * above]])
+        return replace(self.curve, nodes=nodes, log_slope=g).concave()
+
+
+class _Model:
+    """The bins' mean y, given `theta = [top, level, power, shift, *bends]`."""
+
+    def __init__(self, bins: Bins, shift: float) -> None:
+        self.bins, self.bends = bins, _bends(np.log(bins.x + shift))
+
+    def curve(self, theta: Array) -> Curve:
+        top, level, power, shift = theta[:_FREE].tolist()
+        nodes = np.log(self.bins.x + shift)
+        return Curve(
+            nodes, np.clip(level - power * nodes + self.bends @ theta[_FREE:], -650, 650), shift, top
+        )
+
+    def slope_jacobian(self, theta: Array) -> Array:
+        moved = self.bins.x + theta[3]
+        return np.column_stack([0 * moved, 0 * moved + 1, -np.log(moved), -theta[2] / moved, self.bends])
+
+    def residuals(self, theta: Array) -> tuple[Array, Array]:
+        """With the rise from each node to the next."""
+        curve, bins = self.curve(theta), self.bins
+        height = curve.nodes + curve.log_slope
+        rises = np.exp(height[1:]) * np.diff(curve.nodes) * exprel(-np.diff(height))
+        second = np.exp(curve.log_slope - curve.nodes) * np.gradient(curve.log_slope, curve.nodes)
+        # A bin's mean lies under the curve, by Jensen's inequality.
+        return bins.y - curve.top + _sums_from_top(rises) - second * bins.variance / 2, rises
+
+    def improve(self, theta: Array) -> tuple[Array, Array, float]:
+        """One step. Returns the new parameters, a root of their covariance, and the fall in chi-square."""
+        curve, (residuals, rises) = self.curve(theta), self.residuals(theta)
+        weights = 1 / noise_in(self.bins, residuals, np.exp(curve.log_slope), np.exp(curve.nodes))
+        growth, slopes = np.diff(curve.nodes + curve.log_slope), self.slope_jacobian(theta)
+        later = 0.5 + np.tanh(growth / 6) / 2  # about where in its piece each rise is centred
+        jacobian = -_sums_from_top(rises[:, None] * (slopes[:-1] + later[:, None] * np.diff(slopes, axis=0)))
+        jacobian[:, 0] = 1.0
+        design, target = weights[:, None] * jacobian, weights * residuals
+        step, root, penalty, noise = _ridge(design, target, theta[_FREE:])
+        lowest, highest = max(theta[3] / 10 - 1e-3 * self.bins.x[0], 0.0), self.bins.x[-1] * 100
+        if not lowest <= theta[3] + step[3] <= highest:  # the shift stops at its bound, and the rest adapt
+            move = np.clip(theta[3] + step[3], lowest, highest) - theta[3]
+            target, design[:, 3] = target - move * design[:, 3], 0.0
+            step, root, penalty, noise = _ridge(design, target, theta[_FREE:])
+            step[3] = move
+
+        def loss(point: Array) -> float:
+            with np.errstate(all="ignore"):
+                misses = weights * self.residuals(point)[0]
+                return float(misses @ misses + penalty * point[_FREE:] @ point[_FREE:])
+
+        before = loss(theta)
+        for length in 0.5 ** np.arange(14):
+            if (after := loss(theta + length * step)) < before:
+                return theta + length * step, root, (before - after) / noise
+        return theta, root, 0.0
+
+
+def _sums_from_top(rises: Array) -> Array:
+    return np.concatenate([np.cumsum(rises[::-1], axis=0)[::-1], 0 * rises[:1]])
+
+
+def _bends(nodes: Array) -> Array:
+    """Columns whose second derivatives are hat functions. Standard normal weights make their slope a walk."""
+    knots = np.quantile(nodes, np.linspace(0, 1, min(KNOTS, max(len(nodes) // 5, 2))))
+    hats = np.column_stack([np.interp(nodes, knots, one) for one in np.eye(len(knots))])
+    hats *= np.gradient(nodes)[:, None] / np.sqrt(np.gradient(knots))
+    slopes = np.cumsum(hats, axis=0)[:-1]
+    heights = np.cumsum((slopes - slopes[len(nodes) // 2]) * np.diff(nodes)[:, None], axis=0)
+    heights = np.vstack([0 * heights[0], heights])
+    return np.asarray(heights - heights[len(nodes) // 2])
+
+
+def _ridge(design: Array, target: Array, bends: Array) -> tuple[Array, Array, float, float]:
+    """The step, a root of its covariance, the likeliest penalty on the bends, and the residual variance."""
+    free, bent = design[:, :_FREE], design[:, _FREE:]
+    size = np.linalg.norm(free, axis=0) + 1e-300
+    inverse = np.linalg.pinv(free / size, rcond=1e-13) / size[:, None]
+    target = target + bent @ bends
+    rest, unexplained = bent - free @ (inverse @ bent), target - free @ (inverse @ target)
+    left, values, right = np.linalg.svd(rest, full_matrices=False)
+    along, freedom = left.T @ unexplained, len(target) - _FREE
+    beyond = np.sum((unexplained - left @ along) ** 2)
+
+    penalties = 10.0 ** np.arange(-4, 14, 0.25)
+    kept = 1 / (1 + values**2 / penalties[:, None])
+    squares = beyond + kept @ along**2 + 1e-3 * freedom  # noise never counts as far below its floor
+    # The bends must earn their place, by odds of about seven to one.
+    deviance = freedom * np.log(squares) - np.log(kept).sum(axis=1) + 4 * (penalties < penalties[-1])
+    best = deviance.argmin()
+    penalty, noise = float(penalties[best]), float(squares[best] / freedom)
+
+    new = right.T @ (values * along / (values**2 + penalty))
+    bend_root = right.T / np.sqrt(values**2 + penalty)
+    free_root = np.linalg.qr(inverse.T)[1].T
+    root = np.block([[free_root, -inverse @ bent @ bend_root], [np.zeros((len(new), _FREE)), bend_root]])
+    return np.append(inverse @ (target - bent @ new), new - bends), np.sqrt(noise) * root, penalty, noise

@@ -1,0 +1,111 @@
+"""Economies by id."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ham_env import checks
+from ham_env.economy.budget_sets import BudgetSet, OneAsset
+from ham_env.economy.economy import HORIZON, Economy
+from ham_env.economy.government import Government
+from ham_env.economy.market import CobbDouglas, Market
+from ham_env.economy.preferences import Preferences
+from ham_env.economy.shocks import Shocks
+
+Prices = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An id's parts with their defaults, and the `module` that registered it."""
+
+    defaults: Economy
+    prices: Callable[[Economy], Prices]
+    module: str
+
+
+CATALOG: dict[str, Entry] = {}
+
+
+def register(
+    env_id: str,
+    *,
+    preferences: Preferences,
+    shocks: Shocks,
+    budget_set: BudgetSet | None = None,
+    government: Government | None = None,
+    market: Market | None = None,
+    z: Prices | Callable[[Economy], Prices] | None = None,
+) -> None:
+    """Make an economy known to Gymnasium, the solvers and the command line. Its parts hold its defaults.
+
+    Args:
+        env_id: Such as "MyEconomy-v0".
+        budget_set: By default, `OneAsset()`.
+        market: By default, `CobbDouglas()`.
+        z: The default market condition, or a function from the economy to it. By default, the market's prices
+            at an interest rate of three quarters of the rate of time preference.
+    """
+    caller = inspect.stack(0)[1]
+    module = caller.frame.f_globals.get("__name__", "__main__")
+    module = Path(caller.filename).stem if module == "__main__" else module
+    if env_id in CATALOG and CATALOG[env_id].module.startswith(__package__):
+        raise ValueError(f"{env_id} is one of the library's own ids. Choose another")
+    parts = preferences, budget_set or OneAsset(), shocks, government or Government(), market or CobbDouglas()
+    for part, kind in zip(parts, (Preferences, BudgetSet, Shocks, Government, Market), strict=True):
+        if not isinstance(part, kind):
+            raise ValueError(f"{env_id} needs an instance of {kind.__name__}, got {checks.shown(part)}")
+    names = ["z", "economy", "render_mode", *(name for part in parts for name in part.parameters())]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{env_id} has two parameters called {twice[0]!r}")
+    prices = z if callable(z) else _patient_prices if z is None else lambda _: tuple(z)
+    CATALOG[env_id] = Entry(Economy(env_id, *parts, z=()), prices, module)
+    gym.registry.pop(env_id, None)
+    gym.register(
+        env_id,
+        entry_point="ham_env.envs.household:HouseholdEnv",
+        vector_entry_point="ham_env.envs.vector:HouseholdVectorEnv",
+        max_episode_steps=HORIZON,
+        kwargs={"economy": full_id(env_id)},
+    )
+
+
+def _patient_prices(economy: Economy) -> Prices:
+    rents = 0.75 * (1 / economy.discount - 1) + np.array(economy.budget_set.budget(()).depreciation)
+    return economy.market.prices_at(economy.market.point(rents))
+
+
+def full_id(env_id: str) -> str:
+    """The id as files record it: `module:Id-v0`, unless it is one of ours."""
+    module = CATALOG[env_id].module
+    return env_id if module.startswith(__package__) else f"{module}:{env_id}"
+
+
+def make_economy(env_id: str, arguments: Mapping[str, Any]) -> Economy:
+    """The economy of an id, with these arguments. A module that the id names is never imported here."""
+    module, _, name = str(env_id).rpartition(":")
+    if name not in CATALOG and module not in ("", "ham_env"):
+        raise ValueError(
+            f"unknown economy {checks.shown(name)}. It is registered by the module "
+            f"{checks.shown(module)}: import that first"
+        )
+    entry = CATALOG[checks.choice("environment", name, CATALOG)]
+    changes: dict[str, Any] = {name: part.set(arguments) for name, part in entry.defaults.parts.items()}
+    economy = replace(entry.defaults, **changes)
+    z = () if arguments.get("z") is not None else entry.prices(economy)
+    return replace(economy, z=z).replace(**arguments)
+
+
+def announce(economy: Economy) -> Economy:
+    """Warn of whatever the user who just described this economy might not expect."""
+    for note in economy.notes():
+        warnings.warn(note, stacklevel=3)
+    return economy

@@ -1,0 +1,197 @@
+"""Labour processes. Each moves a hidden state on uniform draws, and has a finite chain for the solvers."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.economy.states import Interval, Levels, States, repeats, spread_on
+
+_HARMLESS_BLUR = 0.006  # of a shock's variance. It moves the interest rate by about 0.001 points.
+
+
+class Draws(Protocol):
+    """A source of uniform numbers on [0, 1), such as a NumPy `Generator`."""
+
+    def random(self, size: Any, /) -> Any: ...
+
+
+class Process(Protocol):
+    """A `state` is one number for one household, or an array for many."""
+
+    @property
+    def states(self) -> States: ...
+
+    @property
+    def chain(self) -> Chain: ...
+
+    def show(self, state: Any) -> list[Any]:
+        """The entries of an observation that follow the assets. The first is labour."""
+
+    def state(self, entries: Array) -> Array:
+        """The inverse of `show`, for rows of entries."""
+
+    def start(self, draws: Draws, size: int) -> Array:
+        """States drawn from the long run."""
+
+    def spread(self, draw: Array) -> Array:
+        """States spread evenly."""
+
+    def step(self, state: Any, draw: Any) -> Any: ...
+
+
+class Chain:
+    """A finite Markov chain. Its states are in order of rising labour or, if two share a level, as given.
+
+    A permanent type is a set of states that lead to each other and to no others. Where there are several,
+    `shares` says how the population starts, and so how much of it each type gets.
+    """
+
+    def __init__(
+        self, levels: Array, transition: Array, shares: Array | None = None, nodes: States | None = None
+    ) -> None:
+        order = np.arange(len(levels)) if repeats(levels) else np.argsort(levels)
+        self.levels: Array = levels[order]
+        self.transition: Array = (transition / transition.sum(axis=1, keepdims=True))[np.ix_(order, order)]
+        self.states: States = nodes or Levels(tuple(self.levels.tolist()))
+        self.types = permanent_types(self.transition)
+        if len(self.types) > 1 and shares is None:
+            groups = [np.sort(order[each]).tolist() for each in self.types]
+            raise ValueError(
+                f"transition has {len(groups)} permanent types, the states {checks.shown(groups)}, which "
+                "never lead to each other, so it has more than one long-run distribution. Set shares to the "
+                "population's share in each state"
+            )
+        self.shares = _long_run(self.transition, self.types, None if shares is None else shares[order])
+        self.mean = float(self.shares @ self.levels)
+        if self.mean <= 1e-12 * self.levels.max():
+            raise ValueError(f"labor is 0 in the long run under this transition, got {checks.shown(levels)}")
+        self.show = self.states.show
+
+    @property
+    def chain(self) -> Chain:
+        return self
+
+    @property
+    def riskless(self) -> bool:
+        """Whether, in the long run, nobody's labour ever changes."""
+        return all(np.ptp(self.levels[each]) == 0 for each in self.types if self.shares[each].any())
+
+    def state(self, entries: Array) -> Array:
+        return self.states.piece(entries)
+
+    def start(self, draws: Draws, size: int) -> Array:
+        return np.asarray(np.searchsorted(np.cumsum(self.shares)[:-1], draws.random(size), side="right"))
+
+    def spread(self, draw: Array) -> Array:
+        return (draw * len(self.levels)).astype(np.intp)
+
+    def step(self, state: Any, draw: Any) -> Any:
+        if isinstance(state, int):
+            return bisect_right(self._rows[state], draw)
+        following = np.zeros(len(state), dtype=np.intp)
+        for threshold in self._thresholds.T:
+            following += draw >= threshold.take(state)
+        return following
+
+    @cached_property
+    def _thresholds(self) -> Array:
+        return np.cumsum(self.transition, axis=1)[:, :-1]
+
+    @cached_property
+    def _rows(self) -> list[list[float]]:
+        return list(self._thresholds.tolist())
+
+
+class BoundedAR1:
+    """log n' = persistence * log n + ε, with ε uniform, so that labour stays in a fixed range.
+
+    `sd` is the long-run standard deviation of log labour. The state is labour itself.
+    """
+
+    def __init__(self, sd: float, persistence: float) -> None:
+        self.persistence = persistence
+        self.shock = sd * math.sqrt(3 * (1 - persistence**2))
+        reach = self.shock / (1 - persistence)
+        self.states = Interval(math.exp(-reach), math.exp(reach))
+
+    def show(self, state: Any) -> list[Any]:
+        return [state]
+
+    def state(self, entries: Array) -> Array:
+        labor, low, high = entries[:, 0], self.states.low, self.states.high
+        if (outside := (labor < low * (1 - 1e-6)) | (labor > high * (1 + 1e-6))).any():
+            raise ValueError(f"labor must lie in [{low:g}, {high:g}], got {labor[outside][0]:g}")
+        return labor
+
+    def start(self, draws: Draws, size: int) -> Array:
+        labor = np.ones(size)
+        for _ in range(math.ceil(math.log(1e-4) / math.log(max(self.persistence, 1e-4)))):
+            labor = self.step(labor, draws.random(size))
+        return labor
+
+    def spread(self, draw: Array) -> Array:
+        return self.states.low + draw * (self.states.high - self.states.low)
+
+    def step(self, state: Any, draw: Any) -> Any:
+        return state**self.persistence * math.e ** (self.shock * (2.0 * draw - 1.0))
+
+    @cached_property
+    def chain(self) -> Chain:
+        shocks, levels = self.shock * ((np.arange(1024) + 0.5) / 512 - 1), self.states.levels
+        moves = (narrowed(self.states, self.persistence * math.log(level) + shocks) for level in levels)
+        transition = np.array([spread_on(levels, each, np.ones(len(each))) for each in moves])
+        return Chain(levels, transition, nodes=self.states)
+
+
+def narrowed(states: Interval, logs: Array) -> Array:
+    """Labour with the mean of `exp(logs)`, drawn in so that splitting it between nodes restores its risk."""
+    labor = np.exp(logs)
+    extra = states.blur / max(float(logs.var()), 1e-300) - _HARMLESS_BLUR
+    keep = math.sqrt(1 - min(max(extra, 0.0), 1.0))
+    inner = np.exp(keep * (logs - logs.mean()))
+    return np.asarray(inner * labor.mean() / inner.mean())
+
+
+def permanent_types(transition: Array) -> list[Array]:
+    """The sets of states that are never left."""
+    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
+    for _ in range(len(transition).bit_length()):
+        if reach.all():
+            break
+        reach = reach.astype(np.float32) @ reach.astype(np.float32) > 0
+    returns = (reach <= reach.T).all(axis=1)
+    return [np.flatnonzero(reach[first]) for first in np.unique(reach[returns].argmax(axis=1))]
+
+
+def _long_run(transition: Array, types: list[Array], start: Array | None) -> Array:
+    arrived = np.zeros(len(transition))
+    if start is None or len(types) == 1:
+        arrived[types[0]] = 1.0
+    else:
+        passing = np.setdiff1d(np.arange(len(start)), np.concatenate(types))
+        visits = np.linalg.solve(
+            np.eye(len(passing)) - transition[np.ix_(passing, passing)].T, start[passing]
+        )
+        arrived = start + visits @ transition[passing]
+    shares = np.zeros(len(transition))
+    for each in types:
+        shares[each] = arrived[each].sum() * _balance(transition[np.ix_(each, each)])
+    return np.asarray(shares / shares.sum())
+
+
+def _balance(moves: Array) -> Array:
+    """By Grassmann, Taksar and Heyman's (1985) elimination, which stays exact when moves are very rare."""
+    for last in range(len(moves) - 1, 0, -1):
+        moves[:last, last] /= moves[last, :last].sum()
+        moves[:last, :last] += np.outer(moves[:last, last], moves[last, :last])
+    shares = np.ones(len(moves))
+    for state in range(1, len(moves)):
+        shares[state] = shares[:state] @ moves[:state, state]
+    return np.asarray(shares / shares.sum())

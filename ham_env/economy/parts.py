@@ -1,0 +1,134 @@
+"""What every part of an economy shares: parameters declared once, with defaults, checks and meanings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from ham_env import checks
+
+T = TypeVar("T")
+
+
+class Check(Protocol):
+    """Returns a value in a form that can be hashed, or raises. `str` says what it allows."""
+
+    def __call__(self, name: str, value: Any) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Number:
+    """A finite number. `ends` says which of the two bounds count, as in "(]"."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    ends: str = "[]"
+
+    def __call__(self, name: str, value: Any) -> float:
+        return checks.number(name, value, self.low, self.high, self.ends)
+
+    def __str__(self) -> str:
+        return checks.interval(self.low, self.high, self.ends)
+
+
+@dataclass(frozen=True)
+class Whole:
+    low: int
+    high: int
+
+    def __call__(self, name: str, value: Any) -> int:
+        return checks.integer(name, value, self.low, self.high)
+
+    def __str__(self) -> str:
+        return f"{self.low} to {self.high}"
+
+
+@dataclass(frozen=True)
+class Choice:
+    words: tuple[str, ...]
+
+    def __call__(self, name: str, value: Any) -> str:
+        return checks.choice(name, value, self.words)
+
+    def __str__(self) -> str:
+        return " or ".join(self.words)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A list of numbers or, with two axes, a table."""
+
+    axes: int = 1
+
+    def __call__(self, name: str, value: Any) -> tuple[Any, ...]:
+        rows = checks.array(name, value, self.axes).tolist()
+        return tuple(rows if self.axes == 1 else map(tuple, rows))
+
+    def __str__(self) -> str:
+        return "a list" if self.axes == 1 else "a table"
+
+
+POSITIVE = Number(0, ends="(]")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    meaning: str
+    check: Check
+    money: bool
+    optional: bool
+
+
+def parameter(
+    default: T, meaning: str, check: Check | None = None, *, money: bool = False, optional: bool = False
+) -> T:
+    """Declare a field of a part as a parameter, which `gym.make`, `--set` and TOML files can then set.
+
+    Args:
+        default: None stands for a value that the part works out itself.
+        meaning: One line, for the help and the manual.
+        check: By default, any finite number passes.
+        money: Its value depends on the unit of money.
+        optional: It is left out of an economy's `arguments` while it has this default.
+    """
+    declared = Parameter(meaning, check or Number(), money, optional)
+    return field(default=default, metadata={"parameter": declared})
+
+
+@dataclass(frozen=True)
+class Part:
+    """A frozen dataclass whose parameters are checked when it is made."""
+
+    def __post_init__(self) -> None:
+        for name, declared in self.parameters().items():
+            if not (getattr(self, name) is None and getattr(type(self), name) is None):
+                vars(self)[name] = declared.check(name, getattr(self, name))
+
+    @classmethod
+    def parameters(cls) -> dict[str, Parameter]:
+        return {each.name: each.metadata["parameter"] for each in fields(cls) if "parameter" in each.metadata}
+
+    def set(self, arguments: Mapping[str, Any]) -> Self:
+        """This part, with those of the arguments that are its own."""
+        own = {name: value for name, value in arguments.items() if name in self.parameters()}
+        return replace(self, **own) if own else self
+
+    def values(self) -> dict[str, Any]:
+        """The arguments that rebuild this part, as JSON values."""
+        return {
+            name: plain(getattr(self, name))
+            for name, declared in self.parameters().items()
+            if not (declared.optional and getattr(self, name) == getattr(type(self), name))
+        }
+
+    def notes(self) -> list[str]:
+        """What was done with the parameters that a user might not expect."""
+        return []
+
+
+def plain(value: Any) -> Any:
+    return np.asarray(value).tolist()

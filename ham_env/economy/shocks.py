@@ -1,0 +1,193 @@
+"""Shocks: the parts that say how a household's labour moves."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.economy import discretize
+from ham_env.economy.chain import BoundedAR1, Chain, Process, permanent_types
+from ham_env.economy.parts import POSITIVE, Choice, Number, Numbers, Part, parameter
+
+MAX_STATES = 400
+_METHODS = {"tauchen": discretize.tauchen, "rouwenhorst": discretize.rouwenhorst}
+_CERTAIN = Chain(np.ones(1), np.ones((1, 1)))
+_SD = "The long-run standard deviation of log labour"
+_PERSISTENCE = "The autocorrelation of log labour"
+
+
+@dataclass(frozen=True)
+class Shocks(Part):
+    def process(self, wage: float) -> Process:
+        raise ValueError(f"{type(self).__name__} must define process(wage)")
+
+    @property
+    def follows_wage(self) -> bool:
+        """Whether the process depends on the wage. A learner is told that much, and not how."""
+        return False
+
+    @property
+    def start(self) -> Array | None:
+        """The population's share in each of the chain's states, where the user has said. Learners know it."""
+        return None
+
+
+@dataclass(frozen=True)
+class MarkovLabor(Shocks):
+    """Any finite chain."""
+
+    labor: tuple[float, ...] = parameter(
+        (0.0, 1.0), "Labour in each state. States may share a level", Numbers()
+    )
+    transition: tuple[tuple[float, ...], ...] = parameter(
+        ((0.5, 0.5), (0.1, 0.9)), "Row i has the chances of each state after state i", Numbers(2)
+    )
+    shares: tuple[float, ...] | None = parameter(
+        None,
+        "The population's share in each state. Needed only to weigh permanent types",
+        Numbers(),
+        optional=True,
+    )
+    job_loss_elasticity: float = parameter(
+        0.0,
+        "The odds of falling to the lowest level are multiplied by wage / reference_wage to this power",
+        Number(-10, 10),
+    )
+    reference_wage: float = parameter(1.0, "The wage at which transition holds as given", POSITIVE)
+
+    def process(self, wage: float) -> Process:
+        chain = self._chain
+        if not self.follows_wage:
+            return chain
+        lowest, transition = chain.levels == chain.levels.min(), chain.transition.copy()
+        transition[np.ix_(~lowest, lowest)] *= (wage / self.reference_wage) ** self.job_loss_elasticity
+        return Chain(chain.levels, transition, self.start)
+
+    @property
+    def follows_wage(self) -> bool:
+        return self.job_loss_elasticity != 0
+
+    @property
+    def start(self) -> Array | None:
+        """Each type's weight, and nothing of how it spreads over the type's states."""
+        if self.shares is None:
+            return None
+        chain, start = self._chain, np.zeros(len(self.labor))
+        for each in chain.types:
+            start[each] = chain.shares[each].sum() / len(each)
+        return start
+
+    def notes(self) -> list[str]:
+        notes = []
+        sums = {"the rows of transition": np.sum(self.transition, axis=1), "shares": np.sum(self.shares or 1)}
+        for name, total in sums.items():
+            if np.abs(total - 1).max() > 1e-6:
+                worst = np.ravel(total)[np.abs(total - 1).argmax()]
+                notes.append(f"{name} look rounded (one sum is {worst:.6g}), and were rescaled to sum to 1")
+        if self.shares is not None and len(self._chain.types) == 1:
+            long_run = Chain(np.ones(len(self.labor)), np.array(self.transition)).shares  # in the given order
+            if np.abs(long_run - self.shares).max() > 0.01:
+                notes.append(
+                    "shares has no effect, because transition has no permanent types: its own long-run "
+                    f"shares are {checks.shown(long_run.round(4))}"
+                )
+        return notes
+
+    @cached_property
+    def _chain(self) -> Chain:
+        levels, transition, size = np.array(self.labor), np.array(self.transition), len(self.labor)
+        if not 1 <= size <= MAX_STATES:
+            raise ValueError(f"labor must have from 1 to {MAX_STATES} levels, got {size}")
+        if levels.min() < 0 or levels.max() > 1e12:
+            raise ValueError(f"labor levels must lie in [0, 1e12], got {checks.shown(levels)}")
+        if transition.shape != (size, size):
+            raise ValueError(f"transition must be {size} by {size}, like labor, got shape {transition.shape}")
+        turned = np.abs(transition.sum(axis=0) - 1).max() < 1e-3
+        for index, row in enumerate(transition):
+            _check_chances(f"transition row {index}", row, ". Its columns do: transpose it" * bool(turned))
+        if self.shares is None:
+            return Chain(levels, transition)
+        if len(self.shares) != size:
+            raise ValueError(f"shares must have {size} entries, like labor, got {checks.shown(self.shares)}")
+        _check_chances("shares", np.array(self.shares))
+        return Chain(levels, transition, np.array(self.shares))
+
+
+def _check_chances(name: str, chances: Array, hint: str = "") -> None:
+    if chances.min() < 0:
+        raise ValueError(f"{name} must have no negative entry, got {chances.min():g}")
+    # Each printed entry may be off by half of its last digit. Papers print two decimals or more.
+    decimals = next((k for k in range(2, 7) if np.abs(chances.round(k) - chances).max() < 1e-9), 7)
+    if abs(chances.sum() - 1) > min(len(chances) * 0.5 * 10.0**-decimals, 0.03) + 1e-6:
+        raise ValueError(f"{name} must sum to 1, but sums to {chances.sum():.8g}{hint}")
+
+
+@dataclass(frozen=True)
+class DiscreteAR1(Shocks):
+    """An AR(1) in log labour, on a finite chain."""
+
+    income_sd: float = parameter(0.4, _SD, discretize.SD)
+    income_persistence: float = parameter(0.6, _PERSISTENCE, discretize.PERSISTENCE)
+    income_states: int = parameter(7, "The number of states", discretize.STATES)
+    income_method: str = parameter(
+        "tauchen",
+        "Tauchen's chain spans ±3 income_sd. Rouwenhorst's matches both moments exactly",
+        Choice(tuple(_METHODS)),
+    )
+
+    def process(self, wage: float) -> Process:
+        return self._chain
+
+    def notes(self) -> list[str]:
+        chain = self._chain
+        if chain.riskless:
+            return []
+        logs = np.log(chain.levels) - chain.shares @ np.log(chain.levels)
+        variance = chain.shares @ logs**2
+        # From the mean squared change, which keeps its digits when persistence is next to 1.
+        decay = chain.shares @ (chain.transition * (logs - logs[:, None]) ** 2).sum(axis=1) / (2 * variance)
+        # Table II's own chains are up to 17% too wide, and are the standard all the same.
+        if (
+            abs(math.sqrt(variance) / self.income_sd - 1) < 0.2
+            and abs(decay / (1 - self.income_persistence) - 1) < 0.15
+        ):
+            return []
+        return [
+            f"the chain is not the process that was asked for: its persistence is {1 - decay:.6g}, not "
+            f"{self.income_persistence:g}, and its standard deviation {math.sqrt(variance):.3g}, not "
+            f'{self.income_sd:g}. Set income_method="rouwenhorst", which matches both, or raise income_states'
+        ]
+
+    @cached_property
+    def _chain(self) -> Chain:
+        if self.income_sd == 0:
+            return _CERTAIN
+        method = _METHODS[self.income_method]
+        labor, transition = method(self.income_states, self.income_sd, self.income_persistence)
+        if len(permanent_types(np.where(transition > 1e-100, transition, 0.0))) > 1:
+            raise ValueError(
+                f"at income_persistence={self.income_persistence:g}, Tauchen's chain never leaves its "
+                f"states. "
+                'Set income_method="rouwenhorst"'
+            )
+        return Chain(labor, transition)
+
+
+@dataclass(frozen=True)
+class ContinuousAR1(Shocks):
+    """An AR(1) in log labour, with uniform innovations."""
+
+    income_sd: float = parameter(0.3, _SD, Number(0, 0.6))
+    income_persistence: float = parameter(0.6, _PERSISTENCE, Number(0, 0.9))
+
+    def process(self, wage: float) -> Process:
+        return self._process
+
+    @cached_property
+    def _process(self) -> Process:
+        return BoundedAR1(self.income_sd, self.income_persistence) if self.income_sd > 1e-6 else _CERTAIN

@@ -1,0 +1,138 @@
+"""The states of labour, as an observation shows them: its entries after the assets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+
+
+class States(Protocol):
+    """`entries` are always rows of `width` numbers, the first of which is labour."""
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def levels(self) -> Array:
+        """Labour in each state of the solvers' finite chain."""
+
+    @property
+    def pieces(self) -> int:
+        """How many functions a learner fits to cover all states."""
+
+    @property
+    def inputs(self) -> int:
+        """How many of the entries each of those functions reads."""
+
+    def show(self, index: Any) -> list[Any]:
+        """The entries of the chain's states, as columns."""
+
+    def piece(self, entries: Array) -> Array: ...
+
+    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+        """The states of the chain that stand for each row, and their weights."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Finitely many states. Where two share a labour level, the state's index follows it."""
+
+    labor: tuple[float, ...]
+
+    inputs = 0
+
+    @cached_property
+    def levels(self) -> Array:
+        return np.array(self.labor)
+
+    @cached_property
+    def width(self) -> int:
+        return 2 if repeats(self.levels) else 1
+
+    @property
+    def pieces(self) -> int:
+        return len(self.labor)
+
+    def show(self, index: Any) -> list[Any]:
+        labor = self.labor[index] if isinstance(index, int) else self.levels.take(index)
+        return [labor] if self.width == 1 else [labor, index]
+
+    def piece(self, entries: Array) -> Array:
+        """Each row's state, allowing for float32 rounding."""
+        labor, levels = entries[:, 0], self.levels
+        if self.width == 1:
+            index = np.searchsorted((levels[1:] + levels[:-1]) / 2, labor)
+        else:
+            index = np.clip(entries[:, 1], 0, len(levels) - 1).astype(np.intp)
+            if (strange := index != entries[:, 1]).any():
+                checks.integer("an observation's state", float(entries[strange, 1][0]), 0, len(levels) - 1)
+        if (strange := np.abs(labor - levels[index]) > 1e-5 * levels.max()).any():
+            allowed = ", ".join(f"{level:.6g}" for level in levels)
+            order = ", in the order of the states" if self.width > 1 else ""
+            raise ValueError(f"labor must be one of [{allowed}]{order}, got {labor[strange][0]:g}")
+        return np.asarray(index)
+
+    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+        return [(self.piece(entries), np.ones(len(entries)))]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Continuous labour, which the solvers follow on `NODES` levels."""
+
+    low: float
+    high: float
+
+    NODES = 49
+    width = pieces = inputs = 1
+
+    @cached_property
+    def levels(self) -> Array:
+        return np.geomspace(self.low, self.high, self.NODES)
+
+    @property
+    def blur(self) -> float:
+        """The variance that log labour gains when it is split between its two nearest levels."""
+        return (math.log(self.high / self.low) / (self.NODES - 1)) ** 2 / 6
+
+    def show(self, index: Any) -> list[Any]:
+        return [self.levels.take(index)]
+
+    def piece(self, entries: Array) -> Array:
+        return np.zeros(len(entries), np.intp)
+
+    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+        below, above = bracket(self.levels, entries[:, 0])
+        return [(below, 1 - above), (below + 1, above)]
+
+
+def repeats(levels: Array) -> bool:
+    """Whether a float32 observation of labour alone could not tell the states apart."""
+    rising = np.sort(levels)
+    return bool((np.diff(rising) <= 1e-6 * rising[1:]).any())
+
+
+def typical_level(levels: Array) -> float:
+    """The middle one of the positive levels. It scales with the unit of money."""
+    positive = np.sort(levels[levels > 0])
+    return float(positive[len(positive) // 2])
+
+
+def bracket(grid: Array, points: Array) -> tuple[Array, Array]:
+    """For each point, the node below it and the weight that linear interpolation gives the node above."""
+    below = np.clip(np.searchsorted(grid, points, side="right") - 1, 0, len(grid) - 2)
+    return below, np.clip((points - grid[below]) / (grid[below + 1] - grid[below]), 0.0, 1.0)
+
+
+def spread_on(grid: Array, points: Array, weights: Array) -> Array:
+    """Mass on the grid, each point's split between its neighbours so that the mean is kept."""
+    below, above = bracket(grid, points)
+    size = len(grid)
+    return np.bincount(below, weights * (1 - above), size) + np.bincount(below + 1, weights * above, size)
