@@ -5,12 +5,12 @@ import sys
 import gymnasium as gym
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 
 import ham_env
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40_000
-env = gym.make("Aiyagari-v0")
-households = make_vec_env(lambda: gym.make("Aiyagari-v0"), n_envs=16, seed=0)
+households = VecNormalize(make_vec_env(lambda: gym.make("Aiyagari-v0"), n_envs=16, seed=0), gamma=0.95)
 model = PPO(
     "MlpPolicy",
     households,
@@ -21,6 +21,6 @@ model = PPO(
     seed=0,
 )
 
-print(f"Untrained, PPO loses {ham_env.evaluate(model, env).consumption_loss:.2%}")
+print(f"Untrained, PPO loses {ham_env.evaluate(model, households).consumption_loss:.2%}")
 model.learn(steps)
-print(f"After {steps:,} steps it loses {ham_env.evaluate(model, env).consumption_loss:.2%}")
+print(f"After {steps:,} steps it loses {ham_env.evaluate(model, households).consumption_loss:.2%}")

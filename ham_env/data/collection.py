@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from ham_env import checks
@@ -12,7 +11,9 @@ from ham_env.checks import Array
 from ham_env.data.behaviors import TIERS, behavior_policy
 from ham_env.data.transitions import Transitions
 from ham_env.economy.budget import columns
-from ham_env.economy.economy import HORIZON, Economy, economy_of
+from ham_env.economy.economy import HORIZON, Economy
+from ham_env.envs.translation import translated
+from ham_env.envs.wrappers import view_of
 from ham_env.population.simulation import Households
 
 _BLOCK = 65_536  # independent rows made at a time, to stay in the cache. Released datasets depend on it.
@@ -38,7 +39,9 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     `behavior="uniform"` draws independent states and actions, as the paper does. Any other tier's name, or
     any policy, gives trajectories from the reset distribution, as long as the environment's time limit.
     """
-    economy, horizon = economy_of(env), _horizon(env)
+    view = view_of(env)
+    view.require_bare("collect")
+    economy, horizon = view.economy, min(view.time_limits, default=HORIZON)
     size, seed = checks.integer("size", size, 1, max_rows(economy)), checks.seed(seed)
     named = isinstance(behavior, str)
     name = checks.choice("behavior", behavior, TIERS) if named else type(behavior).__name__
@@ -50,17 +53,18 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     episodes = -(-size // steps)
     before, after = (np.empty((episodes, steps, seen_size), np.float32) for _ in range(2))
     actions, rewards = np.empty((episodes, steps, action_size), np.float32), np.empty((episodes, steps))
-    for first in range(0, episodes, _BLOCK):
-        block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
-        households = (
-            _scattered(economy, count, draws) if name == "uniform" else Households(economy, count, draws)
-        )
-        habits, seen = households.adopt(policy), households.observations()
-        for step in range(steps):
-            before[block, step] = seen
-            actions[block, step] = households.choose(habits)
-            rewards[block, step] = households.step(actions[block, step])
-            after[block, step] = seen = households.observations()
+    with translated(policy, view) as bare:
+        for first in range(0, episodes, _BLOCK):
+            block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
+            households = (
+                _scattered(economy, count, draws) if name == "uniform" else Households(economy, count, draws)
+            )
+            habits, seen = households.adopt(bare), households.observations()
+            for step in range(steps):
+                before[block, step] = seen
+                actions[block, step] = households.choose(habits)
+                rewards[block, step] = households.step(actions[block, step])
+                after[block, step] = seen = households.observations()
 
     timeouts = np.zeros(size, bool)
     timeouts[steps - 1 :: steps] = timeouts[-1] = True
@@ -85,22 +89,3 @@ def _scattered(economy: Economy, size: int, draws: RawDraws) -> Households:
     households.holdings = list(columns(np.column_stack(households.holdings).astype(np.float32)))
     households.state = economy.income.spread(draws.random(size))
     return households
-
-
-def _horizon(env: Any) -> int:
-    """The time limit. Wrappers that change the rows are refused, because logging would bypass them."""
-    changers = (gym.ObservationWrapper, gym.ActionWrapper, gym.RewardWrapper)
-    changers += (
-        gym.vector.VectorObservationWrapper,
-        gym.vector.VectorActionWrapper,
-        gym.vector.VectorRewardWrapper,
-    )  # type: ignore[assignment]
-    limits = []
-    while env is not None:
-        if isinstance(env, changers):
-            raise ValueError(f"collect logs the economy itself, and cannot apply {type(env).__name__}")
-        limits += [
-            vars(env)[name] for name in ("_max_episode_steps", "max_episode_steps") if name in vars(env)
-        ]
-        env = vars(env).get("env")
-    return int(min(limits, default=HORIZON))

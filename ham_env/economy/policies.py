@@ -16,6 +16,7 @@ from ham_env.economy.task import Task
 
 _nodes, _weights = np.polynomial.legendre.leggauss(48)
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2  # Gauss-Legendre on [0, 1]
+_EDGE = 1 + 1e-5
 
 
 class Predictor(Protocol):
@@ -109,10 +110,14 @@ def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = N
         policy = policy.for_task(task)
         if draws is not None:
             return policy.sample(observations, draws)
+    return np.asarray(np.clip(ask(policy, task, observations.astype(np.float32)), -1.0, 1.0))
+
+
+def ask(policy: Policy, task: Task, batch: Array) -> Array:
+    """The actions as the policy gives them, which may be outside the box."""
     function: Any = getattr(policy, "predict", policy)
     if not callable(function):
         raise ValueError(f"a policy must be a function or have a predict method, got {checks.shown(policy)}")
-    batch = observations.astype(np.float32)
     # Stable-Baselines3 explores unless told not to, and returns its hidden state too.
     answer = function(batch, deterministic=True) if _takes_deterministic(function) else function(batch)
     actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float)
@@ -120,7 +125,21 @@ def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = N
     if actions.shape != shape:
         raise ValueError(f"the policy must return actions of shape {shape}, got shape {actions.shape}")
     checks.finite("the policy's actions", actions)
-    return np.asarray(np.clip(actions, -1.0, 1.0))
+    return actions
+
+
+def count_outside(actions: Array) -> int:
+    """The rows that are outside the box by more than rounding."""
+    if actions.min() >= -_EDGE and actions.max() <= _EDGE:
+        return 0
+    return int((np.abs(actions) > _EDGE).any(axis=1).sum())
+
+
+def outside_note(whose: str, share: float) -> str:
+    return (
+        f"{100 * share:.3g}% of {whose} are outside the box [-1, 1], and count as its nearest edge. An "
+        "action is not an amount: -1 saves the least that the budget set allows, and 1 the most"
+    )
 
 
 def action_distribution(policy: Policy, task: Task, observations: Array) -> tuple[Array, Array]:

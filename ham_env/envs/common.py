@@ -12,22 +12,24 @@ from gymnasium.spaces import Box
 from ham_env import checks
 from ham_env.catalog import announce, make_economy
 from ham_env.checks import Array
+from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.states import States
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _OPTIONS = ("assets", "labor", "state")
+_FLOAT32 = 2.0**-23
 
 
-class PlainSpec:
-    """Keeps the arguments in an environment's `spec` as JSON values, even if arrays were passed."""
+class HoldsEconomy:
+    """Keeps an environment's `spec` true to its economy, in JSON values, and its parameters fixed."""
 
     economy: Economy
 
     @property
     def spec(self) -> Any:
-        return vars(self).get("_spec")
+        return getattr(self, "_spec", None)
 
     @spec.setter
     def spec(self, spec: Any) -> None:
@@ -35,6 +37,35 @@ class PlainSpec:
         self._spec = spec and replace(
             spec, kwargs={k: plain.get(k, given) for k, given in spec.kwargs.items()}
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        before = getattr(self, "economy", None)
+        if before is not None and (refusal := fixed_parameter(before, name, value)):
+            raise AttributeError(refusal)
+        super().__setattr__(name, value)
+        if name == "economy" and before is not None and self.spec:
+            moved = {k: now for k, now in value.arguments.items() if now != before.arguments.get(k)}
+            self._spec = replace(self.spec, kwargs={**self.spec.kwargs, **moved})
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Gymnasium 1.1 and later ask here first, and put what nobody claims on the outermost wrapper."""
+        claimed = force or hasattr(self, name) or name in self.economy.parameters
+        if claimed:
+            setattr(self, name, value)
+        return claimed
+
+
+def fixed_parameter(economy: Economy, name: str, value: Any) -> str | None:
+    """Why setting this attribute would not do what it seems to, if it names a parameter of the economy."""
+    if (
+        name.startswith("_")
+        or name not in economy.parameters
+        or np.array_equal(value, economy.arguments.get(name, ()))
+    ):
+        return None
+    way = f'gym.make("{economy.id}", {name}={checks.shown(value)})'
+    way += ", or set z on an EquilibriumWrapper" if name == "z" else ""
+    return f"{name} is fixed once an environment is made. Make another with {way}"
 
 
 def economy_for(economy: str | Economy, arguments: Mapping[str, Any]) -> Economy:
@@ -77,13 +108,21 @@ def start(
     if options.keys() - {"assets"}:
         state = income.state(np.tile(_entries(income.states, options), (size, 1)))
     if "assets" in options:
-        assets = checks.array("assets", np.atleast_1d(options["assets"]), 1)
-        if len(assets) != budget.assets:
-            raise ValueError(f"assets must have {budget.assets} entries, got {checks.shown(assets)}")
-        for amount in (*assets.tolist(), float(assets.sum())):
-            checks.number("assets", amount, budget.min_assets, budget.max_assets)
-        holdings = [np.full(size, amount) for amount in assets]
+        holdings = [np.full(size, amount) for amount in _holdings(budget, options["assets"])]
     return holdings, state
+
+
+def _holdings(budget: Budget, given: Any) -> Array:
+    """The assets asked for. A float32 observation may lie just past a limit, and is put on it."""
+    assets = checks.array("assets", np.atleast_1d(given), 1)
+    if len(assets) != budget.assets:
+        raise ValueError(f"assets must have {budget.assets} entries, got {checks.shown(assets)}")
+    low, high = budget.min_assets, budget.max_assets
+    for amount in (*assets.tolist(), float(assets.sum())):
+        if not low * (1 + _FLOAT32) <= amount <= high * (1 + _FLOAT32):
+            checks.number("assets", amount, low, high)
+    assets = np.clip(assets, low, high)
+    return np.asarray(assets * (high / assets.sum()) if assets.sum() > high else assets)
 
 
 def _entries(states: States, options: Mapping[str, Any]) -> list[float]:

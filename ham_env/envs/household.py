@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -14,7 +15,16 @@ from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import common
 
 
-class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
+@dataclass(slots=True)
+class _Household:
+    """What a step changes. It is kept apart, since setting an environment's attributes is slow."""
+
+    holdings: list[float]
+    state: Any = None
+    labor: float = 0.0
+
+
+class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     """A household that saves against shocks to its labour, under prices `z = (wage, *rents)`.
 
     ## Observation
@@ -54,9 +64,7 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
         self.observation_space = common.observation_space(self.economy)
         self.action_space = common.action_space(self.economy)
         self._shape = (self.economy.task.action_size,)
-        self._holdings: list[float] = []
-        self._state: Any = None
-        self._labor = 0.0
+        self._now = _Household([])
         self._history: deque[list[float]] = deque(maxlen=HORIZON)
 
     @property
@@ -72,7 +80,8 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
         return self._enter([held.item() for held in holdings], state.item()), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._state is None:
+        now = self._now
+        if now.state is None:
             raise gym.error.ResetNeeded("call reset before step")
         # Python floats, because NumPy's overhead on one number is several times the arithmetic.
         entries = np.asarray(action)
@@ -85,9 +94,9 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
                 choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
 
         economy = self.economy
-        cash = economy.budget.cash(self._holdings, self._labor)
+        cash = economy.budget.cash(now.holdings, now.labor)
         total, holdings = economy.budget.savings(cash, choice)
-        state = economy.income.step(self._state, self.np_random.random())
+        state = economy.income.step(now.state, self.np_random.random())
         return self._enter(holdings, state), economy.utility(cash - total), False, False, {"clipped": clipped}
 
     def render(self) -> Any:
@@ -95,7 +104,8 @@ class HouseholdEnv(common.PlainSpec, gym.Env[Array, Array]):
 
     def _enter(self, holdings: list[float], state: Any) -> Array:
         entries = self.economy.income.show(state)
-        self._holdings, self._state, self._labor = holdings, state, entries[0]
+        now = self._now
+        now.holdings, now.state, now.labor = holdings, state, entries[0]
         observation = holdings + entries
         if self.render_mode:
             self._history.append(observation)

@@ -28,6 +28,11 @@ ACTIONS = _gymnasium("ClipAction RescaleAction")
 OBSERVATIONS = _gymnasium(
     "RescaleObservation NormalizeObservation DtypeObservation FlattenObservation ReshapeObservation"
 )
+# Those that their constructor's arguments do not rebuild, or that may not pickle.
+HOLD_STATE = _gymnasium("NormalizeObservation TransformReward")
+# They hold many single environments, in this process or in others.
+LOCAL_COPIES = {"gymnasium:SyncVectorEnv", "stable_baselines3:DummyVecEnv"}
+REMOTE_COPIES = {"gymnasium:AsyncVectorEnv", "stable_baselines3:SubprocVecEnv"}
 
 
 def kind_of(entry_point: str) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -13,13 +15,26 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import common
+from ham_env.envs.seeds import Streams
 
 MAX_HOUSEHOLDS = 20_000_000
 _BLOCK = 8192  # households stepped at a time, so that their temporary arrays stay in the cache
 
 
-class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Array]):
-    """`num_envs` copies of `HouseholdEnv`. The step after a truncation is a reset, with reward 0."""
+@dataclass(slots=True)
+class _Clock:
+    """Steps since the reset: one number, until a `reset_mask` puts the households out of step."""
+
+    steps: int = 0
+    ages: Array | None = None
+
+
+class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `HouseholdEnv`. The step after a truncation is a reset, with reward 0.
+
+    `max_episode_steps=-1` never truncates. `reset` takes one seed, or a list with one for each household,
+    which is slower. `options={"reset_mask": mask}` resets only the households that the mask marks.
+    """
 
     metadata = dict(common.METADATA)  # noqa: RUF012
     if hasattr(gym.vector, "AutoresetMode"):  # Gymnasium 1.1 and later
@@ -29,13 +44,16 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         self,
         num_envs: int = 1,
         economy: str | Economy = "Aiyagari-v0",
-        max_episode_steps: int = HORIZON,
+        max_episode_steps: int | None = HORIZON,
         render_mode: str | None = None,
         **arguments: Any,
     ) -> None:
         self.economy = common.economy_for(economy, arguments)
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_HOUSEHOLDS // self.economy.budget.assets)
-        self.max_episode_steps = checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
+        limit = HORIZON if max_episode_steps is None else max_episode_steps
+        self.max_episode_steps = (
+            -1 if limit == -1 else checks.integer("max_episode_steps, unless it is -1,", limit, 1, 2**62)
+        )
         self.render_mode = common.check_render_mode(render_mode)
         self.single_observation_space = common.observation_space(self.economy)
         self.single_action_space = common.action_space(self.economy)
@@ -43,18 +61,28 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._blocks = [slice(first, first + _BLOCK) for first in range(0, self.num_envs, _BLOCK)]
         self._households: dict[int, tuple[list[Array], Array, Array]] = {}  # by each block's first row
-        self._steps = 0
+        self._clock = _Clock()
+        self._streams: Streams | None = None
         self._history: deque[Array] = deque(maxlen=HORIZON)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=None if seed is None else checks.seed(seed))
-        holdings, state = common.start(self.economy, self.np_random, self.num_envs, options)
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {checks.shown(mask)}")
+        self._seed(seed, mask)
+        if not mask.all():
+            observations = self._restart(mask, options)
+            if self._history:
+                self._history[-1] = observations.copy()
+            return observations, {}
+        holdings, state = common.start(self.economy, self._streams or self.np_random, self.num_envs, options)
         observations = np.empty((self.num_envs, self.economy.task.observation_size), np.float32)
         for block in self._blocks:
             self._enter(block, [held[block] for held in holdings], state[block], observations)
-        self._steps = 0
+        self._clock = _Clock()
         self._history.clear()
         self._remember(observations)
         return observations, {}
@@ -71,28 +99,68 @@ class HouseholdVectorEnv(common.PlainSpec, gym.vector.VectorEnv[Array, Array, Ar
         if not (choice.min() >= -1.0 and choice.max() <= 1.0):
             checks.finite("actions", choice)
             info["clipped"], choice = (np.abs(choice) > 1.0).any(axis=1), np.clip(choice, -1.0, 1.0)
-        if self._steps == self.max_episode_steps:
+        clock, limit = self._clock, self.max_episode_steps
+        over = np.zeros(size, bool) if clock.ages is None else clock.ages == limit
+        if clock.ages is None and clock.steps == limit:
             return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
 
         observations, rewards = np.empty((size, economy.task.observation_size), np.float32), np.empty(size)
+        own_draws = self._streams.step(over) if self._streams else None
         for block in self._blocks:
             holdings, state, labor = self._households[block.start]
             cash = economy.budget.cash(holdings, labor)
             total, holdings = economy.budget.savings(cash, choice[block].T.astype(float, copy=False))
             rewards[block] = economy.utility(cash - total)
-            self._enter(
-                block, holdings, economy.income.step(state, self.np_random.random(len(state))), observations
-            )
-        self._steps += 1
+            draws = self.np_random.random(len(state)) if own_draws is None else own_draws[block]
+            self._enter(block, holdings, economy.income.step(state, draws), observations)
+        if clock.ages is None:
+            clock.steps += 1
+            truncated = np.full(size, clock.steps == limit)
+        else:
+            clock.ages += 1
+            if over.any():
+                observations, rewards[over] = self._restart(over, {}), 0.0
+                info = {"clipped": info["clipped"] & ~over, "_clipped": ~over}
+            truncated = clock.ages == limit
         self._remember(observations)
-        truncated = np.full(size, self._steps == self.max_episode_steps)
         return observations, rewards, np.zeros(size, bool), truncated, info
 
     def render(self) -> Any:
         if not self.render_mode:
             return None
         paths = np.stack(self._history, axis=1).tolist()
+        if self._clock.ages is not None:
+            paths = [path[-1 - age :] for path, age in zip(paths, self._clock.ages.tolist(), strict=True)]
         return tuple(common.picture(self.economy, path) for path in paths)
+
+    def _seed(self, seed: Any, mask: Array) -> None:
+        if np.ndim(seed) == 0:
+            if seed is not None:
+                super().reset(seed=checks.seed(seed))
+                self._streams = None
+            return
+        if len(seed) != self.num_envs:
+            raise ValueError(f"a list of seeds must have {self.num_envs} entries, got {len(seed)}")
+        self._streams = self._streams or Streams(self.np_random.spawn(self.num_envs))
+        self._streams.reseed(seed, np.flatnonzero(mask))
+
+    def _restart(self, mask: Array, options: dict[str, Any]) -> Array:
+        """Reset some households, and return everyone's observations."""
+        if not self._households:
+            raise gym.error.ResetNeeded("reset every household before you use reset_mask")
+        observations = np.empty((self.num_envs, self.economy.task.observation_size), np.float32)
+        for block in self._blocks:
+            holdings, state, _ = self._households[block.start]
+            if len(rows := np.flatnonzero(mask[block])):
+                draws = self._streams[block.start + rows] if self._streams else self.np_random
+                fresh, fresh_state = common.start(self.economy, draws, len(rows), options)
+                for column, new in zip([*holdings, state], [*fresh, fresh_state], strict=True):
+                    column[rows] = new
+            self._enter(block, holdings, state, observations)
+        if self._clock.ages is None:
+            self._clock.ages = np.full(self.num_envs, self._clock.steps)
+        self._clock.ages[mask] = 0
+        return observations
 
     def _enter(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
         entries = self.economy.income.show(state)

@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
-from ham_env.economy.economy import Economy, economy_of
+from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, UniformPolicy
 from ham_env.economy.portfolio import equivalent_total
 from ham_env.economy.states import spread_on
+from ham_env.envs.translation import translated
+from ham_env.envs.wrappers import view_of
 from ham_env.exact.household import cap_note, optimum_of
 from ham_env.exact.lifetime import Lifetime
 from ham_env.population.best_response import Household
@@ -61,14 +63,17 @@ def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) 
     """Score a policy: a function from observations to actions, or an object with such a `predict`.
 
     With one asset this solves the policy's Bellman equation. With several it simulates `households`.
+    The policy acts from outside the environment's wrappers: see docs/wrappers.md.
     """
-    economy = economy_of(env)
+    view = view_of(env)
+    economy = view.economy
     households, seed = checks.integer("households", households, 2, 1_000_000), checks.seed(seed)
     economy.task.check_policy(policy)
     yardstick = _yardstick(economy)
     if yardstick.note:
         warnings.warn(yardstick.note, stacklevel=2)
-    regret, error, capital = _regret(policy, yardstick.optimum, households, seed)
+    with translated(policy, view) as bare:
+        regret, error, capital = _regret(bare, yardstick.optimum, households, seed)
     loss = -yardstick.life.equivalent(-regret)
     return Score(
         value=yardstick.life.value - regret + yardstick.optimum.offset,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,9 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, acting
+from ham_env.envs.common import fixed_parameter
+from ham_env.envs.translation import translated
+from ham_env.envs.wrappers import view_of
 from ham_env.population.histogram import Distribution
 from ham_env.population.population import make_population, started_at
 
@@ -24,13 +28,18 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
     def __init__(self, env: gym.Env[Array, Array], capital: float | None = None, seed: int = 0) -> None:
         economy = economy_of(env)
-        gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
         gym.Wrapper.__init__(self, env)
-        top = None
+        top, seed = None, checks.seed(seed)
         if capital is not None:
             x, top = started_at(economy, capital)
-            self.z = economy.market.prices_at(x)
-        self._population = make_population(economy, top, checks.seed(seed))
+            self.z, capital = economy.market.prices_at(x), float(capital)
+        gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
+        self._population = make_population(economy, top, seed)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "z" and "env" in vars(self) and (refusal := fixed_parameter(self.economy, name, value)):
+            raise AttributeError(refusal)
+        super().__setattr__(name, value)
 
     @property
     def economy(self) -> Economy:
@@ -43,6 +52,13 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
     @z.setter
     def z(self, z: Sequence[float]) -> None:
         self.unwrapped.economy = self.economy.replace(z=z)  # type: ignore[attr-defined]
+        if hasattr(
+            self, "_saved_kwargs"
+        ):  # or a copy made from the spec would go back to that capital's prices
+            self._saved_kwargs = {**self._saved_kwargs, "capital": None}
+        layer: Any = self
+        while isinstance(layer, gym.Wrapper):  # each keeps a copy of the spec
+            layer._cached_spec, layer = None, layer.env
 
     @property
     def capital(self) -> float:
@@ -60,13 +76,16 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         """Ψ: move the population under `z`, and return its capital of each kind and its labour.
 
         `periods=None` moves it to its stationary distribution. A policy that has a regularized form,
-        as CFQI and the exact solution do, acts through that.
+        as CFQI and the exact solution do, acts through that. It acts from outside the wrappers that this
+        one wraps.
         """
         periods = None if periods is None else checks.integer("periods", periods, 1, 100_000)
-        economy = self.economy
+        view = view_of(self.env)
+        economy = view.economy
         economy.task.check_policy(policy)
         economy.check_prices()
-        self._population.move(economy, acting(policy), periods)
+        with translated(acting(policy), view) as bare:
+            self._population.move(economy, bare, periods)
         return self._population.capital, self._population.labor
 
     def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:

@@ -1,0 +1,172 @@
+"""An environment seen through its wrappers.
+
+Scores, data and populations come from the economy itself, never from `step`. So each wrapper must be known
+to be harmless, or be applied here, or be refused.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.economy import Economy, economy_of
+from ham_env.envs import common
+from ham_env.envs import known_wrappers as known
+from ham_env.envs.household import HouseholdEnv
+from ham_env.envs.vector import HouseholdVectorEnv
+
+_WAY = (
+    "Pass the environment without it, such as env.unwrapped, and let the policy itself do to observations "
+    "and actions what the wrapper did"
+)
+
+
+@dataclass(frozen=True)
+class Map:
+    """What a wrapper does to a batch of actions or, unless `of_actions`, of observations."""
+
+    name: str
+    of_actions: bool
+    apply: Callable[[Array], Array]
+
+    @property
+    def matters(self) -> bool:
+        """The environment clips actions anyway, and its observations are flat."""
+        return self.name not in ("ClipAction", "FlattenObservation")
+
+
+@dataclass(frozen=True)
+class View:
+    """`maps` run from the outermost wrapper inward. `rewards` names the wrappers that change rewards."""
+
+    economy: Economy
+    time_limits: tuple[int, ...] = ()
+    maps: tuple[Map, ...] = ()
+    rewards: tuple[str, ...] = ()
+
+    def require_bare(self, user: str) -> None:
+        if changers := [each.name for each in self.maps if each.matters] + list(self.rewards):
+            raise ValueError(f"{user} works on the economy itself, and cannot apply {changers[0]}. {_WAY}")
+
+    def observed(self, observations: Array) -> Array:
+        """The economy's observations, as a policy outside the wrappers gets them."""
+        for each in reversed(self.maps):
+            observations = observations if each.of_actions else each.apply(observations)
+        return observations
+
+    def enacted(self, actions: Array) -> Array:
+        """Such a policy's actions, as the economy gets them."""
+        for each in self.maps:
+            actions = each.apply(actions) if each.of_actions else actions
+        return actions
+
+
+def bare_economy(env: Any, user: str) -> Economy:
+    """The economy of an environment that no wrapper alters. `user` names who asks, for the refusal."""
+    view = view_of(env)
+    view.require_bare(user)
+    return view.economy
+
+
+def view_of(env: Any) -> View:
+    """Takes an `Economy`, a Gymnasium environment, single or vector, or a Stable-Baselines3 `VecEnv`."""
+    kind = known.kind_of(f"{type(env).__module__}:{type(env).__name__}")
+    if kind in known.LOCAL_COPIES:
+        return _agreed([view_of(each) for each in env.envs], type(env).__name__)
+    if kind in known.REMOTE_COPIES:
+        return _agreed(_remote_views(getattr(env, "env_method", None) or env.call), type(env).__name__)
+    fields = getattr(env, "__dict__", {})
+    if "venv" in fields or isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return _through(env, kind, view_of(fields.get("venv") or env.env))
+    for ours in (HouseholdEnv, HouseholdVectorEnv):
+        if isinstance(env, ours) and (type(env).step, type(env).reset) != (ours.step, ours.reset):
+            raise ValueError(
+                f"{type(env).__name__} has its own step or reset, which would be bypassed. Describe the "
+                "change as an economy, or pass a plain environment"
+            )
+    economy, limit = economy_of(env), fields.get("max_episode_steps", -1)
+    return View(economy, (limit,) if limit > 0 else ())
+
+
+def _through(wrapper: Any, kind: str, inner: View) -> View:
+    name = type(wrapper).__name__
+    if kind in known.HARMLESS:
+        for field, value in vars(wrapper).items():  # `env.discount = 0.9` lands on the outermost wrapper
+            if refusal := common.fixed_parameter(inner.economy, field, value):
+                raise ValueError(f"{field} was set on the wrapper {name}, where it has no effect: {refusal}")
+        limits = (wrapper._max_episode_steps,) if name == "TimeLimit" else ()
+        return replace(inner, time_limits=(*inner.time_limits, *limits))
+    if kind in known.REWARDS:
+        return replace(inner, rewards=(name, *inner.rewards))
+    if kind == known.VEC_NORMALIZE:
+        apply = wrapper.normalize_obs
+    elif kind in known.ACTIONS | known.OBSERVATIONS:
+        apply = _batch_form(getattr(wrapper, "wrapper", wrapper))  # a vector wrapper may hold a single one
+    else:
+        raise ValueError(f"the wrapper {name} would be bypassed, and what it does is not known here. {_WAY}")
+    return replace(inner, maps=(Map(name, kind in known.ACTIONS, apply), *inner.maps))
+
+
+def _batch_form(wrapper: Any) -> Callable[[Array], Array]:
+    name = type(wrapper).__name__
+    if name == "NormalizeObservation":
+        if wrapper.update_running_mean:
+            raise ValueError(
+                "NormalizeObservation still updates its statistics, so a policy behind it has no one score. "
+                "Freeze them first: set update_running_mean = False on that wrapper"
+            )
+        mean, scale = wrapper.obs_rms.mean, np.sqrt(wrapper.obs_rms.var + wrapper.epsilon)
+        return lambda batch: np.asarray((batch - mean) / scale, np.float32)
+    if name in ("FlattenObservation", "ReshapeObservation", "DtypeObservation"):
+        space = wrapper.observation_space
+        return lambda batch: batch.reshape(len(batch), *space.shape).astype(space.dtype)
+    return lambda batch: np.asarray(wrapper.func(batch))
+
+
+def _remote_views(call: Callable[..., Sequence[Any]]) -> list[View]:
+    """Copies in other processes. Their wrappers are rebuilt here from their specs."""
+    stateless = (known.HARMLESS | known.REWARDS | known.ACTIONS | known.OBSERVATIONS) - known.HOLD_STATE
+    # Names first: asking a copy for what it cannot pickle would end its process.
+    for name in re.findall(r"<(\w+)(?=<)", "".join(call("__str__"))):
+        if name != "HouseholdEnv" and not any(kind.endswith(f":{name}") for kind in stateless):
+            raise ValueError(f"{name} is in another process, and would be bypassed. {_WAY}")
+    views = []
+    for spec, economy in zip(*(call("get_wrapper_attr", name) for name in ("spec", "economy")), strict=True):
+        if spec is None:
+            raise ValueError("environments in other processes must come from gym.make, or be passed singly")
+        env: Any = HouseholdEnv(economy)
+        for wrapper in spec.additional_wrappers:
+            kind = known.kind_of(wrapper.entry_point)
+            if kind not in stateless:
+                raise ValueError(f"{wrapper.name} is in another process, and would be bypassed. {_WAY}")
+            if kind not in known.HARMLESS:
+                env = getattr(gym.wrappers, wrapper.name)(env, **wrapper.kwargs)
+        limit = spec.max_episode_steps
+        views.append(replace(view_of(env), time_limits=(limit,) if limit else ()))
+    return views
+
+
+def _agreed(views: Sequence[View], holder: str) -> View:
+    first, task = views[0], views[0].economy.task
+    observations = np.outer([0.0, 1.0, 2.0], np.ones(task.observation_size, np.float32))
+    actions = np.outer([-0.5, 0.25, 0.5], np.ones(task.action_size))
+    for view in views[1:]:
+        if view.economy != first.economy:
+            raise ValueError(f"the environments in this {holder} have different economies. Pass one of them")
+        if not (
+            np.array_equal(view.observed(observations), first.observed(observations))
+            and np.array_equal(view.enacted(actions), first.enacted(actions))
+        ):
+            names = ", ".join(sorted({each.name for each in (*first.maps, *view.maps)}))
+            raise ValueError(f"the environments in this {holder} differ in {names}. Pass one of them")
+    return replace(
+        first,
+        time_limits=tuple(limit for view in views for limit in view.time_limits),
+        rewards=tuple(name for view in views for name in view.rewards),
+    )
