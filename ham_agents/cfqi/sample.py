@@ -10,6 +10,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.data.consistency import reconcile
 from ham_env.data.exports import from_d3rlpy
 from ham_env.data.transitions import Transitions
 from ham_env.economy.task import Task, same_z
@@ -49,26 +50,10 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
     else:
         task, rows = built, from_d3rlpy(dataset)
 
-    budget = task.budget
-    observations, savings = task.decode(_exact_labor(task, rows["observations"]), rows["actions"])
-    following = task.observations(rows["next_observations"])
-    gap = np.abs(savings - following[:, : budget.assets]).max(axis=1)
-    if gap.max() > 1e-4 * (budget.max_assets - budget.min_assets):
-        row = gap.argmax()
-        raise ValueError(
-            f"the data does not fit the budget set at z={budget.z}: in row {row} the action saves "
-            f"{savings[row].tolist()}, but the next assets are {following[row, : budget.assets].tolist()}. "
-            "Was it logged under another z?"
-        )
+    observations, savings, following = reconcile(
+        task, rows["observations"], rows["actions"], rows["next_observations"]
+    )
     return Sample(task, observations, savings, checks.array("rewards", rows["rewards"], 1), following)
-
-
-def _exact_labor(task: Task, rows: Array) -> Array:
-    """Checked observations, with labour at its state's exact level, which float32 had rounded."""
-    rows = task.observations(rows).copy()
-    sides = task.states.lean(task.entries(rows))
-    rows[:, task.budget.assets] = sum(task.states.levels[state] * weight for state, weight in sides)
-    return rows
 
 
 def require_every_state(sample: Sample) -> None:

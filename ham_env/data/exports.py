@@ -33,13 +33,18 @@ def quiet_d3rlpy() -> Iterator[Any]:
         yield import_d3rlpy()
 
 
-def _episodes(rows: Mapping[str, Array]) -> Iterator[tuple[slice, Array]]:
-    """Each episode's rows and its observations, the final one included."""
-    ends = rows["terminals"] | rows["timeouts"]
+def episode_ends(rows: Mapping[str, Array]) -> Array:
+    """Whether each row is marked as an episode's last, or the next row does not go on from it."""
+    ends: Array = rows["terminals"] | rows["timeouts"]
     ends[:-1] |= (rows["next_observations"][:-1] != rows["observations"][1:]).any(axis=1)
     ends[-1] = True
+    return ends
+
+
+def _episodes(rows: Mapping[str, Array]) -> Iterator[tuple[slice, Array]]:
+    """Each episode's rows and its observations, the final one included."""
     start = 0
-    for stop in (np.flatnonzero(ends) + 1).tolist():
+    for stop in (np.flatnonzero(episode_ends(rows)) + 1).tolist():
         final = rows["next_observations"][stop - 1 : stop]
         yield slice(start, stop), np.concatenate([rows["observations"][start:stop], final])
         start = stop

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +17,8 @@ from ham_env.checks import Array
 from ham_env.data import exports
 from ham_env.data.files import PathLike, read_container, write_container
 from ham_env.economy.economy import HORIZON
-from ham_env.economy.task import Task
+from ham_env.economy.policies import count_outside, outside_note
+from ham_env.economy.task import Task, same_z
 
 DTYPES: dict[str, Any] = {
     "observations": np.float32,
@@ -55,6 +58,8 @@ class Transitions:
         for name, dtype in DTYPES.items():
             setattr(self, name, np.asarray(getattr(self, name), dtype=dtype))
         self.check()
+        if outside := count_outside(self.actions):
+            warnings.warn(outside_note("the dataset's actions", outside / len(self)), stacklevel=3)
 
     def check(self) -> None:
         """Raise if an array has the wrong shape, or holds NaN or infinity."""
@@ -71,6 +76,71 @@ class Transitions:
 
     def __len__(self) -> int:
         return len(self.rewards)
+
+    def __getitem__(self, rows: Any) -> Transitions:
+        """A copy of the rows that an index, a slice, a list or a mask picks. Each cut ends an episode."""
+        picked = np.atleast_1d(np.arange(len(self))[rows]) if not isinstance(rows, str | tuple) else None
+        if picked is None or picked.ndim != 1:
+            raise TypeError(
+                f"pick rows with a slice, indices or a mask, got {checks.shown(rows)}. The arrays are "
+                "attributes, such as data.rewards"
+            )
+        arrays: dict[str, Any] = {name: values[picked] for name, values in self._arrays().items()}
+        cut = np.diff(picked, append=-1) != 1
+        arrays["timeouts"] |= cut & ~arrays["terminals"]
+        return replace(self, **arrays)
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("Transitions is not iterable. Loop over its arrays, such as data.observations")
+
+    def __add__(self, other: Transitions) -> Transitions:
+        return self.concatenate([self, other]) if isinstance(other, Transitions) else NotImplemented
+
+    def __radd__(self, start: int) -> Transitions:
+        """For `sum`, which starts from 0."""
+        return self[:] if isinstance(start, int) and start == 0 else NotImplemented
+
+    @classmethod
+    def concatenate(cls, parts: Iterable[Transitions]) -> Transitions:
+        """The rows of datasets from one economy at one `z`, in order."""
+        parts = list(parts)
+        if not parts or not all(isinstance(part, Transitions) for part in parts):
+            raise ValueError(f"concatenate takes a list of Transitions, got {checks.shown(parts)}")
+        first = parts[0]
+        for part in parts[1:]:
+            first._require_same_economy(part)
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in DTYPES
+        }
+        last_rows = np.cumsum([len(part) for part in parts]) - 1
+        arrays["timeouts"][last_rows] |= ~arrays["terminals"][last_rows]
+        return replace(
+            first,
+            **arrays,
+            seed=first.seed if all(part.seed == first.seed for part in parts) else None,
+            behavior="+".join(dict.fromkeys(name for part in parts for name in part.behavior.split("+"))),
+            horizon=max(part.horizon for part in parts),
+        )
+
+    def split(
+        self, share: float = 0.8, *, seed: int | None = 0, whole_episodes: bool = True
+    ) -> tuple[Transitions, Transitions]:
+        """A random part with about this share of the rows, and the rest. Both keep the rows' order."""
+        share = checks.number("share", share, 0, 1, "()")
+        whole = checks.flag("whole_episodes", whole_episodes)
+        ends = exports.episode_ends(self._arrays()) if whole else np.ones(len(self), bool)
+        lengths = np.diff(np.flatnonzero(ends), prepend=-1)
+        if len(lengths) < 2:
+            raise ValueError(
+                "one episode cannot be split and kept whole. Set whole_episodes=False, or slice it"
+                if len(self) > 1
+                else "one transition cannot be split"
+            )
+        order = np.random.default_rng(checks.seed(seed)).permutation(len(lengths))
+        count = 1 + np.abs(np.cumsum(lengths[order])[:-1] - share * len(self)).argmin()
+        chosen = np.zeros(len(lengths), bool)
+        chosen[order[:count]] = True
+        return self[np.repeat(chosen, lengths)], self[np.repeat(~chosen, lengths)]
 
     def __repr__(self) -> str:
         return f"Transitions({len(self):,} rows of {self.env_id}, behavior={self.behavior!r}, z={self.z})"
@@ -117,6 +187,17 @@ class Transitions:
     def from_minari(cls, dataset: Any) -> Transitions:
         """The transitions of a Minari dataset, or of the local one with this id."""
         return cls(**exports.from_minari(dataset))
+
+    def _require_same_economy(self, other: Transitions) -> None:
+        ours, theirs = (make_economy(data.env_id, data.arguments) for data in (self, other))
+        if same_z(ours.z, theirs.z) and ours == replace(theirs, z=ours.z):
+            return
+        one, two = ({"env_id": data.env_id, **data.arguments} for data in (self, other))
+        name = next(name for name in one | two if one.get(name) != two.get(name))
+        raise ValueError(
+            f"different economies cannot be joined: one dataset has {name}={checks.shown(one.get(name))}, "
+            f"and another {name}={checks.shown(two.get(name))}"
+        )
 
     def _arrays(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in DTYPES}
