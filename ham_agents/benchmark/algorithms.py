@@ -20,7 +20,7 @@ CFQI_VARIANTS = {
     f"cfqi{head_name}{backup_name}": CFQIConfig(head, backup)
     for backup_name, backup in (("", "factored"), ("-sampled", "sampled"))
     for head_name, head in (("", "max_affine"), ("-icnn", "icnn"), ("-convex", "convex"))
-}
+} | {"cfqi-spending": CFQIConfig(reward="spending")}
 BUILT_IN = (*CFQI_VARIANTS, *baselines.TUNED, "constant")
 # The fields of CFQIConfig that every stored key includes.
 _RELEASED_FIELDS = (

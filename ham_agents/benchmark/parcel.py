@@ -96,6 +96,12 @@ def imported(spec: str) -> Parcel:
     return Parcel(spec, thing, partial(_import, spec, folder))
 
 
+def import_module(name: str) -> None:
+    """Import a user's module for what it registers."""
+    _search(os.getcwd())
+    importlib.import_module(name)
+
+
 def _text(module: str) -> bytes | None:
     try:
         return Path(sys.modules[module].__file__ or "").read_bytes()

@@ -9,6 +9,7 @@ import numbers
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from functools import partial
@@ -17,6 +18,7 @@ from typing import Any
 
 import ham_env
 from ham_agents.benchmark.algorithms import Algorithm, resolve
+from ham_agents.benchmark.economies import OwnEconomy, own_economy
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
 from ham_agents.benchmark.summary import write_summary
 from ham_agents.report.text import to_csv
@@ -71,7 +73,7 @@ def run_benchmark(
     sources = [_source(name, source) for name, source in _named("datasets", datasets)]
     for kind, entries in (
         ("algorithms", {(a.name, a.identity) for a in resolved}),
-        ("datasets", {(facts["dataset"], facts["fingerprint"]) for facts, _ in sources}),
+        ("datasets", {(facts["dataset"], facts["fingerprint"]) for facts, *_ in sources}),
     ):
         if len(dict(entries)) < len(entries):
             raise ValueError(
@@ -87,10 +89,10 @@ def run_benchmark(
     work = [
         Job(
             {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity, **facts},
-            partial(_train_and_score, a, source, seed),
+            partial(_train_and_score, a, source, economy, seed),
         )
         for seed in seeds
-        for facts, source in sources
+        for facts, source, economy in sources
         for a in resolved
     ]
 
@@ -102,6 +104,10 @@ def run_benchmark(
     rows = run_jobs(work, out / "runs", jobs, cluster, record, retry_failed)
     _write_results(out)
     write_summary(rows, out)
+    for (algorithm, dataset), note in {
+        (r["algorithm"], r["dataset"]): r["warning"] for r in rows if r.get("warning")
+    }.items():
+        warnings.warn(f"{algorithm} on {dataset}: {note}", stacklevel=2)
     return rows
 
 
@@ -113,20 +119,25 @@ def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
     return list(given.items()) if isinstance(given, Mapping) else [(None, entry) for entry in given]
 
 
-def _source(name: str | None, source: Any) -> tuple[Row, str | Transitions]:
-    """A dataset's columns, and what a worker needs: the name of a standard one, or else the rows."""
+def _source(name: str | None, source: Any) -> tuple[Row, str | Transitions, OwnEconomy | None]:
+    """A dataset's columns, and what a worker needs: a standard name, or else the rows and their economy."""
     data = source if isinstance(source, Transitions) else ham_env.load_dataset(source)
     own = f"{data.behavior}-{len(data)}" if data is source else os.fspath(source)
+    economy = own_economy(data.env_id)
     facts = {
         "dataset": name or own,
         "size": len(data),
         "fingerprint": data.fingerprint(),
-        "economy": digest([data.env_id, data.arguments]),
+        "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
     }
-    return facts, own if own in ham_env.list_datasets() else data
+    return facts, own if own in ham_env.list_datasets() else data, economy
 
 
-def _train_and_score(algorithm: Algorithm, source: str | Transitions, seed: int) -> Row:
+def _train_and_score(
+    algorithm: Algorithm, source: str | Transitions, economy: OwnEconomy | None, seed: int
+) -> Row:
+    if economy:
+        economy.install()
     data = ham_env.load_dataset(source) if isinstance(source, str) else copy.deepcopy(source)
     env = data.make_env()
     with contextlib.redirect_stdout(sys.stderr):
@@ -134,7 +145,11 @@ def _train_and_score(algorithm: Algorithm, source: str | Transitions, seed: int)
         wall, processor = time.perf_counter(), time.process_time()
         policy = train(data, seed)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
-    return {**asdict(ham_env.evaluate(policy, env)), **times, **_versions()}
+    with warnings.catch_warnings(record=True) as caught:  # a worker's would be lost
+        warnings.simplefilter("always", UserWarning)
+        score = ham_env.evaluate(policy, env)
+    notes = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning))
+    return {**asdict(score), "warning": ". ".join(notes), **times, **_versions()}
 
 
 def _versions() -> Row:

@@ -48,6 +48,7 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
             for score in ("consumption_loss", "normalized", "seconds"):
                 estimate = interquartile_mean([np.array([run[score] for run in runs]) for runs in good])
                 line |= dict(zip((score, f"{score}_low", f"{score}_high"), estimate, strict=True))
+            line["warned"] = sum(bool(run.get("warning")) for runs in good for run in runs)
             summary.append(line)
     return summary
 
@@ -57,7 +58,8 @@ def table(summary: Sequence[Row]) -> list[list[str]]:
         [
             line["algorithm"],
             line["dataset"],
-            f"{line['runs']}" + (f" ({line['failed']} failed)" if line["failed"] else ""),
+            f"{line['runs']}"
+            + "".join(f" ({line[kind]} {kind})" for kind in ("failed", "warned") if line.get(kind)),
             percent(line["consumption_loss"]),
             f"{percent(line['consumption_loss_low'])} to {percent(line['consumption_loss_high'])}"
             if line["runs"] > 1

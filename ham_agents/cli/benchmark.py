@@ -13,12 +13,18 @@ def benchmark(
     algo: Annotated[
         list[str] | None,
         Option(
-            help="cfqi[-icnn|-convex][-sampled], bc, td3, td3+bc, iql, cql, awac, constant, or your own "
-            "module:train. Repeatable. [default: cfqi]"
+            help="cfqi[-icnn|-convex][-sampled], cfqi-spending, bc, td3, td3+bc, iql, cql, awac, constant, "
+            "or your own module:train. Repeatable. [default: cfqi]"
         ),
     ] = None,
     dataset: Annotated[
         list[str] | None, Option(help="A name or a file. Repeatable. [default: aiyagari/uniform-10k-v0]")
+    ] = None,
+    modules: Annotated[
+        list[str] | None,
+        Option(
+            "--import", metavar="MODULE", help="Your module that registers a dataset's economy. Repeatable."
+        ),
     ] = None,
     seeds: Annotated[int, Option(help="Runs of each algorithm on each dataset.")] = 5,
     steps: Annotated[int, Option(help="Gradient steps for d3rlpy's algorithms.")] = 10_000,
@@ -27,6 +33,7 @@ def benchmark(
     retry_failed: Annotated[bool, Option("--retry-failed", help="Run again what failed before.")] = False,
 ) -> None:
     """Score offline RL algorithms against the exact optimum."""
+    from ham_agents.benchmark.parcel import import_module
     from ham_agents.benchmark.runner import run_benchmark
     from ham_agents.benchmark.summary import HEADER, summarize, table
 
@@ -34,6 +41,8 @@ def benchmark(
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
         say(f"[{done}/{total}] {row['algorithm']} on {row['dataset']}, seed {row['seed']}: {outcome}")
 
+    for module in modules or ():
+        import_module(module)
     rows = run_benchmark(
         algo or "cfqi",
         dataset or "aiyagari/uniform-10k-v0",

@@ -52,7 +52,7 @@ def constant(dataset, seed, action=0.7):
 
 
 def test_every_built_in_baseline_runs(ham):
-    names = ["cfqi", "cfqi-sampled", "bc", "td3", "td3+bc", "iql", "cql", "awac", "constant"]
+    names = ["cfqi", "cfqi-sampled", "cfqi-spending", "bc", "td3", "td3+bc", "iql", "cql", "awac", "constant"]
     algos = [word for name in names for word in ("--algo", name)]
     printed = ham("benchmark", *algos, "--dataset", DATASET, "--seeds", 1, "--steps", 5, "--out", "out")
     rows = {row["algorithm"]: row for row in results("out")}

@@ -3,13 +3,12 @@
 import importlib
 import json
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 
 from ham_agents import CFQIConfig, run_benchmark
-from ham_agents.benchmark.algorithms import _cfqi_settings, resolve
+from ham_agents.benchmark.algorithms import resolve
 
 DATASET = "aiyagari/expert-1k-v0"
 CONSTANT = """
@@ -107,8 +106,63 @@ def test_a_stored_run_keeps_its_key():
 
 
 def test_a_new_setting_counts_only_away_from_its_default():
-    @dataclass(frozen=True)
-    class Newer(CFQIConfig):
-        extra: int = 0
+    keys = [resolve(spec, 1).identity for spec in ("cfqi", CFQIConfig(reward="raw"), "cfqi-spending")]
+    assert keys[0] == keys[1] != keys[2]
 
-    assert "extra" not in _cfqi_settings(Newer()) and _cfqi_settings(Newer(extra=1))["extra"] == 1
+
+ECONOMY = """
+import dataclasses
+import numpy as np
+from ham_env.catalog import register
+from ham_env.economy import MarkovLabor, Preferences
+
+@dataclasses.dataclass(frozen=True)
+class Shifted(Preferences):
+    def u(self, spending):
+        return np.log(spending + VALUE)
+
+    def marginal(self, spending):
+        return 1 / (spending + VALUE)
+
+register("Shifted-v0", preferences=Shifted(), shocks=MarkovLabor(), z=(1.15187, 0.12664))
+"""
+
+
+@pytest.mark.parametrize("in_script", [False, True])
+def test_workers_get_an_economy_that_the_user_registered(python, in_script):
+    write(0.1, ECONOMY)
+    script = f"""{Path("edited.py").read_text() if in_script else "import edited"}
+import gymnasium, ham_agents, ham_env
+data = ham_env.collect(gymnasium.make("Shifted-v0"), 50, seed=0)
+data.save("data.h5")
+steady = lambda dataset, seed: lambda states: 0 * states[:, :1] + 0.7
+print(ham_agents.run_benchmark(steady, data, "out", seeds=1, jobs=2)[0]["consumption_loss"])
+print(ham_env.evaluate(steady(data, 0), data.make_env()).consumption_loss)
+"""
+    far, here = map(float, python("-c", script).stdout.split())
+    assert far == pytest.approx(here) and 0.01 < here < 0.03
+    if not in_script:
+        words = (
+            "--import",
+            "edited",
+            "--algo",
+            "constant",
+            "--dataset",
+            "data.h5",
+            "--seeds",
+            1,
+            "--out",
+            "cli",
+        )
+        assert "loss 2." in python("-P", "-m", "ham_agents", "benchmark", *words).stderr
+
+
+def test_a_warning_about_a_policy_stays_with_its_row():
+    def in_levels(dataset, seed):
+        return lambda states: 0.9 * states[:, :1]
+
+    for _ in ("run", "resumed"):
+        with pytest.warns(UserWarning, match="in_levels on .*outside the box"):
+            run_benchmark(in_levels, DATASET, "out", seeds=1)
+    assert "outside the box" in Path("out/results.csv").read_text()
+    assert "(1 warned)" in Path("out/summary.md").read_text()

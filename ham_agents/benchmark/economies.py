@@ -1,0 +1,34 @@
+"""An economy that a user registered, on its way to workers that have not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+from ham_agents.benchmark.parcel import Parcel
+from ham_env.catalog import CATALOG, full_id, register
+
+
+@dataclass(frozen=True)
+class OwnEconomy:
+    env_id: str
+    module: str
+    parcel: Parcel
+
+    def install(self) -> None:
+        if isinstance(self.parcel, Parcel):  # it has not left the process that registered it
+            return
+        parts, prices = self.parcel.open()
+        register(self.env_id, **{name: kind(**values) for name, (kind, values) in parts.items()}, z=prices)
+        CATALOG[self.env_id] = replace(CATALOG[self.env_id], module=self.module)
+
+
+def own_economy(env_id: str) -> OwnEconomy | None:
+    """None for the library's economies, which every worker has."""
+    if full_id(env_id) == env_id:
+        return None
+    entry = CATALOG[env_id]
+    parts = {
+        name: (type(part), {field.name: getattr(part, field.name) for field in fields(part) if field.init})
+        for name, part in entry.defaults.parts.items()
+    }
+    return OwnEconomy(env_id, entry.module, Parcel(env_id, (parts, entry.prices)))
