@@ -36,6 +36,7 @@ def assert_questioned(frame, message, **options):
         (-3, range(-9, 0)),
         (0, 0),
         (99, "income=99"),
+        (99, {"income": [98, 99]}),
         ("Don't know", "don't know"),
     ],
 )
@@ -76,6 +77,16 @@ def test_likely_codes_warn(code):
     assert_questioned(coded(code), f"--missing={code})")
 
 
+def test_short_deflated_and_misplaced_codes():
+    assert_questioned(SURVEY.assign(income=(SURVEY.income / 4000).mask(ABSENT, 99)), "--missing=99)")
+    deflated = coded(9999999).income / 1.03 ** (SURVEY.year - 2000)
+    assert_questioned(SURVEY.assign(income=deflated), "codes that were deflated")
+    assert_questioned(SURVEY.assign(w=np.where(ABSENT, 9999, 1.5)), "--missing w=9999", weight="w")
+    for code in (-9, 99):
+        with pytest.raises(ValueError, match=r"far from the other waves.*--missing"):
+            read_panel(SURVEY.assign(year=(SURVEY.year - 2000).mask(ABSENT, code)), **COLUMNS)
+
+
 def test_codes_among_losses_and_logarithms():
     frame = coded(-9)
     frame.loc[::50, "income"] = -np.arange(48) * 37 - 500
@@ -91,7 +102,8 @@ def test_zeros_outside_the_survey(leave, enter):
     out = (leave & (SURVEY.id % 5 == 0) & (SURVEY.year > turn)) | (
         enter & (SURVEY.id % 5 == 1) & (SURVEY.year < turn)
     )
-    assert_questioned(SURVEY.assign(income=SURVEY.income.mask(out, 0)), "--missing=0")
+    for zero in (out, out | (np.random.default_rng(1).random(len(out)) < 0.05)):
+        assert_questioned(SURVEY.assign(income=SURVEY.income.mask(zero, 0)), "--missing=0")
 
 
 @pytest.mark.parametrize(

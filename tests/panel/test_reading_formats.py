@@ -251,6 +251,12 @@ def test_wide_with_weights_controls_and_codes(tmp_path):
         )
 
 
+def test_a_row_of_totals_is_no_household():
+    table = widened("income{}".format)
+    table.loc["Total"] = table.sum()
+    assert_same(table, SURVEY, wide=True)
+
+
 def test_wide_errors():
     table = widened("income{}".format).astype(object)
     with pytest.raises(ValueError, match=r"column for each period, set wide \(--wide\)"):

@@ -75,6 +75,8 @@ def test_interview_dates(days, start, seasons, jitter):
     rng = np.random.default_rng(0)
     offsets = days * WAVE + seasons * rng.random(300)[SURVEY.id] + jitter * rng.random(len(WAVE))
     frame = SURVEY.assign(year=(pd.Timestamp(start) + pd.to_timedelta(offsets, "D")).strftime("%Y-%m-%d"))
+    serial = frame.assign(year=(pd.to_datetime(frame.year) - pd.Timestamp("1899-12-30")).dt.days)
+    assert np.array_equal(read_panel(serial, **COLUMNS).time, read_panel(frame, **COLUMNS).time)
     kept = rng.random(len(WAVE)) < 0.9
     for rows in (slice(None), kept):
         panel = read_panel(frame[rows], **COLUMNS)

@@ -14,17 +14,18 @@ from ham_env import checks
 from ham_env.checks import Array, shown
 from ham_env.panel.reading import controls, labels, steps
 from ham_env.panel.reading.columns import Wanted
-from ham_env.panel.reading.doubts import about_ids, about_incomes
+from ham_env.panel.reading.doubts import about_ids, about_incomes, about_numbers
 from ham_env.panel.reading.files import read_table
 from ham_env.panel.reading.missing import Codes, Missing, declared
 from ham_env.panel.reading.numbers import parse_numbers
 from ham_env.panel.reading.periods import Periods
 from ham_env.panel.reading.rows import Rows
 from ham_env.panel.reading.scaling import as_amounts, check_finite, scale
-from ham_env.panel.reading.table import Table, option, tidy
+from ham_env.panel.reading.table import Table, option, plain, tidy
 from ham_env.panel.reading.wide import stack
 
 DEFAULT_FLOOR = 0.05
+_SUMMARIES = ("total", "totals", "grand total", "all", "sum", "mean", "average", "median", "summe", "gesamt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,8 @@ def read_panel(
     periods = _parse(rows, codes, day_first, decimal, log_income)
     check_finite(rows.table, rows.numbers["income"], log_income)
     notes += about_incomes(rows.table, rows.numbers["income"], rows.household, log_income)
+    for role in (*rows.table.roles("weight"), *rows.table.roles("control")):
+        notes += about_numbers(rows.table, role, rows.numbers[role])
 
     periods = replace(periods, number=rows.period)
     step = steps.choose_step(rows.table, periods, rows.household, period_step, periods_per_year)
@@ -135,6 +138,10 @@ def _tidied(table: Table, codes: dict[str, Codes], notes: list[str]) -> Table:
         column = tidy(labels.resolve(table, role, own, notes), role)
         filled |= column.notna().to_numpy()
         columns[role] = own.blank(column)
+    # In a wide table, a spreadsheet's last row would pass for a very rich household.
+    for row in np.flatnonzero(filled)[-10:]:
+        if plain(columns["id"].iloc[row]).rstrip(":") in _SUMMARIES:
+            filled[row] = False
     return replace(table, frame=table.frame.assign(**columns)).keep(filled)
 
 
@@ -205,8 +212,6 @@ def _assemble(
     explained, roles = 0.0, table.roles("control")
     if roles:
         values = [rows.numbers[role] for role in roles]
-        for role in roles:
-            notes += controls.about_control(table.columns[role], rows.numbers[role])
         # An income at the floor says little about the profile, and stays at the floor.
         profile = controls.predicted(values, np.log(scaled), weights * (scaled > floor), pool, households)
         before = np.cov(np.log(scaled), aweights=weights, ddof=0)
@@ -247,6 +252,11 @@ def _notes(report: dict[str, Any]) -> list[str]:
         notes.append(
             f"A period is {report['period']}, and rows that fall between two periods ({between:,}) were "
             f"dropped. To keep them, set a shorter {option('period_step')}."
+        )
+    if report["variance_explained"] > 0.9:
+        notes.append(
+            f"The controls explain {report['variance_explained']:.0%} of the variance. Is one a part of "
+            "income?"
         )
     if report["rows_negative"]:
         notes.append(

@@ -11,7 +11,7 @@ from ham_env.panel.reading.numbers import is_amount, parse_numbers
 from ham_env.panel.reading.table import Table, option
 
 MAX_CATEGORIES = 2000
-_FEW = 12  # distinct numbers, up to which each has its own effect
+FEW_NUMBERS = 12  # distinct ones, up to which each has its own effect
 _PIECES = 6  # of a spline
 
 
@@ -24,37 +24,18 @@ def control_values(table: Table, role: str, decimal: str | None) -> Array:
     codes, distinct = pd.factorize(column)
     sample = [is_amount(str(cell)) for cell in distinct[:1000]]
     # A stray word among many numbers is an error in the column, and does not make categories of them.
-    if all(sample) or (sum(sample) > _FEW and np.mean(sample) > 0.9):
+    if all(sample) or (sum(sample) > FEW_NUMBERS and np.mean(sample) > 0.9):
         values = parse_numbers(table, role, decimal)
         if not (finite := np.isfinite(values)).all():
             raise table.fault(role, int(finite.argmin()), "is not a finite number")
         return values
-    if len(distinct) > min(MAX_CATEGORIES, max(len(column) / 5, _FEW)):
+    if len(distinct) > min(MAX_CATEGORIES, max(len(column) / 5, FEW_NUMBERS)):
         raise ValueError(
             f"{table.name}: {shown(table.columns[role])} has {len(distinct):,} categories in "
             f"{len(column):,} rows, too many for a {option('control')}: it would take out the risk too. "
             "Join some of them"
         )
     return np.asarray(codes)
-
-
-def about_control(name: str, values: Array) -> list[str]:
-    """Codes among a control's numbers would be fitted as if they were ages or years of school."""
-    distinct = np.unique(values)
-    if values.dtype.kind != "f" or len(distinct) <= _FEW:
-        return []
-    nines = np.isin(distinct, [10**digits - last for digits in range(2, 9) for last in (1, 2, 3)])
-    negative = np.isin(distinct, [*range(-9, 0), -99, -999])
-    rest = distinct[~nines & ~negative]
-    if not len(rest):
-        return []
-    codes = distinct[(nines & (distinct > 2 * rest[-1])) | (negative & (rest[0] >= 0))]
-    if not len(codes) or (
-        len(codes) > 1 and codes[-1] == -1 and rest[0] == 0 and (np.diff(codes) == 1).all()
-    ):
-        return []  # a count that passes through zero
-    flags = " ".join(f"--missing {name}={code:.0f}" for code in codes)
-    return [f"{shown(name)} holds what look like codes for no answer. Declare them with missing ({flags})."]
 
 
 def predicted(controls: list[Array], logs: Array, weights: Array, pool: Array, households: int) -> Array:
@@ -80,7 +61,7 @@ def _design(values: Array, households: int) -> Any:
 
     distinct, codes = np.unique(values, return_inverse=True)
     # A large panel can afford an effect for each year of age, or for each numbered region.
-    if values.dtype.kind != "f" or len(distinct) <= max(_FEW, min(households // 100, 200)):
+    if values.dtype.kind != "f" or len(distinct) <= max(FEW_NUMBERS, min(households // 100, 200)):
         return _dummies(codes)
     knots = np.unique(np.quantile(values, np.linspace(0, 1, _PIECES + 1)))
     return BSpline.design_matrix(values, np.pad(knots, 3, mode="edge"), 3)

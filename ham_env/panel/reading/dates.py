@@ -101,12 +101,7 @@ def unpack_dates(numbers: list[float]) -> list[date] | None:
         12_000 < month < 36_000 and abs(month - round(month)) < 0.05 for month in months
     ):
         return [date(round(month) // 12, round(month) % 12 + 1, 1) for month in months]
-    # A spreadsheet's dates with their format lost: days since 1900, at least a month apart.
-    days = sorted(set(numbers))
-    if (
-        len(days) > 1
-        and 10_000 < days[0] < days[-1] < 60_000
-        and min(map(float.__sub__, days[1:], days)) >= 28
-    ):
+    # A spreadsheet's dates with their format lost: days since 1900.
+    if 10_000 < min(numbers) <= max(numbers) - 28 < 60_000:
         return [date.fromordinal(date(1899, 12, 30).toordinal() + int(number)) for number in numbers]
     return None

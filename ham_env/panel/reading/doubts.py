@@ -7,12 +7,14 @@ import re
 import numpy as np
 
 from ham_env.checks import Array, shown
+from ham_env.panel.reading.controls import FEW_NUMBERS
 from ham_env.panel.reading.numbers import BRACKETS
 from ham_env.panel.reading.table import Table, option, plain
 
 _CONTINUOUS = 50  # distinct values, from which one that repeats can be said to stand out
 _FEW = 30  # distinct values, up to which they may be brackets
 _NINES = r"9{3,}\d(\.9\d)?|9{2,}\.9\d?|9{4,}\d\d|8{5,}|7{5,}"
+_SHORT_NINES = (99, 997, 998, 999)  # common amounts, unless nothing is larger
 _NEGATIVE_CODE = r"-([12]?\d|9\d|(\d)\2+|99+\d\d?)"
 _LOG_NAME = r"(^|[\W_])(ln|log)|(ln|log)$|^l_?(wage|inc|earn|pay|sal)"
 
@@ -28,11 +30,17 @@ def about_incomes(table: Table, values: Array, household: Array, logs: bool) -> 
         listed = ", ".join(
             f"{distinct[i]:.15g} ({counts[i]:,} row{'s' * int(counts[i] > 1)})" for i in found[:12]
         )
-        flags = " ".join(f"--missing={distinct[i]:.15g}" for i in found[:12])
+        flags = " ".join(f"--missing={distinct[i]}".removesuffix(".0") for i in found[:12])
         what = f"{name} holds what look like codes for no answer: {listed}"
         if len(certain):
             raise ValueError(f"{table.name}: column {what}. Declare them with missing ({flags})")
         doubts.append(f"{what}. They were read as money. To drop them, declare them with missing ({flags}).")
+    elif not logs and (first := _detached(distinct, counts)):
+        doubts.append(
+            f"{name} has nothing between {distinct[first - 1]:.6g} and {distinct[first]:.6g}, and the few "
+            f"rows above ({counts[first:].sum():,}) hold much of all income. If they are slips, or codes "
+            f"that were deflated or converted, empty them or declare them with {option('missing')}."
+        )
     if not logs and _zeros_never_end(values == 0, household):
         doubts.append(
             f"{name} is zero in {int((values == 0).sum()):,} rows, in spells that almost never end, or that "
@@ -60,6 +68,8 @@ def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
             certain.append(i)
         elif (distinct[i] > rest[-1] and (counts[i] > 1 or distinct[i] >= 99_990)) or _stands_out(counts, i):
             likely.append(i)
+    if distinct[-1] in _SHORT_NINES and counts[-1] > max(2, counts[-2:-1].sum()):
+        likely.append(len(distinct) - 1)
     for i in negative:
         # Real losses come in all sizes, and logarithms are seldom whole.
         alone = rest[0] >= 0 and not (logs and rest[0] < 1)
@@ -101,21 +111,35 @@ def _far_spikes(distinct: Array, counts: Array, logs: bool) -> list[int]:
     return [first + int(i) for i in spikes[harmful]]
 
 
+def _detached(distinct: Array, counts: Array) -> int | None:
+    """Where the largest incomes start, if they are cut off from the rest and move the mean."""
+    half = len(distinct) // 2
+    if len(distinct) < _CONTINUOUS or counts.sum() < 500 or distinct[half] <= 0:
+        return None
+    jumps = half + 1 + np.flatnonzero(distinct[half + 1 :] / 5 > distinct[half:-1])
+    if not len(jumps):
+        return None
+    sums = counts[half:] * (distinct[half:] / distinct[-1])
+    return int(jumps[0]) if sums[jumps[0] - half :].sum() > 0.2 * sums.sum() else None
+
+
 def _zeros_never_end(zero: Array, household: Array) -> bool:
     if zero.sum() < 10:
         return False
     same = household[1:] == household[:-1]
-    after_zero = zero[1:][same & zero[:-1]]
-    if len(after_zero) >= 10 and after_zero.mean() > 0.98:
-        return True
-    # A spell out of work has an income on both sides. Short spells and short histories cannot tell.
     joined = same & zero[1:] & zero[:-1]
     start = np.flatnonzero(zero & ~np.append(False, joined))
     end = np.flatnonzero(zero & ~np.append(joined, False))
-    telling = (end > start) & (np.bincount(household)[household[start]] >= 4)
-    closed = np.append(False, same)[start] & np.append(same, False)[end]
-    rows = (end - start + 1) * telling
-    return bool(rows.sum() >= 20 and rows @ closed < 0.06 * rows.sum())
+    begins, ends = np.append(False, same)[start], np.append(same, False)[end]
+    if begins.sum() + joined.sum() >= 10 and ends.sum() <= 0.02 * (begins.sum() + joined.sum()):
+        return True
+    # A spell out of work has an income on both sides. Such spells may hide among the short ones.
+    length, history = end - start + 1, np.bincount(household)[household[start]]
+    for shortest in (2, 3):
+        rows = length * ((length >= shortest) & (history >= 2 * shortest))
+        if rows.sum() >= 20 and rows @ (begins & ends) < 0.06 * rows.sum():
+            return True
+    return False
 
 
 def _shape(table: Table, distinct: Array, counts: Array, logs: bool) -> str | None:
@@ -150,6 +174,7 @@ def _looks_logged(table: Table, distinct: Array, counts: Array, middle: float, s
     if middle > 4 and spread < 0.2 * middle:  # no incomes are so equal
         return True
     # Money is skewed to the right by about three times its relative spread, and logarithms are not.
+    counts = counts * (distinct != 0)
     mean = np.average(distinct, weights=counts)
     variance, third = (np.average((distinct - mean) ** power, weights=counts) for power in (2, 3))
     if mean < 1.4 or len(distinct) < _CONTINUOUS:  # incomes as multiples of their mean can have any shape
@@ -157,14 +182,36 @@ def _looks_logged(table: Table, distinct: Array, counts: Array, middle: float, s
     return bool(third / variance**1.5 + 2 * np.sqrt(6 / counts.sum()) < 1.5 * np.sqrt(variance) / mean)
 
 
+def about_numbers(table: Table, role: str, values: Array) -> list[str]:
+    """Codes in a weight or a control would count as huge weights, ages or years of school."""
+    nines = [10**digits - last for digits in range(2, 9) for last in (1, 2, 3)]
+    if values.dtype.kind != "f" or (values.min() >= 0 and values.max() not in nines):
+        return []
+    distinct = np.unique(values)
+    high, negative = np.isin(distinct, nines), np.isin(distinct, [*range(-9, 0), -99, -999])
+    rest = distinct[~high & ~negative]
+    if len(rest) < (
+        1 if role == "weight" else FEW_NUMBERS
+    ):  # a control's few values each have their own effect
+        return []
+    centred = rest[0] == 0 and {-1, -2} <= set(distinct[:9])
+    codes = distinct[(high & (distinct > 2 * rest[-1])) | (negative & (rest[0] >= 0 and not centred))]
+    name = table.columns[role]
+    flags = " ".join(f"--missing {name}={code:.0f}" for code in codes)
+    note = f"{shown(name)} holds what look like codes for no answer. Declare them with missing ({flags})."
+    return [note] if len(codes) else []
+
+
 def about_ids(table: Table, income: Array, origin: Array) -> list[str]:
     """`origin` are the rows whose household is seen again in the next."""
     origin = origin[:: len(origin) // 50_000 + 1]
+    # Years at the floor say little, and would drown the rest.
+    origin = origin[np.minimum(income[origin], income[origin + 1]) > income.min()]
     before, after = np.log(income[origin]), np.log(income[origin + 1])
     if len(origin) < 100 or not (before.std() > 1e-9 and after.std() > 1e-9):
         return []
     correlation = np.corrcoef(before, after)[0, 1]
-    if abs(correlation) > 0.03 + 2.5 / np.sqrt(len(origin)):
+    if abs(correlation) > min(0.03 + 2.5 / np.sqrt(len(origin)), 0.2):
         return []
     return [
         f"A household's income says nothing about its next one (a correlation of {correlation:.2f}), which "

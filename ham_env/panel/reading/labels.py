@@ -41,7 +41,7 @@ def resolve(table: Table, role: str, codes: Codes, doubts: list[str]) -> Any:
         if said or (_NO_ANSWER.search(plain(text)) and (code != 0 or whole)):
             if not said:
                 count = int((column == code).sum())
-                doubts.append(f"{count:,} cells of {name} are labelled {shown(text)}, and count as missing.")
+                doubts.append(f"The cells of {name} labelled {shown(text)} ({count:,}) count as missing.")
             column = column.mask(column == code)
             del texts[code]
 

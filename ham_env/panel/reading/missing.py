@@ -45,6 +45,8 @@ class Codes:
 
 def declared(missing: Missing, names: Mapping[str, str]) -> dict[str, Codes]:
     """Each role's codes. "educ=99" is for one column."""
+    if isinstance(missing, Mapping):
+        missing = [f"{column}={code}" for column, codes in missing.items() for code in np.ravel(codes)]
     given = list(missing) if isinstance(missing, Iterable) and not isinstance(missing, str) else [missing]
     found: dict[str, list[float | str]] = {role: [] for role in names}
     for entry in given if missing is not None else ():

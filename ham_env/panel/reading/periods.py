@@ -67,7 +67,11 @@ def parse_periods(table: Table, household: Array, day_first: bool | None) -> Per
         whole = values.astype(np.int64)
         years = (whole >= 1800) & (whole <= 2200)
         if years[codes].mean() <= 0.5:
-            return _from_small_numbers(whole, codes, plain(table.columns["time"]))
+            periods = _from_small_numbers(whole, codes, plain(table.columns["time"]))
+            if periods.unit == "wave" and (stray := _stray(whole, codes)).any():
+                cause = f"is far from the other waves. Correct it, or declare it with {option('missing')}"
+                raise fault(int(stray.argmax()), cause)
+            return periods
         if not years.all():
             raise fault(
                 int(years.argmin()), f"is not a year. Correct it, or declare it with {option('missing')}"
@@ -129,6 +133,14 @@ def _from_small_numbers(numbers: Array, codes: Array, name: str) -> Periods:
         if ordered[0] >= 50 and re.search("year|yr|jahr", name):
             return Periods((numbers + 1900)[codes], "year")
     return Periods(numbers[codes], "wave")
+
+
+def _stray(waves: Array, codes: Array) -> Array:
+    """Which of the wave numbers are rare codes for no answer, such as -9 or 99."""
+    odd = (waves < 0) | np.isin(waves, [97, 98, 99, 997, 998, 999, 9999])
+    if odd[codes].mean() > 0.1:
+        return np.zeros_like(odd)
+    return np.asarray(odd & np.where(waves < 0, waves[~odd].min() > 0, waves > 2 * waves[~odd].max()))
 
 
 def _from_dates(dates: list[date], codes: Array, household: Array) -> Periods:
