@@ -51,12 +51,18 @@ def heading(economy: Economy, regularizer: str) -> str:
     """Which economy was solved, so that no default decides the answer unseen."""
     noise = f" ({regularizer})" if economy.temperature else ""
     others = [
-        f"{name}={value:g}" if isinstance(value, int | float) else f"{name}={checks.shown(value)}"
+        f"{name}={_brief(value)}"
         for name, value in economy.arguments.items()
         if name not in ("z", "temperature") and (value or name in economy.given)
     ]
     details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
     return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list) and np.size(value) > 6:  # an estimated chain would fill the screen
+        return f"[{'x'.join(map(str, np.shape(value)))}]"
+    return f"{value:g}" if isinstance(value, int | float) else checks.shown(value)
 
 
 def _shown(form: str | None) -> Callable[[float], str]:
