@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ham_agents.report.style import COLORS, panels
 from ham_env.panel.dynamics.fit import MOMENTS
+
+T = TypeVar("T")
 
 MODELS = {"markov": "First-order chain", "hidden": "Hidden dynamics"}
 _LAGS_SHOWN = 6
@@ -46,6 +48,13 @@ def describe(panel: Mapping[str, Any]) -> str:
             lines.append(f"  The level's autocorrelation is {dynamics['persistence']:.3f} a period.")
     lines.append(f"  The economy has {dynamics['states']} income states.")
     return "\n".join(lines)
+
+
+def with_bar(resamples: Iterable[T], count: int) -> Iterable[T]:
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(resamples, f"Resampling households {count:,} times", count, console=Console(stderr=True))
 
 
 def table(panel: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:

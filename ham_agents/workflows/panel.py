@@ -2,49 +2,42 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ham_agents.equilibrium.concave_ham import Callback, ConcaveHAMConfig
 from ham_agents.equilibrium.intervals import Figures, Nearby, Uncertainty
 from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.equilibrium.sources import Fixed
+from ham_agents.report import panel_fit
+from ham_agents.report.text import printable
 from ham_agents.workflows.comparison import Annex, Comparison
+from ham_agents.workflows.panel_bootstrap import Bootstrap
+from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_agents.workflows.settings import Description
 from ham_agents.workflows.solving import Method, Say, narrator, recorded
 from ham_env import checks
-from ham_env.catalog import make_economy
-from ham_env.checks import Array
-from ham_env.economy.economy import Economy
-from ham_env.panel import Panel, group_incomes, read_panel
+from ham_env.panel import Panel, estimate_dynamics, read_panel
+from ham_env.panel.dynamics.estimate import check_options
 from ham_env.population.statistics import prices
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
-PARAMETERS = (
-    "z",
-    "discount",
-    "capital_share",
-    "depreciation",
-    "risk_aversion",
-    "home_production",
-    "max_assets",
-    "borrowing_limit",
-    "temperature",
-)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class PanelEquilibrium(LearnedEquilibrium):
     """
     Attributes:
-        panel: How many rows were used, how many were dropped and why, and how incomes were grouped.
+        annual_interest_rate: `interest_rate`, which is per period, compounded over a year.
+        panel: Which rows were used, which dynamics were fitted and why, and how well they fit.
     """
 
+    annual_interest_rate: float
     panel: dict[str, Any]
 
 
@@ -52,8 +45,13 @@ def solve_panel(
     source: Any,
     *,
     economy: Mapping[str, Any] | None = None,
+    env: str | None = None,
+    dynamics: str = "auto",
     levels: int | None = None,
+    measurement_error: float = 0.0,
     bootstrap: int = 100,
+    jobs: int = 1,
+    progress: bool = False,
     config: ConcaveHAMConfig | None = None,
     callback: Callback | None = None,
     **reading: Any,
@@ -62,44 +60,41 @@ def solve_panel(
 
     Args:
         source: A file, a DataFrame, or what `ham_env.read_panel` returned.
-        economy: Preferences and technology. By default Table II's, with log utility, at temperature 0.
-        levels: The number of income groups. By default it follows the size of the panel.
+        economy: Preferences and technology, per period of the panel.
+        env: The id of the environment that gives the rest, which are taken as annual and converted. By
+            default they are Table II's, with log utility, at temperature 0.
+        dynamics: "markov" for a first-order chain; "hidden" for a permanent type, a persistent level and an
+            independent shock; or "auto" for the one that better predicts held-out households.
+        levels: The number of income groups in a first-order chain, which it selects.
+        measurement_error: The share of the independent shock's variance that is no risk.
         bootstrap: The number of resamples, or 0 for none.
+        jobs: The number of processes that share the resamples.
+        progress: Describe the panel, and show a bar for the resamples, on standard error.
         config: The rounds, the start, the head and the seed.
         callback: Sees each round.
         reading: For `ham_env.read_panel`: the columns `id`, `time` and `income`, and its options.
     """
-    draws, config = (
-        checks.integer("bootstrap", bootstrap, 0, 100_000),
-        config or ConcaveHAMConfig(rounds=PANEL_ROUNDS),
-    )
-    if not config.cfqi or config.update == "paper":
-        raise ValueError("a panel has no actions or rewards, so it needs CFQI and the default update")
-    for name in economy or {}:
-        checks.choice("parameter for a panel, which itself gives the income process,", name, PARAMETERS)
-    panel = source if isinstance(source, Panel) else read_panel(source, **reading)
-    groups = group_incomes(panel, levels)
-    for note in (*panel.report["notes"], *groups.summary["notes"]):
+    draws, jobs = checks.integer("bootstrap", bootstrap, 0, 100_000), checks.integer("jobs", jobs, 1, 1024)
+    config, setting = _tightened(config), PanelEconomy(economy or {}, env)
+    check_options(dynamics, levels, measurement_error)
+    panel = _read(source, reading)
+    fitted = estimate_dynamics(panel, dynamics, levels, measurement_error)
+    shocks, periods = fitted.shocks(), panel.periods_per_year
+    report = {**panel.report, **fitted.summary, "converted": setting.converted(shocks, periods)}
+    report["notes"] = [*panel.report["notes"], *fitted.notes]
+    if progress:
+        print(printable(panel_fit.describe(report)), file=sys.stderr, flush=True)
+    for note in fitted.notes:
         warnings.warn(note, stacklevel=2)
 
-    observed = _economy(*groups.chain(), economy or {})
-    # With no sampling noise to hide it, the error of stopping early would be the only one.
-    learner = replace(config.cfqi, tolerance=min(config.cfqi.tolerance, 1e-4))
-    config = replace(config, learner=learner)
-    result = config.create().run(Fixed(observed, config), callback)
-
-    rng, size = np.random.default_rng(config.seed), panel.households
+    result = config.create().run(Fixed(setting.around(shocks, periods), config), callback)
     shifts: list[Figures | None] = []
-    nearby = Nearby(result.economy, config.regularizer) if draws else None
-    while nearby and len(shifts) < draws:
-        labor, transition = groups.chain(np.bincount(rng.integers(size, size=size), minlength=size))
-        try:
-            shifts.append(nearby.shifts(result.economy.replace(labor=labor, transition=transition)))
-        except ValueError:
-            shifts.append(None)
-    uncertainty = Uncertainty.of(prices(result) | result.statistics, shifts)
-    report = {**panel.report, "groups": groups.summary, "bootstrap": sum(map(bool, shifts))}
-    return PanelEquilibrium(**vars(result) | vars(uncertainty), panel=report)
+    if draws:
+        nearby = Nearby(result.economy, config.regularizer)
+        finished = Bootstrap(fitted, result.economy, nearby, config.seed).run(draws, jobs)
+        shifts = list(panel_fit.with_bar(finished, draws) if progress else finished)
+    report["bootstrap"] = sum(map(bool, shifts))
+    return _annualised(result, shifts, periods, report)
 
 
 def from_panel(
@@ -109,28 +104,53 @@ def from_panel(
     if method.samples is not None:
         raise ValueError("--samples does not apply to --panel, whose every move is used")
     config = replace(method, rounds=method.rounds or PANEL_ROUNDS).config(assets=1)
-    named = make_economy(description.env_id, {}).arguments if description.env_id else {}
-    economy = {name: named[name] for name in PARAMETERS[1:] if name in named} | description.arguments
-    result = solve_panel(file, economy=economy, config=config, callback=narrator(say), **keywords)
-    say(_describe(result.panel))
+    result = solve_panel(
+        file,
+        economy=description.arguments,
+        env=description.env_id,
+        progress=True,
+        config=config,
+        callback=narrator(say),
+        **keywords,
+    )
+    tables = [panel_fit.table(result.panel)]
+    if result.panel["periods_per_year"] != 1:
+        interval = " to ".join(f"{end:.3%}" for end in result.intervals.get("annual_interest_rate", ()))
+        row = ["Annual interest rate", f"{result.annual_interest_rate:.3%}", interval]
+        tables.insert(0, (["", "Learned", "95% interval"], [row]))
+    keys = {"annual_interest_rate": result.annual_interest_rate, "panel": result.panel}
+    annex = Annex(keys, tables, {"fit": partial(panel_fit.figure, result.panel)})
     settings = recorded(config) | {"samples": None, "panel": file.name, **keywords}
-    return Comparison.of(
-        result, result.economy, method.regularizer, settings, annex=Annex({"panel": result.panel})
-    )
+    return Comparison.of(result, result.economy, method.regularizer, settings, annex=annex)
 
 
-def _describe(report: Mapping[str, Any]) -> str:
-    dropped = "".join(f"\n  {count:,} dropped: {reason}" for reason, count in report["dropped"].items())
-    return (
-        f"Panel: {report['rows_used']:,} of {report['rows_read']:,} rows used, from "
-        f"{report['households']:,} households, with {report['moves']:,} moves between "
-        f"{report['groups']['levels']} income levels.{dropped}\n"
-        f"  {report['rows_floored']:,} incomes were raised to the floor, {report['floor']:.1%} of the mean."
-    )
+def _tightened(config: ConcaveHAMConfig | None) -> ConcaveHAMConfig:
+    """With no sampling noise to hide it, the error of stopping early would be the only one."""
+    config = config or ConcaveHAMConfig(rounds=PANEL_ROUNDS)
+    if not config.cfqi or config.update == "paper":
+        raise ValueError("a panel has no actions or rewards, so it needs CFQI and the default update")
+    return replace(config, learner=replace(config.cfqi, tolerance=min(config.cfqi.tolerance, 1e-4)))
 
 
-def _economy(labor: Array, transition: Array, given: Mapping[str, Any]) -> Economy:
-    table_ii = {name: make_economy("Aiyagari1994-v0", {}).arguments[name] for name in PARAMETERS[1:]}
-    # The richest group must have as much room to save as Table II's has.
-    own = {"risk_aversion": 1.0, "max_assets": max(table_ii["max_assets"], float(np.ceil(45 * labor[-1])))}
-    return make_economy("Aiyagari-v0", {**table_ii, **own, **given, "labor": labor, "transition": transition})
+def _read(source: Any, reading: Mapping[str, Any]) -> Panel:
+    if not isinstance(source, Panel):
+        return read_panel(source, **reading)
+    if reading:
+        message = (
+            f"the panel has been read already, so give these to read_panel instead: {', '.join(reading)}"
+        )
+        warnings.warn(message, stacklevel=3)
+    return source
+
+
+def _annualised(
+    result: LearnedEquilibrium, shifts: list[Figures | None], periods: float, report: dict[str, Any]
+) -> PanelEquilibrium:
+    def annual(shift: float) -> float:
+        rate = result.interest_rate + shift
+        return rate if periods == 1 else float((1 + rate) ** periods - 1)
+
+    name = "annual_interest_rate"
+    shifts = [each and each | {name: annual(each["interest_rate"]) - annual(0)} for each in shifts]
+    uncertainty = Uncertainty.of(prices(result) | result.statistics | {name: annual(0)}, shifts)
+    return PanelEquilibrium(**vars(result) | vars(uncertainty), annual_interest_rate=annual(0), panel=report)

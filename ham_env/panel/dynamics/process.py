@@ -12,6 +12,7 @@ from ham_env.panel.dynamics.shocks import Shocks, long_run, variance
 
 _RARE = 0.002  # the share of households in a tail that one level can stand for
 _SLIGHT = 0.05  # Shocks or types that add a smaller share of variance are not worth tripling the states.
+_STATES = 100  # beyond these there are two types, not three. Types hardly move prices.
 
 
 class Points(NamedTuple):
@@ -56,6 +57,8 @@ class Process:
             values = np.append(shocks.chances[fall] @ depths / share, values)
             chances = np.append(share, chances * (1 - share))
         permanent = _three_points(_cumulants(types), _SLIGHT * variance(*kept))
+        if len(permanent.values) * len(kept.values) * len(values) > _STATES and len(permanent.values) > 1:
+            permanent = _two_points(_cumulants(types))
         return cls(permanent, kept, transition, Points(values, chances), bounds)
 
     def without_error(self, share: float) -> Process:
@@ -93,6 +96,14 @@ def _cumulants(points: Points) -> Array:
     gaps = points.values - points.chances @ points.values
     second, third, fourth = (points.chances @ gaps**power for power in (2, 3, 4))
     return np.array([second, third, fourth - 3 * second**2])
+
+
+def _two_points(cumulants: Array) -> Points:
+    """With a mean of zero, and this variance and skewness."""
+    second, third, _ = cumulants
+    middle = third / (2 * second)
+    low, high = middle + np.array([-1, 1]) * np.sqrt(second + middle**2)
+    return Points(np.array([low, high]), np.array([high, -low]) / (high - low))
 
 
 def _three_points(cumulants: Array, least: float) -> Points:

@@ -1,0 +1,49 @@
+"""How an equilibrium would vary over other samples of households from the same population."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ham_agents.benchmark.pools import in_processes
+from ham_agents.equilibrium.intervals import Figures, Nearby
+from ham_env.economy.economy import Economy
+from ham_env.panel import Dynamics
+
+_BATCHES_A_JOB = 10  # each batch is sent the whole panel
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Draws households with replacement, fits their dynamics again, and solves the economy with those."""
+
+    dynamics: Dynamics
+    economy: Economy
+    nearby: Nearby
+    seed: int
+
+    def run(self, draws: int, jobs: int) -> Iterator[Figures | None]:
+        """Each draw's shifts as it is finished, or None if it has no equilibrium."""
+        if jobs == 1:
+            yield from map(self._draw, range(draws))
+            return
+        batches = np.array_split(np.arange(draws), min(draws, _BATCHES_A_JOB * jobs))
+        for _, outcome in in_processes([partial(self._batch, each.tolist()) for each in batches], jobs):
+            if isinstance(outcome, BaseException):
+                raise OSError(f"a process that resampled the panel failed: {outcome!r}") from outcome
+            yield from outcome
+
+    def _batch(self, indices: Sequence[int]) -> list[Figures | None]:
+        return [self._draw(index) for index in indices]
+
+    def _draw(self, index: int) -> Figures | None:
+        # A generator for each draw, so that the number of processes changes nothing.
+        rng, size = np.random.default_rng([self.seed, index]), self.dynamics.pairs.panel.households
+        try:
+            shocks = self.dynamics.shocks(np.bincount(rng.integers(size, size=size), minlength=size))
+            return self.nearby.shifts(self.economy.replace(**vars(shocks)))
+        except ValueError:
+            return None
