@@ -21,7 +21,7 @@ _PSEUDO_MOVES, _PSEUDO_DRAWS = 10.0, 1.0
 _SMOOTHING = 10.0, 100.0, 0.01
 _FLAT = 0.03  # the search stops at this slope of the log-likelihood, about per standard error
 _STICKY = 0.15  # how much likelier the floor must be after the floor, for spells rather than shocks
-_NARROWEST = 0.25  # variance, in bins, of a starting part
+_NARROWEST = 0.25  # a variance, in bins, that a bell can no longer show
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,10 @@ class Search:
         usual = self.counts.sum(axis=(0, 1))
         usual[0] *= 1 if lattice.first >= 0 else 1e-6
         level = lattice.first + np.arange(lattice.levels) - usual @ np.arange(lattice.bins) / usual.sum()
-        moves = _bell(level - first.persistence * level[:, None], first.level * (1 - first.persistence**2))
+        # A bell of jumps, tilted toward the mean. So written, it keeps the variance however rare jumps are.
+        kept, spread = first.persistence, max(first.level, _NARROWEST)
+        moves = _bell(level - level[:, None], spread * (1 - kept**2) / kept)
+        moves -= (level**2 - level[:, None] ** 2) / (2 * spread * (1 + kept))
         types = -(offsets(lattice.types) ** 2) / (2 * max(first.types, _NARROWEST))
         shocks = _bell(offsets(lattice.shocks), first.shock)
         if lattice.first < 0:
@@ -105,7 +108,9 @@ class Search:
 
 def _bell(gaps: Array, variance: float) -> Array:
     """Log chances, with tails thick enough that the search can find jumps."""
-    squares = gaps**2 / max(variance, _NARROWEST)
+    if variance < _NARROWEST:  # nearly all of it then comes from steps of one bin
+        variance = 1 / (2 * np.log(2 / max(variance, 0.01)))
+    squares = gaps**2 / variance
     return np.asarray(np.logaddexp(-squares / 2, -np.sqrt(squares) - 5))
 
 

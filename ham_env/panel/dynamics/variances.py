@@ -56,9 +56,11 @@ class Split:
         columns = self._columns(1 - 1 / self.lags[-1]) * seen[:, None]
         if not self._shows(np.linalg.pinv(columns)[1], target, _EVIDENCE):
             ends = np.linalg.pinv(columns[:, ::2])
+            shock, lasting = ends @ target
             if self._shows(ends[1], target, 2 * _EVIDENCE):
-                shock, lasting = ends @ target
                 return Variances(shock, 0.0, lasting, 0.5, self._error(ends[1]))
+            if lasting < 0.1 * shock:  # nothing lasts, and the persistence that was found is noise
+                return Variances(shock + lasting, 0.0, 0.0, 0.5)
         if not self._shows(self._influence(plain, seen), misfit, _EVIDENCE):
             return plain
         full, _ = self._fit(target, seen, types=True)
