@@ -95,7 +95,9 @@ def test_parts_that_are_not_there_cost_no_states():
 
 
 def test_types_are_not_taken_for_a_level_that_never_moves():
-    types, level, shock, _ = parts(estimate_dynamics(panel_of(simulate(level=0, types=0.3, shock=0.05))))
+    dynamics = estimate_dynamics(panel_of(simulate(level=0, types=0.3, shock=0.05)))
+    types, level, shock, _ = parts(dynamics)
+    assert "counts as permanent" in dynamics.notes[0]
     assert (types, level + shock) == pytest.approx((0.3, 0.05), abs=0.02)
 
 

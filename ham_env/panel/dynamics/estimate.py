@@ -86,6 +86,11 @@ class Dynamics:
             )
         elif self.name == "hidden" and len(self.pairs.lags) < LAGS_FOR_TYPES:
             notes.append("Three periods cannot show permanent types, so permanent differences count as risk.")
+        if isinstance(self.model, HiddenDynamics) and self.model.only_types_last:
+            notes.append(
+                "Incomes change no more over many periods than over one, so every lasting difference counts "
+                "as permanent, and not as risk. In a small or short panel, noise can hide a slow level."
+            )
         if self.groups is None:
             notes.append(
                 "The panel shows no mobility, or only one way, between some of its income groups. Check that "

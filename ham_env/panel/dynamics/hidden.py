@@ -119,6 +119,11 @@ class HiddenDynamics:
         search = self._search(household_weights)
         return search.lattice.tables(Estimate.of(search, search.start, _STEPS[:2]).parts)
 
+    @property
+    def only_types_last(self) -> bool:
+        first = self._whole.search.first
+        return bool(first.types and not first.level)
+
     @cached_property
     def _whole(self) -> Estimate:
         search = self._search(None)
