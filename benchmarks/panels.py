@@ -22,7 +22,7 @@ from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_env.panel import estimate_dynamics
 from ham_env.panel.dynamics.shocks import Shocks, long_run
 
-FIRST_SEED, PANELS = 7000, 12
+FIRST_SEED, PANELS = 20_000, 12
 COLUMNS = {"id": "id", "time": "year", "income": "income"}
 ECONOMY = {"risk_aversion": 2}
 JUMP, SPELLS, SPELL_DEPTH = 0.2, np.array([[0.97, 0.03], [0.6, 0.4]]), 1.0

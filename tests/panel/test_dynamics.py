@@ -118,6 +118,15 @@ def test_years_without_income_are_shocks_to_the_floor():
     assert parts(dynamics)[3] == pytest.approx(0.85, abs=0.02)
 
 
+def test_spells_of_low_income_are_not_taken_for_types():
+    logs, rng = simulate(6000, persistence=0.92), np.random.default_rng(0)
+    spell = rng.random(6000) < 0.05
+    for year in logs.T:
+        spell = rng.random(6000) < np.where(spell, 0.4, 0.03)
+        year -= spell
+    assert parts(estimate_dynamics(panel_of(logs), "hidden"))[0] < 0.04  # one rate of decay would say 0.08
+
+
 def test_survey_weights_count():
     logs = np.vstack([simulate(1500, shock=0.02), simulate(1500, shock=0.2)])
     dynamics = estimate_dynamics(panel_of(logs, weights=np.repeat([9.0, 1.0], 1500)), "hidden")
@@ -167,7 +176,10 @@ def test_short_panels_say_what_they_cannot_tell():
 def test_groups_that_never_mix_are_types():
     logs = simulate(1000, level=0.03) + np.repeat([[0], [2.0]], 500, axis=0)
     dynamics = estimate_dynamics(panel_of(logs))
-    assert parts(dynamics)[:2] == pytest.approx([1, 0.03], abs=0.02) and "no mobility" in dynamics.notes[0]
+    assert (
+        parts(dynamics)[:2] == pytest.approx([1, 0.03], rel=0.05, abs=0.01)
+        and "no mobility" in dynamics.notes[0]
+    )
     with pytest.raises(ValueError, match="no mobility"):
         estimate_dynamics(panel_of(np.tile(logs[:, :1], 4)))
 

@@ -26,11 +26,6 @@ _BEYOND = 3  # of them are levels too, or the shock would have to explain the le
 _TYPES = 19
 _STEPS = (30, 60, 200)  # the search measures the curvature again after each run
 _RESAMPLE_STEPS = 60
-# A free matrix can mimic types, and chance alone then pulls their variance down. So it is held close to the
-# first split. But spells of low income mislead that split, and show in the tails of growth. Where those are
-# fat, a longer leash is tried, and kept if it gains more log-likelihood than chance would.
-_SHORT_LEASH, _LONG_LEASH = 0.25, 1.0
-_FAT_KURTOSIS, _CLEAR_GAIN, _DECISIVE_GAIN = 4.0, 3.0, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +74,6 @@ class Estimate:
     def parts(self) -> Parts:
         return self.search.lattice.unpack(self.logits)
 
-    @property
-    def loss(self) -> float:
-        return self.search.loss(self.logits)[0]
-
 
 class HiddenDynamics:
     """Fits a panel, or any resample of its households, on the same bins."""
@@ -103,7 +94,7 @@ class HiddenDynamics:
         lattice, parts, bins = estimate.search.lattice, estimate.parts, self.bins
         # The shocks include the noise of splitting rows, whose density is a triangle. Whole bins also blur
         # small moves, so the variance taken out is the one that leaves the data's variance of growth.
-        excess = (_growth(lattice.tables(parts))[0] - _growth(estimate.search.counts)[0]) / 2
+        excess = _growth(lattice.tables(parts)) - _growth(estimate.search.counts)
         blur = np.array([(self._blur + excess) * bins.width**2, 0, -0.6 * self._blur**2 * bins.width**4])
         return Process.of(
             Points(bins.width * offsets(lattice.types), parts.types),
@@ -127,35 +118,23 @@ class HiddenDynamics:
     @cached_property
     def _whole(self) -> Estimate:
         search = self._search(None)
-        held = Estimate.of(search, search.start, _STEPS)
-        if not search.first.types or _growth(search.counts)[1] < _FAT_KURTOSIS:
-            return held
-        freed = Estimate.of(replace(search, leash=_LONG_LEASH), held.logits, _STEPS[1:])
-        gain, left = held.loss - freed.loss, variance(offsets(_TYPES), freed.parts.types)
-        if gain < _DECISIVE_GAIN or left > 3 * search.first.types_error:
-            return freed if gain > _CLEAR_GAIN else held
-        search = self._search(None, types=False, leash=_LONG_LEASH)
         return Estimate.of(search, search.start, _STEPS)
 
     def _refit(self, household_weights: Array) -> Estimate:
         """From the whole panel's answer, moved as far as the resample moves the start."""
-        whole = self._whole
-        overruled = whole.search.leash == _LONG_LEASH and not whole.search.first.types
-        search = self._search(household_weights, not overruled, whole.search.leash)
+        whole, search = self._whole, self._search(household_weights)
         if search.lattice.types != whole.search.lattice.types:
             return Estimate.of(search, search.start, _STEPS[:2])
         return Estimate.of(search, whole.logits + search.start - whole.search.start, (_RESAMPLE_STEPS,))
 
-    def _search(
-        self, household_weights: Array | None, types: bool = True, leash: float = _SHORT_LEASH
-    ) -> Search:
+    def _search(self, household_weights: Array | None) -> Search:
         weight, bins = row_weights(self.panel, household_weights), self.bins
         counts = self.pairs.tables(self.position, bins.count, weight)
         if not counts.any():
             raise ValueError("none of these households is seen twice")
-        first = self._in_bins(self._split.variances(self.pairs.sums(weight, self._floor), types))
+        first = self._in_bins(self._split.resampled(self.pairs.sums(weight, self._floor)).variances())
         lattice = Lattice(bins.count, bins.first, bins.levels, _TYPES if first.types else 1, self.pairs.lags)
-        return Search(lattice, counts * (len(weight) / counts.sum()), first, leash)
+        return Search(lattice, counts * (len(weight) / counts.sum()), first)
 
     def _in_bins(self, logs: Variances) -> Variances:
         unit = self.bins.width**2
@@ -164,17 +143,13 @@ class HiddenDynamics:
             shock=logs.shock / unit + self._blur,
             level=logs.level / unit,
             types=logs.types / unit,
-            types_error=logs.types_error / unit,
         )
 
 
-def _growth(tables: Array) -> tuple[float, float]:
-    """The variance, in bins, and the kurtosis of growth, at the shortest lag that has pairs."""
+def _growth(tables: Array) -> float:
+    """Half the variance of growth, in bins, at the shortest lag that has pairs."""
     table, bins = tables[tables.any(axis=(1, 2))][0], np.arange(tables.shape[1])
-    growth = np.subtract.outer(bins, bins)
-    squares = (growth - np.average(growth, weights=table)) ** 2
-    second, fourth = np.average(squares, weights=table), np.average(squares**2, weights=table)
-    return float(second), float(fourth / max(second**2, 1e-300))
+    return variance(np.subtract.outer(bins, bins), table) / 2
 
 
 _threads = cache(ThreadpoolController)

@@ -19,6 +19,9 @@ from ham_env.panel.dynamics.variances import Variances
 _PSEUDO_MOVES, _PSEUDO_DRAWS = 10.0, 1.0
 # The cost of bends in the log chances of moves, types and shocks.
 _SMOOTHING = 10.0, 100.0, 0.01
+# A free matrix can mimic types, so the likelihood cannot be trusted with their variance. It is held within
+# about this share of its first estimate.
+_LEASH = 0.01
 _FLAT = 0.03  # the search stops at this slope of the log-likelihood, about per standard error
 _STICKY = 0.15  # how much likelier the floor must be after the floor, for spells rather than shocks
 _NARROWEST = 0.25  # a variance, in bins, that a bell can no longer show
@@ -30,20 +33,18 @@ class Search:
     Attributes:
         counts: The tables of pairs, scaled to sum to the rows, since the pairs share their rows.
         first: The first split of the variance, in bins.
-        leash: How far the types' variance may stray from that split, in its standard errors.
     """
 
     lattice: Lattice
     counts: Array
     first: Variances
-    leash: float
 
     def climb(self, origin: Array, steps: int) -> Array:
         """L-BFGS from these logits, in coordinates in which the likelihood is about equally curved."""
         factor = cholesky(self._curvature(origin), check_finite=False)
 
         def moved(step: Array) -> tuple[float, Array]:
-            value, gradient = self.loss(origin + dtrsv(factor, step))
+            value, gradient = self._loss(origin + dtrsv(factor, step))
             return value, dtrsv(factor, gradient, trans=1)
 
         options = {"maxiter": steps, "ftol": 0, "gtol": _FLAT}
@@ -68,7 +69,7 @@ class Search:
             moves, shocks = _with_falls(softmax(moves), softmax(shocks), table, -lattice.first)
         return lattice.pack(moves, types, shocks)
 
-    def loss(self, logits: Array) -> tuple[float, Array]:
+    def _loss(self, logits: Array) -> tuple[float, Array]:
         """The pulls less the log-likelihood, and the gradient."""
         value, gradient = self.lattice.likelihood(logits, self.counts, self._pseudo_counts)
         bends = self._roughness @ logits
@@ -80,7 +81,7 @@ class Search:
         place = self.lattice.distribution == self.lattice.levels
         shares, shifts = softmax(logits[place]), offsets(self.lattice.types)
         squares = (shifts - shares @ shifts) ** 2
-        leash = self.leash * max(self.first.types_error, 1e-3 * self.first.types, 1e-6)
+        leash = _LEASH * max(self.first.types, _NARROWEST)
         slope = np.zeros_like(logits)
         slope[place] = shares * (squares - shares @ squares) / leash
         return (shares @ squares - self.first.types) / leash, slope

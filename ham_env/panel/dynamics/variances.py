@@ -1,12 +1,12 @@
 """A first split of the variance of log income, from how the variance of its growth rises with the lag.
 
 Half the variance of growth over k periods is taken as `shock + level * (1 - persistence ** k)`. The part of
-the total that this never reaches belongs to permanent types.
+the total that this never reaches belongs to permanent types. Their variance is final, and the rest a start.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
@@ -15,8 +15,11 @@ from ham_env.checks import Array
 from ham_env.panel.dynamics.pairs import jackknife
 
 LAGS_FOR_TYPES = 3  # with the total, four moments for four unknowns
-_EVIDENCE = 1.28  # standard errors. Types that are not there are then found in one panel of ten.
+_EVIDENCE = 1.28  # standard errors. A part that is not there is then found in one panel of ten.
+_STRONG_EVIDENCE = 2.5
 _TOTAL_WEIGHT = 10.0  # makes the parts add up to the total
+_FAST = (0.4, 0.6, 0.8)  # persistences of a fast part, tried where it would fade to _FADED within the panel
+_FADED = 0.005
 
 
 @dataclass(frozen=True)
@@ -25,79 +28,90 @@ class Variances:
     level: float
     types: float
     persistence: float
-    types_error: float = np.inf  # the standard error of `types`
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Splits a panel's variance, or a resample's, with the weights and the noise of the whole panel."""
+    """A panel's moments, each scaled by the weight of its misfit. A lag with no pairs has no weight."""
 
     lags: Array
-    scale: Array  # of each moment's misfit
-    noise: Array  # the jackknife's rows, scaled
+    scale: Array
+    target: Array
+    noise: Array  # the jackknife's rows
 
     @classmethod
     def of(cls, lags: Array, sums: Array) -> Split:
         """`sums` come from `Pairs.sums`."""
-        pairs, moments = sums[..., 0].sum(axis=0), _moments(sums.sum(axis=0))
-        scale = np.append(np.sqrt(pairs / pairs.sum()), _TOTAL_WEIGHT) / np.maximum(
-            moments, 1e-4 * moments[-1]
-        )
-        return cls(lags, scale, np.nan_to_num(jackknife(_moments, sums)) * scale)
+        pairs, moments = sums[..., 0].sum(axis=0), np.nan_to_num(_moments(sums.sum(axis=0)))
+        scale = np.append(np.sqrt(pairs / pairs.sum()), _TOTAL_WEIGHT)
+        scale /= np.maximum(moments, 1e-4 * moments[-1])
+        return cls(lags, scale, moments * scale, np.nan_to_num(jackknife(_moments, sums)) * scale)
 
-    def variances(self, sums: Array, types: bool = True) -> Variances:
-        """With types only if the panel clearly shows them: a slow level looks much like a permanent one."""
+    def resampled(self, sums: Array) -> Split:
+        """With a resample's moments, but the whole panel's weights and noise."""
         moments = _moments(sums.sum(axis=0))
-        target, seen = np.nan_to_num(moments) * self.scale, np.isfinite(moments)
-        plain, misfit = self._fit(target, seen, types=False)
-        if not types or seen.sum() <= LAGS_FOR_TYPES:
-            return plain
-        # Where growth does not spread with the lag, a level that never moves would pass for types.
-        columns = self._columns(1 - 1 / self.lags[-1]) * seen[:, None]
-        if not self._shows(np.linalg.pinv(columns)[1], target, _EVIDENCE):
-            ends = np.linalg.pinv(columns[:, ::2])
-            shock, lasting = ends @ target
-            if self._shows(ends[1], target, 2 * _EVIDENCE):
-                return Variances(shock, 0.0, lasting, 0.5, self._error(ends[1]))
-            if lasting < 0.1 * shock:  # nothing lasts, and the persistence that was found is noise
-                return Variances(shock + lasting, 0.0, 0.0, 0.5)
-        if not self._shows(self._influence(plain, seen), misfit, _EVIDENCE):
-            return plain
-        full, _ = self._fit(target, seen, types=True)
-        return replace(full, types_error=self._error(self._influence(full, seen)))
+        seen = np.isfinite(moments)
+        return Split(self.lags, self.scale * seen, np.nan_to_num(moments) * self.scale, self.noise * seen)
 
-    def _shows(self, influence: Array, moments: Array, errors: float) -> bool:
-        return bool(influence @ moments > errors * self._error(influence))
+    def variances(self) -> Variances:
+        if np.count_nonzero(self.scale) <= LAGS_FOR_TYPES:
+            return self._around(0.0)
+        return self._without_level() or self._around(self._types())
 
-    def _error(self, influence: Array) -> float:
-        return float(np.linalg.norm(self.noise @ influence))
+    def _without_level(self) -> Variances | None:
+        """Where growth does not spread with the lag, a level that never moves would pass for types."""
+        ends = [self._part(0), self._part(1)]
+        if self._evidence(self._part(1 - 1 / self.lags[-1]), ends, self.target) > _EVIDENCE:
+            return None
+        shock, lasting = np.linalg.lstsq(np.column_stack(ends), self.target, rcond=None)[0]
+        if self._evidence(ends[1], ends[:1], self.target) > _STRONG_EVIDENCE:
+            return Variances(shock, 0.0, lasting, 0.5)
+        return Variances(shock + lasting, 0.0, 0.0, 0.5) if lasting < 0.1 * shock else None
 
-    def _columns(self, persistence: float) -> Array:
-        """What a unit of variance in the shock, the level and the types adds to each moment."""
-        reached = np.append(1 - persistence**self.lags, 1)
-        total_only = np.append(np.zeros(len(self.lags)), 1)
-        return np.asarray(np.column_stack([np.ones_like(reached), reached, total_only]) * self.scale[:, None])
+    def _types(self) -> float:
+        """Zero unless the panel shows them, since a slow level looks much like a permanent one."""
+        shock, types = self._part(0), self._part(1)
+        if self._evidence_beside_level(types, [shock]) <= _EVIDENCE:
+            return 0.0
+        parts = [types, shock]
+        # Spells that pass within a few periods bend the curve as types do, but only at its start.
+        fast = [self._part(each) for each in _FAST if each ** self.lags[-1] < _FADED]
+        evidence = [self._evidence_beside_level(each, parts) for each in fast]
+        if len(self.lags) > LAGS_FOR_TYPES and max(evidence, default=0) > _STRONG_EVIDENCE:
+            parts.append(fast[int(np.argmax(evidence))])
+        return float(self._fit(parts, self.target)[1][0])
 
-    def _fit(self, target: Array, seen: Array, types: bool) -> tuple[Variances, Array]:
+    def _around(self, types: float) -> Variances:
+        persistence, (shock, level) = self._fit([self._part(0)], self.target - types * self._part(1))
+        return Variances(shock, level, types, persistence)
+
+    def _part(self, persistence: float) -> Array:
+        """What a unit of variance adds to each moment. A shock has a persistence of 0, and types of 1."""
+        return np.asarray(np.append(1 - persistence**self.lags, 1) * self.scale)
+
+    def _fit(self, parts: list[Array], target: Array) -> tuple[float, Array]:
+        """The persistence of the level that best completes these parts, and the variances, with its last."""
+
         def solve(log_decay: float) -> tuple[Array, float]:
-            sizes, misfit = nnls(self._columns(1 - np.exp(log_decay))[seen, : 2 + types], target[seen])
-            return np.append(sizes, 0)[:3], misfit
+            sizes, misfit = nnls(np.column_stack([*parts, self._part(1 - np.exp(log_decay))]), target)
+            return sizes, misfit
 
         grid = np.linspace(np.log(0.005 / self.lags[-1]), np.log(0.9), 25)
         best = int(np.argmin([solve(each)[1] for each in grid]))
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         log_decay = minimize_scalar(lambda each: solve(each)[1], bounds=bounds, options={"xatol": 1e-3}).x
-        sizes, persistence = solve(log_decay)[0], float(1 - np.exp(log_decay))
-        misfit = seen * (target - self._columns(persistence) @ sizes)
-        return Variances(sizes[0], sizes[1], sizes[2], persistence), misfit
+        return float(1 - np.exp(log_decay)), solve(log_decay)[0]
 
-    def _influence(self, at: Variances, seen: Array) -> Array:
-        """How the estimate of the types' variance moves with each scaled moment."""
-        slope = np.append(self.lags * at.persistence ** (self.lags - 1), 0) * self.scale
-        # Where the level has no variance, its persistence can take up none of the misfit.
-        slope *= at.level > 0
-        jacobian = np.column_stack([self._columns(at.persistence), slope]) * seen[:, None]
-        return np.asarray(np.linalg.pinv(jacobian)[2])
+    def _evidence_beside_level(self, candidate: Array, parts: list[Array]) -> float:
+        persistence, sizes = self._fit(parts, self.target)
+        fitted = [*parts, self._part(persistence)]
+        slope = np.append(self.lags * persistence ** (self.lags - 1), 0) * self.scale
+        return self._evidence(candidate, [*fitted, slope], self.target - sizes @ fitted)
+
+    def _evidence(self, candidate: Array, others: list[Array], unexplained: Array) -> float:
+        """The candidate's coefficient in a regression on it and the others, in standard errors."""
+        influence = np.linalg.pinv(np.column_stack([candidate, *others]))[0]
+        return float(influence @ unexplained / max(np.linalg.norm(self.noise @ influence), 1e-300))
 
 
 def _moments(sums: Array) -> Array:
