@@ -288,6 +288,7 @@ def test_size_limits(tmp_path):
         read_panel(pd.DataFrame(index=range(MAX_ROWS + 1)), **COLUMNS)
 
 
-def test_importing_leaves_pandas_alone():
-    code = "import sys, ham_env.panel; sys.exit('pandas' in sys.modules or 'pyarrow' in sys.modules)"
+def test_importing_the_reader_loads_no_heavy_library():
+    heavy = "{'pandas', 'pyarrow', 'scipy', 'numba'} & set(sys.modules)"
+    code = f"import sys, ham_env; ham_env.read_panel; assert not {heavy}, {heavy}"
     subprocess.run([sys.executable, "-c", code], check=True)
