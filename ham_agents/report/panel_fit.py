@@ -44,6 +44,11 @@ def describe(panel: Mapping[str, Any]) -> str:
     if dynamics["model"] == "hidden":
         parts = [f"{_PARTS[name]} {size:.3f}" for name, size in dynamics["variances"].items() if size > 0]
         lines.append(f"  Variance of log income: {', '.join(parts)}.")
+        if dynamics["types_range"]:
+            low, high = dynamics["types_range"]
+            lines.append(
+                f"  Permanent types, which are no risk, could have a variance of {low:.3f} to {high:.3f}."
+            )
         if dynamics["persistence"] is not None:
             lines.append(f"  The level's autocorrelation is {dynamics['persistence']:.3f} a period.")
     lines.append(f"  The economy has {dynamics['states']} income states.")

@@ -148,6 +148,31 @@ def test_biennial_waves_inform_both_models():
     np.testing.assert_allclose(transition, truth, atol=0.015)
 
 
+@pytest.mark.parametrize("dynamics", ["markov", "hidden"])
+def test_waves_that_are_never_one_period_apart(dynamics):
+    summary = estimate_dynamics(panel_of(simulate(periods=6), [0, 2, 5]), dynamics).summary
+    assert summary["autocorrelations"]["data"][0] is None
+    assert summary["autocorrelations"]["model"][:2] == pytest.approx([0.85, 0.85**2], abs=0.03)
+    assert summary["groups"]["autocorrelation_data"] == pytest.approx(0.85**2, abs=0.03)
+
+
+def test_a_level_that_moves_by_less_than_a_bin_feigns_no_disasters():
+    logs = simulate(1000, 48, persistence=0.9925, level=0.25)
+    shocks = estimate_dynamics(panel_of(logs), "hidden").model.process().shocks
+    assert np.ptp(shocks.values) < 0.1
+
+
+def test_the_range_of_types_narrows_with_the_years(layered):
+    short = estimate_dynamics(panel_of(simulate(periods=4, types=0.15, shock=0.06)), "hidden")
+    (low, high), (least, most) = (each.summary["dynamics"]["types_range"] for each in (layered, short))
+    assert least < 0.05 < low < 0.15 < high < most
+
+
+def test_a_weight_that_swamps_the_rest_is_flagged():
+    panel = panel_of(simulate(500), weights=np.append(5000, np.ones(499)))
+    assert any("500 households count for only 1." in note for note in estimate_dynamics(panel).notes)
+
+
 def test_a_true_chain_is_chosen_as_one():
     rng = np.random.default_rng(0)
     states = [rng.integers(5, size=2000)]

@@ -14,10 +14,10 @@ from ham_agents import solve_panel
 COLUMNS = {"id": "id", "time": "year", "income": "pay"}
 
 
-def survey(households=600, periods=8, persistence=0.8, types=0.0, shock=0.0):
-    """A level with a standard deviation of 0.4, and types and shocks with these."""
+def survey(households=600, periods=8, persistence=0.8, types=0.0, shock=0.0, level=0.4):
+    """Types, shocks and a level with these standard deviations."""
     rng = np.random.default_rng(3)
-    logs = rng.normal(0, 0.4, (households, periods))
+    logs = rng.normal(0, level, (households, periods))
     for t in range(1, periods):
         logs[:, t] = persistence * logs[:, t - 1] + np.sqrt(1 - persistence**2) * logs[:, t]
     logs += rng.normal(0, types, (households, 1)) + rng.normal(0, shock, logs.shape)
@@ -38,6 +38,32 @@ def test_types_and_measurement_error_are_no_risk():
     assert result.annual_interest_rate == result.interest_rate
     with pytest.warns(UserWarning, match="misses the data"):
         assert solved(frame, economy=economy, dynamics="markov").interest_rate < truth - 0.003
+
+
+@pytest.mark.parametrize(
+    ("persistence", "innovation", "types", "transitory", "error", "truth"),
+    [
+        (0.9136, 0.0426, 0, 0, 0, 0.0220),
+        (0.9136, 0.0426, 0.1175, 0, 0, 0.0220),
+        (0.9136, 0.0426, 0, 0.063, 0, 0.0210),
+        (0.9136, 0.0426, 0.1175, 0.042, 0.042, 0.0213),
+        (0.9695, 0.0384, 0, 0.0522, 0, 0.0075),
+    ],
+)
+def test_the_rate_under_known_processes(persistence, innovation, types, transitory, error, truth):
+    """The true rates are the exact solver's on 41 levels, from benchmarks/panels.py."""
+    level = np.sqrt(innovation / (1 - persistence**2))
+    frame = survey(20_000, 15, persistence, types**0.5, (transitory + error) ** 0.5, level)
+    share = error and error / (error + transitory)
+    result = solved(frame, economy={"risk_aversion": 2}, measurement_error=share)
+    assert result.interest_rate == pytest.approx(truth, abs=0.0015)
+
+
+def test_intervals_allow_for_types_that_a_short_panel_cannot_prove():
+    result = solved(survey(1500, 4, 0.9, types=0.3, shock=0.2), 10, economy={"risk_aversion": 2})
+    truth = solved(survey(1500, 4, 0.9, shock=0.2), economy={"risk_aversion": 2}).interest_rate
+    assert result.panel["dynamics"]["variances"]["types"] == 0
+    assert result.interest_rate + 0.002 < truth < result.intervals["interest_rate"][1]
 
 
 def test_the_number_of_processes_changes_no_interval():

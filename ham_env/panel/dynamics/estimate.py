@@ -23,6 +23,7 @@ from ham_env.panel.reading.table import option
 DYNAMICS = ("auto", "markov", "hidden")
 _HIDDEN = "dynamics='hidden' (--dynamics hidden)"
 _FEWEST_HOUSEHOLDS = 20  # seen more than once, for a hidden level
+_UNEQUAL = 0.05  # weights that leave a smaller share of the households, in effect, are questioned
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ class Dynamics:
     @cached_property
     def notes(self) -> list[str]:
         """Reasons to doubt the result."""
+        panel = self.pairs.panel
         notes = list(self.model.summary["notes"]) if isinstance(self.model, IncomeGroups) else []
         if len(self.pairs.lags) == 1:
             notes.append(
@@ -90,6 +92,11 @@ class Dynamics:
             notes.append(
                 "Incomes change no more over many periods than over one, so every lasting difference counts "
                 "as permanent, and not as risk. In a small or short panel, noise can hide a slow level."
+            )
+        if (effective := _effective_households(panel)) < _UNEQUAL * panel.households:
+            notes.append(
+                f"The weights are so unequal that {panel.households:,} households count for only "
+                f"{effective:,.0f}. Check that {option('weight')} holds no codes."
             )
         if self.groups is None:
             notes.append(
@@ -123,7 +130,7 @@ class Dynamics:
         }
         lasting = float((shares * gaps) @ process.transition @ gaps)
         persistence = lasting / variances["level"] if len(values) > 1 else None
-        return {"variances": variances, "persistence": persistence}
+        return {"variances": variances, "types_range": self.model.types_range, "persistence": persistence}
 
 
 def estimate_dynamics(
@@ -201,6 +208,12 @@ def _groups_if_any(panel: Panel) -> IncomeGroups | None:
         if (np.abs(growth - np.median(growth)) > 1e-6).sum() < _FEWEST_HOUSEHOLDS:
             raise
         return None
+
+
+def _effective_households(panel: Panel) -> float:
+    """How many households of equal weight would give as precise a mean."""
+    weights = np.bincount(panel.household, panel.weight) / np.bincount(panel.household)
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _drifts(pairs: Pairs) -> bool:

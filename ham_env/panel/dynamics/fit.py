@@ -75,8 +75,8 @@ class Fit:
         gaps = np.where(self.misses, np.abs(self.model - self.data), 0)
         gaps[1:, np.isfinite(self.data[1]).argmax() + 1 :] = 0
         return [
-            f"{moment.title.lower()} at lag {lag + 1} is {self.model[row, lag]:.2f} against "
-            f"{self.data[row, lag]:.2f} in the data (standard error {self.standard_error[row, lag]:.2g})"
+            f"{moment.title.lower()} at lag {lag + 1} is {self.model[row, lag]:.3f} against "
+            f"{self.data[row, lag]:.3f} in the data (standard error {self.standard_error[row, lag]:.2g})"
             for row, (moment, lag) in enumerate(zip(MOMENTS.values(), gaps.argmax(axis=1), strict=True))
             if gaps[row, lag]
         ]

@@ -60,9 +60,11 @@ class IncomeGroups:
         shares = long_run(transition)
         spread = np.log(levels) - shares @ np.log(levels)
         total = shares @ spread**2
-        weight, (origin, destination) = self.panel.weight, self.panel.moves.T
+        weight, (origin, length) = self.panel.weight, _successive(self.panel)
+        lag = length.min()  # waves two and three years apart have no move of one period
+        origin, moved = origin[length == lag], np.linalg.matrix_power(transition, lag)
         pairs = np.cov(
-            self.panel.logs[origin], self.panel.logs[destination], aweights=weight[destination], ddof=0
+            self.panel.logs[origin], self.panel.logs[origin + 1], aweights=weight[origin + 1], ddof=0
         )
         observed = np.bincount(self.group, weight) / weight.sum()
         notes = list(self.notes)
@@ -73,7 +75,7 @@ class IncomeGroups:
             "log_variance_data": variance(self.panel.logs, weight),
             "log_variance_chain": float(total),
             "autocorrelation_data": float(pairs[0, 1] / np.sqrt(pairs[0, 0] * pairs[1, 1])),
-            "autocorrelation_chain": float((shares * spread) @ transition @ spread / total),
+            "autocorrelation_chain": float((shares * spread) @ moved @ spread / total),
             "shares_data": observed.tolist(),
             "shares_chain": shares.tolist(),
             "notes": notes,

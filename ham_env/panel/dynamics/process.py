@@ -49,7 +49,10 @@ class Process:
         fall &= shocks.chances[fall].sum() > _RARE
         usual = Points(shocks.values[~fall], shocks.chances[~fall] / shocks.chances[~fall].sum())
         growth = kept.chances @ (transition * np.subtract.outer(kept.values, kept.values) ** 2).sum(axis=1)
-        values, chances = _three_points(_cumulants(usual) - blur, _SLIGHT * growth / 2)
+        sharp = _cumulants(usual) - blur
+        if sharp[0] < blur[0]:  # The bins hide the shape of so small a shock, and would feign rare disasters.
+            sharp[1:] = 0
+        values, chances = _three_points(sharp, _SLIGHT * growth / 2)
         values = values + usual.chances @ usual.values
         if fall.any():
             share = shocks.chances[fall].sum()

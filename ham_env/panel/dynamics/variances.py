@@ -7,6 +7,7 @@ the total that this never reaches belongs to permanent types. Their variance is 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
@@ -17,6 +18,7 @@ from ham_env.panel.dynamics.pairs import jackknife
 LAGS_FOR_TYPES = 3  # with the total, four moments for four unknowns
 _EVIDENCE = 1.28  # standard errors. A part that is not there is then found in one panel of ten.
 _STRONG_EVIDENCE = 2.5
+_REJECTED, _RANGE_POINTS = 1.96, 50
 _TOTAL_WEIGHT = 10.0  # makes the parts add up to the total
 _FAST = (0.4, 0.6, 0.8)  # persistences of a fast part, tried where it would fade to _FADED within the panel
 _FADED = 0.005
@@ -53,10 +55,34 @@ class Split:
         seen = np.isfinite(moments)
         return Split(self.lags, self.scale * seen, np.nan_to_num(moments) * self.scale, self.noise * seen)
 
-    def variances(self) -> Variances:
-        if np.count_nonzero(self.scale) <= LAGS_FOR_TYPES:
+    def variances(self, wary: bool = True) -> Variances:
+        """If `wary`, types need evidence, since a slow level looks much like a permanent one."""
+        if not self._shows_types:
             return self._around(0.0)
-        return self._without_level() or self._around(self._types())
+        return self._without_level() or self._around(self._types(wary))
+
+    def types_range(self) -> tuple[float, float] | None:
+        """The least and the greatest variance of types that the panel does not reject."""
+        if not self._shows_types or self._without_level():
+            return None
+        passing, types, best = self._passing_parts(), self._part(1), self._types(wary=False)
+        lasting = self.target[-1] / self.scale[-1] - self._around(best).shock
+
+        def misfit(size: float) -> float:
+            return self._evidence_beside_level(types, passing, self.target - size * types) ** 2
+
+        def plausible(size: float) -> bool:
+            return misfit(size) < limit
+
+        limit = misfit(best) + _REJECTED**2  # even the best misfits where the data ask for less than none
+        # Outward from the best, since the test loses its power where nothing fits.
+        ways = (np.linspace(best, end, _RANGE_POINTS) for end in (0, lasting))
+        kept = [best, self._types(wary=True), *(size for way in ways for size in takewhile(plausible, way))]
+        return float(min(kept)), float(max(kept))
+
+    @property
+    def _shows_types(self) -> bool:
+        return bool(np.count_nonzero(self.scale) > LAGS_FOR_TYPES)
 
     def _without_level(self) -> Variances | None:
         """Where growth does not spread with the lag, a level that never moves would pass for types."""
@@ -68,18 +94,20 @@ class Split:
             return Variances(shock, 0.0, lasting, 0.5)
         return Variances(shock + lasting, 0.0, 0.0, 0.5) if lasting < 0.1 * shock else None
 
-    def _types(self) -> float:
-        """Zero unless the panel shows them, since a slow level looks much like a permanent one."""
-        shock, types = self._part(0), self._part(1)
-        if self._evidence_beside_level(types, [shock]) <= _EVIDENCE:
+    def _types(self, wary: bool) -> float:
+        types = self._part(1)
+        if wary and self._evidence_beside_level(types, [self._part(0)], self.target) <= _EVIDENCE:
             return 0.0
-        parts = [types, shock]
-        # Spells that pass within a few periods bend the curve as types do, but only at its start.
+        return float(self._fit([types, *self._passing_parts()], self.target)[1][0])
+
+    def _passing_parts(self) -> list[Array]:
+        """The shock, and perhaps short spells, which bend the curve as types do, but only at its start."""
+        shock, types = self._part(0), self._part(1)
         fast = [self._part(each) for each in _FAST if each ** self.lags[-1] < _FADED]
-        evidence = [self._evidence_beside_level(each, parts) for each in fast]
+        evidence = [self._evidence_beside_level(each, [types, shock], self.target) for each in fast]
         if len(self.lags) > LAGS_FOR_TYPES and max(evidence, default=0) > _STRONG_EVIDENCE:
-            parts.append(fast[int(np.argmax(evidence))])
-        return float(self._fit(parts, self.target)[1][0])
+            return [shock, fast[int(np.argmax(evidence))]]
+        return [shock]
 
     def _around(self, types: float) -> Variances:
         persistence, (shock, level) = self._fit([self._part(0)], self.target - types * self._part(1))
@@ -102,11 +130,11 @@ class Split:
         log_decay = minimize_scalar(lambda each: solve(each)[1], bounds=bounds, options={"xatol": 1e-3}).x
         return float(1 - np.exp(log_decay)), solve(log_decay)[0]
 
-    def _evidence_beside_level(self, candidate: Array, parts: list[Array]) -> float:
-        persistence, sizes = self._fit(parts, self.target)
+    def _evidence_beside_level(self, candidate: Array, parts: list[Array], target: Array) -> float:
+        persistence, sizes = self._fit(parts, target)
         fitted = [*parts, self._part(persistence)]
         slope = np.append(self.lags * persistence ** (self.lags - 1), 0) * self.scale
-        return self._evidence(candidate, [*fitted, slope], self.target - sizes @ fitted)
+        return self._evidence(candidate, [*fitted, slope], target - sizes @ fitted)
 
     def _evidence(self, candidate: Array, others: list[Array], unexplained: Array) -> float:
         """The candidate's coefficient in a regression on it and the others, in standard errors."""
