@@ -17,12 +17,12 @@ from scipy.stats import norm
 
 import ham_env
 from ham_agents import solve_panel
-from ham_agents.report import panel_fit, style
+from ham_agents.report import equilibrium_figures, panel_fit, style
 from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_env.panel import estimate_dynamics
 from ham_env.panel.dynamics.shocks import Shocks, long_run
 
-FIRST_SEED, PANELS = 20_000, 12
+FIRST_SEED, PANELS = 60_000, 12
 COLUMNS = {"id": "id", "time": "year", "income": "income"}
 ECONOMY = {"risk_aversion": 2}
 JUMP, SPELLS, SPELL_DEPTH = 0.2, np.array([[0.97, 0.03], [0.6, 0.4]]), 1.0
@@ -216,7 +216,10 @@ def speed():
 def figures():
     _, panel = next(public_panels())
     fits = (estimate_dynamics(panel, each).summary for each in ("hidden", "markov"))
-    style.save(panel_fit.figure(*fits), Path(__file__).parent.parent / "docs" / "figures" / "panel-fit.png")
+    folder = Path(__file__).parent.parent / "docs" / "figures"
+    style.save(panel_fit.figure(*fits), folder / "panel-fit.png")
+    exact = ham_env.solve_equilibrium(solve_panel(panel, bootstrap=0).economy)
+    style.save(equilibrium_figures.market({"Exact": exact}, "entropy"), folder / "panel-market.png")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import pandas as pd
 import ham_env
 from ham_agents import CFQIConfig, solve_panel
 from ham_agents.heads import ConcaveLSE
-from ham_env.panel import group_incomes
+from ham_env.panel import estimate_dynamics
 
 SIZES = (100_000, 1_000_000, 10_000_000)
 REPEATS = 2
@@ -39,8 +39,10 @@ def stepping(size):
 
 
 def survey(size):
-    row = np.arange(size)
-    income = np.random.default_rng(0).lognormal(size=size)
+    """Ten years of a random walk, with noise."""
+    row, rng = np.arange(size), np.random.default_rng(0)
+    steps = rng.normal(0, [0.5, *[0.15] * 9], (size // 10, 10))
+    income = np.exp(steps.cumsum(axis=1).ravel() + rng.normal(0, 0.2, size))
     return pd.DataFrame({"id": row // 10, "year": 2000 + row % 10, "income": income})
 
 
@@ -51,7 +53,9 @@ def solving(size):
 
 def reading(size):
     frame = survey(size)
-    return lambda: group_incomes(ham_env.read_panel(frame, id="id", time="year", income="income")).chain()
+    return lambda: estimate_dynamics(
+        ham_env.read_panel(frame, id="id", time="year", income="income")
+    ).shocks()
 
 
 def user_time():

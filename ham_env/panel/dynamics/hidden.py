@@ -115,10 +115,10 @@ class HiddenDynamics:
         first = self._whole.search.first
         return bool(first.types and not first.level)
 
-    @cached_property
+    @property
     def types_range(self) -> tuple[float, float] | None:
         """A 95% range for the types' variance, if the panel can tell types from the level at all."""
-        return self._split.types_range()
+        return self._split.types_range
 
     @cached_property
     def _whole(self) -> Estimate:
@@ -127,18 +127,18 @@ class HiddenDynamics:
 
     def _refit(self, household_weights: Array) -> Estimate:
         """From the whole panel's answer, moved as far as the resample moves the start."""
-        # Types that the panel is too short to prove may still be there, and intervals must allow for them.
-        whole, search = self._whole, self._search(household_weights, wary=False)
+        whole, search = self._whole, self._search(household_weights, self._split.least_in_resamples)
         if search.lattice.types != whole.search.lattice.types:
             return Estimate.of(search, search.start, _STEPS[:2])
         return Estimate.of(search, whole.logits + search.start - whole.search.start, (_RESAMPLE_STEPS,))
 
-    def _search(self, household_weights: Array | None, wary: bool = True) -> Search:
+    def _search(self, household_weights: Array | None, least_types: float | None = None) -> Search:
         weight, bins = row_weights(self.panel, household_weights), self.bins
         counts = self.pairs.tables(self.position, bins.count, weight)
         if not counts.any():
             raise ValueError("none of these households is seen twice")
-        first = self._in_bins(self._split.resampled(self.pairs.sums(weight, self._floor)).variances(wary))
+        split = self._split.resampled(self.pairs.sums(weight, self._floor))
+        first = self._in_bins(split.variances(least_types))
         lattice = Lattice(bins.count, bins.first, bins.levels, _TYPES if first.types else 1, self.pairs.lags)
         return Search(lattice, counts * (len(weight) / counts.sum()), first)
 

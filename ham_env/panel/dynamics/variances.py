@@ -7,6 +7,7 @@ the total that this never reaches belongs to permanent types. Their variance is 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
@@ -55,21 +56,25 @@ class Split:
         seen = np.isfinite(moments)
         return Split(self.lags, self.scale * seen, np.nan_to_num(moments) * self.scale, self.noise * seen)
 
-    def variances(self, wary: bool = True) -> Variances:
-        """If `wary`, types need evidence, since a slow level looks much like a permanent one."""
+    def variances(self, least: float | None = None) -> Variances:
+        """Types, which a slow level can mimic, need evidence; or if `least` is given, that variance."""
         if not self._shows_types:
             return self._around(0.0)
-        return self._without_level() or self._around(self._types(wary))
+        if without_level := self._without_level():
+            return without_level
+        found = self._types_evident if least is None else self._types >= least
+        return self._around(self._types if found else 0.0)
 
+    @cached_property
     def types_range(self) -> tuple[float, float] | None:
         """The least and the greatest variance of types that the panel does not reject."""
         if not self._shows_types or self._without_level():
             return None
-        passing, types, best = self._passing_parts(), self._part(1), self._types(wary=False)
+        types, best = self._part(1), self._types
         lasting = self.target[-1] / self.scale[-1] - self._around(best).shock
 
         def misfit(size: float) -> float:
-            return self._evidence_beside_level(types, passing, self.target - size * types) ** 2
+            return self._evidence_beside_level(types, self._passing_parts, self.target - size * types) ** 2
 
         def plausible(size: float) -> bool:
             return misfit(size) < limit
@@ -77,8 +82,17 @@ class Split:
         limit = misfit(best) + _REJECTED**2  # even the best misfits where the data ask for less than none
         # Outward from the best, since the test loses its power where nothing fits.
         ways = (np.linspace(best, end, _RANGE_POINTS) for end in (0, lasting))
-        kept = [best, self._types(wary=True), *(size for way in ways for size in takewhile(plausible, way))]
+        kept = [best, self.variances().types, *(size for way in ways for size in takewhile(plausible, way))]
         return float(min(kept)), float(max(kept))
+
+    @property
+    def least_in_resamples(self) -> float:
+        """The least variance of types that a resample keeps, so that intervals allow for both cases.
+
+        Types that the panel cannot prove may be there, so resamples need no evidence. If it cannot rule out
+        that there are none, the resamples that show less than it does, about half, stand for that.
+        """
+        return self._types if self.types_range and self.types_range[0] == 0 else 0.0
 
     @property
     def _shows_types(self) -> bool:
@@ -94,12 +108,15 @@ class Split:
             return Variances(shock, 0.0, lasting, 0.5)
         return Variances(shock + lasting, 0.0, 0.0, 0.5) if lasting < 0.1 * shock else None
 
-    def _types(self, wary: bool) -> float:
-        types = self._part(1)
-        if wary and self._evidence_beside_level(types, [self._part(0)], self.target) <= _EVIDENCE:
-            return 0.0
-        return float(self._fit([types, *self._passing_parts()], self.target)[1][0])
+    @property
+    def _types_evident(self) -> bool:
+        return self._evidence_beside_level(self._part(1), [self._part(0)], self.target) > _EVIDENCE
 
+    @cached_property
+    def _types(self) -> float:
+        return float(self._fit([self._part(1), *self._passing_parts], self.target)[1][0])
+
+    @cached_property
     def _passing_parts(self) -> list[Array]:
         """The shock, and perhaps short spells, which bend the curve as types do, but only at its start."""
         shock, types = self._part(0), self._part(1)
