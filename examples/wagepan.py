@@ -1,4 +1,4 @@
-"""An equilibrium from real wages, beside the one from an AR(1) fitted to them: python wagepan.py [DRAWS]
+"""An equilibrium from real wages, and how it depends on what counts as risk: python wagepan.py [DRAWS]
 
 The data are 545 young men in 1980-87, from the National Longitudinal Survey of Youth as used by Vella and
 Verbeek (1998), Journal of Applied Econometrics 13, 163-183. They come with Wooldridge's Introductory
@@ -15,11 +15,20 @@ import ham_env
 from ham_agents import solve_panel
 
 draws = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-panel = ham_env.read_panel(wooldridge.data("wagepan"), id="nr", time="year", income="lwage", log_income=True)
-result = solve_panel(panel, bootstrap=draws)
-low, high = result.intervals["interest_rate"]
-print(f"From the panel: interest rate {result.interest_rate:.3%} (95% interval {low:.3%} to {high:.3%})")
+wages = wooldridge.data("wagepan")
+columns = {"id": "nr", "time": "year", "income": "lwage", "log_income": True}
+controls = {"control": ["exper", "educ"]}
+for title, options in {
+    "Hidden dynamics": {},
+    "Without the effects of experience and schooling": controls,
+    "And with half of the shock as measurement error": controls | {"measurement_error": 0.5},
+    "A first-order chain": {"dynamics": "markov"},
+}.items():
+    result = solve_panel(wages, **columns, **options, bootstrap=draws)
+    low, high = result.intervals["interest_rate"]
+    print(f"{title}: interest rate {result.interest_rate:.3%} (95% interval {low:.3%} to {high:.3%})")
 
+panel = ham_env.read_panel(wages, **columns)
 log_wage = np.log(panel.income)
 sd, persistence = log_wage.std(), np.corrcoef(log_wage[panel.moves].T)[0, 1]
 ar1 = gym.make(
@@ -31,4 +40,4 @@ ar1 = gym.make(
     risk_aversion=1,
 )
 rate = ham_env.solve_equilibrium(ar1).interest_rate
-print(f"From an AR(1) with sd {sd:.2f} and persistence {persistence:.2f}: interest rate {rate:.3%}")
+print(f"An AR(1) with sd {sd:.2f} and persistence {persistence:.2f}: interest rate {rate:.3%}")

@@ -168,6 +168,13 @@ def test_the_range_of_types_narrows_with_the_years(layered):
     assert least < 0.05 < low < 0.15 < high < most
 
 
+def test_resamples_stand_for_both_cases_where_types_are_in_doubt():
+    model = estimate_dynamics(panel_of(simulate(600, 5, types=0.15, shock=0.06)), "hidden").model
+    assert model.types_range[0] == 0
+    draws = np.random.default_rng(0).multinomial(600, np.full(600, 1 / 600), 12)
+    assert 4 <= sum(len(model.process(times).types.values) == 1 for times in draws) <= 8
+
+
 def test_a_weight_that_swamps_the_rest_is_flagged():
     panel = panel_of(simulate(500), weights=np.append(5000, np.ones(499)))
     assert any("500 households count for only 1." in note for note in estimate_dynamics(panel).notes)
