@@ -27,11 +27,11 @@ from ham_env.data.exports import import_d3rlpy
 from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
 from ham_env.economy.chain import Chain
-from ham_env.economy.economy import economy_of
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Utility
+from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.best_response import EulerQ
 from ham_env.population.population import long_run_of
 
@@ -151,7 +151,7 @@ class CFQI:
 
     def build_with_env(self, env: Any) -> None:
         """Take the spaces, the discount, the temperature and the budget set, and nothing else."""
-        self._built = economy_of(env).task
+        self._built = unwrapped_economy(env, "CFQI").task
 
     def fit(self, dataset: Any, evaluators: Evaluators | None = None) -> list[tuple[int, Metrics]]:
         """Learn from `Transitions`, or from a `ReplayBuffer` after `build_with_env`. See `fitter`."""

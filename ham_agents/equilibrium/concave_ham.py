@@ -20,7 +20,8 @@ from ham_agents.equilibrium.verdict import conclude
 from ham_env import checks
 from ham_env.checks import ConvergenceWarning
 from ham_env.data.transitions import Transitions
-from ham_env.economy.economy import Economy, economy_of
+from ham_env.economy.economy import Economy
+from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.price_search import cliff_of
 
 Callback = Callable[[Round], None]
@@ -69,7 +70,7 @@ class ConcaveHAM:
         """
         if isinstance(env, Transitions):
             return self.run(Fixed.from_log(env, self.config), callback)
-        return self.run(Simulator(economy_of(env), self.config), callback)
+        return self.run(Simulator(unwrapped_economy(env, "ConcaveHAM"), self.config), callback)
 
     def run(self, source: Source, callback: Callback | None = None) -> LearnedEquilibrium:
         search, rounds = self._search(source), []

@@ -16,7 +16,7 @@ from ham_env.population.price_search import search_for
 from ham_env.population.statistics import describe, prices
 
 Figures = dict[str, float]
-POINTS = 60  # a coarse grid's error is common to all draws, and cancels in their differences
+POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences
 TOLERANCE = 3e-4
 
 
@@ -40,6 +40,7 @@ class Nearby:
         )
         try:
             residual = supply.at(self._search.point).residual
+            supply.tolerance = max(0.03 * min(abs(residual), 0.3), TOLERANCE / 10)
             figures = self._read(supply.clear(copy.copy(self._search)))
         except (ConvergenceError, ValueError):
             return None

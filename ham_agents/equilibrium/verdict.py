@@ -24,7 +24,7 @@ from ham_env.economy.economy import Economy
 from ham_env.population.clearing import Equilibrium, clear_market
 from ham_env.population.statistics import EulerTest, describe, prices
 
-DRAWS, DRAWS_WITH_MANY_STATES = 199, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
+DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A gap below this passes, however precise the data
 GLARING = 2.5e-3  # and no scatter between rounds excuses one above this, unless the method is the paper's
 WORST_EULER_ERROR = 0.25

@@ -106,8 +106,9 @@ class Tabulated:
         x = self._log(spending)
         piece = np.clip(np.searchsorted(self.nodes, x), 1, len(self.nodes) - 1)
         run = x - self.nodes[piece]
-        scale = np.exp(self.nodes + self.log_marginal)[piece]
-        return np.asarray(self._levels[piece] + scale * run * exprel(self._powers[piece - 1] * run))
+        power = self._powers.take(piece - 1)
+        rise = np.expm1(np.minimum(power * run, 600.0)) / power
+        return np.asarray(self._levels.take(piece) + self._scales.take(piece) * rise)
 
     def marginal(self, spending: Array) -> Array:
         return np.asarray(np.exp(np.interp(self._log(spending), *self._extended)))
@@ -119,13 +120,17 @@ class Tabulated:
     @cached_property
     def _powers(self) -> Array:
         """One less the relative risk aversion, on each piece."""
-        return np.asarray(1 + np.diff(self.log_marginal) / np.diff(self.nodes))
+        powers = 1 + np.diff(self.log_marginal) / np.diff(self.nodes)
+        return np.where(powers == 0, 1e-100, powers)
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.asarray(np.exp(self.nodes + self.log_marginal))
 
     @cached_property
     def _levels(self) -> Array:
         """Summed from the top, because the first pieces can be huge."""
-        width = np.diff(self.nodes)
-        gains = np.exp(self.nodes + self.log_marginal)[1:] * width * exprel(-self._powers * width)
+        gains = -self._scales[1:] * np.expm1(-self._powers * np.diff(self.nodes)) / self._powers
         return np.append(-np.cumsum(gains[::-1])[::-1], 0.0)
 
     @cached_property
@@ -141,9 +146,3 @@ class Tabulated:
 
     def _log(self, spending: Array) -> Array:
         return np.asarray(np.log(np.maximum(spending + self.shift, math.exp(self._extended[0][0]))))
-
-
-def exprel(x: Array) -> Array:
-    """(e^x - 1) / x, which is 1 at 0."""
-    x = np.where(x == 0, 1e-300, np.minimum(x, 600.0))
-    return np.asarray(np.expm1(x) / x)

@@ -7,6 +7,7 @@ to be harmless, or be applied here, or be refused.
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -72,6 +73,16 @@ def bare_economy(env: Any, user: str) -> Economy:
     view = view_of(env)
     view.require_bare(user)
     return view.economy
+
+
+def unwrapped_economy(env: Any, user: str) -> Economy:
+    """For solvers, whose answer is the economy's whatever stands around it. They say what they ignored."""
+    try:
+        return bare_economy(env, user)
+    except ValueError as error:
+        economy = economy_of(env)
+        warnings.warn(f"{user} ignores the environment's wrappers: {error}", stacklevel=3)
+        return economy
 
 
 def view_of(env: Any) -> View:

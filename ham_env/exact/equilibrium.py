@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ham_env.economy.economy import Economy, UnaffordableError, economy_of
+from ham_env.economy.economy import Economy, UnaffordableError
+from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.clearing import Equilibrium, Supply, clear_market
 
 
@@ -19,7 +20,7 @@ def solve_equilibrium(
 
     Raises `ConvergenceError` if no prices clear the market, and warns if `max_assets` binds.
     """
-    economy = economy_of(env)
+    economy = unwrapped_economy(env, "solve_equilibrium")
     if temperature is not None:
         economy = economy.replace(temperature=temperature)
     result = clear_market(economy, regularizer, grid_points)

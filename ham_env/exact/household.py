@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-from ham_env.economy.economy import Economy, economy_of
+from ham_env.economy.economy import Economy
+from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.best_response import Household
 from ham_env.population.clearing import grid_size
 from ham_env.population.population import long_run_of
@@ -13,7 +14,7 @@ from ham_env.population.population import long_run_of
 
 def solve_household(env: Any, grid_points: int | None = None) -> Household:
     """The optimal policy and its Q-function under the environment's `z`. Warns if `max_assets` binds."""
-    optimum = optimum_of(economy_of(env), grid_points)
+    optimum = optimum_of(unwrapped_economy(env, "solve_household"), grid_points)
     if note := cap_note(optimum):
         warnings.warn(note, stacklevel=2)
     return optimum

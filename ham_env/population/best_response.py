@@ -72,14 +72,17 @@ class EulerQ:
         Its slope is the marginal utility of a spending that is linear in the cell, so the integral is a
         difference of utilities, and `best_savings` maximises this very Q.
         """
-        start = self.content.take(cell)
-        rise = share * (self.content.take(cell + 1) - start)
-        # Over a tiny rise that difference would be all rounding, so it is taken over a small one around it.
-        pad = np.maximum(1e-5 * start - rise, 0.0) / 2
-        start = start - pad - self.utility.shift
-        rise = rise + 2 * pad
-        slope = (self.utility.level(start + rise) - self.utility.level(start)) / rise
+        start, level, pad = (each.take(cell) for each in self._cells)
+        rise = share * (self.content.take(cell + 1) - self.content.take(cell)) + 2 * pad
+        slope = (self.utility.level(start + rise) - level) / rise
         return np.asarray(share * np.diff(self.grid).take(node) * slope)
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array, Array]:
+        """Where each difference starts, and the utility there. It is padded, or a tiny one would be rounding."""
+        pad = 1e-6 * self.content
+        start = self.content - pad - self.utility.shift
+        return start, self.utility.level(start), pad
 
     @cached_property
     def _continuation(self) -> Array:

@@ -54,21 +54,21 @@ class Supply:
         tolerance: float = TOLERANCE,
     ) -> None:
         self.economy, self.grid, self.regularizer, self.tolerance = economy, grid, regularizer, tolerance
-        self.latest, self.calls = guess, 0
+        self.latest, self.calls, self._precision = guess, 0, tolerance
 
     def at(self, x: Array) -> Equilibrium:
         economy, guess, grid = self.economy.at(x), self.latest, self.grid
         if guess and guess.economy.z == economy.z and self.calls:
             return guess
         chain = economy.income.chain
-        household = Household(economy, grid, guess.policy if guess else None, self.tolerance / 100)
+        household = Household(economy, grid, guess.policy if guess else None, self._precision / 100)
         if guess:
             start = replace(guess.distribution.on(grid), labor=chain.levels)
         else:
             start = Distribution.uniform(grid, chain, grid[len(grid) // 2])
         policy = household.regularized_policy(regularizer=self.regularizer)
         savings, probabilities = policy.savings_distribution(start.observations(economy.budget))
-        mass = Motion(grid, chain, savings.sum(axis=-1), probabilities).long_run(start.mass, self.tolerance)
+        mass = Motion(grid, chain, savings.sum(axis=-1), probabilities).long_run(start.mass, self._precision)
         self.calls += 1
         self.latest = self._outcome(household, mass)
         return self.latest

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from ham_env.checks import Array
@@ -13,6 +14,8 @@ from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.states import Levels, bracket, spread_on
+
+_SMALL, _DENSE = 320, 1000  # nodes. Up to these, elimination beats iteration, and dense beats sparse.
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ class Motion:
         starts = np.arange(len(savings) + 1) * weights.shape[1]
         targets = np.hstack([below, below + 1])
         self.saving = sparse.csr_array((weights.ravel(), targets.ravel(), starts), shape=(len(savings),) * 2)
+        if weights.shape[1] > 2:  # many of a random policy's choices fall between the same two nodes
+            self.saving.sum_duplicates()
         self._arrivals = self.saving.T
 
     def forward(self, mass: Array) -> Array:
@@ -113,17 +118,20 @@ class Motion:
             return np.asarray(vector - ahead.ravel())
 
         mass = self._in_shares(mass)
-        operator = LinearOperator((mass.size,) * 2, outflow, dtype=float)
-        with np.errstate(all="ignore"):
-            shift = bicgstab(operator, outflow(mass.ravel()), rtol=0, atol=1e-7 * tolerance, maxiter=400)[0]
-        rest = np.maximum(mass - shift.reshape(self.shape), 0.0)
-        if not (
-            np.abs(self.forward(rest) - rest).sum() < 1e-4 * tolerance
-            and abs(rest.sum() - 1) < 1e-2 * tolerance
-        ):
-            # Slower, but it cannot fail, even if a policy leaves several resting places.
-            rest = np.maximum(self._resolvent(mass, 1 - 1e-11, times=2), 0.0)
-        return self._in_shares(rest)
+        if mass.size > _SMALL:
+            operator = LinearOperator((mass.size,) * 2, outflow, dtype=float)
+            with np.errstate(all="ignore"):
+                shift = bicgstab(operator, outflow(mass.ravel()), rtol=0, atol=1e-6 * tolerance, maxiter=400)[
+                    0
+                ]
+            rest = np.maximum(mass - shift.reshape(self.shape), 0.0)
+            if (
+                np.abs(self.forward(rest) - rest).sum() < 1e-4 * tolerance
+                and abs(rest.sum() - 1) < 0.1 * tolerance
+            ):
+                return self._in_shares(rest)
+        # Slow on a large grid, but it cannot fail, even if a policy leaves several resting places.
+        return self._in_shares(np.maximum(self._resolvent(mass, 1 - 1e-11, times=2), 0.0))
 
     def _in_shares(self, mass: Array) -> Array:
         """With each state's long-run share, which a chain that rarely moves would take for ever to reach."""
@@ -131,8 +139,15 @@ class Motion:
         return np.asarray(rows / rows.sum(axis=1, keepdims=True) * self.chain.shares[:, None])
 
     def _resolvent(self, right: Array, discount: float, times: int = 1) -> Array:
-        """Apply the inverse of `I - discount * P`, forward in time, by sparse LU."""
+        """Apply the inverse of `I - discount * P`, forward in time, by LU."""
         levels, nodes = self.shape
+        if levels * nodes <= _DENSE:
+            saving = self.saving.toarray().reshape(levels, nodes, levels, nodes).sum(axis=2)
+            moves = (saving[:, :, None, :] * self.chain.transition[:, None, :, None]).reshape(right.size, -1)
+            dense, solution = lu_factor(np.eye(right.size) - discount * moves.T), right.ravel()
+            for _ in range(times):
+                solution = lu_solve(dense, solution)
+            return np.asarray(solution.reshape(self.shape))
         matrix = self.saving @ sparse.kron(self.chain.transition, sparse.eye_array(nodes), format="csr")
         order = np.arange(levels * nodes).reshape(self.shape).T.ravel()  # by assets, which makes it banded
         system = (sparse.eye_array(levels * nodes, format="csr") - discount * matrix)[order][:, order].T
