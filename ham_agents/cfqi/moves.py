@@ -34,9 +34,17 @@ class Counts:
         return np.asarray(self.counts[nearest] / self.counts[nearest].sum(axis=1, keepdims=True))
 
     def with_prior(self, allowed: Array) -> Array:
-        """Half a move more for each kind that was seen, and half a move in all for the `allowed` others."""
-        unseen = allowed & (self.counts == 0)
-        extra = (self.counts > 0) + unseen / np.maximum(unseen.sum(axis=1, keepdims=True), 1)
+        """Half a move more for each kind that was seen, and half a move in all for the `allowed` others.
+
+        Those share it by how near their level is to one that was reached, for a leap is less likely than a
+        step. A state that nobody entered is as near as any.
+        """
+        rank = np.argsort(np.argsort(self.levels, kind="stable"))
+        apart = np.abs(rank[:, None] - rank)
+        distance = np.array([apart[row > 0].min(axis=0, initial=len(rank)) for row in self.counts])
+        distance[:, ~(self.counts * (apart > 0)).any(axis=0)] = 1
+        unseen = (allowed & (self.counts == 0)) * 0.25**distance
+        extra = (self.counts > 0) + unseen / (unseen.sum(axis=1, keepdims=True) + 1e-300)
         return np.asarray(self.counts + PRIOR * extra)
 
     def draw(self, allowed: Array, rng: np.random.Generator) -> Array:

@@ -81,5 +81,6 @@ class Uncertainty:
             draws = np.clip(draws, 0.0, 1.0) if name.startswith("share_") else draws
             low, high = np.quantile(draws, [0.025, 0.975], method="weibull")  # right on average, however few
             intervals[name] = (min(float(low), point[name]), max(float(high), point[name]))
-            errors[name] = float(np.sqrt(np.mean((draws - point[name]) ** 2)))
+            # Clipped, so that one wild draw does not decide it. That takes 4% off a normal spread.
+            errors[name] = float(np.sqrt(np.mean((np.clip(draws, low, high) - point[name]) ** 2)) / 0.96)
         return cls(intervals, errors)

@@ -14,12 +14,13 @@ _RESOLUTION = 1e-7  # of x, which often comes from float32
 
 @dataclass(frozen=True)
 class Bins:
-    """Each bin's size, the mean and the variance of its x, and the mean of its y less `base`.
+    """Each bin's size, its place on a log scale, the mean and the variance of its x, and the mean of its y less `base`.
 
     `rounding` is the error in y that averaging does not remove.
     """
 
     count: Array
+    logs: Array
     x: Array
     variance: Array
     y: Array
@@ -28,7 +29,8 @@ class Bins:
 
     @classmethod
     def of(cls, x: Array, y: Array, shift: float) -> Bins:
-        logs = np.log(x + min(shift, float(np.quantile(x, 0.02))))
+        shift = min(shift, float(np.quantile(x, 0.02)))
+        logs = np.log(x + shift)
         index = ((logs - logs.min()) / min(WIDTH, np.ptp(logs) / FEWEST)).astype(np.intp)
         count = np.bincount(index)
         index, count = (np.cumsum(count > 0) - 1)[index], count[count > 0]
@@ -41,7 +43,10 @@ class Bins:
             digits = np.finfo(np.float32 if (some == some.astype(np.float32)).all() else np.float64).eps
         step = np.diff(np.unique(some)).min(initial=np.ptp(y))
         rounding = float(digits) * (np.abs(level + base) + np.abs(level)) + step / 3
-        return cls(count, mean, np.bincount(index, (x - mean[index]) ** 2) / count, level, base, rounding)
+        variance = np.bincount(index, (x - mean[index]) ** 2) / count
+        # Where y has stopped rising, as far as its digits show, there is no slope to see.
+        seen = slice(max(np.flatnonzero(np.abs(level - level[-1]) > 2 * rounding).max(initial=0) + 2, 8))
+        return cls(count[seen], np.log(mean + shift)[seen], mean[seen], variance[seen], level[seen], base, rounding[seen])
 
 
 def noise_in(bins: Bins, residuals: Array, slope: Array, x: Array) -> Array:

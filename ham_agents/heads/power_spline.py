@@ -18,6 +18,7 @@ from ham_env.checks import Array
 
 KNOTS = 64
 LEAST_CURVATURE = 1e-3  # so that the slope has an inverse
+_LEAST_Q = 0.02  # the shift is at most about 50 times the middle x
 _FREE = 4  # the parameters without a penalty: the top value, the line's two, and the shift
 
 
@@ -51,15 +52,16 @@ class PowerSpline:
     def fit(cls, x: Array, y: Array) -> PowerSpline:
         """Raises `ValueError` if y does not rise with x."""
         level, power, shift = first_guess(x, y)
-        model = _Model(Bins.of(x, y, shift), shift)
-        theta = np.append([model.bins.y[-1], level, power, shift], np.zeros(model.bends.shape[1]))
+        model = _Model(Bins.of(x, y, shift))
+        theta = model.start(level, power, shift)
         for _ in range(60):  # Gauss-Newton, with the noise and the penalty estimated afresh at each step
             theta, root, gain = model.improve(theta)
             if gain < 0.5:
                 break
         curve = model.curve(theta)
         spread = model.slope_jacobian(theta) @ root
-        blur = 3 * np.linalg.norm(spread, axis=1)
+        size = np.hypot.reduce(spread, axis=1)
+        spread, blur = spread / np.maximum(size, 1)[:, None], 3 * size  # a linear guess holds only so far
         bump = (curve.log_slope - blur - np.minimum.accumulate(curve.log_slope + blur)).max()
         return cls(replace(curve, top=curve.top + model.bins.base).concave(), spread, max(float(bump), 0.0))
 
@@ -76,21 +78,32 @@ class PowerSpline:
 
 
 class _Model:
-    """The bins' mean y, given `theta = [top, level, power, shift, *bends]`."""
+    """The bins' mean y, given `theta = [top, level, fall, q, *bends]`.
 
-    def __init__(self, bins: Bins, shift: float) -> None:
-        self.bins, self.bends = bins, _bends(np.log(bins.x + shift))
+    At the middle bin, the log slope is `level`, it falls at the rate `fall`, and `q = 1 / (x + shift)`. In these
+    terms the line turns smoothly into an exponential function as the shift grows.
+    """
+
+    def __init__(self, bins: Bins) -> None:
+        self.bins, self.bends, self.middle = bins, _bends(bins.logs), float(bins.x[len(bins.x) // 2])
+
+    def start(self, level: float, power: float, shift: float) -> Array:
+        q = max(1 / (self.middle + shift), _LEAST_Q / self.middle)
+        line = [level - power * np.log(self.middle + shift), power / (self.middle + shift), q]
+        return np.concatenate([self.bins.y[-1:], line, np.zeros(self.bends.shape[1])])
 
     def curve(self, theta: Array) -> Curve:
-        top, level, power, shift = theta[:_FREE].tolist()
+        top, level, fall, q = theta[:_FREE].tolist()
+        shift = max(1 / q - self.middle, 0.0)
         nodes = np.log(self.bins.x + shift)
-        return Curve(
-            nodes, np.clip(level - power * nodes + self.bends @ theta[_FREE:], -650, 650), shift, top
-        )
+        log_slope = level - fall * (nodes + np.log(q)) / q + self.bends @ theta[_FREE:]
+        return Curve(nodes, np.clip(log_slope, -650, 650), shift, top)
 
     def slope_jacobian(self, theta: Array) -> Array:
-        moved = self.bins.x + theta[3]
-        return np.column_stack([0 * moved, 0 * moved + 1, -np.log(moved), -theta[2] / moved, self.bends])
+        fall, q, curve = theta[2], theta[3], self.curve(theta)
+        run = (curve.nodes + np.log(q)) / q
+        by_q = fall * (run - (self.bins.x - self.middle) / (self.bins.x + curve.shift) / q) / q
+        return np.column_stack([0 * run, 0 * run + 1, -run, by_q, self.bends])
 
     def residuals(self, theta: Array) -> tuple[Array, Array]:
         """With the rise from each node to the next."""
@@ -111,7 +124,8 @@ class _Model:
         jacobian[:, 0] = 1.0
         design, target = weights[:, None] * jacobian, weights * residuals
         step, root, penalty, noise = _ridge(design, target, theta[_FREE:])
-        lowest, highest = max(theta[3] / 10 - 1e-3 * self.bins.x[0], 0.0), self.bins.x[-1] * 100
+        lowest = max(theta[3] / 5, _LEAST_Q / self.middle)
+        highest = 1 / (self.middle + max(curve.shift / 10 - 1e-3 * self.bins.x[0], 0.0))
         if not lowest <= theta[3] + step[3] <= highest:  # the shift stops at its bound, and the rest adapt
             move = np.clip(theta[3] + step[3], lowest, highest) - theta[3]
             target, design[:, 3] = target - move * design[:, 3], 0.0
@@ -156,7 +170,7 @@ def _ridge(design: Array, target: Array, bends: Array) -> tuple[Array, Array, fl
     along, freedom = left.T @ unexplained, len(target) - _FREE
     beyond = np.sum((unexplained - left @ along) ** 2)
 
-    penalties = 10.0 ** np.arange(-4, 14, 0.25)
+    penalties = 10.0 ** np.arange(-7, 14, 0.25)
     kept = 1 / (1 + values**2 / penalties[:, None])
     squares = beyond + kept @ along**2 + 1e-3 * freedom  # noise never counts as far below its floor
     # The bends must earn their place, by odds of about seven to one.

@@ -79,7 +79,7 @@ class EulerQ:
 
     @cached_property
     def _cells(self) -> tuple[Array, Array, Array]:
-        """Where each difference starts, and the utility there. It is padded, or a tiny one would be rounding."""
+        """Where each difference starts, and the utility there. Unpadded, a tiny one would be rounding."""
         pad = 1e-6 * self.content
         start = self.content - pad - self.utility.shift
         return start, self.utility.level(start), pad
