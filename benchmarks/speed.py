@@ -59,7 +59,7 @@ def equilibrium():
 
     env = gym.make("Aiyagari1994-v0", income_sd=0.2, income_persistence=0.6, risk_aversion=3)
     labor, transition = ham_env.tauchen(7, 0.2, 0.6)
-    mean_labor, grid = env.unwrapped.economy.income.mean, grids.asset_grid(0, 150, 500)
+    mean_labor, grid = env.unwrapped.economy.income.chain.mean, grids.asset_grid(0, 150, 500)
     rates = {}
 
     def excess(rate):

@@ -11,7 +11,8 @@ from scipy.optimize import brentq
 from ham_env.checks import Array
 from ham_env.economy.utility import Utility
 from ham_env.population.best_response import Household
-from ham_env.population.histogram import Distribution, Motion
+from ham_env.population.histogram import Distribution
+from ham_env.population.motion import Motion
 
 _FURTHEST = 23.0  # in log consumption. Beyond it, a loss is all of it.
 

@@ -17,7 +17,8 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.states import spread_on
 from ham_env.population.best_response import Household
-from ham_env.population.histogram import Distribution, Motion, grid_points
+from ham_env.population.histogram import Distribution, grid_points
+from ham_env.population.motion import Motion
 from ham_env.population.outcome import Outcome
 from ham_env.population.price_search import Search, cliff_of, search_for
 from ham_env.population.statistics import statistics

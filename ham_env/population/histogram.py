@@ -1,21 +1,17 @@
-"""A population as mass on a grid of total assets and labour, moved without sampling noise."""
+"""A population as mass on a grid of total assets and labour."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.linalg import lu_factor, lu_solve
-from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain
 from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.states import Levels, bracket, spread_on
+from ham_env.economy.states import Levels, spread_on
 
-_SMALL, _DENSE = 320, 1000  # nodes. Up to these, elimination beats iteration, and dense beats sparse.
 
 
 @dataclass(frozen=True)
@@ -78,81 +74,3 @@ class Distribution:
 def grid_points(levels: int) -> int:
     """How many asset nodes the solvers use, so that their cost varies little with the chain."""
     return int(np.clip(6600 // levels, 400, 2000))
-
-
-class Motion:
-    """One period: each node's savings are split between two nodes (Young, 2010), then labour moves."""
-
-    def __init__(self, grid: Array, chain: Chain, savings: Array, probabilities: Array) -> None:
-        self.chain, self.shape = chain, (len(chain.levels), len(grid))
-        below, above = bracket(grid, savings)
-        below = below + (np.arange(len(savings)) // len(grid) * len(grid))[:, None]
-        weights = np.hstack([probabilities * (1 - above), probabilities * above])
-        starts = np.arange(len(savings) + 1) * weights.shape[1]
-        targets = np.hstack([below, below + 1])
-        self.saving = sparse.csr_array((weights.ravel(), targets.ravel(), starts), shape=(len(savings),) * 2)
-        if weights.shape[1] > 2:  # many of a random policy's choices fall between the same two nodes
-            self.saving.sum_duplicates()
-        self._arrivals = self.saving.T
-
-    def forward(self, mass: Array) -> Array:
-        return np.asarray(self.chain.transition.T @ (self._arrivals @ mass.ravel()).reshape(self.shape))
-
-    def occupancy(self, mass: Array, discount: float) -> Array:
-        """The sum over all periods of the discounted mass, for a population that starts as `mass`."""
-        total, weight, start = np.zeros_like(mass), 1.0, mass
-        for _ in range(1000):
-            total += weight * mass
-            before, mass, weight = mass, self.forward(mass), weight * discount
-            if weight * np.abs(mass - before).sum() < 1e-11 * (1 - discount):
-                return total + weight / (1 - discount) * mass
-        return self._resolvent(start, discount)
-
-    def long_run(self, mass: Array, tolerance: float = 1e-6) -> Array:
-        """The stationary distribution that `mass` tends to, with its mean within about `tolerance`."""
-
-        def outflow(vector: Array) -> Array:
-            ahead = vector
-            for _ in range(5):  # several periods a product, because the solver's own steps cost as much
-                ahead = self.forward(ahead)
-            return np.asarray(vector - ahead.ravel())
-
-        mass = self._in_shares(mass)
-        if mass.size > _SMALL:
-            operator = LinearOperator((mass.size,) * 2, outflow, dtype=float)
-            with np.errstate(all="ignore"):
-                shift = bicgstab(operator, outflow(mass.ravel()), rtol=0, atol=1e-6 * tolerance, maxiter=400)[
-                    0
-                ]
-            rest = np.maximum(mass - shift.reshape(self.shape), 0.0)
-            if (
-                np.abs(self.forward(rest) - rest).sum() < 1e-4 * tolerance
-                and abs(rest.sum() - 1) < 0.1 * tolerance
-            ):
-                return self._in_shares(rest)
-        # Slow on a large grid, but it cannot fail, even if a policy leaves several resting places.
-        return self._in_shares(np.maximum(self._resolvent(mass, 1 - 1e-11, times=2), 0.0))
-
-    def _in_shares(self, mass: Array) -> Array:
-        """With each state's long-run share, which a chain that rarely moves would take for ever to reach."""
-        rows = np.where(mass.any(axis=1, keepdims=True), mass, mass.sum(axis=0))
-        return np.asarray(rows / rows.sum(axis=1, keepdims=True) * self.chain.shares[:, None])
-
-    def _resolvent(self, right: Array, discount: float, times: int = 1) -> Array:
-        """Apply the inverse of `I - discount * P`, forward in time, by LU."""
-        levels, nodes = self.shape
-        if levels * nodes <= _DENSE:
-            saving = self.saving.toarray().reshape(levels, nodes, levels, nodes).sum(axis=2)
-            moves = (saving[:, :, None, :] * self.chain.transition[:, None, :, None]).reshape(right.size, -1)
-            dense, solution = lu_factor(np.eye(right.size) - discount * moves.T), right.ravel()
-            for _ in range(times):
-                solution = lu_solve(dense, solution)
-            return np.asarray(solution.reshape(self.shape))
-        matrix = self.saving @ sparse.kron(self.chain.transition, sparse.eye_array(nodes), format="csr")
-        order = np.arange(levels * nodes).reshape(self.shape).T.ravel()  # by assets, which makes it banded
-        system = (sparse.eye_array(levels * nodes, format="csr") - discount * matrix)[order][:, order].T
-        factors = splu(sparse.csc_array(system), permc_spec="NATURAL", diag_pivot_thresh=0.0)
-        solution = right.ravel()[order]
-        for _ in range(times):
-            solution = factors.solve(solution)
-        return np.asarray(solution.reshape(nodes, levels).T)

@@ -13,7 +13,8 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, RandomPolicy, action_distribution
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.economy.states import spread_on
-from ham_env.population.histogram import Distribution, Motion, grid_points
+from ham_env.population.histogram import Distribution, grid_points
+from ham_env.population.motion import Motion
 from ham_env.population.simulation import Households
 
 
