@@ -75,7 +75,10 @@ def trial(seed):
         except (ham_env.ConvergenceError, ham_env.ConvergenceWarning, ValueError) as error:
             return row | {"verdict": "declined", "why": str(error), "seconds": time.process_time() - began}
     low, high = learned.intervals["interest_rate"]
-    row |= {"error": learned.interest_rate - row["rate"], "standard_error": learned.standard_errors["interest_rate"]}
+    row |= {
+        "error": learned.interest_rate - row["rate"],
+        "standard_error": learned.standard_errors["interest_rate"],
+    }
     allowed = max(LEARNED_WITHIN, STANDARD_ERRORS * row["standard_error"])
     right = abs(row["exact_error"]) <= EXACT_WITHIN and abs(row["error"]) <= allowed
     row |= {"covered": low <= exact.interest_rate <= high, "seconds": time.process_time() - began}
@@ -86,7 +89,9 @@ def summarize(rows):
     solved = [row for row in rows if "error" in row]
     errors = 100 * np.abs([row["error"] for row in solved])
     print(f"{len(rows)} economies: {dict(Counter(row['verdict'] for row in rows))}")
-    print(f"Exact against the finer grid: at most {100 * max(abs(r['exact_error']) for r in solved):.4f} points")
+    print(
+        f"Exact against the finer grid: at most {100 * max(abs(r['exact_error']) for r in solved):.4f} points"
+    )
     print(f"Learned: median error {np.median(errors):.4f} points, largest {errors.max():.3f}")
     print(f"95% intervals of the rate held the exact one in {np.mean([r['covered'] for r in solved]):.1%}")
 

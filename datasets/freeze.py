@@ -24,16 +24,20 @@ def freeze(env_id: str, arguments: dict[str, object]) -> dict[str, object]:
     budget, levels = economy.budget, economy.income.chain.levels
     labor = levels[::6] if economy.task.continuous else levels
     cash = np.linspace(0, 1, 96) ** 2 * 1.25 * budget.max_assets
-    spending = []
+    spending, hours = [], []
     for level in labor:
         states = np.column_stack([best_portfolio(budget, optimum.grid), np.full(len(optimum.grid), level)])
         held = budget.cash_of(states)
-        spent = held - optimum.best_savings(states).sum(axis=1)
+        choice = budget.choice(states, optimum.regularized_policy(0.0).sample(states, None))
+        spent = choice.spending
+        hours.append(np.interp(cash, held, choice.hours))
         # Below the least cash at this labour level, the first segment is continued.
         below = spent[0] + (cash - held[0]) * (spent[1] - spent[0]) / (held[1] - held[0])
         spending.append(np.where(cash < held[0], below, np.interp(cash, held, spent)))
     total = np.linspace(0.01, 1, 48) ** 2 * budget.max_assets
     table = {"labor": labor, "cash": cash, "spending": np.array(spending)}
+    if budget.max_hours:
+        table["hours"] = np.array(hours)
     if budget.assets > 1:
         table |= {"total": total, "portfolio": best_portfolio(budget, total).T / total}
     rounded = {name: np.round(values, 5).tolist() for name, values in table.items()}

@@ -124,6 +124,10 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
             raise ValueError(
                 f"CFQI's policy exports as TorchScript, so the name must end in .pt, got {fname}"
             )
+        if isinstance(self._impl.q, LearnedQ) and self._impl.q.task.budget.max_hours:
+            raise ValueError(
+                'where hours are chosen, only a policy learned with reward="spending" exports as TorchScript'
+            )
         # Scripted, because d3rlpy's tracing would freeze the loops and the batch size.
         torch.jit.script(self._impl.modules.greedy).save(str(fname))
 

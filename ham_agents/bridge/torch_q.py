@@ -48,7 +48,7 @@ class NetworkModule(nn.Module):
 class KnownModule(nn.Module):
     def __init__(self, reward: KnownReward) -> None:
         super().__init__()
-        self.income = reward.budget.z[0] * reward.labor + reward.utility.home_production
+        self.income: float = reward.budget.cash([0.0], reward.labor) + reward.utility.home_production
         self.gross, self.cost = reward.budget.returns[0], reward.budget.cost[0]
         self.aversion, self.unit, self.least = (
             reward.utility.risk_aversion,
@@ -148,6 +148,37 @@ class EulerModule(nn.Module):
         return torch.lerp(self.portfolios[node], self.portfolios[node + 1], share[:, None])
 
 
+class HoursModule(nn.Module):
+    """The best hours for an outlay, by bisection on the tables of marginal utility and marginal toil."""
+
+    def __init__(self, q: EulerQ) -> None:
+        super().__init__()
+        assert q.toil is not None
+        self.utility = nn.Buffer(torch.tensor(np.array(q.utility.table)))
+        self.toil = nn.Buffer(torch.tensor(np.array([q.toil.nodes, q.toil.log_marginal])))
+        self.shift, self.most = float(q.utility.shift), float(q.task.budget.max_hours)
+
+    def forward(self, outlay: Tensor, pay: Tensor) -> Tensor:
+        low, high = (
+            (self.most - outlay / pay.clamp(min=1e-300)).clamp(0, self.most),
+            torch.full_like(pay, self.most),
+        )
+        for _ in range(40):
+            hours = (low + high) / 2
+            consumption = outlay - pay * (self.most - hours) + self.shift
+            more = _line(self.toil, hours) < _line(self.utility, consumption) + pay.log()
+            low, high = torch.where(more, hours, low), torch.where(more, high, hours)
+        return torch.where(pay > 0, high, 0.0)
+
+
+def _line(table: Tensor, points: Tensor) -> Tensor:
+    x = points.clamp(min=1e-300).log()
+    node = _bracket(table[0], x)[0]
+    return torch.lerp(
+        table[1, node], table[1, node + 1], (x - table[0, node]) / (table[0, node + 1] - table[0, node])
+    )
+
+
 class GreedyModule(nn.Module):
     """Observations to greedy Box actions. TorchScript cannot call `Budget`, so its formulas recur here."""
 
@@ -158,19 +189,28 @@ class GreedyModule(nn.Module):
         self.levels = nn.Buffer(torch.tensor(q.task.states.levels))
         self.returns = nn.Buffer(torch.tensor(budget.returns, dtype=torch.float64))
         self.cost = nn.Buffer(torch.tensor(budget.cost, dtype=torch.float64))
-        self.wage, self.min_assets, self.max_assets = budget.z[0], budget.min_assets, budget.max_assets
+        self.pay, self.transfer, self.max_hours = budget.pay, float(budget.transfer), float(budget.max_hours)
+        self.min_assets, self.max_assets = budget.min_assets, budget.max_assets
+        self.hours = HoursModule(q) if budget.max_hours and isinstance(q, EulerQ) else None
         self.assets, self.indexed = budget.assets, q.task.states.width > 1
 
     def forward(self, observations: Tensor) -> Tensor:
         x = observations.double()
         held, labor = x[:, : self.assets], x[:, self.assets]
-        cash = self.wage * labor + (held * (self.returns - 0.5 * self.cost * held)).sum(1)
+        earnings = self.pay * labor * (self.max_hours if self.max_hours > 0 else 1.0)
+        cash = earnings + self.transfer + (held * (self.returns - 0.5 * self.cost * held)).sum(1)
         low, high = torch.full_like(cash, self.min_assets), cash.clamp(self.min_assets, self.max_assets)
         state = x[:, -1].long() if self.indexed else (labor[:, None] - self.levels).abs().argmin(1)
         left = self.rule(x, state, cash, low, high).flip([1]).cumsum(1).flip([1])
+        work = left[:, :0]
+        if self.hours is not None:
+            worked = self.hours(cash - left[:, 0], self.pay * labor) / self.max_hours
+            least = ((low - cash + earnings) / earnings.clamp(min=1e-300)).clamp(0, 1)
+            work = ((worked - least) / (1 - least).clamp(min=1e-300))[:, None]
+            high = (cash - earnings * (1 - worked)).clamp(self.min_assets, self.max_assets)
         total = (left[:, :1] - self.min_assets) / (high - low).clamp(min=1e-300)[:, None]
         later = torch.arange(self.assets - 1, 0, -1, device=x.device)
-        draws = torch.cat([total, 1 - (left[:, 1:] / left[:, :-1].clamp(min=1e-300)) ** later], 1)
+        draws = torch.cat([total, 1 - (left[:, 1:] / left[:, :-1].clamp(min=1e-300)) ** later, work], 1)
         return (2 * draws - 1).clamp(-1, 1).float()
 
 

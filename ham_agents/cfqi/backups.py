@@ -61,7 +61,8 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
             )
         )
     if config.stay_in_support:
-        cash, total = task.budget.cash_of(sample.observations), sample.savings.sum(axis=1)
+        total, most = sample.choice.total, task.budget.cash_of(sample.observations)
+        cash = total + sample.choice.spending if task.budget.max_hours else most
         for piece, rows, _ in q.split(sample.observations):
             labor = (
                 task.states.levels
@@ -69,6 +70,8 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
                 else task.entries(sample.observations[rows[:1]])[:, 0]
             )
             piece.support = Support.around(cash[rows], total[rows], task.budget, labor)
+            if task.budget.max_hours:
+                piece.hours_support = Support.hull(most[rows], sample.choice.hours[rows])
     if sampled:
         return SampledBackup(q, sample)
     fit_rewards(q, sample)
@@ -146,7 +149,16 @@ def designs(q: LearnedQ, sample: Sample) -> list[tuple[Head, Array, Array]]:
     """Each piece's `present` head, its rows, and its inputs there."""
     groups = q.split(sample.observations)
     return [
-        (cast(Head, piece.present), rows, np.hstack([context, sample.savings[rows] / q.units.money]))
+        (
+            cast(Head, piece.present),
+            rows,
+            np.hstack(
+                [
+                    q.with_hours(context, sample.choice.hours[rows]),
+                    sample.choice.savings[rows] / q.units.money,
+                ]
+            ),
+        )
         for piece, rows, context in groups
     ]
 

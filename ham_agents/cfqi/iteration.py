@@ -12,10 +12,12 @@ from ham_agents.cfqi.backups import Backup
 from ham_agents.cfqi.q_function import LearnedQ
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.task import Task
+from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Utility
 from ham_env.population.best_response import EulerQ
 from ham_env.population.endogenous_grid import MAX_ITERATIONS, backups
 from ham_env.population.histogram import grid_points
+from ham_env.population.outlay import outlay_utility
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Step:
 def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
     q, discount = backup.q, backup.q.task.discount
     enough = math.ceil(math.log(tolerance) / math.log(discount))  # γ^τ of the first error remains
-    values = np.zeros(backup.next_states.size)  # Q⁰ = 0
+    values = np.zeros(len(backup.next_states.observations))  # Q⁰ = 0
     previous: Array | float = np.inf
     for iteration in range(1, 10**6 + 1):
         targets, level = backup.regress(values)  # Qˡ ← LSE(F, D, TQˡ⁻¹)
@@ -46,11 +48,14 @@ def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
         yield Step(q, q.units.reward * change, bool(settled), iteration >= enough)
 
 
-def euler_iteration(task: Task, utility: Utility, transition: Array, tolerance: float) -> Iterator[Step]:
+def euler_iteration(
+    task: Task, utility: Utility, toil: Toil | None, transition: Array, tolerance: float
+) -> Iterator[Step]:
     """The same backup when the reward is one function of spending. W then needs no regression."""
     grid = task.grid(grid_points(len(transition)))
-    for iteration, (content, error) in enumerate(backups(task, utility, transition, grid)):
+    of_outlay = outlay_utility(utility, toil, task.budget, task.states.levels[:, None])
+    for iteration, (content, error) in enumerate(backups(task, of_outlay, transition, grid)):
         if iteration == MAX_ITERATIONS or not math.isfinite(error):
             raise ConvergenceError("CFQI's backup does not settle under the utility that fits these rewards")
-        q = EulerQ(task, utility, transition, grid, content)
+        q = EulerQ(task, utility, transition, grid, content, toil)
         yield Step(q, error * (1 - task.discount), error < 1e-6 * tolerance)  # these steps are cheap

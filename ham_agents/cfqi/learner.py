@@ -30,6 +30,7 @@ from ham_env.economy.chain import Chain
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
+from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Utility
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.best_response import EulerQ
@@ -114,11 +115,13 @@ class CFQIConfig:
         head_class(self.head)
 
     def present_head(self, task: Task, samples: int) -> Head:
-        """A head of assets, continuous labour and savings: for the raw reward, or for the sampled Q."""
+        """A head of assets, continuous labour, chosen hours and savings: for the raw reward, or for the
+        sampled Q.
+        """
         assets, sampled = task.budget.assets, self.backup == "sampled"
-        planes = self.planes or ("paper" if sampled else 128 * assets)
+        planes = self.planes or ("paper" if sampled else 128 * task.action_size)
         if planes == "paper":
-            inputs = 2 * assets + 1  # the paper's d counts labour, discrete or not
+            inputs = assets + task.action_size + 1  # the paper's d counts labour, discrete or not
             planes = min(math.ceil(samples ** (inputs / (inputs + 4)) - 1e-9), 4096)
         return self._head(planes, increasing=[assets] * task.states.inputs, warm_start=sampled)
 
@@ -171,22 +174,33 @@ class CFQI:
                 metrics |= {name: float(evaluator(self, buffer)) for name, evaluator in evaluators.items()}
             yield iteration, metrics
 
-    def fit_shocks(self, moves: Any, utility: Utility) -> list[tuple[int, Metrics]]:
+    def fit_shocks(self, moves: Any, utility: Utility, toil: Toil | None = None) -> list[tuple[int, Metrics]]:
         """Learn only the continuation value, after `build_with_env`, when the utility is known.
 
-        `moves[i, j]` is the weight of the observed moves from labour level i to level j.
+        `moves[i, j]` is the weight of the observed moves from labour level i to level j. `toil` is the
+        disutility of hours, where they are chosen.
         """
         task, moves, config = self._built, checks.array("moves", moves, 2), self.config
-        if task is None or task.states.inputs + task.budget.assets > 1 or config.backup != "factored":
+        if (
+            task is None
+            or (config.reward == "raw" and task.states.inputs + task.action_size > 1)
+            or config.backup != "factored"
+        ):
             raise ValueError(
-                "fit_shocks needs the factored backup, built with one asset and finite labor levels"
+                "fit_shocks needs the factored backup, built with one asset and finite labor levels and "
+                'fixed hours, or reward="spending"'
             )
-        if moves.shape != (len(task.labor),) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
+        if (toil is None) == bool(task.budget.max_hours):
+            raise ValueError("give toil if hours are chosen, and only then")
+        if moves.shape != (len(task.states.levels),) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
             raise ValueError(
-                f"moves must count moves out of each of {len(task.labor)} levels, got {checks.shown(moves)}"
+                f"moves must count moves out of each of {len(task.states.levels)} levels, got "
+                f"{checks.shown(moves)}"
             )
         if config.reward == "spending":
-            steps = euler_iteration(task, utility, moves / moves.sum(axis=1, keepdims=True), config.tolerance)
+            steps = euler_iteration(
+                task, utility, toil, moves / moves.sum(axis=1, keepdims=True), config.tolerance
+            )
         else:
             steps = fitted_iteration(known_backup(task, utility, moves, config), config.tolerance)
         return [(iteration, metrics) for iteration, metrics, _ in self._follow(steps)]
@@ -201,7 +215,7 @@ class CFQI:
         if doubt := fit.doubt():
             warnings.warn(doubt, stacklevel=4)
         for iteration, metrics, last in self._follow(
-            euler_iteration(task, fit.utility, transition, config.tolerance)
+            euler_iteration(task, fit.utility, fit.toil, transition, config.tolerance)
         ):
             if last:
                 chain = Chain(task.states.levels, transition, np.ones(len(transition)))

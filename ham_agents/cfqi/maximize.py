@@ -6,7 +6,7 @@ Q is a sum of terms. A term is a head and, for each state, its inputs other than
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, cast
 
 import numpy as np
@@ -28,6 +28,7 @@ class Concave(Protocol):
 Term = tuple[Concave, Array]
 
 _BARRIERS = (1e-2, 3e-4, 1e-5, 3e-7)
+_GOLDEN = (5**0.5 - 1) / 2
 _FLAT = (np.array([-np.inf]), np.zeros(1), np.zeros(1))
 
 
@@ -48,6 +49,19 @@ def maximize(
     else:
         savings = _bisect(terms, low, high)
     return savings, np.sum([head.value(np.hstack([context, savings])) for head, context in terms], axis=0)
+
+
+def golden_section(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where each row's concave function is highest, to a thousandth of its range."""
+    best = low + _GOLDEN * (high - low)
+    value = function(best)
+    for _ in range(14):
+        trial = low + high - best
+        found = function(trial)
+        best, worse = np.where(found > value, [trial, best], [best, trial])
+        low, high = np.where(worse < best, [worse, high], [low, worse])
+        value = np.maximum(found, value)
+    return np.asarray(best)
 
 
 def _cut(

@@ -16,8 +16,11 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.files import PathLike, read_container, write_container
 from ham_env.economy.task import Task
+from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Power, Tabulated
 from ham_env.population.best_response import EulerQ
+
+_SUPPORTS = ("support", "hours_support")
 
 
 def flatten(q: LearnedQ | EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -32,6 +35,8 @@ def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Learned
 
 def _flatten_euler(q: EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays, utility = {"transition": q.transition, "grid": q.grid, "content": q.content}, q.utility
+    if q.toil:
+        arrays |= {"toil_nodes": q.toil.nodes, "toil_log_marginal": q.toil.log_marginal}
     if isinstance(utility, Power):
         return {"utility": asdict(utility)}, arrays
     assert isinstance(utility, Tabulated)
@@ -40,7 +45,15 @@ def _flatten_euler(q: EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _unflatten_euler(task: Task, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> EulerQ:
-    axes = {"transition": 2, "grid": 1, "content": 2, "nodes": 1, "log_marginal": 1}
+    axes = {
+        "transition": 2,
+        "grid": 1,
+        "content": 2,
+        "nodes": 1,
+        "log_marginal": 1,
+        "toil_nodes": 1,
+        "toil_log_marginal": 1,
+    }
     own = {name: checks.array(name, arrays[name], axes[name]) for name in axes if name in arrays}
     settings = {name: checks.number(name, value) for name, value in header["utility"].items()}
     states, grid = len(task.states.levels), own["grid"]
@@ -53,7 +66,11 @@ def _unflatten_euler(task: Task, header: Mapping[str, Any], arrays: Mapping[str,
     utility = (
         Tabulated(own["nodes"], own["log_marginal"], **settings) if "nodes" in own else Power(**settings)
     )
-    return EulerQ(task, utility, own["transition"], grid, own["content"])
+    toil = Toil(own["toil_nodes"], own["toil_log_marginal"]) if task.budget.max_hours else None
+    for nodes, heights in (utility.table, *([(toil.nodes, toil.log_marginal)] if toil else ())):
+        if not 2 <= len(nodes) == len(heights):
+            raise ValueError("its table of marginal utility is cut short")
+    return EulerQ(task, utility, own["transition"], grid, own["content"], toil)
 
 
 def _flatten_heads(q: LearnedQ) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -67,8 +84,7 @@ def _flatten_heads(q: LearnedQ) -> tuple[dict[str, Any], dict[str, Array]]:
             elif head is not None:
                 pieces[-1][role] = head.describe()
                 arrays |= {f"{index}.{role}.{name}": values for name, values in head.arrays().items()}
-        if piece.support:
-            arrays[f"{index}.support"] = piece.support.table
+        arrays |= {f"{index}.{name}": each.table for name in _SUPPORTS if (each := getattr(piece, name))}
     units = {} if q.units == Units() else {"units": asdict(q.units)}
     return {"offset": q.offset, "pieces": pieces, **units}, arrays
 
@@ -91,13 +107,13 @@ def _unflatten_heads(task: Task, header: Mapping[str, Any], arrays: Mapping[str,
             heads[role] = restore(description, own)
             if (
                 heads[role].inputs
-                != task.budget.assets * (2 if role == "present" else 1) + task.states.inputs
+                != task.budget.assets + task.action_size * (role == "present") + task.states.inputs
             ):
                 raise ValueError(f"the {role} head of piece {index} does not fit the task's spaces")
-        table = arrays.get(f"{index}.support")
-        q.pieces.append(
-            Piece(**heads, support=None if table is None else Support(checks.array("support", table, 2)))
-        )
+        for name in _SUPPORTS:
+            if (table := arrays.get(f"{index}.{name}")) is not None:
+                heads[name] = Support(checks.array(name, table, 2))
+        q.pieces.append(Piece(**heads))
     if len(q.pieces) != task.states.pieces:
         raise ValueError(f"it has {len(q.pieces)} pieces for {len(task.labor)} labor levels")
     return q

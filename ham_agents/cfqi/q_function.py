@@ -1,4 +1,4 @@
-"""A learned Q-function: concave heads of raw assets, labour and savings."""
+"""A learned Q-function: concave heads of raw assets, labour, chosen hours and savings."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.cfqi.maximize import Term, maximize
+from ham_agents.cfqi.maximize import Term, golden_section, maximize
 from ham_agents.cfqi.support import Support
 from ham_agents.cfqi.units import Units
 from ham_agents.heads.base import Head
 from ham_env.checks import Array
 from ham_env.economy.task import Task
+
+_BARRED = 1e6  # the cost of leaving Γ(s), which no slope of Q outweighs
 
 
 @dataclass
@@ -27,14 +29,18 @@ class Piece:
     present: Head | KnownReward
     future: Head | None = None
     support: Support | None = None
+    hours_support: Support | None = None
+
+
+Group = tuple[Piece, Array, Array, Array, Array]  # a piece, its rows, their inputs and bounds
 
 
 @dataclass
 class States:
     """A batch of states, sorted into the pieces once so that it can be maximised over many times."""
 
-    size: int
-    groups: list[tuple[Piece, Array, Array, Array, Array]]  # a piece, its rows, their inputs and bounds
+    groups: list[Group]
+    observations: Array
     savings: Array | None = None  # the latest maximiser, from which the next search starts
 
 
@@ -57,49 +63,65 @@ class LearnedQ:
             if len(rows):
                 yield piece, rows, observations[rows, : len(units)] / units
 
-    def terms(self, piece: Piece, context: Array) -> list[Term]:
-        future = [] if piece.future is None else [(piece.future, context[:, self.task.budget.assets :])]
-        return [(piece.present, context), *future]
+    def with_hours(self, context: Array, hours: Array) -> Array:
+        """The `present` head's inputs but for savings."""
+        most = self.task.budget.max_hours
+        return np.column_stack([context, 2 * hours / most]) if most else context
 
-    def q(self, observations: Array, savings: Array) -> Array:
+    def terms(self, piece: Piece, inputs: Array) -> list[Term]:
+        labor = slice(self.task.budget.assets, self.task.budget.assets + self.task.states.inputs)
+        return [
+            (piece.present, inputs),
+            *([] if piece.future is None else [(piece.future, inputs[:, labor])]),
+        ]
+
+    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
         """Q less its `offset`."""
-        values = np.zeros(savings.shape[:2])
+        values, hours = (
+            np.zeros(savings.shape[:2]),
+            self.best_hours(observations, savings) if hours is None else hours,
+        )
         for piece, rows, context in self.split(observations):
             choices = savings[rows].reshape(-1, savings.shape[2]) / self.units.money
-            for head, inputs in self.terms(piece, np.repeat(context, savings.shape[1], axis=0)):
-                values[rows] += head.value(np.hstack([inputs, choices])).reshape(len(rows), -1)
+            inputs = self.with_hours(np.repeat(context, savings.shape[1], axis=0), hours[rows].ravel())
+            for head, own in self.terms(piece, inputs):
+                values[rows] += head.value(np.hstack([own, choices])).reshape(len(rows), -1)
         return self.units.reward * values
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
-        observations, savings = self.task.decode(observations, actions)
-        return self.q(observations, savings[:, None, :])[:, 0] + self.offset
+        observations, choice = self.task.decode(observations, actions)
+        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offset
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
         """Γ(s) in total savings, narrowed to what the data supports."""
-        budget = self.task.budget
-        cash = budget.cash_of(observations)
-        low, high = budget.bounds(cash)
-        for piece, rows, _ in self.split(observations):
-            if piece.support:
-                low[rows], high[rows] = piece.support.clip(cash[rows], low[rows], high[rows])
-        return low, high
+        if not self.task.budget.max_hours:
+            return self._bounds_at(observations, self.task.budget.cash_of(observations))
+        fewest, most = (self._cash_at(observations, hours) for hours in self._hours_range(observations))
+        return self._bounds_at(observations, fewest)[0], self._bounds_at(observations, most)[1]
 
     def states(self, observations: Array) -> States:
         low, high = (bound / self.units.money for bound in self.bounds(observations))
         groups = [
             (piece, rows, context, low[rows], high[rows]) for piece, rows, context in self.split(observations)
         ]
-        return States(len(observations), groups)
+        return States(groups, observations)
 
     def maximum(self, states: States) -> Array:
         """The paper's JQ: the maximum of Q over Γ(s), less the offset, in the heads' units."""
-        assets = self.task.budget.assets
-        savings, values = np.empty((states.size, assets)), np.empty(states.size)
-        for piece, rows, context, low, high in states.groups:
-            start = None if states.savings is None else states.savings[rows]
-            savings[rows], values[rows] = maximize(self.terms(piece, context), low, high, assets, start)
-        states.savings = savings
-        return values
+        if not self.task.budget.max_hours:
+            return self._best(states, states.groups)
+        observations = states.observations
+
+        def at(hours: Array) -> Array:  # the best over savings is concave in hours
+            bounds = self._bounds_at(observations, self._cash_at(observations, hours))
+            low, high = (bound / self.units.money for bound in bounds)
+            groups = [
+                (piece, rows, self.with_hours(context, hours[rows]), low[rows], high[rows])
+                for piece, rows, context, *_ in states.groups
+            ]
+            return self._best(states, groups)
+
+        return at(golden_section(at, *self._hours_range(observations)))
 
     def best_savings(self, observations: Array) -> Array:
         savings = np.empty((len(observations), self.task.budget.assets))
@@ -108,3 +130,49 @@ class LearnedQ:
             self.maximum(states)
             savings[first : first + 20_000] = states.savings
         return self.units.money * savings
+
+    def best_hours(self, observations: Array, savings: Array) -> Array:
+        if not self.task.budget.max_hours:
+            return np.ones(savings.shape[:2])
+        rows, each = (
+            np.repeat(observations, savings.shape[1], axis=0),
+            savings.reshape(-1, 1, savings.shape[2]),
+        )
+        total = each.sum(axis=(1, 2))
+
+        def worth(hours: Array) -> Array:
+            low, high = self._bounds_at(rows, self._cash_at(rows, hours))
+            beyond = np.maximum(np.maximum(low - total, total - high), 0.0) / self.task.unit
+            return np.asarray(self.q(rows, each, hours[:, None])[:, 0] / self.units.reward - _BARRED * beyond)
+
+        return golden_section(worth, *self._hours_range(rows)).reshape(savings.shape[:2])
+
+    def _best(self, states: States, groups: list[Group]) -> Array:
+        size, assets = len(states.observations), self.task.budget.assets
+        savings, values = np.empty((size, assets)), np.empty(size)
+        for piece, rows, inputs, low, high in groups:
+            start = None if states.savings is None or self.task.budget.max_hours else states.savings[rows]
+            savings[rows], values[rows] = maximize(self.terms(piece, inputs), low, high, assets, start)
+        states.savings = savings
+        return values
+
+    def _bounds_at(self, observations: Array, cash: Array) -> tuple[Array, Array]:
+        low, high = self.task.budget.bounds(cash)
+        for piece, rows, _ in self.split(observations):
+            if piece.support:
+                low[rows], high[rows] = piece.support.clip(cash[rows], low[rows], high[rows])
+        return low, high
+
+    def _cash_at(self, observations: Array, hours: Array) -> Array:
+        budget = self.task.budget
+        return np.asarray(
+            budget.cash_of(observations) - budget.leisure(self.task.entries(observations)[:, 0], hours)
+        )
+
+    def _hours_range(self, observations: Array) -> tuple[Array, Array]:
+        budget, cash = self.task.budget, self.task.budget.cash_of(observations)
+        low, high = (budget.work(cash, self.task.entries(observations)[:, 0], end)[0] for end in (-1.0, 1.0))
+        for piece, rows, _ in self.split(observations):
+            if piece.hours_support:
+                low[rows], high[rows] = piece.hours_support.clip(cash[rows], low[rows], high[rows])
+        return low, high

@@ -1,9 +1,8 @@
-"""Transitions as a learner needs them: checked, and with actions decoded to savings."""
+"""Transitions as a learner needs them: checked, and with actions decoded to choices."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ham_env.checks import Array
 from ham_env.data.consistency import reconcile
 from ham_env.data.exports import from_d3rlpy
 from ham_env.data.transitions import Transitions
+from ham_env.economy.budget import Choice
 from ham_env.economy.task import Task, same_z
 
 
@@ -20,13 +20,9 @@ from ham_env.economy.task import Task, same_z
 class Sample:
     task: Task
     observations: Array
-    savings: Array
+    choice: Choice
     rewards: Array
     next_observations: Array
-
-    @cached_property
-    def spending(self) -> Array:
-        return np.asarray(self.task.budget.cash_of(self.observations) - self.savings.sum(axis=1))
 
 
 def read_sample(dataset: Any, built: Task | None) -> Sample:
@@ -50,10 +46,10 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
     else:
         task, rows = built, from_d3rlpy(dataset)
 
-    observations, savings, following = reconcile(
+    observations, choice, following = reconcile(
         task, rows["observations"], rows["actions"], rows["next_observations"]
     )
-    return Sample(task, observations, savings, checks.array("rewards", rows["rewards"], 1), following)
+    return Sample(task, observations, choice, checks.array("rewards", rows["rewards"], 1), following)
 
 
 def require_every_state(sample: Sample) -> None:

@@ -1,7 +1,8 @@
 """The part of the budget set that the data supports.
 
 Outside the data, a concave fit is an optimistic guess. Inside their convex hull, it is tied down on every
-side. So total savings are kept within the hull of the logged (cash, savings) pairs.
+side. So total savings are kept within the hull of the logged (cash, savings) pairs, and chosen hours
+within that of the (cash, hours) pairs.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ MARGIN = 0.05  # of the hull's width, so that data which fill the budget set rea
 
 @dataclass(frozen=True)
 class Support:
-    """The least and the most total savings, piecewise linear in cash, as rows `cash, least, most`."""
+    """The least and the most of a choice, piecewise linear in cash, as rows `cash, least, most`."""
 
     table: Array
 
@@ -28,14 +29,17 @@ class Support:
         # The poorest and the richest logged households vouch for their share of the budget beyond them.
         room = np.maximum(budget.ceiling(cash) - budget.min_assets, 1e-300)
         share = (savings - budget.min_assets) / room
-        poorest = budget.cash([budget.min_assets] * budget.assets, labor.min())
-        richest = budget.z[0] * labor.max() + max(budget.returns) * budget.max_assets
+        poorest = budget.cash([budget.min_assets] * budget.assets, 0.0 if budget.max_hours else labor.min())
+        richest = budget.cash([0.0] * budget.assets, labor.max()) + max(budget.returns) * budget.max_assets
         few = min(len(cash) - 1, 20)
         for edge, order in ((min(poorest, cash.min()), cash), (max(richest, cash.max()), -cash)):
             nearest = share[np.argpartition(order[: len(share)], few)[: few + 1]]
             ends = np.array([nearest.min(), nearest.max()]) * (budget.ceiling(edge) - budget.min_assets)
             cash, savings = np.append(cash, [edge, edge]), np.append(savings, budget.min_assets + ends)
+        return cls.hull(cash, savings)
 
+    @classmethod
+    def hull(cls, cash: Array, savings: Array) -> Support:
         order = np.argsort(-cash)
         lower, upper = (order[_hull(cash[order], sign * savings[order])][::-1] for sign in (1, -1))
         knots = np.union1d(cash[lower], cash[upper])

@@ -23,7 +23,7 @@ class Units:
     def of(cls, sample: Sample) -> Units:
         """Data whose numbers are of order 1 already is left as it is."""
         task, some = sample.task, slice(0, None, len(sample.rewards) // 10_000 + 1)
-        spending, rewards = sample.spending[some], sample.rewards[some]
+        spending, rewards = sample.choice.spending[some], sample.rewards[some]
         order = np.argsort(spending)
         once, twice = np.interp([task.unit, 2 * task.unit], spending[order], rewards[order])
         scale = float(abs(twice - once) or rewards.std() or 1.0)

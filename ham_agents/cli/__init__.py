@@ -7,7 +7,7 @@ import warnings
 
 import typer
 
-from ham_agents.cli import benchmark, collect, exact, parameters, reproduce, solve
+from ham_agents.cli import benchmark, collect, exact, parameters, reproduce, solve, transition
 from ham_agents.cli.groups import GroupedHelp, with_groups
 from ham_agents.cli.terminal import BAD_INPUT, NOT_CONVERGED, say
 
@@ -22,6 +22,7 @@ app = typer.Typer(
 for command in (
     solve.solve,
     exact.exact,
+    transition.transition,
     parameters.parameters,
     collect.collect,
     benchmark.benchmark,

@@ -4,10 +4,9 @@ from ham_agents.cli.terminal import present
 
 def exact(economy: SolvedEconomyOptions, output: OutputOptions) -> None:
     """Compute the exact equilibrium from the true model."""
-    from ham_agents.workflows.comparison import Comparison, reserve
-    from ham_env import solve_equilibrium
+    from ham_agents.workflows.comparison import reserve
+    from ham_agents.workflows.solving import from_model
 
-    described = economy.describe().economy()
+    description = economy.describe()
     reserve(output.out, output.overwrite)
-    result = solve_equilibrium(described, regularizer=economy.regularizer)
-    present(Comparison(None, result, economy.regularizer, settings={}), output)
+    present(from_model(description, economy.regularizer), output)

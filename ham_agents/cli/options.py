@@ -1,6 +1,6 @@
 """Options that several commands share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -44,6 +44,17 @@ class EconomyOptions:
 @dataclass(frozen=True)
 class SolvedEconomyOptions(EconomyOptions):
     regularizer: Annotated[str, Option(help="The shape of that noise: entropy or quadratic.")] = "entropy"
+    calibrate: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Find this parameter, to hit a --target. Repeatable.")
+    ] = None
+    target: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="A statistic, such as capital_to_output=3.")
+    ] = None
+
+    def describe(self) -> "Description":
+        from ham_agents.workflows.settings import calibration
+
+        return replace(super().describe(), calibrate=calibration(self.calibrate or (), self.target or ()))
 
 
 @dataclass(frozen=True)

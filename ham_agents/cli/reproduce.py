@@ -17,20 +17,24 @@ def reproduce(
     table_ii: Annotated[
         bool, Option("--table-ii", help="Print Table II of Aiyagari (1994) instead.")
     ] = False,
+    huggett: Annotated[bool, Option("--huggett", help="Print the tables of Huggett (1993) instead.")] = False,
     as_json: options.Json = False,
     jobs: Annotated[int | None, Option(help="Local processes. [default: one a core]")] = None,
     cluster: options.Cluster = None,
 ) -> None:
-    """Reproduce Figure 1 of Xu et al. (2023), or Aiyagari's Table II."""
-    from ham_agents.reproduce import aiyagari_table, figure_one
+    """Reproduce Figure 1 of Xu et al. (2023), Aiyagari's Table II, or Huggett's tables."""
+    from ham_agents.reproduce import aiyagari_table, figure_one, huggett_table
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         if row["error"] or done == total or done % max(total // 50, 1) == 0:
             say(f"[{done}/{total}] runs finished. {row['error']}")
 
-    if table_ii:
-        rows = aiyagari_table.solve_cells()
-        header, cells = aiyagari_table.table(rows)
+    if table_ii and huggett:
+        raise ValueError("give --table-ii or --huggett, not both")
+    if table_ii or huggett:
+        published = huggett_table if huggett else aiyagari_table
+        rows = published.solve_cells()
+        header, cells = published.table(rows)
     else:
         rows = figure_one.reproduce(out, quick, trials, jobs, cluster, progress)
         header, cells = figure_one.table(rows)

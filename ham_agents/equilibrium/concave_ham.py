@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,9 @@ from ham_env.checks import ConvergenceWarning
 from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
+from ham_env.population.calibration import Calibrated, Calibration, Figures, Pairs
 from ham_env.population.price_search import cliff_of
+from ham_env.population.statistics import describe
 
 Callback = Callable[[Round], None]
 
@@ -63,27 +65,55 @@ class ConcaveHAM:
     def __init__(self, config: ConcaveHAMConfig) -> None:
         self.config = config
 
-    def fit(self, env: Any, callback: Callback | None = None) -> LearnedEquilibrium:
+    def fit(
+        self,
+        env: Any,
+        callback: Callback | None = None,
+        *,
+        economy: Mapping[str, Any] | None = None,
+        calibrate: Pairs | None = None,
+    ) -> LearnedEquilibrium:
         """Learn the equilibrium from an environment, which is left as it is, or from `Transitions` alone.
 
-        `callback` sees each round. Warns if the answer cannot be trusted, or if `max_assets` binds.
+        Warns if the answer cannot be trusted, or if `max_assets` binds.
+
+        Args:
+            callback: Sees each round.
+            economy: Parameters that differ from those of the environment or the log, such as a tax.
+            calibrate: Parameters to find first, as in `{"discount": ("capital_to_output", 3)}`.
         """
         if isinstance(env, Transitions):
-            return self.run(Fixed.from_log(env, self.config), callback)
-        return self.run(Simulator(unwrapped_economy(env, "ConcaveHAM"), self.config), callback)
+            return self.run(Fixed.from_log(env, self.config, economy or {}), callback, calibrate)
+        source = Simulator(unwrapped_economy(env, "ConcaveHAM").replace(**economy or {}), self.config)
+        return self.run(source, callback, calibrate)
 
-    def run(self, source: Source, callback: Callback | None = None) -> LearnedEquilibrium:
+    def run(
+        self, source: Source, callback: Callback | None = None, calibrate: Pairs | None = None
+    ) -> LearnedEquilibrium:
+        calibrated = self._calibrate(source, calibrate) if calibrate else None
+        source = source.changed(calibrated.values) if calibrated else source
         search, rounds = self._search(source), []
         for each in stepwise(source, self.config, search) if search else pooled(source, self.config):
             rounds.append(each)
             if callback:
                 callback(each)
-        result = conclude(rounds, search, source, self.config)
+        result = conclude(rounds, search, source, self.config, calibrated)
         if not result.converged:
             warnings.warn(f"ConcaveHAM did not converge: {result.trouble}", ConvergenceWarning, stacklevel=3)
         for note in result.notes(self.config.regularizer):
             warnings.warn(note, stacklevel=3)
         return result
+
+    def _calibrate(self, source: Source, pairs: Pairs) -> Calibrated:
+        """On the economy that the data estimate. Every trial has the same seed, and so the same luck."""
+        regularizer = self.config.regularizer
+        settings = replace(self.config, learner=CFQIConfig(regularizer=regularizer, reward="spending"))
+
+        def figures(values: Figures) -> Figures:
+            *_, last = pooled(source.changed(values), settings)
+            return last.prices | describe(last, last.policy, regularizer)
+
+        return Calibration(source.economy, pairs, figures).run()
 
     def _search(self, source: Source) -> Iteration | None:
         """How prices move where supply is noisy. None where the estimated economy can be solved outright."""
@@ -99,4 +129,4 @@ class ConcaveHAM:
 
 def _cliff(economy: Economy) -> float:
     cliff = cliff_of(economy)
-    return float(np.log(economy.demand.sum() / economy.income.chain.mean) if cliff is None else cliff[0])
+    return float(np.logaddexp.reduce(economy.x) if cliff is None else cliff[0])

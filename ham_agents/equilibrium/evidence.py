@@ -6,6 +6,7 @@ whether shocks follow the wage, and the shares of permanent types, which no move
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 from statistics import fmean
@@ -20,6 +21,7 @@ from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
 from ham_env.economy.preferences import GivenUtility
 from ham_env.economy.shocks import Shocks
+from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Utility
 
 _MOST_REWARDS = 2_000_000  # more would cost memory, and teach nothing
@@ -29,7 +31,7 @@ class Evidence:
     """It keeps every dataset that it is given, since neither the utility nor the moves depend on prices."""
 
     def __init__(self, economy: Economy) -> None:
-        self._economy = economy
+        self.economy = economy
         self._moves: list[tuple[float, Moves]] = []
         self._rewards: Rewards | None = None
         self._fit: FittedUtility | None = None
@@ -45,22 +47,29 @@ class Evidence:
         elif len(self._rewards.spending) < _MOST_REWARDS:
             self._rewards += Rewards.of(sample, _MOST_REWARDS)
 
+    def about(self, economy: Economy) -> Evidence:
+        """The same evidence, for an economy with the same utility and shocks."""
+        self.estimate()
+        other = copy.copy(self)
+        other.economy = economy
+        return other
+
     def estimate(self, final: bool = True) -> Economy:
         """The economy with estimates for parts. Until `final`, rewards are refitted as they quadruple."""
         assert self._rewards is not None
         fitted = len(self._fit.logged.spending) if self._fit else 0
         if len(self._rewards.spending) > (fitted if final else 4 * fitted):
             self._fit = FittedUtility(self._rewards, self._task)
-        return self._with(self.fit.utility, self.tally.estimate())
+        return self._with(self.fit.utility, self.fit.toil, self.tally.estimate())
 
     def draw(self, rng: np.random.Generator) -> Economy:
         """Another economy that could have given the data."""
-        return self._with(self.fit.draw(rng), self.tally.draw(rng))
+        return self._with(*self.fit.draw(rng), self.tally.draw(rng))
 
     def covers(self, wage: float) -> bool:
         """Whether the moves were logged near enough to this wage to hold at it."""
         logged = self.tally.log_wages
-        return not self._economy.shocks.follows_wage or abs(math.log(wage) - fmean(logged)) < 2 * WAGE_STEP
+        return not self.economy.shocks.follows_wage or abs(math.log(wage) - fmean(logged)) < 2 * WAGE_STEP
 
     @property
     def fit(self) -> FittedUtility:
@@ -73,7 +82,7 @@ class Evidence:
         return self._tally
 
     def _count(self) -> Tally:
-        shocks, states = self._economy.shocks, self._task.states
+        shocks, states = self.economy.shocks, self._task.states
         groups = [self._moves]
         if shocks.follows_wage:  # only rounds near the latest wage count, as a lower half and a higher one
             near = [each for each in self._moves if abs(each[0] - self._moves[-1][0]) < 4 * WAGE_STEP]
@@ -83,6 +92,14 @@ class Evidence:
         counts = [sum((moves for _, moves in group[1:]), group[0][1]).counted() for group in groups]
         return Tally(states, counts, log_wages, shocks.start)
 
-    def _with(self, utility: Utility, shocks: Shocks) -> Economy:
-        known = GivenUtility(self._task.discount, self._task.temperature, function=utility)
-        return replace(self._economy, preferences=known, shocks=shocks)
+    def _with(self, utility: Utility, toil: Toil | None, shocks: Shocks) -> Economy:
+        economy, told = self.economy, self.economy.preferences
+        known = GivenUtility(
+            told.discount,
+            told.temperature,
+            max_hours=told.max_hours,
+            function=utility,
+            disutility=toil,
+            scale=told.reward_scale(economy.unit),
+        )
+        return replace(economy, preferences=known, shocks=shocks)

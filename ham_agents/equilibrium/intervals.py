@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
+from ham_env.population.calibration import Calibrated, Figures
 from ham_env.population.clearing import Equilibrium, Supply
 from ham_env.population.price_search import search_for
-from ham_env.population.statistics import describe, prices
+from ham_env.population.statistics import describe
 
-Figures = dict[str, float]
+Draw = tuple[Economy, Figures | None]  # an economy, and its shifts if it has an equilibrium
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences
 TOLERANCE = 3e-4
 
@@ -23,7 +25,8 @@ TOLERANCE = 3e-4
 class Nearby:
     """Solves economies that are close to one, quickly. It can be pickled, for other processes."""
 
-    def __init__(self, economy: Economy, regularizer: str) -> None:
+    def __init__(self, economy: Economy, regularizer: str, calibrated: Calibrated | None = None) -> None:
+        self._calibrated = calibrated
         self._search, self._regularizer = search_for(economy), regularizer
         self._grid = economy.task.grid(POINTS)
         self._centre = Supply(economy, self._grid, regularizer, tolerance=TOLERANCE / 30).clear(self._search)
@@ -32,7 +35,8 @@ class Nearby:
     def shifts(self, other: Economy) -> Figures | None:
         """How far each statistic of another economy is from the first's. None if it has no equilibrium.
 
-        `market_clearing_residual` is the other economy's at the first one's prices.
+        `market_clearing_residual` is the other economy's at the first one's prices. If the first was
+        calibrated, so is the other, to first order.
         """
         same_states = len(other.income.states.levels) == len(self._centre.distribution.labor)
         supply = Supply(
@@ -45,10 +49,20 @@ class Nearby:
         except (ConvergenceError, ValueError):
             return None
         shifts = {name: value - self._figures[name] for name, value in figures.items()}
+        shifts = self._calibrated.undo(shifts) if self._calibrated else shifts
         return shifts | {"market_clearing_residual": residual}
 
     def _read(self, outcome: Equilibrium) -> Figures:
-        return prices(outcome) | describe(outcome, outcome.policy, self._regularizer)
+        return outcome.prices | describe(outcome, outcome.policy, self._regularizer)
+
+
+def alternatives(draws: Iterable[Draw], calibrated: Calibrated | None) -> list[Economy]:
+    """The drawn economies that have an equilibrium, each with its own calibration."""
+    kept = []
+    for economy, shifts in draws:
+        with contextlib.suppress(ValueError):
+            kept += [calibrated.moved(economy, shifts) if calibrated else economy] if shifts else []
+    return kept
 
 
 @dataclass(frozen=True)

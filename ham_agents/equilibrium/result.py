@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
+from ham_env.population.calibration import Calibrated
 from ham_env.population.outcome import Outcome
 
 
@@ -35,6 +36,7 @@ class LearnedEquilibrium(Round):
         standard_errors: Of the same.
         share_outside_data: The share of households whose spending lies outside the logged range.
         trouble: Why the answer cannot be trusted, or None.
+        calibrated: The parameters that were calibrated, if any. `intervals` holds theirs too.
     """
 
     rounds: list[Round]
@@ -43,6 +45,7 @@ class LearnedEquilibrium(Round):
     standard_errors: dict[str, float]
     share_outside_data: float
     trouble: str | None
+    calibrated: Calibrated | None = None
 
     @property
     def converged(self) -> bool:
@@ -50,5 +53,5 @@ class LearnedEquilibrium(Round):
 
     @property
     def standard_error(self) -> float:
-        """Of `capital`."""
-        return self.standard_errors["capital"]
+        """Of `capital` or, in a bond market, of the interest rate."""
+        return self.standard_errors["capital" if self.firm else "interest_rate"]

@@ -29,18 +29,25 @@ def stepwise(source: Source, settings: Settings, search: Iteration) -> Iterator[
     population = make_population(economy.at(x), top, settings.seed)
     periods = settings.periods if paper else None
 
-    def excess(at: Economy) -> Array:
-        supply = population.capital * at.income.chain.mean / population.labor
-        return np.asarray(np.log(np.maximum(1 + at.gaps(supply), _LEAST_SUPPLY)))
+    def answered(at: Economy) -> tuple[Economy, Array]:
+        """The economy with the population's hours, and the log of its supply over demand."""
+        at = at.working(population.labor / at.income.chain.mean)
+        supply = population.capital * at.labor / population.labor
+        return at, np.asarray(np.log(np.maximum(1 + at.gaps(supply), _LEAST_SUPPLY)))
 
     if paper:  # π⁰ is uniform
         population.move(economy.at(x), UniformPolicy(), periods)
-        x = economy.step_toward(x, x + excess(economy.at(x)))
+        economy, excess = answered(economy.at(x))
+        x = economy.step_toward(x, x + excess)
     for seed in _seeds(settings):
-        policy, model = source.learn(x, seed)  # Q ← CFQI(D) under z = Φ(x), π ← its regularized policy
+        policy, model = source.learn(
+            economy.at(x), seed
+        )  # Q ← CFQI(D) under z = Φ(x), π ← its regularized policy
         population.move(model, acting(policy), periods)  # Ψ
-        search.observe(x, excess(model))
-        yield Round(economy.at(x), population.capital, population.distribution, policy, model)
+        model, excess = answered(model)
+        economy = economy.facing(model)
+        search.observe(x, excess)
+        yield Round(economy, population.capital, population.distribution, policy, model)
         if search.is_done():
             return
         x = economy.step_toward(x, search.propose())
@@ -50,24 +57,28 @@ def pooled(source: Source, settings: Settings) -> Iterator[Round]:
     """A utility of spending holds at all prices. So each round clears the market of all the data so far."""
     economy, regularizer = source.economy, settings.regularizer
     assert settings.cfqi is not None
-    x, search, outcome = _start(economy, settings)[0], search_for(economy), None
+    search, outcome = search_for(economy), None
+    economy = economy.at(_start(economy, settings)[0])
     seeds = _seeds(settings)[: None if source.fresh else 1]
     for number, seed in enumerate(seeds, 1):
-        model = source.estimate(x, seed, final=number == len(seeds))  # log under z = Φ(x), and fit
+        model = source.estimate(economy, seed, final=number == len(seeds)).facing(
+            economy
+        )  # log under z, and fit
         if number == len(seeds):
-            outcome = clear_market(model.at(x), regularizer)
+            outcome = clear_market(model, regularizer)
         else:
-            grid = outcome.policy.grid if number > 2 and outcome else model.at(x).task.grid(COARSE_POINTS)
+            grid = outcome.policy.grid if number > 2 and outcome else model.task.grid(COARSE_POINTS)
             supply = Supply(model, grid, regularizer, outcome, tolerance=1e-3)
             try:  # the first round shows the start, and a later one with few data may have no root
                 outcome = supply.clear(search) if number > 1 else supply.at(_start(model, settings)[0])
             except (ConvergenceError, ValueError):
-                outcome, search = supply.at(x), search_for(economy)
-        x = economy.market.point(np.array(outcome.z[1:]))
-        policy = CFQI(replace(settings.cfqi, seed=seed), outcome.policy)
-        nominal = economy.under(outcome.z)
+                outcome, search = supply.at(economy.x), search_for(source.economy)
+        economy, policy = (
+            economy.facing(outcome.economy),
+            CFQI(replace(settings.cfqi, seed=seed), outcome.policy),
+        )
         yield Round(
-            nominal,
+            economy,
             outcome.supply,
             outcome.distribution,
             policy,
@@ -78,7 +89,7 @@ def pooled(source: Source, settings: Settings) -> Iterator[Round]:
 
 def _start(economy: Economy, settings: Settings) -> tuple[Array, float | None]:
     """The first point, moved if need be to where households can live, and the top of the first population."""
-    x, top = economy.market.point(np.array(economy.z[1:])), None
+    x, top = economy.x, None
     if settings.start_capital is not None:
         x, top = started_at(economy, settings.start_capital)
     return economy.step_toward(search_for(economy).point, x), top

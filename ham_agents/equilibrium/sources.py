@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from ham_agents.cfqi.learner import CFQI
 from ham_agents.equilibrium.counted import WAGE_STEP
 from ham_agents.equilibrium.evidence import Evidence
 from ham_agents.equilibrium.settings import Settings
 from ham_env.catalog import make_economy
-from ham_env.checks import Array
 from ham_env.data.collection import collect
 from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
+from ham_env.economy.preferences import GivenUtility
 
 
 class Source(Protocol):
@@ -25,11 +26,16 @@ class Source(Protocol):
     evidence: Evidence | None
     fresh: bool
 
-    def estimate(self, x: Array, seed: int, final: bool) -> Economy:
-        """All that is known of the economy, after a look at the market's point x."""
+    def changed(self, values: Mapping[str, float]) -> Source:
+        """A source for the economy with these parameters."""
 
-    def learn(self, x: Array, seed: int) -> tuple[Policy, Economy]:
-        """The households' policy at x, and the economy at x by whose shocks they then move."""
+    def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
+        """All that is known of the economy, after a look at it under one market condition."""
+
+    def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
+        """The households' policy under that condition, and the economy under it by whose shocks they then
+        move.
+        """
 
 
 class Simulator:
@@ -42,8 +48,11 @@ class Simulator:
         self._evidence, self._side = Evidence(economy), 1
         self.evidence: Evidence | None = self._evidence
 
-    def estimate(self, x: Array, seed: int, final: bool) -> Economy:
-        economy = self.economy.at(x)
+    def changed(self, values: Mapping[str, float]) -> Simulator:
+        return Simulator(self.economy.replace(**values), self._settings)
+
+    def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
+        economy = at
         # Under a cap that nobody reaches, uniform rows would all be of households that do not exist.
         reach = 300 * economy.task.unit + 30 * economy.z[0] * economy.income.states.levels.max()
         if reach < economy.budget.max_assets:
@@ -56,14 +65,13 @@ class Simulator:
         self._evidence.add(collect(economy, self._settings.samples, seed=seed))
         return self._evidence.estimate(final)
 
-    def learn(self, x: Array, seed: int) -> tuple[Policy, Economy]:
+    def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
         if self._settings.learns_spending:
-            return _respond(self.estimate(x, seed, final=True).at(x), self._settings)
-        economy = self.economy.at(x)
-        data = collect(economy, self._settings.samples, seed=seed)
+            return _respond(self.estimate(at, seed, final=True).facing(at), self._settings)
+        data = collect(at, self._settings.samples, seed=seed)
         policy = self._settings.train(data, seed)
         self._evidence.add(data)  # not for this learner, but to judge its answer by
-        return policy, economy
+        return policy, at
 
 
 class Fixed:
@@ -76,8 +84,13 @@ class Fixed:
         self.economy, self.evidence, self._settings = economy, evidence, settings
 
     @classmethod
-    def from_log(cls, data: Transitions, settings: Settings) -> Fixed:
-        economy = make_economy(data.env_id, data.arguments)
+    def from_log(cls, data: Transitions, settings: Settings, changes: Mapping[str, Any]) -> Fixed:
+        """The log's economy with `changes`, which leave its utility and its moves as they are."""
+        logged = make_economy(data.env_id, data.arguments)
+        economy = logged.replace(**changes)
+        refuse_learned(
+            logged, [name for name, value in changes.items() if value != logged.arguments.get(name)]
+        )
         if not settings.learns_spending:
             raise ValueError(
                 'one log needs CFQI with reward="spending": any other learner\'s policy holds only at the '
@@ -92,11 +105,28 @@ class Fixed:
         evidence.add(data)
         return cls(economy, settings, evidence)
 
-    def estimate(self, x: Array, seed: int, final: bool) -> Economy:
+    def changed(self, values: Mapping[str, float]) -> Fixed:
+        economy = self.economy.replace(**values)
+        if self.evidence:
+            refuse_learned(economy, values)
+        return Fixed(economy, self._settings, self.evidence and self.evidence.about(economy))
+
+    def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
         return self.evidence.estimate() if self.evidence else self.economy
 
-    def learn(self, x: Array, seed: int) -> tuple[Policy, Economy]:
-        return _respond(self.estimate(x, seed, final=True).at(x), self._settings)
+    def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
+        return _respond(self.estimate(at, seed, final=True).facing(at), self._settings)
+
+
+def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
+    """Raise for a parameter whose work the data do."""
+    known = GivenUtility.parameters().keys() | {"shares"}
+    learned = {*economy.preferences.parameters(), *economy.shocks.parameters(), "assets"} - known
+    for name in sorted(learned.intersection(names)):
+        raise ValueError(
+            f"{name} is given by the log's rows, and cannot be set or changed. These can: "
+            f"{', '.join(each for each in economy.parameters if each not in learned)}"
+        )
 
 
 def _respond(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
@@ -104,5 +134,5 @@ def _respond(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
     assert settings.cfqi is not None
     learner = CFQI(replace(settings.cfqi, seed=settings.seed))
     learner.build_with_env(economy)
-    learner.fit_shocks(economy.income.chain.transition, economy.utility)
+    learner.fit_shocks(economy.income.chain.transition, economy.utility, economy.toil)
     return learner, economy

@@ -14,15 +14,16 @@ import numpy as np
 
 from ham_agents.cfqi.spending import NOTABLE
 from ham_agents.equilibrium.evidence import Evidence
-from ham_agents.equilibrium.intervals import Figures, Nearby, Uncertainty
+from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternatives
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.search import Iteration
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Source
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
+from ham_env.population.calibration import Calibrated, Figures
 from ham_env.population.clearing import Equilibrium, clear_market
-from ham_env.population.statistics import EulerTest, describe, prices
+from ham_env.population.statistics import EulerTest, describe
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A gap below this passes, however precise the data
@@ -40,10 +41,15 @@ class _Finding:
     uncertainty: Uncertainty
     outside: float = 0.0
     trouble: str | None = None
+    alternatives: Sequence[Economy] = ()
 
 
 def conclude(
-    rounds: Sequence[Round], search: Iteration | None, source: Source, settings: Settings
+    rounds: Sequence[Round],
+    search: Iteration | None,
+    source: Source,
+    settings: Settings,
+    calibrated: Calibrated | None,
 ) -> LearnedEquilibrium:
     """`search` is None if the last round cleared the market of the estimated economy."""
     answer = rounds[-1]
@@ -52,25 +58,31 @@ def conclude(
         mass = np.tensordot(weights, [each.distribution.mass for each in rounds], 1)
         supply = weights @ [each.supply for each in rounds]
         answer = replace(answer, supply=supply, distribution=replace(answer.distribution, mass=mass))
+        hours = float(weights @ [each.model.effective_hours for each in rounds])
+        answer = replace(answer, economy=answer.economy.working(hours), estimate=answer.model.working(hours))
     euler = EulerTest.of(answer.model.task, answer.distribution, answer.policy)
-    point = prices(answer) | describe(answer, answer.policy, settings.regularizer)
+    point = answer.prices | describe(answer, answer.policy, settings.regularizer)
     point["market_clearing_residual"] = answer.residual
+    point |= (found := calibrated.values if calibrated else {})
     finding = _Finding(Uncertainty.of(point, []))
     try:
         model = source.evidence.estimate() if source.evidence else source.economy
-        point |= euler.summary(model.under(answer.z))
+        point |= euler.summary(model.facing(answer.model))
         if source.evidence:
-            judge = _Judge(source.evidence, model.under(answer.z), settings, strict=not source.fresh)
+            judge = _Judge(
+                source.evidence, model.facing(answer.model), settings, not source.fresh, calibrated
+            )
             finding = judge.examine(answer, point, euler, search, rounds)
     except (ConvergenceError, ValueError) as error:
         finding = replace(finding, trouble=f"its data cannot confirm the answer: {error}")
     return LearnedEquilibrium(
-        **vars(answer),
+        **vars(replace(answer, regularizer=settings.regularizer, alternatives=finding.alternatives)),
         **vars(finding.uncertainty),
         rounds=list(rounds),
-        statistics={name: value for name, value in point.items() if name not in prices(answer)},
+        statistics={name: value for name, value in point.items() if name not in answer.prices | found},
         share_outside_data=finding.outside,
         trouble=(search.trouble() if search else None) or finding.trouble,
+        calibrated=calibrated,
     )
 
 
@@ -80,6 +92,7 @@ class _Judge:
     model: Economy
     settings: Settings
     strict: bool
+    calibrated: Calibrated | None
 
     def examine(
         self,
@@ -94,11 +107,12 @@ class _Judge:
         q = held.policy if held else answer.policy.q_function  # type: ignore[union-attr]
         outside = self.evidence.fit.share_outside(q, (held or answer).distribution)
         troubles = [self._data_trouble(outside)]
-        shifts, centre = self._shifts(model, point, euler), dict(point)
+        draws = self._draws(model, point, euler)
+        shifts, centre = [each for _, each in draws], dict(point)
         if search and held:
             scatter = _scatter(search, rounds, self.settings.regularizer if model is not self.model else None)
             if model is self.model:
-                centre |= prices(held) | describe(held, held.policy, self.settings.regularizer)
+                centre |= held.prices | describe(held, held.policy, self.settings.regularizer)
                 noise = Uncertainty.of(centre, shifts).standard_errors["interest_rate"]
                 troubles.append(self._learner_trouble(answer, held, point, noise, scatter["interest_rate"]))
             else:  # nothing to hold it to, so the noise of the rounds joins that of the data
@@ -108,21 +122,24 @@ class _Judge:
                     each |= {
                         name: each[name] + noise * np.nan_to_num(error) for name, error in scatter.items()
                     }
-        return _Finding(Uncertainty.of(point, shifts, centre), outside, next(filter(None, troubles), None))
+        trouble = next(filter(None, troubles), None)
+        return _Finding(
+            Uncertainty.of(point, shifts, centre), outside, trouble, alternatives(draws, self.calibrated)
+        )
 
     def _solvable(self, economy: Economy) -> Economy:
         """With several assets, noisy choices can only be simulated, and the greedy economy stands in."""
         return economy.replace(temperature=0.0) if economy.needs_simulation else economy
 
-    def _shifts(self, model: Economy, point: Figures, euler: EulerTest) -> list[Figures | None]:
-        rng, nearby = np.random.default_rng([self.settings.seed, 1]), Nearby(model, self.settings.regularizer)
-        shifts = []
+    def _draws(self, model: Economy, point: Figures, euler: EulerTest) -> list[Draw]:
+        nearby = Nearby(model, self.settings.regularizer, self.calibrated)
+        rng, draws = np.random.default_rng([self.settings.seed, 1]), []
         for _ in range(DRAWS if len(model.income.states.levels) <= 4 else DRAWS_WITH_MANY_STATES):
-            other = self.evidence.draw(rng).under(model.z)
+            other = self.evidence.draw(rng).facing(model)
             if each := nearby.shifts(self._solvable(other)):
                 each |= {name: error - point[name] for name, error in euler.summary(other).items()}
-            shifts.append(each)
-        return shifts
+            draws.append((other, each))
+        return draws
 
     def _data_trouble(self, outside: float) -> str | None:
         fit, gap = self.evidence.fit, self.evidence.tally.gap(self.strict)
@@ -167,7 +184,7 @@ def _scatter(search: Iteration, rounds: Sequence[Round], regularizer: str | None
     """Standard errors from the scatter between rounds: of prices and, given a regularizer, of the rest."""
     last, x = rounds[-1], search.points[-1]
     nudged = [
-        prices(replace(last, economy=last.economy.at(x + h), estimate=last.model.at(x + h)))
+        replace(last, economy=last.economy.at(x + h), estimate=last.model.at(x + h)).prices
         for h in 1e-6 * np.eye(len(x))
     ]
     scatter = {}
@@ -176,7 +193,7 @@ def _scatter(search: Iteration, rounds: Sequence[Round], regularizer: str | None
         for name in figures[0]:
             values = np.array([each[name] for each in figures])
             scatter[name] = float(np.linalg.norm(weights * (values - weights @ values)))
-    for name, value in prices(last).items():
+    for name, value in last.prices.items():
         scatter[name] = float(
             np.linalg.norm(search.errors() @ [(other[name] - value) / 1e-6 for other in nudged])
         )

@@ -14,7 +14,8 @@ _RESOLUTION = 1e-7  # of x, which often comes from float32
 
 @dataclass(frozen=True)
 class Bins:
-    """Each bin's size, its place on a log scale, the mean and the variance of its x, and the mean of its y less `base`.
+    """Each bin's size, its place on a log scale, the mean and the variance of its x, and the mean of its y
+    less `base`.
 
     `rounding` is the error in y that averaging does not remove.
     """
@@ -46,7 +47,15 @@ class Bins:
         variance = np.bincount(index, (x - mean[index]) ** 2) / count
         # Where y has stopped rising, as far as its digits show, there is no slope to see.
         seen = slice(max(np.flatnonzero(np.abs(level - level[-1]) > 2 * rounding).max(initial=0) + 2, 8))
-        return cls(count[seen], np.log(mean + shift)[seen], mean[seen], variance[seen], level[seen], base, rounding[seen])
+        return cls(
+            count[seen],
+            np.log(mean + shift)[seen],
+            mean[seen],
+            variance[seen],
+            level[seen],
+            base,
+            rounding[seen],
+        )
 
 
 def noise_in(bins: Bins, residuals: Array, slope: Array, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A smooth, increasing, concave function of one positive input, fitted with its uncertainty.
+"""A smooth, increasing, concave or convex function of one positive input, fitted with its uncertainty.
 
 The log of its slope is a line in `log(x + shift)` plus a penalized spline. The line alone is a shifted power
 function, which sets how the fit continues beyond the data. The spline bends it as far as the data ask: its
@@ -19,6 +19,7 @@ from ham_env.checks import Array
 KNOTS = 64
 LEAST_CURVATURE = 1e-3  # so that the slope has an inverse
 _LEAST_Q = 0.02  # the shift is at most about 50 times the middle x
+_THINNING = 1e-7  # about the error that it may bring to the log of the slope
 _FREE = 4  # the parameters without a penalty: the top value, the line's two, and the shift
 
 
@@ -31,9 +32,18 @@ class Curve:
     shift: float
     top: float
 
-    def concave(self) -> Curve:
-        tilt = LEAST_CURVATURE * self.nodes
-        return replace(self, log_slope=isotonic_regression(self.log_slope + tilt, increasing=False).x - tilt)
+    def shaped(self, convex: bool) -> Curve:
+        """The nearest curve whose slope only falls, or only rises."""
+        tilt = LEAST_CURVATURE * self.nodes * (-1 if convex else 1)
+        return replace(self, log_slope=isotonic_regression(self.log_slope + tilt, increasing=convex).x - tilt)
+
+    def thinned(self) -> Curve:
+        """With no more nodes than its bends need, which makes it quick to read."""
+        widths = np.diff(self.nodes)
+        bends = np.abs(np.diff(np.diff(self.log_slope) / widths)) * (widths[1:] + widths[:-1]) / 2
+        marks = np.floor(np.cumsum(np.sqrt(bends / _THINNING)))
+        keep = np.concatenate([[True], np.diff(marks, prepend=0.0) > 0, [True]])
+        return replace(self, nodes=self.nodes[keep], log_slope=self.log_slope[keep])
 
 
 @dataclass(frozen=True)
@@ -41,15 +51,17 @@ class PowerSpline:
     """
     Attributes:
         spread: Its product with a standard normal vector is a draw of the error in `curve.log_slope`.
-        bump: By how much the log of the slope rises anywhere, beyond its noise. It is 0 for concave data.
+        bump: By how much the log of the slope goes the wrong way, beyond its noise. It is 0 for data of the
+            shape.
     """
 
     curve: Curve
     spread: Array
     bump: float
+    convex: bool
 
     @classmethod
-    def fit(cls, x: Array, y: Array) -> PowerSpline:
+    def fit(cls, x: Array, y: Array, convex: bool = False) -> PowerSpline:
         """Raises `ValueError` if y does not rise with x."""
         level, power, shift = first_guess(x, y)
         model = _Model(Bins.of(x, y, shift))
@@ -62,26 +74,25 @@ class PowerSpline:
         spread = model.slope_jacobian(theta) @ root
         size = np.hypot.reduce(spread, axis=1)
         spread, blur = spread / np.maximum(size, 1)[:, None], 3 * size  # a linear guess holds only so far
-        bump = (curve.log_slope - blur - np.minimum.accumulate(curve.log_slope + blur)).max()
-        return cls(replace(curve, top=curve.top + model.bins.base).concave(), spread, max(float(bump), 0.0))
+        falling = -curve.log_slope if convex else curve.log_slope
+        bump = max(float((falling - blur - np.minimum.accumulate(falling + blur)).max()), 0.0)
+        return cls(replace(curve, top=curve.top + model.bins.base).shaped(convex), spread, bump, convex)
 
     def draw(self, rng: np.random.Generator) -> Curve:
         """Another curve that the data would allow. Beyond the data, its curvature is off by about a third."""
-        nodes, g = (
-            self.curve.nodes,
-            self.curve.log_slope + self.spread @ rng.normal(size=self.spread.shape[1]),
-        )
+        nodes = self.curve.nodes
+        g = self.curve.log_slope + self.spread @ rng.normal(size=self.spread.shape[1])
         below, above = (np.diff(g) / np.diff(nodes))[[0, -1]] * np.exp(rng.normal(0, 0.3, 2))
         nodes = np.concatenate([[nodes[0] - 0.1], nodes, [nodes[-1] + 0.1]])
         g = np.concatenate([[g[0] - 0.1 * below], g, [g[-1] + 0.1 * above]])
-        return replace(self.curve, nodes=nodes, log_slope=g).concave()
+        return replace(self.curve, nodes=nodes, log_slope=g).shaped(self.convex)
 
 
 class _Model:
     """The bins' mean y, given `theta = [top, level, fall, q, *bends]`.
 
-    At the middle bin, the log slope is `level`, it falls at the rate `fall`, and `q = 1 / (x + shift)`. In these
-    terms the line turns smoothly into an exponential function as the shift grows.
+    At the middle bin, the log slope is `level`, it falls at the rate `fall`, and `q = 1 / (x + shift)`. In
+    these terms the line turns smoothly into an exponential function as the shift grows.
     """
 
     def __init__(self, bins: Bins) -> None:

@@ -22,14 +22,15 @@ def overview(outcomes: Mapping[str, Any]) -> Any:
     """Prices by round, the savings rule, and the wealth distribution."""
     learned = "Learned" in outcomes and len(outcomes["Learned"].rounds) > 1
     figure, axes = panels(2 if learned else 1, 2, 4.6, 3.3)
-    for ax, name, title, unit in zip(
-        axes[:-2], ("wage", "rent"), ("Wage", "Rent (%)"), (1, 100), strict=False
-    ):
+    firm = next(iter(outcomes.values())).firm
+    shown = [("wage", "Wage", 1), ("rent", "Rent (%)", 100)]
+    shown = shown if firm else [("labor", "Labour", 1), ("interest_rate", "Interest rate (%)", 100)]
+    for ax, (name, title, unit) in zip(axes[:-2], shown, strict=False):
         path = [unit * getattr(each, name) for each in outcomes["Learned"].rounds]
         ax.plot(range(1, len(path) + 1), path, marker="o", markersize=4, color=COLORS[0], label="Learned")
         if "Exact" in outcomes:
             ax.axhline(unit * getattr(outcomes["Exact"], name), label="Exact", **_REFERENCE)
-        ax.set(xlabel="Round", ylabel=title, title=f"{name.capitalize()} by round")
+        ax.set(xlabel="Round", ylabel=title, title=f"{title.removesuffix(' (%)')} by round")
         ax.locator_params(axis="x", integer=True)
         ax.legend(frameon=False)
     distribution = next(iter(outcomes.values())).distribution
@@ -47,13 +48,15 @@ def _savings(ax: Any, outcomes: Mapping[str, Any], assets: Any) -> None:
     shown = np.argsort(levels)[np.unique(np.linspace(0, len(levels) - 1, 3).astype(int))]
     for index, (name, outcome) in enumerate(outcomes.items()):
         for color, state in zip(COLORS[1:], shown, strict=False):
-            savings = savings_rule(outcome.model.task, outcome.policy, assets, np.full(len(assets), state))[0]
+            savings = savings_rule(
+                outcome.model.task, outcome.policy, assets, np.full(len(assets), state)
+            ).total
             look = (
                 {"label": name if state == shown[0] else None}
                 if index
                 else {"color": color, "label": f"Labour {levels[state]:.3g}"}
             )
-            ax.plot(assets, savings.sum(axis=1) - assets, **_line(index) | look)
+            ax.plot(assets, savings - assets, **_line(index) | look)
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set(xlabel="Assets", ylabel="Savings less assets", title="Savings rule (greedy)")
     bottom, top = ax.get_ylim()
@@ -90,10 +93,17 @@ def market(outcomes: Mapping[str, Any], regularizer: str) -> Any:
     figure, (ax,) = panels(1, 1, 5.4, 4.0)
     main, exact = next(iter(outcomes.values())), outcomes.get("Exact")
     curves = (
-        market_curves(exact.economy, regularizer) if exact else sorted(main.rounds, key=lambda r: r.capital)
+        market_curves(exact.economy, regularizer)
+        if exact
+        else sorted(main.rounds, key=lambda r: r.interest_rate)
     )
     rates = [100 * point.interest_rate for point in curves]
-    ax.plot([point.capital for point in curves], rates, color=COLORS[1], label="Firm's demand")
+    ax.plot(
+        [point.capital for point in curves],
+        rates,
+        color=COLORS[1],
+        label="Firm's demand" if main.firm else "Zero net supply",
+    )
     if exact:
         ax.plot(
             [point.supply.sum() for point in curves], rates, color="black", label="Households' supply, exact"
@@ -116,8 +126,12 @@ def market(outcomes: Mapping[str, Any], regularizer: str) -> Any:
         markeredgecolor="black",
         label="Equilibrium",
     )
-    ax.set(
-        xlabel="Capital", ylabel="Interest rate (%)", title="The capital market", xlim=(0, 2.5 * main.capital)
+    limit = -main.economy.budget.min_assets
+    look = (
+        ("Capital", "The capital market", (0, 2.5 * main.capital))
+        if main.firm
+        else ("Mean bond holdings", "The bond market", (-limit, 1.5 * limit))
     )
+    ax.set(xlabel=look[0], title=look[1], xlim=look[2], ylabel="Interest rate (%)")
     ax.legend(frameon=False, fontsize="small")
     return figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,3 +36,10 @@ def save(figure: Any, path: Path) -> None:
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:], dpi=150)
     write_atomically(path, image.getbuffer())
+
+
+def save_all(figures: Mapping[str, Any], folder: Path) -> None:
+    """Each as PNG and PDF. One that is None is removed, or an overwritten run's would pass for this one's."""
+    for name, figure in figures.items():
+        for path in (folder / f"{name}.png", folder / f"{name}.pdf"):
+            save(figure, path) if figure else path.unlink(missing_ok=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +22,7 @@ from ham_env.data.files import FORMAT_VERSION, refuse_to_overwrite, write_atomic
 from ham_env.economy.economy import Economy
 from ham_env.exact.equilibrium import solve_equilibrium
 from ham_env.population.clearing import Equilibrium
-from ham_env.population.statistics import EulerTest, prices, savings_rule
+from ham_env.population.statistics import EulerTest, savings_rule
 
 _FIGURES = ("equilibrium", "lorenz", "market")
 _FILES = ("result.json", "policy.h5", "policy.csv", "distribution.csv")
@@ -30,9 +30,14 @@ _ROWS = {
     "wage": ("Wage", "{:.5f}"),
     "rent": ("Rent", "{:.3%}"),
     "interest_rate": ("Interest rate", "{:.3%}"),
+    "bond_price": ("Bond price", "{:.5f}"),
     "capital": ("Capital", "{:.4f}"),
     "labor": ("Labour", "{:.4f}"),
+    "hours": ("Hours", "{:.4f}"),
     "output": ("Output", "{:.4f}"),
+    "capital_to_output": ("Capital over output", "{:.4f}"),
+    "transfer": ("Transfer", "{:.4f}"),
+    "share_in_debt": ("In debt", "{:.2%}"),
     "saving_rate": ("Saving rate", "{:.2%}"),
     "wealth_gini": ("Wealth Gini", "{:.3f}"),
     "top_1_share": ("Top 1% share", "{:.2%}"),
@@ -53,7 +58,7 @@ def heading(economy: Economy, regularizer: str) -> str:
     others = [
         f"{name}={_brief(value)}"
         for name, value in economy.arguments.items()
-        if name not in ("z", "temperature") and (value or name in economy.given)
+        if name not in ("z", "effective_hours", "temperature") and (value or name in economy.given)
     ]
     details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
     return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
@@ -76,10 +81,12 @@ def _shown(form: str | None) -> Callable[[float], str]:
     return show
 
 
-def reserve(out: Path | None, overwrite: bool) -> None:
+def reserve(
+    out: Path | None, overwrite: bool, files: Sequence[str] = _FILES, figures: Sequence[str] = _FIGURES
+) -> None:
     """Refuse before the work starts, not after, if its results could not be saved."""
     if out is not None:
-        for name in (*_FILES, *(f"{figure}.{kind}" for figure in _FIGURES for kind in ("png", "pdf"))):
+        for name in (*files, *(f"{figure}.{kind}" for figure in figures for kind in ("png", "pdf"))):
             refuse_to_overwrite(out / name, overwrite)
         out.mkdir(parents=True, exist_ok=True)
 
@@ -108,16 +115,11 @@ class Comparison:
     annex: Annex = field(default_factory=Annex)
 
     @classmethod
-    def of(
-        cls,
-        learned: LearnedEquilibrium,
-        economy: Economy,
-        regularizer: str,
-        settings: dict[str, Any],
-        **more: Any,
-    ) -> Comparison:
+    def of(cls, learned: LearnedEquilibrium, settings: dict[str, Any], **more: Any) -> Comparison:
+        """Beside the exact equilibrium of the economy that the user described, at the same parameters."""
+        regularizer = learned.regularizer
         try:
-            exact = solve_equilibrium(economy, regularizer=regularizer)
+            exact = solve_equilibrium(learned.economy, regularizer=regularizer)
         except (ConvergenceError, ValueError) as error:
             exact = None
             warnings.warn(f"there is no exact equilibrium to compare with: {error}", stacklevel=2)
@@ -127,10 +129,14 @@ class Comparison:
     def outcomes(self) -> dict[str, LearnedEquilibrium | Equilibrium]:
         return {name: each for name, each in (("Learned", self.learned), ("Exact", self.exact)) if each}
 
+    @property
+    def main(self) -> LearnedEquilibrium | Equilibrium:
+        return next(iter(self.outcomes.values()))
+
     @cached_property
     def figures(self) -> dict[str, dict[str, Any]]:
         figures = {
-            name: prices(each) | {"converged": each.converged, "z": each.z} | each.statistics
+            name: each.prices | {"converged": each.converged, "z": each.z} | each.statistics
             for name, each in self.outcomes.items()
         }
         if self.truth and (learned := self.learned):
@@ -152,7 +158,8 @@ class Comparison:
         result = dict(self.figures[name])
         if learned:
             rounds = [
-                {"z": r.z, "capital": r.capital, "supply": float(r.supply.sum())} for r in learned.rounds
+                {"z": r.z, **({"capital": r.capital} if r.firm else {}), "supply": float(r.supply.sum())}
+                for r in learned.rounds
             ]
             result |= {"standard_error": learned.standard_error, "standard_errors": learned.standard_errors}
             result |= {"intervals": self.intervals, "share_outside_data": learned.share_outside_data}
@@ -166,15 +173,16 @@ class Comparison:
         return result | {"settings": self.settings, "version": __version__, "format_version": FORMAT_VERSION}
 
     def title(self) -> str:
-        return heading(next(iter(self.outcomes.values())).economy, self.regularizer)
+        return heading(self.main.economy, self.regularizer)
 
     def tables(self) -> list[Table]:
         first, *rest = self.figures.values()
-        rows = []
+        economy, rows = self.main.economy, []
+        idle = ["hours"] * (not economy.toil) + ["transfer"] * (not economy.government.taxes)
         for key, (title, form) in _ROWS.items():
             show = _shown(form)
             spread = [" to ".join(map(show, self.intervals.get(key, ())))] if self.learned else []
-            if key in first:
+            if key in first and key not in idle:
                 rows.append([title, show(first[key]), *spread, *(show(figures[key]) for figures in rest)])
         rents = np.array([figures["z"][1:] for figures in self.figures.values()]).T
         for index, each in enumerate(rents if len(rents) > 1 else (), 1):
@@ -189,13 +197,18 @@ class Comparison:
                     *[""] * len(rest),
                 ]
             )
+        for name in self.settings.get("calibrate", ()):
+            spread = (
+                [" to ".join(f"{end:.6g}" for end in self.intervals.get(name, ()))] if self.learned else []
+            )
+            rows.append([f"Calibrated {name}", f"{economy.arguments[name]:.6g}", *spread, *[""] * len(rest)])
         name, *others = self.outcomes
         return [(["", name, *["95% interval"] * bool(self.learned), *others], rows), *self.annex.tables]
 
     def save(self, out: Path) -> None:
         from ham_agents.report import equilibrium_figures, style
 
-        main = next(iter(self.outcomes.values()))
+        main = self.main
         write_atomically(out / "result.json", to_json(self.to_dict()))
         if self.learned:
             assert isinstance(self.learned.policy, CFQI)
@@ -204,23 +217,22 @@ class Comparison:
             (out / "policy.h5").unlink(missing_ok=True)  # an overwritten run's would pass for this one's
         where = dict(zip(("assets", "labor", "state"), main.distribution.states.T, strict=False))
         state = np.indices(main.distribution.mass.shape)[0].ravel()
-        savings, spending = savings_rule(main.model.task, main.policy, where["assets"], state)
+        choice = savings_rule(main.model.task, main.policy, where["assets"], state)
+        savings = choice.savings
         rule = {
-            "savings": savings.sum(axis=1),
-            "consumption": spending + main.economy.utility.home_production,
+            "savings": choice.total,
+            "consumption": choice.spending + main.economy.utility.home_production,
         }
+        rule |= {"hours": choice.hours} if main.economy.toil else {}
         rule |= {f"savings_{k}": column for k, column in enumerate(savings.T, 1) if savings.shape[1] > 1}
         for name, columns in (("policy", rule), ("distribution", {"mass": main.distribution.mass.ravel()})):
             table = np.column_stack([*where.values(), *columns.values()]).tolist()
             write_atomically(
                 out / f"{name}.csv", to_csv([dict(zip(where | columns, row, strict=True)) for row in table])
             )
-        drawn = (
-            equilibrium_figures.overview(self.outcomes),
-            equilibrium_figures.lorenz(self.outcomes),
-            equilibrium_figures.market(self.outcomes, self.regularizer),
-        )
-        more = {name: draw() for name, draw in self.annex.figures.items()}
-        for name, figure in {**dict(zip(_FIGURES, drawn, strict=True)), **more}.items():
-            for kind in ("png", "pdf"):
-                style.save(figure, out / f"{name}.{kind}")
+        drawn = {
+            "equilibrium": equilibrium_figures.overview(self.outcomes),
+            "lorenz": equilibrium_figures.lorenz(self.outcomes) if main.firm else None,
+            "market": equilibrium_figures.market(self.outcomes, self.regularizer),
+        }
+        style.save_all(drawn | {name: draw() for name, draw in self.annex.figures.items()}, out)

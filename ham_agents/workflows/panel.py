@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ham_agents.equilibrium.concave_ham import Callback, ConcaveHAMConfig
-from ham_agents.equilibrium.intervals import Figures, Nearby, Uncertainty
+from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternatives
 from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.equilibrium.sources import Fixed
 from ham_agents.report import panel_fit
@@ -20,11 +20,11 @@ from ham_agents.workflows.comparison import Annex, Comparison
 from ham_agents.workflows.panel_bootstrap import Bootstrap
 from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_agents.workflows.settings import Description
-from ham_agents.workflows.solving import Method, Say, narrator, recorded
+from ham_agents.workflows.solving import Method, Say, calibrating, narrator, recorded
 from ham_env import checks
 from ham_env.panel import Panel, estimate_dynamics, read_panel
 from ham_env.panel.dynamics.estimate import check_options
-from ham_env.population.statistics import prices
+from ham_env.population.calibration import Figures, Pairs
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
 
@@ -54,6 +54,7 @@ def solve_panel(
     progress: bool = False,
     config: ConcaveHAMConfig | None = None,
     callback: Callback | None = None,
+    calibrate: Pairs | None = None,
     **reading: Any,
 ) -> PanelEquilibrium:
     """The equilibrium of an economy whose income shocks are those seen in a panel.
@@ -72,6 +73,7 @@ def solve_panel(
         progress: Describe the panel, and show a bar for the resamples, on standard error.
         config: The rounds, the start, the head and the seed.
         callback: Sees each round.
+        calibrate: Parameters to find first, as in `{"discount": ("capital_to_output", 3)}`.
         reading: For `ham_env.read_panel`: the columns `id`, `time` and `income`, and its options.
     """
     draws, jobs = checks.integer("bootstrap", bootstrap, 0, 100_000), checks.integer("jobs", jobs, 1, 1024)
@@ -87,12 +89,14 @@ def solve_panel(
     for note in fitted.notes:
         warnings.warn(note, stacklevel=2)
 
-    result = config.create().run(Fixed(setting.around(shocks, periods), config), callback)
-    shifts: list[Figures | None] = []
+    result = config.create().run(Fixed(setting.around(shocks, periods), config), callback, calibrate)
+    solved: list[Draw] = []
     if draws:
-        nearby = Nearby(result.economy, config.regularizer)
+        nearby = Nearby(result.economy, config.regularizer, result.calibrated)
         finished = Bootstrap(fitted, result.economy, nearby, config.seed).run(draws, jobs)
-        shifts = list(panel_fit.with_bar(finished, draws) if progress else finished)
+        solved = list(panel_fit.with_bar(finished, draws) if progress else finished)
+    shifts = [each for _, each in solved]
+    result = replace(result, alternatives=alternatives(solved, result.calibrated))
     report["bootstrap"] = sum(map(bool, shifts))
     return _annualised(result, shifts, periods, report)
 
@@ -111,6 +115,7 @@ def from_panel(
         progress=True,
         config=config,
         callback=narrator(say),
+        calibrate=description.calibrate,
         **keywords,
     )
     tables = [panel_fit.table(result.panel)]
@@ -121,7 +126,7 @@ def from_panel(
     keys = {"annual_interest_rate": result.annual_interest_rate, "panel": result.panel}
     annex = Annex(keys, tables, {"fit": partial(panel_fit.figure, result.panel)})
     settings = recorded(config) | {"samples": None, "panel": file.name, **keywords}
-    return Comparison.of(result, result.economy, method.regularizer, settings, annex=annex)
+    return Comparison.of(result, settings | calibrating(description), annex=annex)
 
 
 def _tightened(config: ConcaveHAMConfig | None) -> ConcaveHAMConfig:
@@ -152,5 +157,6 @@ def _annualised(
 
     name = "annual_interest_rate"
     shifts = [each and each | {name: annual(each["interest_rate"]) - annual(0)} for each in shifts]
-    uncertainty = Uncertainty.of(prices(result) | result.statistics | {name: annual(0)}, shifts)
+    found = result.calibrated.values if result.calibrated else {}
+    uncertainty = Uncertainty.of(result.prices | result.statistics | found | {name: annual(0)}, shifts)
     return PanelEquilibrium(**vars(result) | vars(uncertainty), annual_interest_rate=annual(0), panel=report)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ham_agents.benchmark.pools import in_processes
-from ham_agents.equilibrium.intervals import Figures, Nearby
+from ham_agents.equilibrium.intervals import Draw, Nearby
 from ham_env.economy.economy import Economy
 from ham_env.panel import Dynamics
 
@@ -25,25 +25,30 @@ class Bootstrap:
     nearby: Nearby
     seed: int
 
-    def run(self, draws: int, jobs: int) -> Iterator[Figures | None]:
-        """Each draw's shifts as it is finished, or None if it has no equilibrium."""
+    def run(self, draws: int, jobs: int) -> Iterator[Draw]:
+        """Each draw, in order."""
         if jobs == 1:
             yield from map(self._draw, range(draws))
             return
         batches = np.array_split(np.arange(draws), min(draws, _BATCHES_A_JOB * jobs))
-        for _, outcome in in_processes([partial(self._batch, each.tolist()) for each in batches], jobs):
+        finished, due = {}, 0
+        for number, outcome in in_processes([partial(self._batch, each.tolist()) for each in batches], jobs):
             if isinstance(outcome, BaseException):
                 raise OSError(f"a process that resampled the panel failed: {outcome!r}") from outcome
-            yield from outcome
+            finished[number] = outcome
+            while due in finished:
+                yield from finished.pop(due)
+                due += 1
 
-    def _batch(self, indices: Sequence[int]) -> list[Figures | None]:
+    def _batch(self, indices: Sequence[int]) -> list[Draw]:
         return [self._draw(index) for index in indices]
 
-    def _draw(self, index: int) -> Figures | None:
+    def _draw(self, index: int) -> Draw:
         # A generator for each draw, so that the number of processes changes nothing.
         rng, size = np.random.default_rng([self.seed, index]), self.dynamics.pairs.panel.households
         try:
             shocks = self.dynamics.shocks(np.bincount(rng.integers(size, size=size), minlength=size))
-            return self.nearby.shifts(self.economy.replace(**vars(shocks)))
+            economy = self.economy.replace(**vars(shocks))
         except ValueError:
-            return None
+            return self.economy, None
+        return economy, self.nearby.shifts(economy)

@@ -7,7 +7,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,11 @@ from ham_env.economy.economy import Economy
 
 @dataclass(frozen=True)
 class Description:
-    """The environment's id, if one was named, and the parameters that were set."""
+    """The environment's id, if one was named, the parameters that were set, and those to calibrate."""
 
     env_id: str | None
     arguments: dict[str, Any]
+    calibrate: dict[str, tuple[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def gather(
@@ -57,6 +58,17 @@ def assignment(flag: str, text: str) -> tuple[str, Any]:
         return name.strip(), json.loads(value)
     except ValueError:  # a bare word. If a number was meant, the parameter's own check says so.
         return name.strip(), value
+
+
+def calibration(names: Sequence[str], targets: Sequence[str]) -> dict[str, tuple[str, Any]]:
+    if len(names) != len(targets):
+        raise ValueError(
+            f"--calibrate NAME and --target KEY=VALUE go in pairs, got {len(names)} of one and "
+            f"{len(targets)} of the other"
+        )
+    if len(set(names)) < len(names):
+        raise ValueError(f"--calibrate names a parameter twice: {', '.join(names)}")
+    return {name: assignment("--target", text) for name, text in zip(names, targets, strict=True)}
 
 
 def _imported(env_id: str) -> str:

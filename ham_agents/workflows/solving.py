@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ham_agents.cfqi.learner import CFQIConfig
@@ -13,9 +13,8 @@ from ham_agents.equilibrium.result import Round
 from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.settings import Description
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.data.standard import load_dataset
-from ham_env.data.transitions import Transitions
+from ham_env.exact.equilibrium import solve_equilibrium
 
 Say = Callable[[str], None]
 
@@ -65,43 +64,44 @@ def narrator(say: Say) -> Callback:
     numbers = itertools.count(1)
 
     def progress(latest: Round) -> None:
-        say(
-            f"Round {next(numbers):>2}: interest rate {latest.interest_rate:.3%}, capital demanded "
-            f"{latest.capital:.4f}, supplied {latest.supply.sum():.4f}"
+        supply = float(latest.supply.sum())
+        market = (
+            f"capital demanded {latest.capital:.4f}, supplied {supply:.4f}"
+            if latest.firm
+            else f"mean bonds {supply:z.4f}"
         )
+        say(f"Round {next(numbers):>2}: interest rate {latest.interest_rate:.3%}, {market}")
 
     return progress
+
+
+def from_model(description: Description, regularizer: str) -> Comparison:
+    result = solve_equilibrium(
+        description.economy(), regularizer=regularizer, calibrate=description.calibrate
+    )
+    return Comparison(None, result, regularizer, calibrating(description))
 
 
 def from_simulator(description: Description, method: Method, say: Say) -> Comparison:
     economy = description.economy()
     config = method.config(economy.budget.assets)
-    result = config.create().fit(economy, narrator(say))
-    return Comparison.of(result, economy, method.regularizer, recorded(config), truth=True)
+    result = config.create().fit(economy, narrator(say), calibrate=description.calibrate)
+    return Comparison.of(result, recorded(config) | calibrating(description), truth=True)
 
 
 def from_log(name: str, description: Description, method: Method, say: Say) -> Comparison:
     if method.samples is not None:
         raise ValueError("--samples does not apply to --data, whose every row is used")
-    data = _relabelled(load_dataset(name), description)
-    config = method.config(1)
-    say(f"{len(data):,} transitions, logged at z = ({', '.join(f'{price:.5g}' for price in data.z)})")
-    result = config.create().fit(data, narrator(say))
-    settings = recorded(config) | {"samples": len(data), "rounds": len(result.rounds), "data": name}
-    return Comparison.of(result, make_economy(data.env_id, data.arguments), method.regularizer, settings)
-
-
-def _relabelled(data: Transitions, description: Description) -> Transitions:
-    """The log, with the parameters that the user set. Those that its rows depend on cannot change."""
+    data, config = load_dataset(name), method.config(1)
     if description.env_id not in (None, data.env_id):
         raise ValueError(f"--env is {description.env_id}, but the data was logged in {data.env_id}")
-    logged = make_economy(data.env_id, data.arguments)
-    asked = logged.replace(**description.arguments)
-    free = {"discount", "temperature", "shares", *logged.market.parameters()}
-    for name in description.arguments.keys() - free:
-        if asked.arguments.get(name) != logged.arguments.get(name):
-            raise ValueError(
-                f"{name} is given by the log's rows, and cannot be set with --data. These can: "
-                f"{', '.join(sorted(free & logged.parameters.keys()))}"
-            )
-    return replace(data, arguments=asked.arguments)
+    say(f"{len(data):,} transitions, logged at z = ({', '.join(f'{price:.5g}' for price in data.z)})")
+    result = config.create().fit(
+        data, narrator(say), economy=description.arguments, calibrate=description.calibrate
+    )
+    settings = recorded(config) | {"samples": len(data), "rounds": len(result.rounds), "data": name}
+    return Comparison.of(result, settings | calibrating(description))
+
+
+def calibrating(description: Description) -> dict[str, Any]:
+    return {"calibrate": description.calibrate} if description.calibrate else {}

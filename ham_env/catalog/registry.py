@@ -44,6 +44,7 @@ def register(
     government: Government | None = None,
     market: Market | None = None,
     z: Prices | Callable[[Economy], Prices] | None = None,
+    effective_hours: float = 1.0,
 ) -> None:
     """Make an economy known to Gymnasium, the solvers and the command line. Its parts hold its defaults.
 
@@ -53,6 +54,7 @@ def register(
         market: By default, `CobbDouglas()`.
         z: The default market condition, or a function from the economy to it. By default, the market's prices
             at an interest rate of three quarters of the rate of time preference.
+        effective_hours: Where hours are chosen, their default mean, weighted by labour.
     """
     caller = inspect.stack(0)[1]
     module = caller.frame.f_globals.get("__name__", "__main__")
@@ -63,11 +65,17 @@ def register(
     for part, kind in zip(parts, (Preferences, BudgetSet, Shocks, Government, Market), strict=True):
         if not isinstance(part, kind):
             raise ValueError(f"{env_id} needs an instance of {kind.__name__}, got {checks.shown(part)}")
-    names = ["z", "economy", "render_mode", *(name for part in parts for name in part.parameters())]
+    names = [
+        "z",
+        "effective_hours",
+        "economy",
+        "render_mode",
+        *(name for part in parts for name in part.parameters()),
+    ]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"{env_id} has two parameters called {twice[0]!r}")
     prices = z if callable(z) else _patient_prices if z is None else lambda _: tuple(z)
-    CATALOG[env_id] = Entry(Economy(env_id, *parts, z=()), prices, module)
+    CATALOG[env_id] = Entry(Economy(env_id, *parts, (), effective_hours), prices, module)
     gym.registry.pop(env_id, None)
     gym.register(
         env_id,

@@ -15,13 +15,13 @@ from ham_env.checks import Array
 from ham_env.economy.budget import Budget, split
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import NODES, WEIGHTS, RandomPolicy, UniformPolicy
+from ham_env.economy.policies import RandomPolicy, UniformPolicy, quadrature
 from ham_env.economy.states import bracket
 
 TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
 
 # Log spending is off by `bias` plus a uniform draw within ± `noise`, and a share `stray` of the portfolio
-# is split at random.
+# is split at random. Log hours, where they are chosen, get noise of the same size.
 EXPERT = {"bias": 0.0, "noise": 0.1, "stray": 0.1}
 MEDIUM = {"bias": 0.2, "noise": 0.7, "stray": 0.6}
 
@@ -45,33 +45,44 @@ class Saver(RandomPolicy):
     noise: Any = 0.0
     stray: Any = 1.0
     share: Any = None
+    hours: Any = None
 
     def sample(self, observations: Array, draws: Draws) -> Array:
-        draw = draws.random((self.budget.assets, len(observations)))
-        cash = self.budget.cash_of(observations)
-        total = self._total(cash, observations[:, self.budget.assets], draw[0])
-        if self.budget.assets == 1:
-            return self.budget.encode(cash, total[:, None])
+        assets = self.budget.assets
+        draw = draws.random((assets + bool(self.budget.max_hours), len(observations)))
+        total, hours = self._choose(observations, draw[0], draw[-1])
+        if assets == 1:
+            return self.budget.action(observations, total[:, None], hours)
         planned = np.array(
             [np.interp(total, self.table["total"], share) for share in self.table["portfolio"]]
         )
-        shares = (1 - self.stray) * planned + self.stray * np.array(split(1.0, draw[1:]))
-        return self.budget.encode(cash, (total * shares / shares.sum(axis=0)).T)
+        shares = (1 - self.stray) * planned + self.stray * np.array(split(1.0, draw[1:assets]))
+        return self.budget.action(observations, (total * shares / shares.sum(axis=0)).T, hours)
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
-        nodes, weights = (NODES, WEIGHTS) if self.noise else (np.full(1, 0.5), np.ones(1))
-        cash = self.budget.cash_of(observations)
-        total = self._total(cash, observations[:, self.budget.assets], nodes[:, None]).T
-        return self.budget.encode(cash[:, None], total[..., None]), np.tile(weights, (len(cash), 1))
+        nodes, weights = quadrature(bool(self.budget.max_hours))
+        if not self.noise:
+            nodes, weights = np.full((1, 1), 0.5), np.ones(1)
+        total, hours = self._choose(observations[:, None], nodes[0], nodes[-1])
+        actions = self.budget.action(observations[:, None], total[..., None], hours)
+        return actions, np.tile(weights, (len(observations), 1))
 
-    def _total(self, cash: Array, labor: Array, draw: Array) -> Array:
-        spending = self._planned_spending(cash, labor) if self.share is None else self.share * cash
+    def _choose(self, observations: Array, draw: Array, hours_draw: Array) -> tuple[Array, Any]:
+        """Total savings and hours."""
+        budget, labor = self.budget, observations[..., self.budget.assets]
+        cash = most = budget.cash_of(observations)
+        hours: Any = 1.0
+        if budget.max_hours:
+            hours = self._planned("hours", most, labor) if self.hours is None else self.hours
+            hours = np.minimum(hours * np.exp(self.noise * (2 * hours_draw - 1)), budget.max_hours)
+            cash = np.maximum(most - budget.leisure(labor, hours), budget.min_assets)
+        spending = self._planned("spending", most, labor) if self.share is None else self.share * cash
         spending = spending * np.exp(self.bias + self.noise * (2 * draw - 1))
-        return np.asarray(np.clip(cash - spending, self.budget.min_assets, self.budget.ceiling(cash)))
+        return np.clip(cash - spending, budget.min_assets, budget.ceiling(cash)), hours
 
-    def _planned_spending(self, cash: Array, labor: Array) -> Array:
+    def _planned(self, name: str, cash: Array, labor: Array) -> Array:
         (row, up), (column, right) = bracket(self.table["labor"], labor), bracket(self.table["cash"], cash)
-        table = self.table["spending"]
+        table = self.table[name]
         lower, upper = ((1 - right) * table[i, column] + right * table[i, column + 1] for i in (row, row + 1))
         return np.asarray((1 - up) * lower + up * upper)
 
@@ -95,7 +106,10 @@ class MediumExpert(RandomPolicy):
 
 @dataclass(frozen=True)
 class RuleOfThumb(RandomPolicy):
-    """Each household spends its own fixed share of cash, uniform between 5% and 60%."""
+    """Each household spends its own fixed share of cash, uniform between 5% and 60%.
+
+    Where hours are chosen, it works its own fixed hours, from 0.6 for the thriftiest to 1.2.
+    """
 
     budget: Budget
 
@@ -111,7 +125,7 @@ class RuleOfThumb(RandomPolicy):
     def _spender(self, draw: Any) -> Saver:
         assets = self.budget.assets
         equal = {"total": np.array([0.0, 1.0]), "portfolio": np.full((assets, 2), 1 / assets)}
-        return Saver(self.budget, equal, share=0.05 + 0.55 * draw)
+        return Saver(self.budget, equal, share=0.05 + 0.55 * draw, hours=0.6 + 0.6 * draw)
 
 
 def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:

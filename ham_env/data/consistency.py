@@ -10,7 +10,7 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.data.rounding import DISTINCT, float32_error, rounding_error
-from ham_env.economy.budget import Budget
+from ham_env.economy.budget import Budget, Choice
 from ham_env.economy.task import Task
 
 _EXACT = 1e-5  # of a row's cash: what float32 alone explains
@@ -21,15 +21,16 @@ _COARSE = 0.05  # of typical earnings
 
 def reconcile(
     task: Task, observations: Array, actions: Array, following: Array
-) -> tuple[Array, Array, Array]:
-    """Observations, savings and next observations that agree with the task, or an error with the cause."""
+) -> tuple[Array, Choice, Array]:
+    """Observations, choices and next observations that agree with the task, or an error with the cause."""
     budget, assets = task.budget, task.budget.assets
     logged = task.observations(observations)
     following = _restore_labor(task, task.observations(following), logged)
-    observations, savings = task.decode(_restore_labor(task, logged, logged), actions)
+    observations, choice = task.decode(_restore_labor(task, logged, logged), actions)
+    savings = choice.savings
     scale = np.abs(budget.cash_of(observations)) - budget.min_assets + task.unit
     if (np.abs(savings - following[:, :assets]) <= _EXACT * scale[:, None]).all():
-        return observations, savings, following
+        return observations, choice, following
 
     rows = _Rows(budget, observations, np.asarray(actions, float), following)
     held_error, saved_error = _errors(observations[:, :assets]), _errors(rows.saved)
@@ -55,10 +56,12 @@ def reconcile(
             stacklevel=4,
         )
     observations, following = _within_limits(budget, observations), _within_limits(budget, following)
-    cash = budget.cash_of(observations)
+    cash, affordable = budget.cash_of(observations, rows.actions), rows.actions.copy()
     from_assets = (saved_error.sum(axis=1) < action_error.sum(axis=1))[:, None]
-    affordable = np.where(from_assets, budget.encode(cash, following[:, :assets]), rows.actions)
-    return observations, budget.decode(cash, affordable), following
+    affordable[:, :assets] = np.where(
+        from_assets, budget.encode(cash, following[:, :assets]), rows.actions[:, :assets]
+    )
+    return observations, budget.choice(observations, affordable), following
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class _Rows:
 
     @property
     def cash(self) -> Array:
-        return self.budget.cash_of(self.observations)
+        return self.budget.cash_of(self.observations, self.actions)
 
     def gap(self) -> Array:
         return np.asarray(self.saved - self.budget.decode(self.cash, self.actions))
@@ -91,11 +94,14 @@ class _Rows:
         free = ceiling < 0.98 * budget.max_assets
         if free.sum() < 4 * len(z):
             return self
-        observations = self.observations[telling[free]]
-        cash = budget.cash_of(observations)
-        slopes = [replace(budget, z=tuple(z + step)).cash_of(observations) - cash for step in np.diag(z)]
+        rows, steps = (
+            (self.observations[telling[free]], self.actions[telling[free]]),
+            np.where(z == 0, 0.01, z),
+        )
+        cash = budget.cash_of(*rows)
+        slopes = [replace(budget, z=tuple(z + step)).cash_of(*rows) - cash for step in np.diag(steps)]
         change = np.linalg.lstsq(np.transpose(slopes), ceiling[free] - cash, rcond=None)[0]
-        return replace(self, budget=replace(budget, z=tuple((z * (1 + change)).tolist())))
+        return replace(self, budget=replace(budget, z=tuple((z + steps * change).tolist())))
 
 
 def _other_prices_fit_better(rows: _Rows) -> bool:
@@ -124,7 +130,8 @@ def _action_error(task: Task, rows: _Rows, held_error: Array) -> Array:
     error = np.zeros_like(savings)
     nudges = [(cash_error, 0 * steps), *((0 * cash, steps * one) for one in np.eye(steps.shape[1]))]
     for by_cash, by_action in nudges:
-        moved = [budget.decode(cash + sign * by_cash, rows.actions + sign * by_action) for sign in (-1, 1)]
+        nudged = {sign: replace(rows, actions=rows.actions + sign * by_action) for sign in (-1, 1)}
+        moved = [budget.decode(each.cash + sign * by_cash, each.actions) for sign, each in nudged.items()]
         error += np.abs(np.array(moved) - savings).max(axis=0)
     return error
 
@@ -199,9 +206,9 @@ def _suspects(rows: _Rows) -> Iterator[tuple[str, _Rows]]:
     mended = replace(rows, next_observations=budget.decode(cash, actions))  # for causes that need no trial
     if np.array_equal(held, saved):
         yield "next_observations is a copy of observations", mended
-    if np.allclose(actions, saved, rtol=0.01, atol=0.01 * np.abs(saved).mean()):
+    if np.allclose(actions[:, : budget.assets], saved, rtol=0.01, atol=0.01 * np.abs(saved).mean()):
         yield f"The actions are savings in levels, but {box}", mended
-    if budget.assets == 1:
+    if actions.shape[1] == 1:
         spent = replace(rows, actions=budget.encode(cash, cash[:, None] - actions))
         yield f"The actions are spending in levels, but {box}", spent
     yield f"The actions are shares from 0 to 1, but {box}", replace(rows, actions=2 * actions - 1)
@@ -217,7 +224,7 @@ def _suspects(rows: _Rows) -> Iterator[tuple[str, _Rows]]:
         yield f"It was logged under another max_assets, of about {cap:.4g} or more", capped
     repriced = rows.repriced()
     yield _rescaling(rows.observations) or _another_z(repriced), repriced  # another unit is like another wage
-    if actions.std(axis=0).all():
+    if actions.std(axis=0).all() and actions.shape == saved.shape:
         implied = budget.encode(cash, saved)
         standard = (actions - actions.mean(axis=0)) / actions.std(axis=0)
         rescaled = replace(rows, actions=implied.mean(axis=0) + standard * implied.std(axis=0))

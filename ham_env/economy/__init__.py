@@ -1,7 +1,8 @@
 """The parts of an economy: preferences, a budget set, shocks, a government and a market."""
 
-from ham_env.economy.budget_sets import OneAsset, SeveralAssets
-from ham_env.economy.market import CobbDouglas, Firm
+from ham_env.economy.budget_sets import Bond, OneAsset, SeveralAssets
+from ham_env.economy.government import Government
+from ham_env.economy.market import Bonds, CobbDouglas, Firm
 from ham_env.economy.parts import POSITIVE, Number, parameter
 from ham_env.economy.preferences import CRRA, Preferences
 from ham_env.economy.shocks import ContinuousAR1, DiscreteAR1, MarkovLabor
@@ -9,10 +10,13 @@ from ham_env.economy.shocks import ContinuousAR1, DiscreteAR1, MarkovLabor
 __all__ = [
     "CRRA",
     "POSITIVE",
+    "Bond",
+    "Bonds",
     "CobbDouglas",
     "ContinuousAR1",
     "DiscreteAR1",
     "Firm",
+    "Government",
     "MarkovLabor",
     "Number",
     "OneAsset",

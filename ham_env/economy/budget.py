@@ -33,14 +33,34 @@ def split(total: Any, draws: Columns) -> list[Any]:
 
 
 @dataclass(frozen=True)
+class Choice:
+    """What actions stand for. The last axis of `savings` runs over assets."""
+
+    savings: Array
+    hours: Array
+    spending: Array
+
+    @property
+    def total(self) -> Array:
+        return np.asarray(self.savings.sum(axis=-1))
+
+
+@dataclass(frozen=True)
 class Budget:
-    """What a household can afford under the market condition `z = (wage, *rents)`."""
+    """What a household can afford under the market condition `z = (wage, *rents)`, which is before tax.
+
+    Where `max_hours` is 0, hours are 1. Otherwise the action's last entry chooses them.
+    """
 
     z: tuple[float, ...]
     depreciation: tuple[float, ...]
     cost: tuple[float, ...]
     min_assets: float
     max_assets: float
+    labor_tax: float = 0.0
+    capital_tax: float = 0.0
+    transfer: float = 0.0
+    max_hours: float = 0.0
 
     @property
     def assets(self) -> int:
@@ -49,18 +69,44 @@ class Budget:
 
     @cached_property
     def returns(self) -> tuple[float, ...]:
-        """The gross return on each asset, before holding costs."""
-        return tuple(1 + rent - wear for rent, wear in zip(self.z[1:], self.depreciation, strict=True))
+        """The gross return on each asset, after tax and before holding costs."""
+        pairs = zip(self.z[1:], self.depreciation, strict=True)
+        return tuple(1 + rent - wear - self.capital_tax * (rent - wear) for rent, wear in pairs)
+
+    @cached_property
+    def pay(self) -> float:
+        """The wage after tax."""
+        return self.z[0] * (1 - self.labor_tax)
 
     def cash(self, holdings: Columns, labor: Any) -> Any:
-        cash = self.z[0] * labor
+        """At the most hours."""
+        cash = self.pay * (self.max_hours or 1.0) * labor
+        if self.transfer:
+            cash = cash + self.transfer
         for k, gross in enumerate(self.returns):
             held, cost = holdings[k], self.cost[k]
             cash = cash + (held * (gross - 0.5 * cost * held) if cost else gross * held)
         return cash
 
+    def work(self, cash: Any, labor: Any, entry: Any) -> tuple[Any, Any]:
+        """The hours that an action's last entry stands for, and the cash that is left at those hours."""
+        least = self._least_hours(cash, labor)
+        hours = least + (entry + 1.0) * 0.5 * (self.max_hours - least)
+        return hours, np.maximum(cash - self.leisure(labor, hours), self.min_assets)
+
+    def leisure(self, labor: Any, hours: Any) -> Any:
+        """The earnings that are given up by working less than the most."""
+        return self.pay * labor * (self.max_hours - hours)
+
+    def _least_hours(self, cash: Any, labor: Any) -> Any:
+        """0, unless a debtor must work to stay within the borrowing limit."""
+        short = self.min_assets - cash + self.leisure(labor, 0.0)
+        return np.clip(short, 0.0, self.leisure(labor, 0.0)) / (self.pay * labor + 1e-300)
+
     def marginal_return(self, holdings: Array) -> Array:
         """The cash that one more unit brings in the asset where it brings most."""
+        if not any(self.cost):
+            return np.asarray(self.returns[0])
         return np.asarray((np.array(self.returns) - np.array(self.cost) * holdings).max(axis=-1))
 
     def ceiling(self, cash: Any) -> Any:
@@ -75,29 +121,51 @@ class Budget:
 
     def rents_for(self, rate: float) -> Array:
         """The rents at which each asset, before holding costs, would pay households this interest."""
-        return np.asarray(rate + np.array(self.depreciation))
+        return np.asarray(rate / (1 - self.capital_tax) + np.array(self.depreciation))
 
     def savings(self, cash: Any, action: Columns) -> tuple[Any, list[Any]]:
-        """Total savings, set by the action's first entry, and their split, set by the others."""
+        """Total savings, set by the action's first entry, and their split, set by the next ones."""
         total = self.min_assets + (action[0] + 1.0) * 0.5 * (self.ceiling(cash) - self.min_assets)
-        if len(action) == 1:
+        if (assets := len(self.cost)) == 1:
             return total, [total]
-        return total, split(total, [(entry + 1.0) * 0.5 for entry in action[1:]])
+        return total, split(total, [(entry + 1.0) * 0.5 for entry in action[1:assets]])
 
     def spread(self, draws: Columns) -> list[Any]:
         """Holdings whose total and shares are uniform, from one uniform draw an asset."""
         return split(self.min_assets + draws[0] * (self.max_assets - self.min_assets), draws[1:])
 
-    def cash_of(self, observations: Array) -> Array:
+    def cash_of(self, observations: Array, actions: Array | None = None) -> Array:
+        """At the most hours, or at those of the actions."""
         state = columns(observations)
-        return np.asarray(self.cash(state, state[self.assets]))
+        cash = np.asarray(self.cash(state, state[self.assets]))
+        return cash if actions is None else self._worked(cash, observations, actions)[1]
+
+    def choice(self, observations: Array, actions: Array) -> Choice:
+        """From Box actions. All axes but the last broadcast."""
+        hours, cash = self._worked(self.cash_of(observations), observations, actions)
+        savings = self.decode(cash, actions)
+        return Choice(savings, np.broadcast_to(hours, savings.shape[:-1]), cash - savings.sum(axis=-1))
+
+    def action(self, observations: Array, savings: Array, hours: Any) -> Array:
+        """The inverse of `choice`."""
+        cash, labor = self.cash_of(observations), observations[..., self.assets]
+        if not self.max_hours:
+            return self.encode(cash, savings)
+        least = self._least_hours(cash, labor)
+        entry = np.clip(2 * (hours - least) / np.maximum(self.max_hours - least, 1e-300) - 1, -1.0, 1.0)
+        return np.concatenate([self.encode(self.work(cash, labor, entry)[1], savings), entry[..., None]], -1)
+
+    def _worked(self, cash: Array, observations: Array, actions: Array) -> tuple[Any, Array]:
+        if not self.max_hours:
+            return 1.0, cash
+        return self.work(cash, columns(observations)[self.assets], np.clip(columns(actions)[-1], -1.0, 1.0))
 
     def decode(self, cash: Array, actions: Array) -> Array:
-        """Savings in each asset, from Box actions."""
+        """Savings in each asset, from Box actions and the cash at their hours."""
         return np.stack(self.savings(cash, np.clip(columns(actions), -1.0, 1.0))[1], axis=-1)
 
     def encode(self, cash: Array, savings: Array) -> Array:
-        """Box actions, from savings in each asset."""
+        """The entries of Box actions that stand for savings in each asset."""
         left = np.cumsum(savings[..., ::-1], axis=-1)[..., ::-1]
         room = np.maximum(self.ceiling(cash) - self.min_assets, 1e-300)
         draws = np.empty_like(left)

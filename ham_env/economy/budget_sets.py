@@ -37,9 +37,6 @@ def _for_each(name: str, value: float | tuple[float, ...], assets: int) -> tuple
 
 @dataclass(frozen=True)
 class BudgetSet(Part):
-    depreciation: float | tuple[float, ...] = parameter(
-        0.08, "The share of capital that wears out in a period", PerAsset(Number(0, 1))
-    )
     max_assets: float = parameter(
         20.0, "The cap on a household's total assets", Number(0, _LARGEST, "(]"), money=True
     )
@@ -49,10 +46,27 @@ class BudgetSet(Part):
 
 
 @dataclass(frozen=True)
-class OneAsset(BudgetSet):
+class Bond(BudgetSet):
+    """One asset that does not wear out. Its rent is the interest rate."""
+
     borrowing_limit: float = parameter(
-        0.0, "The most that a household may owe", Number(0, _LARGEST), money=True
+        0.0, "The most that a household may borrow", Number(0, _LARGEST), money=True
     )
+
+    def budget(self, z: tuple[float, ...]) -> Budget:
+        return Budget(z, (0.0,), (0.0,), 0.0 - self.borrowing_limit, self.max_assets)
+
+
+@dataclass(frozen=True)
+class _Capital(BudgetSet):
+    depreciation: float | tuple[float, ...] = parameter(
+        0.08, "The share of capital that wears out in a period", PerAsset(Number(0, 1))
+    )
+
+
+@dataclass(frozen=True)
+class OneAsset(Bond, _Capital):
+    """One kind of capital, which households may also borrow."""
 
     def budget(self, z: tuple[float, ...]) -> Budget:
         wear = _for_each("depreciation", self.depreciation, 1)
@@ -60,7 +74,7 @@ class OneAsset(BudgetSet):
 
 
 @dataclass(frozen=True)
-class SeveralAssets(BudgetSet):
+class SeveralAssets(_Capital):
     """Kinds of capital with holding costs, which make households spread their wealth."""
 
     assets: int = parameter(4, "The number of kinds of capital, d", Whole(1, 16))

@@ -6,26 +6,20 @@ x has a lower interest rate. For a firm, x is the log of capital per unit of lab
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import Number, Part, parameter
+from ham_env.economy.parts import POSITIVE, Number, Part, parameter
 
 
 @dataclass(frozen=True)
 class Market(Part):
-    def prices(self, capital: Array, labor: float = 1.0) -> tuple[float, ...]:
-        """Φ: the prices at which the market would take this supply."""
-        raise NotImplementedError
-
-    def mix(self, capital: float, assets: int) -> Array:
-        raise NotImplementedError
-
-    def output(self, capital: Array, labor: float) -> float:
-        raise NotImplementedError
+    # Whether a period's rent was agreed the period before, so that news cannot move it.
+    AGREED_AHEAD = False
 
     def prices_at(self, x: Array) -> tuple[float, ...]:
         """The market condition `z = (wage, *rents)`."""
@@ -35,8 +29,18 @@ class Market(Part):
         """The x at which the market pays these rents."""
         raise NotImplementedError
 
-    def demand(self, rents: Array) -> Array:
-        """The assets of each kind that the market takes at these rents, for each unit of labour."""
+    def demand_at(self, x: Array) -> Array:
+        """The assets of each kind that the market takes, for each unit of labour."""
+        raise NotImplementedError
+
+    def gaps(self, supply: Array, demand: Array, debt_limit: float) -> Array:
+        """The excess supply of each asset, as a share."""
+        raise NotImplementedError
+
+    def answer(
+        self, z: tuple[float, ...], supply: Array, labor: float, debt_limit: float
+    ) -> tuple[float, ...]:
+        """Φ: the prices that follow z, once households have supplied this."""
         raise NotImplementedError
 
     def check_prices(self, z: tuple[float, ...], assets: int) -> None:
@@ -44,12 +48,58 @@ class Market(Part):
 
 
 @dataclass(frozen=True)
+class Bonds(Market):
+    """Households lend to each other, and labour is its own product. `z = (1, interest rate)`."""
+
+    AGREED_AHEAD = True
+    _SCALE = 20  # x moves the rate about as much as log capital moves a firm's
+
+    def prices_at(self, x: Array) -> tuple[float, ...]:
+        return 1.0, math.expm1(-x[0] / self._SCALE)
+
+    def point(self, rents: Array) -> Array:
+        return np.asarray(-self._SCALE * np.log1p(rents))
+
+    def demand_at(self, x: Array) -> Array:
+        return np.zeros_like(x)
+
+    def gaps(self, supply: Array, demand: Array, debt_limit: float) -> Array:
+        """Mean holdings over the borrowing limit."""
+        if not debt_limit:
+            raise ValueError(
+                "borrowing_limit must be above 0 in a bond market: if nobody may borrow, nobody can lend, "
+                "and every low enough rate clears it. A tiny limit gives the highest such rate"
+            )
+        return np.asarray(supply / debt_limit)
+
+    def answer(
+        self, z: tuple[float, ...], supply: Array, labor: float, debt_limit: float
+    ) -> tuple[float, ...]:
+        """No firm prices bonds, so the rate falls a little if they are in excess supply."""
+        return self.prices_at(
+            self.point(np.array(z[1:])) + np.tanh(self.gaps(supply, 0 * supply, debt_limit)) / 10
+        )
+
+    def check_prices(self, z: tuple[float, ...], assets: int) -> None:
+        if assets > 1:
+            raise ValueError(f"a bond market has one asset, got {assets}")
+        if len(z) != 2 or z[0] != 1 or z[1] <= -1:
+            raise ValueError(f"z must be a wage of 1 and an interest rate above -1, got {list(z)}")
+
+
+@dataclass(frozen=True)
 class Firm(Market):
     """A competitive firm. For one of your own, subclass this and define `output`."""
 
+    _: KW_ONLY
+    productivity: float = parameter(1.0, "It multiplies output", POSITIVE, optional=True)
+
     def output(self, capital: Array, labor: float) -> float:
-        """Concave, with constant returns to scale. `capital` has one entry for each asset."""
+        """At productivity 1. Concave, with constant returns to scale. `capital` has an entry an asset."""
         raise ValueError(f"{type(self).__name__} must define output(capital, labor)")
+
+    def produce(self, capital: Array, labor: float) -> float:
+        return self.productivity * float(np.sum(self.output(capital, labor)))
 
     def prices(self, capital: Array, labor: float = 1.0) -> tuple[float, ...]:
         """The marginal products `z = (wage, *rents)`."""
@@ -58,7 +108,25 @@ class Firm(Market):
         rises = np.array([self._made(up) - self._made(down) for up, down in zip(more, less, strict=True)])
         return tuple((rises / (2 * step * inputs)).tolist())
 
+    def answer(
+        self, z: tuple[float, ...], supply: Array, labor: float, debt_limit: float
+    ) -> tuple[float, ...]:
+        if not (np.all(supply > 0) and labor > 0):
+            raise ValueError(
+                "the firm needs capital above 0, and labour, but under this policy they are "
+                f"{supply.tolist()} and {labor:g}"
+            )
+        return self.prices(supply, labor)
+
+    def gaps(self, supply: Array, demand: Array, debt_limit: float) -> Array:
+        """Supply over demand, less 1."""
+        return np.asarray(supply / demand - 1)
+
+    def demand_at(self, x: Array) -> Array:
+        return np.asarray(np.exp(x))
+
     def demand(self, rents: Array) -> Array:
+        """The capital for each unit of labour whose marginal products are these rents."""
         from scipy.optimize import least_squares
 
         def miss(x: Array) -> Array:
@@ -92,7 +160,7 @@ class Firm(Market):
         self._check(assets)
 
     def _made(self, inputs: Array) -> float:
-        return float(np.sum(self.output(inputs[1:], float(inputs[0]))))
+        return self.produce(inputs[1:], float(inputs[0]))
 
     def _check(self, assets: int) -> None:
         if assets in self._checked:
@@ -130,13 +198,20 @@ class CobbDouglas(Firm):
         return float(labor ** (1 - shares.sum()) * np.prod((capital * shares.sum() / shares) ** shares))
 
     def prices(self, capital: Array, labor: float = 1.0) -> tuple[float, ...]:
-        output = self.output(capital, labor)
+        output = self.productivity * self.output(capital, labor)
         rents = self._shares(len(capital)) * output / capital
         return ((1 - self.capital_share) * output / float(labor), *rents.tolist())
 
+    def prices_at(self, x: Array) -> tuple[float, ...]:
+        if len(x) > 1:
+            return super().prices_at(x)
+        capital = math.exp(x[0])  # in floats, since a transition path asks thousands of times
+        output = self.productivity * capital**self.capital_share
+        return (1 - self.capital_share) * output, self.capital_share * output / capital
+
     def demand(self, rents: Array) -> Array:
         mix = self._shares(len(rents)) / rents
-        return np.asarray(mix * self.output(mix, 1.0) ** (1 / (1 - self.capital_share)))
+        return np.asarray(mix * self.produce(mix, 1.0) ** (1 / (1 - self.capital_share)))
 
     def _shares(self, assets: int) -> Array:
         weights = np.arange(1, assets + 1) ** -1.5

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Protocol, Self, TypeVar
+from functools import cache
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -81,10 +82,17 @@ class Parameter:
     check: Check
     money: bool
     optional: bool
+    fixed: str = ""
 
 
 def parameter(
-    default: T, meaning: str, check: Check | None = None, *, money: bool = False, optional: bool = False
+    default: T,
+    meaning: str,
+    check: Check | None = None,
+    *,
+    money: bool = False,
+    optional: bool = False,
+    fixed: str = "",
 ) -> T:
     """Declare a field of a part as a parameter, which `gym.make`, `--set` and TOML files can then set.
 
@@ -94,8 +102,9 @@ def parameter(
         check: By default, any finite number passes.
         money: Its value depends on the unit of money.
         optional: It is left out of an economy's `arguments` while it has this default.
+        fixed: Why it cannot change along a transition path, if it cannot.
     """
-    declared = Parameter(meaning, check or Number(), money, optional)
+    declared = Parameter(meaning, check or Number(), money, optional, fixed)
     return field(default=default, metadata={"parameter": declared})
 
 
@@ -110,7 +119,7 @@ class Part:
 
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:
-        return {each.name: each.metadata["parameter"] for each in fields(cls) if "parameter" in each.metadata}
+        return _declared(cast(Hashable, cls))
 
     def set(self, arguments: Mapping[str, Any]) -> Self:
         """This part, with those of the arguments that are its own."""
@@ -128,6 +137,11 @@ class Part:
     def notes(self) -> list[str]:
         """What was done with the parameters that a user might not expect."""
         return []
+
+
+@cache
+def _declared(kind: Any) -> dict[str, Parameter]:
+    return {each.name: each.metadata["parameter"] for each in fields(kind) if "parameter" in each.metadata}
 
 
 def plain(value: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.budget import Choice
 from ham_env.economy.chain import Draws
 from ham_env.economy.task import Task
 
@@ -55,7 +56,9 @@ class RandomPolicy:
         return self.for_households(len(observations), draws).sample(observations, draws)
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
-        """With one asset: actions, of shape (n, nodes, 1), and their probabilities, of shape (n, nodes)."""
+        """With one asset: actions, of shape (n, nodes, entries), and their probabilities, of shape (n,
+        nodes).
+        """
         parts = [(share, *kind.action_distribution(observations)) for share, kind in self.types()]
         return np.hstack([actions for _, actions, _ in parts]), np.hstack(
             [share * p for share, _, p in parts]
@@ -100,8 +103,17 @@ class UniformPolicy(RandomPolicy):
         )
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
-        rows = len(observations)
-        return np.tile(2 * NODES - 1, (rows, 1))[..., None], np.tile(WEIGHTS, (rows, 1))
+        nodes, weights = quadrature(hours=self.actions == 2)
+        return np.tile(2 * nodes.T - 1, (len(observations), 1, 1)), np.tile(weights, (len(observations), 1))
+
+
+def quadrature(hours: bool) -> tuple[Array, Array]:
+    """Nodes for one uniform draw or, with hours, for two, a row each. Then their weights."""
+    if not hours:
+        return NODES[None], WEIGHTS
+    (first, first_weights), (second, second_weights) = map(np.polynomial.legendre.leggauss, (24, 8))
+    nodes = np.array([np.repeat(first, len(second)), np.tile(second, len(first))])
+    return (nodes + 1) / 2, np.outer(first_weights, second_weights).ravel() / 4
 
 
 def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = None) -> Array:
@@ -147,6 +159,12 @@ def action_distribution(policy: Policy, task: Task, observations: Array) -> tupl
     if isinstance(policy, RandomPolicy):
         return policy.for_task(task).action_distribution(observations)
     return act(policy, task, observations)[:, None, :], np.ones((len(observations), 1))
+
+
+def choices(policy: Policy, task: Task, observations: Array) -> tuple[Choice, Array]:
+    """What those actions stand for, with a column for each, and their probabilities."""
+    actions, probabilities = action_distribution(policy, task, observations)
+    return task.budget.choice(observations[:, None], actions), probabilities
 
 
 def acting(policy: Policy) -> Policy:

@@ -1,17 +1,18 @@
-"""Preferences: patience, the noise in choices, and the utility of spending."""
+"""Preferences: patience, the noise in choices, the utility of spending, and the disutility of work."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import Number, Part, parameter
+from ham_env.economy.parts import POSITIVE, Number, Parameter, Part, parameter
+from ham_env.economy.toil import Toil
 from ham_env.economy.utility import LEAST_CONSUMPTION, Power, Tabulated, Utility
 
 _TABLE_NODES = 6000
@@ -25,6 +26,38 @@ class Preferences(Part):
     temperature: float = parameter(
         0.0, "The noise in choices, in units of utility. At 0, households take the best action", Number(0)
     )
+    _: KW_ONLY
+    frisch: float = parameter(
+        0.0, "The Frisch elasticity of hours. At 0, hours are 1 and not chosen", Number(0, 100), optional=True
+    )
+    work_disutility: float = parameter(
+        1.0, "Hours h cost this times h^(1 + 1/frisch) / (1 + 1/frisch)", POSITIVE, optional=True
+    )
+    max_hours: float = parameter(2.0, "The most hours that a household can work", POSITIVE, optional=True)
+
+    # The parameters that leave the utility of a given life as it is, so that welfare can be compared.
+    CIRCUMSTANCES = ("temperature", "max_hours", "home_production")
+
+    @property
+    def chooses_hours(self) -> bool:
+        return self.frisch > 0
+
+    def toil(self, unit: float) -> Toil | None:
+        """The disutility of hours, if they are chosen."""
+        if not self.chooses_hours:
+            return None
+        if math.log(self.max_hours) > 500 * self.frisch:
+            raise ValueError(
+                f"at frisch={self.frisch:g}, working max_hours={self.max_hours:g} has a disutility that no "
+                "float can hold. Lower max_hours, or set frisch=0 for fixed hours"
+            )
+        return Toil.isoelastic(self.frisch, self.work_disutility * self.reward_scale(unit))
+
+    def notes(self) -> list[str]:
+        unused = {"work_disutility", "max_hours"} & self.values().keys() if not self.chooses_hours else ()
+        return [
+            f"{name} has no effect, because frisch is 0 and hours are not chosen" for name in sorted(unused)
+        ]
 
     def u(self, spending: Any) -> Any:
         raise ValueError(f"{type(self).__name__} must define u(spending)")
@@ -73,12 +106,16 @@ class CRRA(Preferences):
 
     def unit_notes(self, unit: float) -> list[str]:
         factor = unit ** (1 - self.risk_aversion)
-        if self.temperature == 0 or 0.9 < factor < 1.1:
-            return []
+        in_utils = {
+            "temperature": self.temperature,
+            "work_disutility": self.work_disutility * self.chooses_hours,
+        }
         return [
-            f"temperature is in units of utility, which depend on the unit of money. With incomes of about "
-            f"{unit:g}, temperature={self.temperature:g} acts as {self.temperature / factor:.3g} would with "
-            f"incomes of 1. Multiply it by {factor:.3g} to undo that, or set temperature=0"
+            f"{name} is in units of utility, which depend on the unit of money. With incomes of about "
+            f"{unit:g}, {name}={value:g} acts as {value / factor:.3g} would with incomes of 1. Multiply it "
+            f"by {factor:.3g} to undo that, if you have not"
+            for name, value in in_utils.items()
+            if value and not 0.9 < factor < 1.1
         ]
 
     def check_destitution(self) -> None:
@@ -94,6 +131,23 @@ class GivenUtility(Preferences):
     """Preferences around a utility that is ready made, such as one fitted to rewards."""
 
     function: Utility
+    disutility: Toil | None = None
+    scale: float = 1.0
+
+    @classmethod
+    def parameters(cls) -> dict[str, Parameter]:
+        fitted = ("frisch", "work_disutility")
+        return {name: declared for name, declared in super().parameters().items() if name not in fitted}
+
+    @property
+    def chooses_hours(self) -> bool:
+        return self.disutility is not None
+
+    def toil(self, unit: float) -> Toil | None:
+        return self.disutility
+
+    def reward_scale(self, unit: float) -> float:
+        return self.scale
 
     def utility(self, unit: float, most: float) -> Utility:
         return self.function

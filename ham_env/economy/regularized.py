@@ -20,10 +20,13 @@ class QFunction(Protocol):
     @property
     def task(self) -> Task: ...
 
-    def q(self, observations: Array, savings: Array) -> Array:
-        """Q, less a constant, at savings of shape (n, choices, assets)."""
+    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
+        """Q, less a constant, at savings of shape (n, choices, assets). By default, at the best hours."""
 
     def best_savings(self, observations: Array) -> Array: ...
+
+    def best_hours(self, observations: Array, savings: Array) -> Array:
+        """For each of those choices of savings. They are 1 where they are not chosen."""
 
     def predict_value(self, observations: Array, actions: Array) -> Array: ...
 
@@ -49,7 +52,10 @@ REGULARIZERS = {"entropy": entropy, "quadratic": quadratic}
 
 
 class RegularizedPolicy(RandomPolicy):
-    """Equation (3) of the paper. At temperature 0 it is the greedy policy."""
+    """Equation (3) of the paper. At temperature 0 it is the greedy policy.
+
+    The noise is in savings. Hours, where they are chosen, are the best ones for the savings drawn.
+    """
 
     def __init__(self, q: QFunction, temperature: float, regularizer: str = "entropy") -> None:
         self._q, self._budget = q, q.task.budget
@@ -71,7 +77,7 @@ class RegularizedPolicy(RandomPolicy):
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
         observations = self._q.task.observations(observations)
         savings, probabilities = self.savings_distribution(observations)
-        return self._budget.encode(self._budget.cash_of(observations)[:, None], savings), probabilities
+        return self._actions(observations, savings), probabilities
 
     def sample(self, observations: Array, draws: Draws) -> Array:
         observations = self._q.task.observations(observations)
@@ -81,7 +87,10 @@ class RegularizedPolicy(RandomPolicy):
             draw = self._invert if self._budget.assets == 1 else self._gibbs
             blocks = np.array_split(observations, len(observations) // 20_000 + 1)  # bounds the memory
             savings = np.concatenate([draw(block, draws) for block in blocks])
-        return self._budget.encode(self._budget.cash_of(observations), savings)
+        return self._actions(observations, savings[:, None])[:, 0]
+
+    def _actions(self, observations: Array, savings: Array) -> Array:
+        return self._budget.action(observations[:, None], savings, self._q.best_hours(observations, savings))
 
     def _quadrature(self, observations: Array) -> tuple[Array, Array, Array]:
         """Zoom in on the interval that holds the mass, so that any temperature gets the same precision."""

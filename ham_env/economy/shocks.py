@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -100,6 +100,10 @@ class MarkovLabor(Shocks):
 
     @cached_property
     def _chain(self) -> Chain:
+        return self._checked_chain()
+
+    @lru_cache(maxsize=8)  # noqa: B019  Each dataset of a run rebuilds its economy from equal arguments.
+    def _checked_chain(self) -> Chain:
         levels, transition, size = np.array(self.labor), np.array(self.transition), len(self.labor)
         if not 1 <= size <= MAX_STATES:
             raise ValueError(f"labor must have from 1 to {MAX_STATES} levels, got {size}")
@@ -183,7 +187,9 @@ class ContinuousAR1(Shocks):
     """An AR(1) in log labour, with uniform innovations."""
 
     income_sd: float = parameter(0.3, _SD, Number(0, 0.6))
-    income_persistence: float = parameter(0.6, _PERSISTENCE, Number(0, 0.9))
+    income_persistence: float = parameter(
+        0.6, _PERSISTENCE, Number(0, 0.9), fixed="it sets the range of continuous labour"
+    )
 
     def process(self, wage: float) -> Process:
         return self._process

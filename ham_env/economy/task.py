@@ -12,7 +12,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget
+from ham_env.economy.budget import Budget, Choice
 from ham_env.economy.states import Interval, Levels, States, typical_level
 
 
@@ -41,7 +41,7 @@ class Task:
 
     @property
     def action_size(self) -> int:
-        return self.budget.assets
+        return self.budget.assets + bool(self.budget.max_hours)
 
     @cached_property
     def unit(self) -> float:
@@ -69,17 +69,18 @@ class Task:
             raise ValueError(f"observations must have shape (n, {self.observation_size}), got {batch.shape}")
         return np.asarray(batch)
 
-    def decode(self, observations: Any, actions: Any) -> tuple[Array, Array]:
-        """Checked observations, and the savings that the Box actions stand for."""
+    def decode(self, observations: Any, actions: Any) -> tuple[Array, Choice]:
+        """Checked observations, and the choices that the Box actions stand for."""
         observations, actions = self.observations(observations), checks.array("actions", actions, 2)
         shape = (len(observations), self.action_size)
         if actions.shape != shape:
             raise ValueError(f"actions must have shape {shape}, got {actions.shape}")
-        return observations, self.budget.decode(self.budget.cash_of(observations), actions)
+        return observations, self.budget.choice(observations, actions)
 
     def to_json(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("labor", "continuous", "discount", "temperature")}
-        return {"budget": asdict(self.budget), **own}
+        budget = {k: v for k, v in asdict(self.budget).items() if v != getattr(Budget, k, None)}
+        return {"budget": budget, **own}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Task:

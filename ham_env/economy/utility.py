@@ -41,6 +41,10 @@ class Utility(Protocol):
     def spending_at(self, marginal: Array) -> Array:
         """The inverse of `marginal`."""
 
+    @property
+    def table(self) -> tuple[Array, Array]:
+        """Nodes in `log(spending + shift)`, and log marginal utility, which is linear between them."""
+
 
 @dataclass(frozen=True)
 class Power:
@@ -71,17 +75,29 @@ class Power:
         return np.asarray(self._consumption(spending) ** power / power if self.offset else self(spending))
 
     def marginal(self, spending: Array) -> Array:
-        return np.asarray(np.exp(-self.risk_aversion * np.log(self._consumption(spending))) / self.unit)
+        return _raised(self._consumption(spending), -self.risk_aversion, 1 / self.unit)
 
     def spending_at(self, marginal: Array) -> Array:
-        consumption = np.exp(np.log(marginal * self.unit) / -self.risk_aversion)
-        return np.asarray(self.unit * consumption - self.home_production)
+        consumption = _raised(marginal, -1 / self.risk_aversion, self.unit ** (1 - 1 / self.risk_aversion))
+        return consumption - self.home_production if self.home_production else consumption
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        logs = np.array([math.log(LEAST_CONSUMPTION), 30.0])
+        return logs + math.log(self.unit), -self.risk_aversion * logs - math.log(self.unit)
 
     def _consumption(self, spending: Any) -> Any:
-        consumption = (spending + self.home_production) / self.unit
+        consumption = spending + self.home_production if self.home_production else spending
+        consumption = consumption if self.unit == 1 else consumption / self.unit
         if isinstance(consumption, float):
             return consumption if consumption > LEAST_CONSUMPTION else LEAST_CONSUMPTION
         return np.maximum(consumption, LEAST_CONSUMPTION)
+
+
+def _raised(base: Array, power: float, factor: float) -> Array:
+    """`factor * base**power`. The solvers spend most of their time here, so it skips what it can."""
+    result = np.asarray(1 / base if power == -1 else np.exp(power * np.log(base)))  # faster than power
+    return result if factor == 1 else factor * result
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +127,10 @@ class Tabulated:
         return np.asarray(self._levels.take(piece) + self._scales.take(piece) * rise)
 
     def marginal(self, spending: Array) -> Array:
-        return np.asarray(np.exp(np.interp(self._log(spending), *self._extended)))
+        return np.asarray(np.exp(np.interp(self._log(spending), *self.table)))
 
     def spending_at(self, marginal: Array) -> Array:
-        x, y = self._extended
+        x, y = self.table
         return np.asarray(np.exp(np.interp(-np.log(marginal), -y, x)) - self.shift)
 
     @cached_property
@@ -134,8 +150,8 @@ class Tabulated:
         return np.append(-np.cumsum(gains[::-1])[::-1], 0.0)
 
     @cached_property
-    def _extended(self) -> tuple[Array, Array]:
-        """The table with its end pieces continued, for as long as floats can hold them."""
+    def table(self) -> tuple[Array, Array]:
+        """With its end pieces continued, for as long as floats can hold them."""
         x, y = self.nodes, self.log_marginal
         slopes = 1 - self._powers[[0, -1]]
         runs = np.clip(np.array([600 - y[0], 600 + y[-1]]) / slopes, 1e-9, 25.0)
@@ -145,4 +161,4 @@ class Tabulated:
         )
 
     def _log(self, spending: Array) -> Array:
-        return np.asarray(np.log(np.maximum(spending + self.shift, math.exp(self._extended[0][0]))))
+        return np.asarray(np.log(np.maximum(spending + self.shift, math.exp(self.table[0][0]))))

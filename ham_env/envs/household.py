@@ -35,13 +35,15 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     `Box(-1, 1, (d,))`. The first entry maps linearly onto the feasible total savings,
     `[-borrowing_limit, min(cash, max_assets)]`, where
 
-        cash = wage * labor + Σ (1 + rent_k - depreciation_k) b_k - cost_k b_k² / 2.
+        cash = wage * labor + Σ (1 + rent_k - depreciation_k) b_k - cost_k b_k² / 2,
 
-    The other entries split that total, so that uniform actions are uniform in the total and the shares.
-    A finite action outside the box is clipped, and `info["clipped"]` says so.
+    less taxes, plus the transfer. The other entries split that total, so that uniform actions are uniform in
+    the total and the shares. Where hours are chosen, a last entry maps linearly onto them, up to `max_hours`,
+    and they multiply the wage. A finite action outside the box is clipped, and `info["clipped"]` says so.
 
     ## Reward
     `u(cash - savings + home_production)`: `log c` at risk aversion μ = 1, else `(c^(1-μ) - 1) / (1-μ)`.
+    Chosen hours h take off `work_disutility * h^(1 + 1/frisch) / (1 + 1/frisch)`.
 
     ## Reset
     Total assets and their shares are uniform, and labour follows its long-run distribution.
@@ -94,10 +96,9 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
                 choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
 
         economy = self.economy
-        cash = economy.budget.cash(now.holdings, now.labor)
-        total, holdings = economy.budget.savings(cash, choice)
+        reward, holdings = economy.live(now.holdings, now.labor, choice)
         state = economy.income.step(now.state, self.np_random.random())
-        return self._enter(holdings, state), economy.utility(cash - total), False, False, {"clipped": clipped}
+        return self._enter(holdings, state), float(reward), False, False, {"clipped": clipped}
 
     def render(self) -> Any:
         return common.picture(self.economy, self._history) if self.render_mode else None

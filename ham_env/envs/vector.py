@@ -108,9 +108,9 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         own_draws = self._streams.step(over) if self._streams else None
         for block in self._blocks:
             holdings, state, labor = self._households[block.start]
-            cash = economy.budget.cash(holdings, labor)
-            total, holdings = economy.budget.savings(cash, choice[block].T.astype(float, copy=False))
-            rewards[block] = economy.utility(cash - total)
+            rewards[block], holdings = economy.live(
+                holdings, labor, choice[block].T.astype(float, copy=False)
+            )
             draws = self.np_random.random(len(state)) if own_draws is None else own_draws[block]
             self._enter(block, holdings, economy.income.step(state, draws), observations)
         if clock.ages is None:

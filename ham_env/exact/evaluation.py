@@ -7,6 +7,7 @@ disturbs it.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ class Score:
         normalized: 0 for the uniform policy and 100 for the optimum. NaN where the uniform policy's value
             is minus infinity: without home production, at risk aversion 2 or more.
         capital_gap: The stationary capital of households that use the policy over the firm's demand, less 1.
+            For bonds, their mean holdings over the borrowing limit.
         standard_error: Of `consumption_loss`. It is 0 with one asset, where nothing is simulated.
     """
 
@@ -73,15 +75,23 @@ def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) 
     if yardstick.note:
         warnings.warn(yardstick.note, stacklevel=2)
     with translated(policy, view) as bare:
-        regret, error, capital = _regret(bare, yardstick.optimum, households, seed)
+        regret, error, capital, labor = _regret(bare, yardstick.optimum, households, seed)
     loss = -yardstick.life.equivalent(-regret)
     return Score(
         value=yardstick.life.value - regret + yardstick.optimum.offset,
         consumption_loss=loss,
         normalized=100 * (1 - regret / yardstick.uniform_regret),
-        capital_gap=capital / float(economy.demand.sum()) - 1,
+        capital_gap=_gap(economy, capital, labor),
         standard_error=-yardstick.life.equivalent(-regret - error) - loss,
     )
+
+
+def _gap(economy: Economy, capital: float, labor: float) -> float:
+    hired = labor if economy.toil else economy.labor
+    demand = economy.demand.sum(keepdims=True) * hired / economy.labor
+    with np.errstate(divide="ignore", invalid="ignore"), contextlib.suppress(ValueError):
+        return float(economy.market.gaps(np.array([capital]), demand, -economy.budget.min_assets)[0])
+    return math.nan  # bonds that nobody may issue
 
 
 @lru_cache(maxsize=8)
@@ -105,36 +115,41 @@ def _yardstick(economy: Economy) -> Yardstick:
     return Yardstick(optimum, Lifetime.of(optimum, start), uniform_regret, cap_note(optimum))
 
 
-def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, float, float]:
-    """Mean regret, its standard error, and the stationary capital."""
+def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:
+    """Mean regret, its standard error, and the stationary capital and labour."""
     economy = optimum.economy
     if economy.budget.assets > 1:
         return _simulated_regret(policy, optimum, households, seed)
     population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
     start = population.distribution
     best = optimum.maximum(start.states)
-    regret = capital = 0.0
+    regret = capital = labor = 0.0
     for share, kind in household_types(policy):
-        savings, probabilities, motion = population.choices(economy, kind)
-        flow = best - (optimum.q(start.states, savings) * probabilities).sum(axis=1)
+        choice, probabilities, motion = population.choices(economy, kind)
+        flow = best - (optimum.q(start.states, choice.savings, choice.hours) * probabilities).sum(axis=1)
         regret += share * float(motion.occupancy(start.mass, economy.discount).ravel() @ flow)
-        capital += share * float(motion.long_run(start.mass).sum(axis=0) @ start.assets)
-    return regret, 0.0, capital
+        rest = motion.long_run(start.mass)
+        capital += share * float(rest.sum(axis=0) @ start.assets)
+        labor += share * population.labor_of(rest, choice, probabilities)
+    return regret, 0.0, capital, labor
 
 
-def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) -> tuple[float, float, float]:
+def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) -> tuple[float, ...]:
     task = optimum.task
     periods = max(100, math.ceil(math.log(0.003) / math.log(task.discount)))
     households = Households(optimum.economy, size, np.random.default_rng(seed))
     policy = households.adopt(policy)
-    regret, capital = np.zeros(size), []
+    regret, supplied = np.zeros(size), []
     for period in range(periods):
         actions = households.choose(policy)
-        observations, savings = task.decode(households.observations(), actions)
-        flow = optimum.maximum(observations) - optimum.q(observations, savings[:, None, :])[:, 0]
+        observations, choice = task.decode(households.observations(), actions)
+        flow = (
+            optimum.maximum(observations)
+            - optimum.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0]
+        )
         regret += task.discount**period * flow
-        capital.append(np.sum(households.holdings) / size)
+        supplied.append([np.sum(households.holdings), task.entries(observations)[:, 0] @ choice.hours])
         households.step(actions)
     regret += task.discount**periods / (1 - task.discount) * flow  # by now the population is stationary
     error = regret.std(ddof=1) / math.sqrt(size)
-    return float(regret.mean()), float(error), float(np.mean(capital[periods // 2 :]))
+    return float(regret.mean()), float(error), *(np.mean(supplied[periods // 2 :], axis=0) / size).tolist()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from scipy.optimize import brentq
 
 from ham_env.checks import Array
@@ -27,17 +26,24 @@ class Lifetime:
     utility: Utility
     spending: Array
     weights: Array
-    value: float
+    value: float = math.nan
 
     @classmethod
     def of(cls, optimum: Household, start: Distribution) -> Lifetime:
         economy = optimum.economy
         observations = start.observations(economy.budget)
-        total = optimum.best_savings(observations).sum(axis=1, keepdims=True)
-        motion = Motion(start.assets, economy.income.chain, total, np.ones_like(total))
+        savings = optimum.best_savings(observations)[:, None]
+        total, hours = savings.sum(axis=-1), optimum.best_hours(observations, savings)[:, 0]
+        motion = Motion(start.assets, economy.income.chain, total)
         weights = motion.occupancy(start.mass, economy.discount).ravel()
         spending = economy.budget.cash_of(observations) - total[:, 0]
-        return cls(economy.utility, spending, weights, float(weights @ economy.utility.level(spending)))
+        toil = 0.0
+        if economy.toil:
+            spending -= economy.budget.leisure(economy.task.entries(observations)[:, 0], hours)
+            toil = economy.toil(hours)
+        return cls(
+            economy.utility, spending, weights, float(weights @ (economy.utility.level(spending) - toil))
+        )
 
     def equivalent(self, change: float) -> float:
         """The share by which all consumption must rise to move `value` by `change`."""

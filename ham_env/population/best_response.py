@@ -15,15 +15,18 @@ from ham_env.economy.portfolio import best_portfolio, equivalent_total
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.states import bracket
 from ham_env.economy.task import Task
+from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Utility
 from ham_env.population.endogenous_grid import TOLERANCE, save, solve_euler
+from ham_env.population.outlay import OutlayUtility, WithLeisure, outlay_utility
 
 
 @dataclass(eq=False, repr=False)
 class EulerQ:
     """Q(s, a) = u(cash - a) + discount * W(n, a), where W is the expected value of next period.
 
-    The slope of discount * W at `grid[j]` is the marginal utility of `content[n, j]`.
+    The slope of discount * W at `grid[j]` is the marginal utility of `content[n, j]`. Where hours are
+    chosen, u is the utility of the outlay: see `outlay.py`.
     """
 
     task: Task
@@ -31,14 +34,15 @@ class EulerQ:
     transition: Array
     grid: Array
     content: Array
+    toil: Toil | None = None
 
     @property
     def offset(self) -> float:
         return self.utility.offset / (1 - self.task.discount)
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
-        observations, savings = self.task.decode(observations, actions)
-        return self.q(observations, savings[:, None, :])[:, 0] + self.offset
+        observations, choice = self.task.decode(observations, actions)
+        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offset
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
         return self.task.budget.bounds(self.task.budget.cash_of(observations))
@@ -52,10 +56,20 @@ class EulerQ:
             total += weight * part
         return best_portfolio(budget, np.clip(total, *budget.bounds(cash)))
 
-    def q(self, observations: Array, savings: Array) -> Array:
+    def best_hours(self, observations: Array, savings: Array) -> Array:
+        utility = self._of_outlay(self.task.entries(observations)[:, :1])
+        if not isinstance(utility, WithLeisure):
+            return np.ones(savings.shape[:2])
+        return utility.split(self.task.budget.cash_of(observations)[:, None] - savings.sum(axis=-1))[1]
+
+    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
         """Q less its `offset`."""
-        budget = self.task.budget
-        q = self.utility.level(budget.cash_of(observations)[:, None] - savings.sum(axis=-1))
+        budget, labor = self.task.budget, self.task.entries(observations)[:, :1]
+        outlay = budget.cash_of(observations)[:, None] - savings.sum(axis=-1)
+        if self.toil is None or hours is None:
+            q = self._of_outlay(labor).level(outlay)
+        else:
+            q = self.utility.level(outlay - budget.leisure(labor, hours)) - self.toil(hours)
         node, share = bracket(self.grid, equivalent_total(budget, savings, self.grid))
         for state, weight in self.task.states.lean(self.task.entries(observations)):
             cell = state[:, None] * len(self.grid) + node
@@ -66,6 +80,9 @@ class EulerQ:
         """V less its `offset`."""
         return self.q(observations, self.best_savings(observations)[:, None, :])[:, 0]
 
+    def _of_outlay(self, labor: Array) -> OutlayUtility:
+        return outlay_utility(self.utility, self.toil, self.task.budget, labor)
+
     def _gain(self, cell: Array, node: Array, share: Array | float) -> Array:
         """The rise in discount * W over a share of a cell.
 
@@ -74,7 +91,12 @@ class EulerQ:
         """
         start, level, pad = (each.take(cell) for each in self._cells)
         rise = share * (self.content.take(cell + 1) - self.content.take(cell)) + 2 * pad
-        slope = (self.utility.level(start + rise) - level) / rise
+        utility = (
+            self._of_outlay(self.task.states.levels.take(cell // len(self.grid)))
+            if self.toil
+            else self.utility
+        )
+        slope = (utility.level(start + rise) - level) / rise
         return np.asarray(share * np.diff(self.grid).take(node) * slope)
 
     @cached_property
@@ -82,7 +104,7 @@ class EulerQ:
         """Where each difference starts, and the utility there. Unpadded, a tiny one would be rounding."""
         pad = 1e-6 * self.content
         start = self.content - pad - self.utility.shift
-        return start, self.utility.level(start), pad
+        return start, self._of_outlay(self.task.states.levels[:, None]).level(start), pad
 
     @cached_property
     def _continuation(self) -> Array:
@@ -97,7 +119,8 @@ class EulerQ:
         holdings = best_portfolio(budget, np.full(len(states), self.grid[middle]))
         total = self.best_savings(self.task.observe(holdings, states)).sum(axis=1)
         node, share = bracket(self.grid, total)
-        flow = self.utility.level(budget.cash(columns(holdings), self.task.states.levels) - total)
+        levels = self.task.states.levels
+        flow = self._of_outlay(levels).level(budget.cash(columns(holdings), levels) - total)
         flow += shape[states, node] + self._gain(states * size + node, node, share)
         step = self.task.discount * self.transition
         return np.asarray(shape + np.linalg.solve(np.eye(len(states)) - step, step @ flow)[:, None])
@@ -109,10 +132,11 @@ class Household(EulerQ):
     def __init__(
         self, economy: Economy, grid: Array, guess: EulerQ | None = None, tolerance: float = TOLERANCE
     ) -> None:
-        problem = economy.task, economy.utility, economy.income.chain.transition, grid
-        start = None if guess is None else _carried_over(guess, grid, economy.utility)
-        content, self.iterations = solve_euler(*problem, start, tolerance)
-        super().__init__(*problem, content)
+        task, utility, chain = economy.task, economy.utility, economy.income.chain
+        start = None if guess is None else _carried_over(guess, grid, utility)
+        of_outlay = outlay_utility(utility, economy.toil, task.budget, chain.levels[:, None])
+        content, self.iterations = solve_euler(task, of_outlay, chain.transition, grid, start, tolerance)
+        super().__init__(task, utility, chain.transition, grid, content, economy.toil)
         self.economy, self.z = economy, economy.z
 
     @one_or_many

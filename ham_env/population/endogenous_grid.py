@@ -1,7 +1,8 @@
 """Carroll's (2006) endogenous grid method: the Bellman backup, done on the Euler equation.
 
 It iterates on `content[i, j]`, the spending (plus the utility's shift) at which a household in state i is
-content to save `grid[j]`. The utility and the chain may be the true ones or estimates.
+content to save `grid[j]`. The utility and the chain may be the true ones or estimates. Where hours are
+chosen, spending stands for the whole outlay.
 """
 
 from __future__ import annotations
@@ -15,8 +16,8 @@ from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.budget import columns
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.task import Task
-from ham_env.economy.utility import Utility
 from ham_env.jit import kernel
+from ham_env.population.outlay import OutlayUtility
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 200_000
@@ -24,7 +25,7 @@ MEMORY = 8
 
 
 def backups(
-    task: Task, utility: Utility, transition: Array, grid: Array, guess: Array | None = None
+    task: Task, utility: OutlayUtility, transition: Array, grid: Array, guess: Array | None = None
 ) -> Iterator[tuple[Array, float]]:
     """Yield `content` after each backup, with the relative error that may remain in it."""
     budget, shift = task.budget, utility.shift
@@ -33,18 +34,19 @@ def backups(
     patience = task.discount * budget.marginal_return(holdings)
     spending = np.empty_like(cash)
     content = 0.1 * (cash - grid[0]) + max(shift, 1e-9 * task.unit) if guess is None else guess
-    accelerator = _Anderson()
+    points, changes = np.empty((2, MEMORY, *cash.shape))
     for iteration in itertools.count():
-        _spend(cash, grid, content, shift, spending)
+        spend(cash, grid, content, shift, spending)
         updated = utility.spending_at(patience * (transition @ utility.marginal(spending))) + shift
-        change = updated / content - 1
+        largest = _record(updated, content, points[iteration % MEMORY], changes[iteration % MEMORY])
         # The error that remains is at most the last step over 1 - discount, not the last step.
-        yield updated, max(float(np.abs(change).max()) - 1e-13, 0.0) / (1 - task.discount)
-        content = accelerator.extrapolate(updated, change) if iteration < 2000 else updated
+        yield updated, (0.0 if largest < 1e-13 else largest - 1e-13) / (1 - task.discount)
+        jump = iteration % MEMORY == MEMORY - 1 and iteration < 2000
+        content = _extrapolate(points, changes) if jump else updated
 
 
 def solve_euler(
-    task: Task, utility: Utility, transition: Array, grid: Array, guess: Array | None, tolerance: float
+    task: Task, utility: OutlayUtility, transition: Array, grid: Array, guess: Array | None, tolerance: float
 ) -> tuple[Array, int]:
     """The fixed point, and the number of iterations that it took."""
     steps = itertools.islice(backups(task, utility, transition, grid, guess), MAX_ITERATIONS)
@@ -58,29 +60,28 @@ def solve_euler(
     raise ConvergenceError(f"the household problem did not converge in {MAX_ITERATIONS:,} iterations")
 
 
-class _Anderson:
-    """Every `MEMORY` steps, jumps to the mix of those steps whose changes best cancel."""
-
-    def __init__(self) -> None:
-        self.points: list[Array] = []
-        self.changes: list[Array] = []
-
-    def extrapolate(self, point: Array, change: Array) -> Array:
-        self.points.append(point.ravel())
-        self.changes.append(change.ravel())
-        if len(self.points) < MEMORY:
-            return point
-        points, changes = np.array(self.points), np.array(self.changes)
-        self.points, self.changes = [], []
-        gram = changes @ changes.T
-        weights = np.linalg.solve(gram + 1e-13 * np.trace(gram) * np.eye(MEMORY), np.ones(MEMORY))
-        mixed = (weights / weights.sum() @ points).reshape(point.shape)
-        rising = (mixed[:, 1:] >= (1 - 1e-12) * mixed[:, :-1]).all()
-        return mixed if rising and np.abs(mixed / point - 1).max() < 0.2 else point
+def _extrapolate(points: Array, changes: Array) -> Array:
+    """Anderson's acceleration: the mix of the latest steps whose changes best cancel."""
+    gram = changes.reshape(MEMORY, -1) @ changes.reshape(MEMORY, -1).T
+    weights = np.linalg.solve(gram + 1e-13 * gram.trace() * np.eye(MEMORY), np.ones(MEMORY))
+    mixed = (weights / weights.sum() @ points.reshape(MEMORY, -1)).reshape(points[-1].shape)
+    rising = (mixed[:, 1:] >= (1 - 1e-12) * mixed[:, :-1]).all()
+    return np.asarray(mixed if rising and np.abs(mixed / points[-1] - 1).max() < 0.2 else points[-1].copy())
 
 
 @kernel
-def _spend(cash: Array, grid: Array, content: Array, shift: float, result: Array) -> None:
+def _record(updated: Array, before: Array, point: Array, change: Array) -> float:
+    """Copy a step and its relative changes, and return the largest, which is NaN if any is."""
+    largest = total = 0.0
+    for i in range(len(updated)):
+        for j in range(updated.shape[1]):
+            point[i, j], change[i, j] = updated[i, j], updated[i, j] / before[i, j] - 1
+            largest, total = max(largest, abs(change[i, j])), total + change[i, j]
+    return largest + 0 * total
+
+
+@kernel
+def spend(cash: Array, grid: Array, content: Array, shift: float, result: Array) -> None:
     """Write the spending whose marginal utility is the marginal value of `cash`. Rows of cash rise."""
     last = len(grid) - 1
     for level in range(len(cash)):

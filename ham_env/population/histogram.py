@@ -13,7 +13,6 @@ from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.states import Levels, spread_on
 
 
-
 @dataclass(frozen=True)
 class Distribution:
     """`mass[i, j]` is the share of households in state i, with `labor[i]` and total `assets[j]`."""
@@ -52,6 +51,20 @@ class Distribution:
     def wealth(self) -> Array:
         """The share of households at each level of assets."""
         return np.asarray(self.mass.sum(axis=0))
+
+    def effective(self, hours: Array) -> float:
+        """The mean of the nodes' hours, weighted by labour."""
+        labor = (self.mass * self.labor[:, None]).ravel()
+        return float(labor @ hours / labor.sum())
+
+    def share_below(self, assets: float) -> float:
+        """Each node's mass counts as spread halfway to its neighbours."""
+        return float(np.interp(assets, (self.assets[1:] + self.assets[:-1]) / 2, np.cumsum(self.wealth)[:-1]))
+
+    def percentiles(self, shares: Array) -> Array:
+        """The assets below which these shares of households lie."""
+        edges = np.append(self.assets[0], (self.assets[2:] + self.assets[1:-1]) / 2)
+        return np.asarray(np.interp(shares, np.cumsum(self.wealth), np.append(edges, self.assets[-1])))
 
     @property
     def share_at_cap(self) -> float:

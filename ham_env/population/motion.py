@@ -24,11 +24,18 @@ class Motion:
     `savings` and `probabilities` have a row for each node, state by state, and a column for each choice.
     """
 
-    def __init__(self, grid: Array, chain: Chain, savings: Array, probabilities: Array) -> None:
+    def __init__(self, grid: Array, chain: Chain, savings: Array, probabilities: Array | None = None) -> None:
         self.chain, self.shape = chain, (len(chain.levels), len(grid))
         self._arrivals = np.ascontiguousarray(chain.transition.T)
-        self._rows = np.empty(len(savings) + 1, np.uint32), np.empty(2 * savings.size, np.uint32), np.empty(2 * savings.size)
-        _lotteries(grid, np.ascontiguousarray(savings), np.ascontiguousarray(probabilities), self._rows)
+        self._rows = (
+            np.empty(len(savings) + 1, np.uint32),
+            np.empty(2 * savings.size, np.uint32),
+            np.empty(2 * savings.size),
+        )
+        probabilities = (
+            np.ones(savings.shape) if probabilities is None else np.ascontiguousarray(probabilities)
+        )
+        _lotteries(grid, np.ascontiguousarray(savings), probabilities, self._rows)
 
     def forward(self, mass: Array) -> Array:
         saved = np.empty(self.shape)
@@ -52,6 +59,15 @@ class Motion:
             if weight * np.abs(mass - before).sum() < 1e-11 * (1 - discount):
                 return total + weight / (1 - discount) * mass
         return self._resolvent(start, discount)
+
+    def present_value(self, flow: Array, discount: float) -> Array:
+        """Each node's expected sum of discounted flows."""
+        total, weight = np.zeros_like(flow), 1.0
+        while True:
+            total += weight * flow
+            before, flow, weight = flow, self.backward(flow), weight * discount
+            if not weight * np.abs(flow - before).max() > 1e-11 * (1 - discount) * np.abs(flow).mean():
+                return total + weight / (1 - discount) * flow
 
     def long_run(self, mass: Array, tolerance: float = 1e-6) -> Array:
         """The stationary distribution that `mass` tends to, with its mean within about `tolerance`."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Firm
 from ham_env.population.histogram import Distribution
 
 
@@ -18,13 +19,16 @@ class Outcome:
 
     With several assets, `capital` is their total, and `rent` and `interest_rate` are averages weighted by
     capital. `z` has every price. `determinate` is False where supply jumps at these prices, so that many
-    wealth distributions would clear the market.
+    wealth distributions would clear the market. `alternatives` are other economies that could have given a
+    learner's data.
     """
 
     economy: Economy
     supply: Array
     distribution: Distribution
+    regularizer: str = field(default="entropy", kw_only=True)
     determinate: bool = field(default=True, kw_only=True)
+    alternatives: Sequence[Economy] = field(default=(), kw_only=True)
 
     @property
     def model(self) -> Economy:
@@ -41,20 +45,23 @@ class Outcome:
 
     @property
     def rent(self) -> float:
-        return float(np.average(self.z[1:], weights=self.model.demand))
+        return self._mean(self.z[1:])
 
     @property
     def interest_rate(self) -> float:
-        return self.rent - float(np.average(self.economy.budget.depreciation, weights=self.model.demand))
+        return self.rent - self._mean(self.economy.budget.depreciation)
+
+    def _mean(self, each: tuple[float, ...]) -> float:
+        return float(np.average(each, weights=self.model.demand)) if len(each) > 1 else each[0]
 
     @property
     def capital(self) -> float:
-        """The capital that the firm hires at these prices."""
+        """The capital that the firm hires at these prices. Bonds add up to 0."""
         return float(self.model.demand.sum())
 
     @property
     def labor(self) -> float:
-        return self.model.income.chain.mean
+        return self.model.labor
 
     @property
     def gaps(self) -> Array:
@@ -84,10 +91,16 @@ class Outcome:
             )
         return [note for note in notes if note]
 
-    def warn_if_cap_binds(self) -> None:
-        if note := self.distribution.cap_note():
-            warnings.warn(note, stacklevel=3)
+    @property
+    def prices(self) -> dict[str, float]:
+        """With the quantities that go with them. Those of a firm are left out where there is none."""
+        names = ("wage", "rent", "interest_rate", "capital", "labor")
+        return {name: getattr(self, name) for name in (names if self.firm else ("interest_rate", "labor"))}
+
+    @property
+    def firm(self) -> Firm | None:
+        return self.economy.market if isinstance(self.economy.market, Firm) else None
 
     def __repr__(self) -> str:
-        names = ("wage", "rent", "interest_rate", "capital", "labor")
-        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name):.6g}' for name in names)})"
+        figures = ", ".join(f"{name}={value:.6g}" for name, value in self.prices.items())
+        return f"{type(self).__name__}({figures})"

@@ -8,9 +8,11 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.budget import Choice
 from ham_env.economy.chain import Chain
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import Policy, RandomPolicy, action_distribution
+from ham_env.economy.market import Firm
+from ham_env.economy.policies import Policy, RandomPolicy, choices
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.economy.states import spread_on
 from ham_env.population.histogram import Distribution, grid_points
@@ -22,33 +24,32 @@ class GridPopulation:
     def __init__(self, economy: Economy, top: float, points: int) -> None:
         self._start = Distribution.uniform(economy.task.grid(points), economy.income.chain, top)
         self.distribution = self._start
+        self.labor = economy.labor
 
     @property
     def capital(self) -> Array:
         return np.array([self.distribution.wealth @ self.distribution.assets])
 
-    @property
-    def labor(self) -> float:
-        return float(self.distribution.mass.sum(axis=1) @ self.distribution.labor)
-
-    def choices(self, economy: Economy, policy: Policy) -> tuple[Array, Array, Motion]:
-        """The savings that the policy may choose at each node, their probabilities, and where they lead."""
-        states, budget = self.distribution.states, economy.budget
-        actions, probabilities = action_distribution(policy, economy.task, states)
-        savings = budget.decode(budget.cash_of(states)[:, None], actions)
-        motion = Motion(self.distribution.assets, economy.income.chain, savings[..., 0], probabilities)
-        return savings, probabilities, motion
+    def choices(self, economy: Economy, policy: Policy) -> tuple[Choice, Array, Motion]:
+        """What the policy may choose at each node, with what probabilities, and where that leads."""
+        choice, probabilities = choices(policy, economy.task, self.distribution.states)
+        motion = Motion(self.distribution.assets, economy.income.chain, choice.total, probabilities)
+        return choice, probabilities, motion
 
     def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
         """Move for some periods or, with `None`, to the stationary distribution."""
-        mass = np.zeros_like(self.distribution.mass)
+        mass, self.labor = np.zeros_like(self.distribution.mass), 0.0
         for share, kind in household_types(policy):
-            motion = self.choices(economy, kind)[2]
+            choice, probabilities, motion = self.choices(economy, kind)
             part = motion.long_run(self._start.mass) if periods is None else self.distribution.mass
             for _ in range(periods or 0):
                 part = motion.forward(part)
             mass += share * part
+            self.labor += share * self.labor_of(part, choice, probabilities)
         self.distribution = replace(self.distribution, mass=mass)
+
+    def labor_of(self, mass: Array, choice: Choice, probabilities: Array) -> float:
+        return float((mass * self._start.labor[:, None]).ravel() @ (choice.hours * probabilities).sum(axis=1))
 
 
 class SimulatedPopulation:
@@ -59,6 +60,7 @@ class SimulatedPopulation:
     def __init__(self, economy: Economy, top: float, seed: int) -> None:
         self._households = Households(economy, self.SIZE, np.random.default_rng(seed))
         self._households.holdings = [h * top / economy.budget.max_assets for h in self._households.holdings]
+        self.labor = economy.labor
         self._record(economy, self._households.observations())
 
     def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
@@ -66,16 +68,23 @@ class SimulatedPopulation:
         households.economy = economy
         policy = households.adopt(policy)
         seen: list[Array] = []
+        hours = []
         for _ in range(periods or self.BURN_IN + self.AVERAGED):
-            households.step(households.choose(policy))
+            actions, before = households.choose(policy), households.observations()
+            weights = economy.task.entries(before)[:, 0] + 1e-300
+            hours.append(np.average(economy.budget.choice(before, actions).hours, weights=weights))
+            households.step(actions)
             seen = [*seen[1 - self.AVERAGED :], households.observations()]
-        self._record(economy, seen[-1] if periods else np.concatenate(seen))
+        states = seen[-1] if periods else np.concatenate(seen)
+        self._record(economy, states)
+        self.labor = float(
+            economy.task.entries(states)[:, 0].mean() * np.mean(hours[-(1 if periods else self.AVERAGED) :])
+        )
 
     def _record(self, economy: Economy, states: Array) -> None:
         chain, grid = economy.income.chain, economy.task.grid(400)
         holdings, entries = np.hsplit(states, [economy.budget.assets])
         self.capital: Array = holdings.mean(axis=0)
-        self.labor = float(entries[:, 0].mean())
         total, sides = holdings.sum(axis=1), economy.task.states.lean(entries)
         shares = (sum((state == i) * weight for state, weight in sides) for i in range(len(chain.levels)))
         mass = [spread_on(grid, total, np.asarray(share) / len(total)) for share in shares]
@@ -85,8 +94,10 @@ class SimulatedPopulation:
 def started_at(economy: Economy, capital: float) -> tuple[Array, float]:
     """The market's point x for this capital, and the top of a uniform population that holds it."""
     budget = economy.budget
+    if not isinstance(economy.market, Firm):
+        raise ValueError(f"{economy.id} has no capital to start from. Set z instead")
     capital = checks.number("start capital", capital, 0, budget.max_assets, "(]")
-    x = np.log(economy.market.mix(capital / economy.income.chain.mean, budget.assets))
+    x = np.log(economy.market.mix(capital / economy.labor, budget.assets))
     return x, min(2 * capital - budget.min_assets, budget.max_assets)
 
 

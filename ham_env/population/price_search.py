@@ -24,6 +24,9 @@ class Search(Protocol):
     @property
     def point(self) -> Array: ...
 
+    def jump(self, economy: Economy, x: Array) -> None:
+        """Go on from x, or from as near to it as households can live."""
+
     def solve(self, economy: Economy, supply: Callable[[Array], Found], tolerance: float) -> list[Found]:
         """The outcome that clears the market or, if supply jumps over demand, the one on each side."""
 
@@ -38,7 +41,7 @@ def cliff_of(economy: Economy) -> Array | None:
 
 def search_for(economy: Economy) -> Search:
     """A search that starts near the economy's own `z`, at prices that households can live with."""
-    x = economy.market.point(np.array(economy.z[1:]))
+    x = economy.x
     if len(x) > 1:
         return SeveralPrices(x)
     cliff = cliff_of(economy)
@@ -77,6 +80,9 @@ class OnePrice:
     def point(self) -> Array:
         return self._x(self.v)
 
+    def jump(self, economy: Economy, x: Array) -> None:
+        self.v = math.asinh((economy.step_toward(self.point, x)[0] - self.cliff) / self.NEAR)
+
     def solve(self, economy: Economy, supply: Callable[[Array], Found], tolerance: float) -> list[Found]:
         outcome, stalls = supply(self.point), 0
         sides: dict[bool, tuple[float, Found]] = {}
@@ -114,6 +120,9 @@ class SeveralPrices:
     slope: Array | None = None
 
     LONGEST_STEP, NUDGE = 0.2, 1e-4
+
+    def jump(self, economy: Economy, x: Array) -> None:
+        self.point = economy.step_toward(self.point, x)
 
     def solve(self, economy: Economy, supply: Callable[[Array], Found], tolerance: float) -> list[Found]:
         outcome = supply(self.point)

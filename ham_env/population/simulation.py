@@ -32,8 +32,9 @@ class Households:
 
     def step(self, actions: Array) -> Array:
         """Take the actions, and return the rewards."""
-        budget, income = self.economy.budget, self.economy.income
-        cash = budget.cash(self.holdings, income.show(self.state)[0])
-        total, self.holdings = budget.savings(cash, columns(actions))
+        income = self.economy.income
+        rewards, self.holdings = self.economy.live(
+            self.holdings, income.show(self.state)[0], columns(actions)
+        )
         self.state = income.step(self.state, self.draws.random(self.size))
-        return np.asarray(self.economy.utility(cash - total))
+        return np.asarray(rewards)

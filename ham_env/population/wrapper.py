@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
@@ -91,9 +90,8 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
     def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
         """z ← Φ(Ψ(z, policy)). Returns the new `z`."""
         capital, labor = self.aggregate(policy, periods)
-        if not np.all(capital > 0):
-            raise ValueError(
-                f"the firm needs capital above 0, but under this policy it is {capital.tolist()}"
-            )
-        self.z = self.economy.market.prices(capital, labor)
+        economy = self.economy
+        z = economy.market.answer(economy.z, capital, labor, -economy.budget.min_assets)
+        self.unwrapped.economy = economy.working(labor / economy.income.chain.mean)  # type: ignore[attr-defined]
+        self.z = z
         return self.z

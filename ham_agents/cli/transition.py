@@ -1,0 +1,63 @@
+from dataclasses import dataclass
+from typing import Annotated
+
+from typer import Option
+
+from ham_agents.cli.options import OutputOptions, SolvedEconomyOptions
+from ham_agents.cli.panel_options import PanelOptions
+from ham_agents.cli.terminal import present, say
+
+
+@dataclass(frozen=True)
+class ReformOptions:
+    TITLE = "Reform"
+
+    change: Annotated[
+        list[str] | None, Option(metavar="NAME=JSON", help="A parameter's new value, from t = 0. Repeatable.")
+    ] = None
+    decay: Annotated[
+        float | None,
+        Option(metavar="RATE", help="At t, the change is RATE^t of its first size. [default: it lasts]"),
+    ] = None
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    TITLE = "Logged transitions"
+
+    data: Annotated[
+        str | None, Option(metavar="NAME_OR_FILE", help="Learn the utility and the shocks from this log.")
+    ] = None
+    seed: Annotated[int, Option(help="The same seed gives the same intervals.")] = 0
+
+
+def transition(
+    reform: ReformOptions,
+    economy: SolvedEconomyOptions,
+    log: DataOptions,
+    survey: PanelOptions,
+    output: OutputOptions,
+) -> None:
+    """Follow the economy after a reform or a shock, and say who gains."""
+    from ham_agents.workflows import panel, solving
+    from ham_agents.workflows import reform as workflow
+    from ham_agents.workflows.settings import assignment
+
+    description, method, reading = (
+        economy.describe(),
+        solving.Method(regularizer=economy.regularizer, seed=log.seed),
+        survey.keywords(),
+    )
+    change = dict(assignment("--change", text) for text in reform.change or ())
+    if not change:
+        raise ValueError("say what changes, as in --change labor_tax=0.2")
+    if survey.panel and log.data:
+        raise ValueError("give --data or --panel, not both")
+    workflow.reserve(output.out, output.overwrite)
+    if survey.panel:
+        start = panel.from_panel(survey.panel, reading, description, method, say)
+    elif log.data:
+        start = solving.from_log(log.data, description, method, say)
+    else:
+        start = solving.from_model(description, economy.regularizer)
+    present(workflow.follow(start, change, reform.decay, say), output)
