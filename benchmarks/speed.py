@@ -3,10 +3,13 @@
 Ours and the peer alternate after a warm-up, on one thread, and each keeps its best time.
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -17,6 +20,7 @@ import ham_env
 from ham_agents import CFQIConfig
 from ham_agents.heads import ConcaveLSE
 from ham_env.data.exports import quiet_d3rlpy
+from ham_env.exact.paths.transition import TOLERANCE
 
 
 def race(ours, peer, repeats):
@@ -80,6 +84,76 @@ def equilibrium():
     return times
 
 
+def transition():
+    """Both start from their own equilibrium, on 500 points. The peer has its usual 300 periods."""
+    import sequence_jacobian as sj
+    from sequence_jacobian.hetblocks.hh_sim import hh
+
+    env, (levels, chain) = gym.make("Aiyagari1994-v0"), ham_env.tauchen(7, 0.4, 0.6)
+    start, paths = ham_env.solve_equilibrium(env, grid_points=500), {}
+
+    def inputs(w):
+        a_grid, Pi, y = sj.grids.asset_grid(0, 150, 500), chain, w * levels
+        return a_grid, Pi, y
+
+    @sj.simple
+    def firm(K, L, Z):
+        r = 0.36 * Z * (K(-1) / L) ** -0.64 - 0.08
+        w = 0.64 * Z * (K(-1) / L) ** 0.36
+        return r, w
+
+    @sj.simple
+    def market(A, K):
+        gap = A - K
+        return gap
+
+    model = sj.create_model([hh.add_hetinputs([inputs]), firm, market])
+    fixed = {"L": start.labor, "Z": 1.0, "beta": 0.96, "eis": 1 / 3}
+    rest = model.solve_steady_state(fixed, {"K": (6.5, 8.0)}, {"gap": 0.0}, solver="brentq")
+    shock = {"Z": 0.05 * 0.9 ** np.arange(300)}
+
+    def ours():
+        paths["ours"] = ham_env.solve_transition(start, {"productivity": 1.05}, 0.9).path["capital"][1:200]
+
+    def peer():
+        tolerance = TOLERANCE * rest["K"]  # the same as ours, and far looser than its default
+        found = model.solve_impulse_nonlinear(rest, ["K"], ["gap"], shock, tol=tolerance, verbose=False)
+        paths["peer"] = rest["K"] + found["K"][:199]
+
+    times = race(ours, peer, 5)
+    finest = ham_env.solve_transition(env, {"productivity": 1.05}, 0.9, grid_points=6000).path["capital"][
+        1:200
+    ]
+    print(
+        "  largest error in capital against 6,000 nodes:",
+        {k: f"{np.abs(p / finest - 1).max():.4%}" for k, p in paths.items()},
+    )
+    return times
+
+
+def released_solve():
+    """By the clock, in new processes, against the first release as git holds it."""
+    root = Path(__file__).parent.parent
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.run(
+            ["git", "archive", "0549e29"], cwd=root, check=True, capture_output=True
+        ).stdout
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        best = [np.inf, np.inf]
+        for repeat in range(6):
+            for index, tree in enumerate((root, old)):
+                start, own = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
+                subprocess.run(
+                    [sys.executable, "-m", "ham_agents", "solve"],
+                    cwd=tree,
+                    env=own,
+                    check=True,
+                    capture_output=True,
+                )
+                best[index] = min(best[index], time.perf_counter() - start) if repeat else np.inf
+    return best
+
+
 def cfqi_fit():
     import torch
 
@@ -125,7 +199,9 @@ def start_up():
 RACES = {
     "step": ("One step, against Pendulum-v1", single_step, 1.5),
     "vector": ("4,096 households, against CartPole's vector environment", vector_step, 1.5),
-    "equilibrium": ("solve_equilibrium, against sequence-jacobian in Brent's method", equilibrium, 3),
+    "equilibrium": ("solve_equilibrium, against sequence-jacobian in Brent's method", equilibrium, 10),
+    "path": ("A transition path with its Jacobian, against sequence-jacobian", transition, 3),
+    "solve": ("ham solve with its intervals, against commit 0549e29", released_solve, 1),
     "fit": ("A CFQI fit, against 100 steps of TD3", cfqi_fit, 2),
     "lse": ("ConcaveLSE at 400 points, against cvxreg", least_squares, 20),
     "help": ("ham --help, against importing Numba and Matplotlib", start_up, 1),

@@ -117,19 +117,20 @@ class FittedUtility:
             return "the rewards are not concave in spending: distrust the policy"
         if self._toil_spline and self._toil_spline.bump > 0.3:
             return "the rewards are not concave in hours: distrust the policy"
-        some = slice(0, None, len(self.logged.spending) // 20_000 + 1)
-        spending, utility = self.logged.spending[some], self.utility
-        misses = self.logged.rewards[some] - utility(spending)
+        logged, utility = self.logged, self.utility
+        rows = np.arange(0, len(logged.spending), len(logged.spending) // 40_000 + 1)
+        pairs = rows[np.argsort(logged.spending[rows])][: len(rows) // 2 * 2].reshape(-1, 2).T
+        spending, hours = logged.spending[pairs], logged.hours[pairs]
+        # Neighbours in spending should miss the curve alike, however well it fits.
+        misses = logged.rewards[pairs] - utility(spending) + (self.toil(hours) if self.toil else 0.0)
+        # Differences that 0.1% of spending, or of hours, would explain are rounding, whatever they follow.
+        slight = 1e-3 * utility.marginal(spending[0]) * (spending[0] + self.unit)
+        slight += 1e-6 * (abs(utility.offset) + self.unit * utility.marginal(np.array(self.unit)))
         if self.toil:
-            misses += self.toil(self.logged.hours[some])
-        # Misses that 0.1% of spending would explain are rounding, whatever they follow.
-        slight = 1e-3 * utility.marginal(spending) * (spending + self.unit) + 1e-6 * abs(utility.offset)
-        if self.toil:
-            slight += 1e-3 * self.toil.marginal(self.logged.hours[some]) * self.logged.hours.max()
-        signs = np.sign(misses) * (np.abs(misses) > slight)
-        for name, column in zip(("assets", "savings", "labour"), self.logged.others[some].T, strict=True):
-            ranks = np.searchsorted(np.sort(column), column)
-            link = np.mean((ranks - ranks.mean()) * signs) / (ranks.std() or 1.0)
+            slight += 1e-3 * self.toil.marginal(hours.max(axis=0)) * hours.max()
+        signs = np.sign(misses[1] - misses[0]) * (np.abs(misses[1] - misses[0]) > slight)
+        for name, column in zip(("assets", "savings", "labour"), logged.others[pairs].transpose(2, 0, 1), strict=True):
+            link = np.mean(np.sign(column[1] - column[0]) * signs)
             if abs(link) > max(0.05, 5 / np.sqrt(len(signs))):
                 return (
                     f"the rewards depend on {name} as well as on spending: distrust the policy, or learn the "

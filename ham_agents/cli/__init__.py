@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import warnings
 
@@ -32,7 +33,8 @@ for command in (
 
 
 def main() -> None:
-    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    once = functools.cache(say)  # the learner and the exact solver often have the same thing to say
+    warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
     try:
         app(prog_name="ham")
     except (ValueError, OSError, ImportError, MemoryError) as error:

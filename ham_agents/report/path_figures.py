@@ -32,8 +32,11 @@ def path(result: Transition) -> Any:
         for name in _SERIES
         if name in baseline and np.abs(figures[f"change.{name}"]).max() > 1e-5 * abs(baseline[name])
     ][:5]
-    left = np.abs(result.path["interest_rate"] - result.path["interest_rate"][-1])
-    dates = np.arange(min(max(np.flatnonzero(left >= 0.01 * left.max())[-1], 20), len(left)))
+    left = np.array(
+        [np.abs(result.path[name] - result.path[name][-1]) for name in names or ["interest_rate"]]
+    )
+    moving = (left >= 0.03 * left.max(axis=1, keepdims=True)).any(axis=0)
+    dates = np.arange(min(max(np.flatnonzero(moving)[-1], 20), len(moving)))
     columns = 3 if len(names) in (2, 4, 5) else 2
     figure, axes = panels(len(names) // columns + 1, columns, 3.4, 2.7)
     for ax, name in zip(axes, names, strict=False):

@@ -23,7 +23,18 @@ Pairs = Mapping[str, tuple[str, float]]  # each parameter's statistic, and its t
 
 AIM, PROMISED, ROUGH = 1e-6, 1e-5, 1e-3  # relative misses: sought, passed in silence, passed with a warning
 _NUDGE = 1e-3  # of a parameter's scale, for slopes
-_RUNGS = (0.3, 1, 2, 3.5, 6)  # the ladder that looks for a bracket halves the way to a bound so many times
+_RUNGS = (
+    0.3,
+    1,
+    2,
+    3.5,
+    6,
+    9,
+    13,
+    18,
+    24,
+)  # the ladder that looks for a bracket halves the way to a bound so many times
+_MOST_RUNGS = 24
 
 
 @dataclass(frozen=True)
@@ -150,16 +161,25 @@ class Calibration:
 
         sign = math.copysign(1.0, miss(point[index]))
         for upward in (True, False):
-            last = point[index]
-            for value in self._ladder(point, index, upward):
-                if math.isnan(miss(value)):  # no equilibrium there, so look once on the way
-                    value = (last + value) / 2
-                    miss(value)
-                if found[value] * sign <= 0:
-                    return moved(brentq(miss, last, value, xtol=1e-7 * self._scales(point)[index]))
-                if math.isnan(found[value]):
+            last, rungs = float(point[index]), self._ladder(point, index, upward)
+            for count in range(_MOST_RUNGS):
+                if not rungs:
                     break
-                last = value
+                value = rungs.pop(0)
+                if math.isnan(miss(value)):  # no equilibrium there, so close in on where they end
+                    rungs = (
+                        [(last + value) / 2, value]
+                        if abs(value - last) > 0.01 * _scale(last, self._ranges[index], self._units[index])
+                        else []
+                    )
+                elif found[value] * sign <= 0:
+                    return moved(brentq(miss, last, value, xtol=1e-7 * self._scales(point)[index]))
+                elif count > 3 and abs(found[value] - found[last]) < 1e-3 * abs(
+                    found[value] + self.targets[index] / self._sizes[index]
+                ):
+                    break  # it has levelled off
+                else:
+                    last = value
         values = sorted(value for value, each in found.items() if not math.isnan(each))
         nearest = min(range(len(values)), key=lambda k: abs(found[values[k]]))
         if 0 < nearest < len(values) - 1:  # the statistic has a peak, as revenue does in a tax
@@ -183,7 +203,8 @@ class Calibration:
         )
         scale = (abs(value) or self._units[index]) * (1 if upward else -1)
         if abs(bound - value) > 200 * abs(scale):
-            return [value + scale * (2.0**rung - 1) for rung in _RUNGS]
+            rungs = [value + scale * (2.0**rung - 1) for rung in _RUNGS]
+            return [each for each in rungs if allowed.low < each < allowed.high]
         rungs = [bound + (value - bound) * 0.5**rung for rung in _RUNGS] + [bound] * closed
         return rungs if bound != value else []
 

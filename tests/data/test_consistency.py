@@ -43,8 +43,8 @@ def digits(values, count):
 def test_rounded_rows_are_accepted(name, arguments, unit, behavior):
     task, seen, actions, following = logged(name, behavior, **arguments)
     money = [stored((each / unit).round(3) * unit) for each in (seen, following)]
-    mended, savings, _ = reconcile(task, money[0], stored(actions.round(3)), money[1])
-    np.testing.assert_allclose(savings, following[:, :1], atol=1.2e-3 * unit)
+    mended, choice, _ = reconcile(task, money[0], stored(actions.round(3)), money[1])
+    np.testing.assert_allclose(choice.savings, following[:, :1], atol=1.2e-3 * unit)
     np.testing.assert_allclose(mended[:, 1], seen[:, 1], atol=6e-4 if task.continuous else 1e-6 * unit)
 
 
@@ -54,13 +54,17 @@ def test_rounded_rows_are_accepted(name, arguments, unit, behavior):
 )
 def test_other_kinds_of_rounding(name, rounded):
     task, *rows = logged(name, "uniform")
-    np.testing.assert_allclose(reconcile(task, *map(rounded, rows))[1], rows[2][:, :-1], rtol=2e-3, atol=0.03)
+    np.testing.assert_allclose(
+        reconcile(task, *map(rounded, rows))[1].savings, rows[2][:, :-1], rtol=2e-3, atol=0.03
+    )
 
 
 def test_savings_come_from_the_more_precise_column():
     task, seen, actions, following = logged()
     for rows in ((actions.round(2), following), (actions, following.round(1))):
-        np.testing.assert_allclose(reconcile(task, seen, *map(stored, rows))[1], following[:, :1], atol=1e-5)
+        np.testing.assert_allclose(
+            reconcile(task, seen, *map(stored, rows))[1].savings, following[:, :1], atol=1e-5
+        )
     with pytest.warns(UserWarning, match="rounded coarsely"):
         reconcile(task, seen.round(), actions, following.round())
 

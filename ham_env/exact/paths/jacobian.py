@@ -34,7 +34,7 @@ def supply_jacobian(rest: Rest, inputs: int, horizon: int) -> Array:
 
 
 def _news(rest: Rest, index: int, horizon: int) -> tuple[Array, Array]:
-    """The effects on today's supply and tomorrow's population of a change that is s periods away, a row each."""
+    """Row s has the effect on today's supply, and on tomorrow's population, of a change s periods away."""
     steady, economy = rest.plan.period, rest.equilibrium.economy
     inputs = np.append(economy.x, np.log(economy.labor))
     inputs[index] += NUDGE

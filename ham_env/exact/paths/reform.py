@@ -65,7 +65,10 @@ class Reform:
 
     def notes(self, economy: Economy) -> list[str]:
         """What a user who asked for this might not expect."""
-        notes = [note for note in economy.replace(**self.change).notes() if note not in economy.notes()]
+        changed = economy.replace(**self.change)
+        notes = [note for note in changed.notes() if note not in economy.notes()]
+        if abs(rise := changed.income.chain.mean / economy.income.chain.mean - 1) > 1e-3:
+            notes.append(f"the change also moves mean labour, by {rise:+.1%}, and the gains include that")
         if tastes := self.tastes(economy):
             notes.append(
                 f"welfare is left out: {tastes[0]} changes what a given life is worth, so utility before "

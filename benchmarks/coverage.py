@@ -1,0 +1,43 @@
+"""How often 95% intervals hold the exact figure: python benchmarks/coverage.py [RUNS] [FIRST_SEED]"""
+
+import sys
+import warnings
+
+import gymnasium as gym
+import numpy as np
+
+import ham_env
+from ham_agents import ConcaveHAMConfig
+
+env = gym.make("Aiyagari-v0")
+far = gym.make("Aiyagari-v0", z=(1.0, 0.16))
+SOURCES = {
+    "500 a round": lambda seed: ConcaveHAMConfig(samples=500, seed=seed).create().fit(env),
+    "10,000 a round": lambda seed: ConcaveHAMConfig(seed=seed).create().fit(env),
+    "One log of 10,000": lambda seed: (
+        ConcaveHAMConfig(seed=seed).create().fit(ham_env.collect(far, 10_000, seed=seed))
+    ),
+}
+KEYS = ("capital", "interest_rate", "labor", "wealth_gini", "top_10_share", "mean_mpc")
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    runs, first = (int(word) for word in [*sys.argv[1:3], *["200", "20000"][len(sys.argv) - 1 :]])
+    exact = ham_env.solve_equilibrium(env)
+    truth = exact.prices | exact.statistics
+    for title, run in SOURCES.items():
+        held, scores, converged = [], [], 0
+        for result in map(run, range(first, first + runs)):
+            held.append([result.intervals[key][0] <= truth[key] <= result.intervals[key][1] for key in KEYS])
+            scores.append((result.capital - exact.capital) / result.standard_error)
+            converged += result.converged
+        shares = ", ".join(
+            f"{key} {share:.1%}" for key, share in zip(KEYS, np.mean(held, axis=0), strict=True)
+        )
+        print(f"{title}: {shares}. Target 92% to 98%")
+        print(
+            f"  errors are {np.sqrt(np.mean(np.square(scores))):.2f} standard errors (RMS); {converged} of "
+            f"{runs} converged",
+            flush=True,
+        )
+        first += runs
