@@ -129,7 +129,9 @@ class FittedUtility:
         if self.toil:
             slight += 1e-3 * self.toil.marginal(hours.max(axis=0)) * hours.max()
         signs = np.sign(misses[1] - misses[0]) * (np.abs(misses[1] - misses[0]) > slight)
-        for name, column in zip(("assets", "savings", "labour"), logged.others[pairs].transpose(2, 0, 1), strict=True):
+        for name, column in zip(
+            ("assets", "savings", "labour"), logged.others[pairs].transpose(2, 0, 1), strict=True
+        ):
             link = np.mean(np.sign(column[1] - column[0]) * signs)
             if abs(link) > max(0.05, 5 / np.sqrt(len(signs))):
                 return (

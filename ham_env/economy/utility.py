@@ -96,7 +96,9 @@ class Power:
 
 def _raised(base: Array, power: float, factor: float) -> Array:
     """`factor * base**power`. The solvers spend most of their time here, so it skips what it can."""
-    result = np.asarray(1 / base if power == -1 else np.exp(power * np.log(base)))  # faster than power
+    result = np.asarray(1 / base if power == -1 else np.log(base))
+    if power != -1:  # in place, this is twice as fast as np.power
+        np.exp(np.multiply(result, power, out=result), out=result)
     return result if factor == 1 else factor * result
 
 

@@ -83,21 +83,22 @@ def _record(updated: Array, before: Array, point: Array, change: Array) -> float
 @kernel
 def spend(cash: Array, grid: Array, content: Array, shift: float, result: Array) -> None:
     """Write the spending whose marginal utility is the marginal value of `cash`. Rows of cash rise."""
-    last = len(grid) - 1
+    last, one = np.uint64(len(grid) - 1), np.uint64(1)  # unsigned indices spare a check for negative ones
     for level in range(len(cash)):
         wanted = content[level]
-        j, k = 0, 1
+        j, k = np.uint64(0), one
         for i in range(cash.shape[1]):
             means = cash[level, i] + shift
-            while j < last - 1 and grid[j + 1] + wanted[j + 1] < means:
-                j += 1
-            share = (means - grid[j] - wanted[j]) / (grid[j + 1] + wanted[j + 1] - grid[j] - wanted[j])
-            spending = cash[level, i] - grid[j] - min(max(share, 0.0), 1.0) * (grid[j + 1] - grid[j])
+            while j + one < last and grid[j + one] + wanted[j + one] < means:
+                j += one
+            width, start = grid[j + one] - grid[j], grid[j] + wanted[j]
+            share = (means - start) / (grid[j + one] + wanted[j + one] - start)
+            spending = cash[level, i] - grid[j] - min(max(share, 0.0), 1.0) * width
             if spending < -1e-12 * shift:  # it saves all its cash, and would like to save more
                 while k < last and grid[k] < cash[level, i]:
-                    k += 1
-                share = (cash[level, i] - grid[k - 1]) / (grid[k] - grid[k - 1])
-                spending = wanted[k - 1] + share * (wanted[k] - wanted[k - 1]) - shift
+                    k += one
+                share = (cash[level, i] - grid[k - one]) / (grid[k] - grid[k - one])
+                spending = wanted[k - one] + share * (wanted[k] - wanted[k - one]) - shift
             result[level, i] = spending
 
 

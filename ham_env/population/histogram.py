@@ -57,15 +57,6 @@ class Distribution:
         labor = (self.mass * self.labor[:, None]).ravel()
         return float(labor @ hours / labor.sum())
 
-    def share_below(self, assets: float) -> float:
-        """Each node's mass counts as spread halfway to its neighbours."""
-        return float(np.interp(assets, (self.assets[1:] + self.assets[:-1]) / 2, np.cumsum(self.wealth)[:-1]))
-
-    def percentiles(self, shares: Array) -> Array:
-        """The assets below which these shares of households lie."""
-        edges = np.append(self.assets[0], (self.assets[2:] + self.assets[1:-1]) / 2)
-        return np.asarray(np.interp(shares, np.cumsum(self.wealth), np.append(edges, self.assets[-1])))
-
     @property
     def share_at_cap(self) -> float:
         """The share of households in the top 1% of the range of assets."""
@@ -82,6 +73,11 @@ class Distribution:
             f"max_assets={self.assets[-1]:g} binds: {self.share_at_cap:.2%} of households are at the top, "
             f"with {min(held, 1):.1%} of the wealth. Raise it, unless the cap is part of your model."
         )
+
+
+def share_below(level: float, assets: Array, wealth: Array) -> float:
+    """Each node's mass counts as spread halfway to its neighbours."""
+    return float(np.interp(level, (assets[1:] + assets[:-1]) / 2, np.cumsum(wealth)[:-1]))
 
 
 def grid_points(levels: int) -> int:

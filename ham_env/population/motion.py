@@ -14,7 +14,7 @@ from ham_env.jit import kernel
 _DENSE = 1000  # nodes. Up to these, dense elimination beats sparse.
 _STRIDE = 4  # periods a product, because the linear solver's own steps cost as much as a period
 
-# The rows of a sparse matrix: where each starts, and its entries' columns and values.
+# Where each node's lotteries start, and each lottery's lower node and two chances.
 Rows = tuple[Array, Array, Array]
 
 
@@ -26,11 +26,10 @@ class Motion:
 
     def __init__(self, grid: Array, chain: Chain, savings: Array, probabilities: Array | None = None) -> None:
         self.chain, self.shape = chain, (len(chain.levels), len(grid))
-        self._arrivals = np.ascontiguousarray(chain.transition.T)
         self._rows = (
             np.empty(len(savings) + 1, np.uint32),
-            np.empty(2 * savings.size, np.uint32),
-            np.empty(2 * savings.size),
+            np.empty(savings.size, np.uint32),
+            np.empty((savings.size, 2)),
         )
         probabilities = (
             np.ones(savings.shape) if probabilities is None else np.ascontiguousarray(probabilities)
@@ -40,7 +39,7 @@ class Motion:
     def forward(self, mass: Array) -> Array:
         saved = np.empty(self.shape)
         _scatter(self._rows, mass.ravel(), saved.ravel())
-        return np.asarray(self._arrivals @ saved)
+        return np.asarray(self.chain.transition.T @ saved)
 
     def backward(self, values: Array) -> Array:
         """Each node's expectation of next period's values, of shape (states, nodes, ...)."""
@@ -73,7 +72,13 @@ class Motion:
         """The stationary distribution that `mass` tends to, with its mean within about `tolerance`."""
         mass = self._in_shares(mass)
         rest = mass.copy()
-        _settle(self._rows, self._arrivals, rest.ravel(), 1e-6 * tolerance, np.zeros((6, mass.size)))
+        _settle(
+            self._rows,
+            np.ascontiguousarray(self.chain.transition.T),
+            rest.ravel(),
+            1e-6 * tolerance,
+            np.zeros((6, mass.size)),
+        )
         rest = np.maximum(rest, 0.0)
         still = np.abs(self.forward(rest) - rest).sum() < 1e-4 * tolerance
         if still and abs(rest.sum() - 1) < 0.1 * tolerance:
@@ -88,8 +93,9 @@ class Motion:
 
     def _resolvent(self, right: Array, discount: float, times: int = 1) -> Array:
         """Apply the inverse of `I - discount * P`, forward in time, by LU."""
-        (levels, nodes), (starts, targets, weights) = self.shape, self._rows
-        entries = weights[: starts[-1]], targets[: starts[-1]].astype(np.intp), starts.astype(np.intp)
+        (levels, nodes), (starts, lower, chances) = self.shape, self._rows
+        targets = lower[: starts[-1], None].astype(np.intp) + np.arange(2)
+        entries = chances[: starts[-1]].ravel(), targets.ravel(), 2 * starts.astype(np.intp)
         saving = sparse.csr_array(entries, shape=(right.size,) * 2)
         if right.size <= _DENSE:
             table = saving.toarray().reshape(levels, nodes, levels, nodes).sum(axis=2)
@@ -110,46 +116,57 @@ class Motion:
 
 @kernel
 def _lotteries(grid: Array, savings: Array, probabilities: Array, rows: Rows) -> None:
-    """Write the chance that each node's savings fall on each node."""
-    starts, targets, weights = rows
-    size, j = 0, 0
-    for row in range(len(savings)):
-        starts[row], first = size, row - row % len(grid)
-        for choice in range(savings.shape[1]):
-            saved = savings[row, choice]
-            while j > 0 and grid[j] > saved:  # neighbours save alike, so the search is short
-                j -= 1
-            while j < len(grid) - 2 and grid[j + 1] <= saved:
-                j += 1
-            above = min(max((saved - grid[j]) / (grid[j + 1] - grid[j]), 0.0), 1.0)
-            # Many of a random policy's choices fall between the same two nodes.
-            if choice == 0 or targets[size - 2] != first + j:
-                targets[size], targets[size + 1] = first + j, first + j + 1
-                weights[size] = weights[size + 1] = 0.0
-                size += 2
-            weights[size - 2] += probabilities[row, choice] * (1 - above)
-            weights[size - 1] += probabilities[row, choice] * above
-    starts[len(savings)] = size
+    """Write the pairs of nodes between which each node's savings fall, and the chances of both."""
+    starts, lower, chances = rows
+    size, j, last, row = np.uint64(0), np.uint64(0), np.uint64(len(grid) - 2), np.uint64(0)
+    one = np.uint64(1)  # unsigned indices spare Numba its check for negative ones
+    for first in range(0, len(savings), len(grid)):
+        for _ in range(len(grid)):
+            starts[row] = size
+            for choice in range(savings.shape[1]):
+                saved, before = savings[row, choice], j
+                while j < last and grid[j + one] <= saved:  # neighbours save alike, so the search is short
+                    j += one
+                while j and grid[j] > saved:
+                    j -= one
+                above = probabilities[row, choice] * min(
+                    max((saved - grid[j]) / (grid[j + one] - grid[j]), 0.0), 1.0
+                )
+                if choice and j == before:  # many of a random policy's choices share a pair
+                    chances[size - one, 0] += probabilities[row, choice] - above
+                    chances[size - one, 1] += above
+                else:
+                    lower[size], chances[size, 0], chances[size, 1] = (
+                        np.uint64(first) + j,
+                        probabilities[row, choice] - above,
+                        above,
+                    )
+                    size += one
+            row += one
+    starts[row] = size
 
 
 @kernel
 def _scatter(rows: Rows, mass: Array, result: Array) -> None:
-    starts, targets, weights = rows
+    starts, lower, chances = rows
     for node in range(len(result)):
         result[node] = 0.0
     for row in range(len(mass)):
         for k in range(starts[row], starts[row + 1]):
-            result[targets[k]] += weights[k] * mass[row]
+            result[lower[k]] += chances[k, 0] * mass[row]
+            result[lower[k] + np.uint32(1)] += chances[k, 1] * mass[row]
 
 
 @kernel
 def _gather(rows: Rows, values: Array, result: Array) -> None:
-    starts, targets, weights = rows
+    starts, lower, chances = rows
     for row in range(len(result)):
         for column in range(result.shape[1]):
             total = 0.0
             for k in range(starts[row], starts[row + 1]):
-                total += weights[k] * values[targets[k], column]
+                total += (
+                    chances[k, 0] * values[lower[k], column] + chances[k, 1] * values[lower[k] + 1, column]
+                )
             result[row, column] = total
 
 

@@ -12,7 +12,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, act, choices
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.task import Task
-from ham_env.population.histogram import Distribution
+from ham_env.population.histogram import Distribution, share_below
 from ham_env.population.outcome import Outcome
 
 
@@ -36,7 +36,7 @@ def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, fl
     else:  # bonds add up to 0, so nobody has a share of them
         figures |= {
             "bond_price": 1 / (1 + outcome.interest_rate),
-            "share_in_debt": distribution.share_below(0.0),
+            "share_in_debt": share_below(0.0, distribution.assets, distribution.wealth),
         }
     return figures | {
         "share_at_borrowing_limit": float(distribution.wealth[0]),
@@ -48,16 +48,18 @@ def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, fl
 def inequality(distribution: Distribution) -> dict[str, float]:
     people, wealth = lorenz_curve(distribution)
     return {
-        "wealth_gini": gini(distribution),
+        "wealth_gini": float(gini(distribution.assets, distribution.wealth)),
         "top_1_share": float(1 - np.interp(0.99, people, wealth)),
         "top_10_share": float(1 - np.interp(0.9, people, wealth)),
         "bottom_50_share": float(np.interp(0.5, people, wealth)),
     }
 
 
-def gini(distribution: Distribution) -> float:
-    people, wealth = lorenz_curve(distribution)
-    return float(1 - np.diff(people) @ (wealth[1:] + wealth[:-1]))
+def gini(assets: Array, wealth: Array) -> Array:
+    """Of a histogram, or of one in each row."""
+    held = np.cumsum(wealth * assets, axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray(1 - (wealth * (2 * held - wealth * assets)).sum(axis=-1) / held[..., -1])
 
 
 def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:

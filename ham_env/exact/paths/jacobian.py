@@ -12,7 +12,7 @@ from ham_env.checks import Array
 from ham_env.exact.paths.period import Period, Rest
 
 NUDGE = 1e-5
-_FADED = 1e-4  # of the first effect of news. Newton's method needs no more digits
+_FADED = 1e-3  # of the first effect of news. Newton's method needs no more digits
 
 
 def supply_jacobian(rest: Rest, inputs: int, horizon: int) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -88,9 +88,13 @@ class Path:
         return Pass(guess, plans, masses[:-1], np.array(supplied), misses)
 
     def clear(self, guess: Array, inverse: Inverse, tolerance: float) -> Pass:
-        """Newton's method with one Jacobian, which Anderson's acceleration corrects as it goes."""
+        """Newton's method with one Jacobian, which Anderson's acceleration corrects as it goes.
+
+        A small change gets a tolerance of down to a tenth, so that its path keeps three digits.
+        """
         with np.errstate(all="ignore"):
             best, length = self.follow(guess), 1.0
+            tolerance = min(max(1e-3 * best.worst, tolerance / 10), tolerance)
             points, steps = [best.guess.ravel()], [-inverse(best.misses.ravel())]
             for _ in range(MAX_PASSES):
                 if not best.worst > tolerance or length < 1e-3:
@@ -100,6 +104,7 @@ class Path:
                     weights = np.linalg.lstsq(np.diff(steps, axis=0).T, step, rcond=1e-8)[0]
                     step = step - weights @ (np.diff(points, axis=0) + np.diff(steps, axis=0))
                 step = step * length / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+                best = trial = replace(best, plans=[], masses=[])  # so that the next pass can reuse their memory
                 trial = self.follow(best.guess + step.reshape(guess.shape))
                 if np.linalg.norm(trial.misses) < 1.5 * np.linalg.norm(best.misses):
                     best, length = trial, min(2 * length, 1.0)

@@ -12,6 +12,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.task import Task
+from ham_env.jit import kernel
 from ham_env.population.best_response import EulerQ
 from ham_env.population.clearing import Equilibrium
 from ham_env.population.endogenous_grid import spend
@@ -59,7 +60,8 @@ class Period:
         """One backup: from next period's marginal value of savings to choices, and this period's."""
         utility, cash = self.utility, self.cash
         content = utility.spending_at((self.setting.economy.discount * self.chain.transition) @ future)
-        content += utility.shift
+        if utility.shift:
+            content += utility.shift
         outlay = np.empty(cash.shape)
         spend(cash, self.setting.grid, content, utility.shift, outlay)
         marginal = utility.marginal(outlay)
@@ -121,9 +123,23 @@ class Plan:
 
     def supplied(self, mass: Array) -> Array:
         """The population's holdings of each asset, and then its labour."""
-        fixed = self.living[1] is None
-        labor = mass.sum(axis=1) @ self.period.chain.levels if fixed else np.vdot(mass, self.labor())
-        return np.append(mass.sum(axis=0) @ self.period.holdings, labor)
+        totals = np.zeros(self.period.budget.assets + 1)
+        _add_up(mass, self.period.holdings, self.period.chain.levels, totals)
+        if self.period.setting.toil:
+            totals[-1] = np.vdot(mass, self.labor())
+        return totals
+
+
+@kernel
+def _add_up(mass: Array, holdings: Array, levels: Array, totals: Array) -> None:
+    for asset in range(holdings.shape[1]):
+        held = labor = 0.0
+        for node in range(len(holdings)):
+            people = work = 0.0
+            for state in range(len(mass)):
+                people, work = people + mass[state, node], work + mass[state, node] * levels[state]
+            held, labor = held + people * holdings[node, asset], labor + work
+        totals[asset], totals[-1] = held, labor
 
 
 @dataclass(frozen=True)

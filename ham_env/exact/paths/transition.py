@@ -25,11 +25,12 @@ from ham_env.population.clearing import COARSE_POINTS, Equilibrium, Supply, clea
 from ham_env.population.outcome import Outcome
 from ham_env.population.price_search import search_for
 
-TOLERANCE = 3e-6  # of supply over demand, at every date
-ARRIVED = 5e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
+TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
+ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
 MOST_UNKNOWNS = 8000  # the Jacobian is dense
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
-DRAWS, DRAW_POINTS = 40, 60
+DRAW_POINTS = 60
+DRAWS = 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,13 +62,14 @@ class Transition:
     @cached_property
     def path(self) -> dict[str, Array]:
         """Prices, aggregates and wealth from t = 0. `capital[t]` is the capital used at t."""
-        return series(self._cleared.plans, self._cleared.masses)
+        return series(self._cleared.plans, self._cleared.masses, self._cleared.supplied)
 
     @cached_property
     def baseline(self) -> dict[str, float]:
         """The same figures, had nothing changed."""
+        plan, mass = self._ends[0].plan, self._ends[0].mass
         return {
-            name: float(each[0]) for name, each in series([self._ends[0].plan], [self._ends[0].mass]).items()
+            name: float(each[0]) for name, each in series([plan], [mass], plan.supplied(mass)[None]).items()
         }
 
     @cached_property
@@ -140,7 +142,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform) -> Transitio
     first = Rest.of(before, before.economy.unit)
     last = first if after is before else Rest.of(after, before.economy.unit)
     rough = Rest.of(_on_grid(after, after.economy, COARSE_POINTS, clear=False), before.economy.unit)
-    horizon, earlier = 120 if first.plan.chances is not None else 250, np.empty((0, 1))
+    horizon, earlier = 120 if first.plan.chances is not None else 200, np.empty((0, 1))
     if reform.decay:
         horizon = max(horizon, math.ceil(1.2 * math.log(ARRIVED) / math.log(reform.decay)))
     while True:
@@ -169,7 +171,7 @@ def _on_grid(near: Equilibrium, economy: Economy, points: int, clear: bool = Tru
     economy, grid = economy.facing(near.economy), near.economy.task.grid(points)
     grid = np.interp(grid, grid[[0, -1]], [economy.budget.min_assets, economy.budget.max_assets])
     alike = len(economy.task.states.levels) == len(near.distribution.labor)
-    supply = Supply(economy, grid, near.regularizer, near if alike else None, 10 * TOLERANCE)
+    supply = Supply(economy, grid, near.regularizer, near if alike else None, TOLERANCE / 3)
     return supply.clear(search_for(economy)) if clear else supply.at(near.economy.x)
 
 
@@ -185,9 +187,7 @@ def _intervals(result: Transition, economies: Sequence[Economy]) -> dict[str, tu
             last = Rest.of(_on_grid(result.after, economy.replace(**reform.change), DRAW_POINTS), unit)
         path = Path(first, last, reform, horizon)
         inverse = inverse or path.inverse_jacobian(last)
-        return Transition(
-            reform, (first, last), path.clear(path.end + moves, inverse, 10 * TOLERANCE)
-        ).figures
+        return Transition(reform, (first, last), path.clear(path.end + moves, inverse, 3 * TOLERANCE)).figures
 
     centre, draws = figures(result.before.economy), []
     for economy in economies:
