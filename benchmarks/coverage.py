@@ -20,6 +20,23 @@ SOURCES = {
 }
 KEYS = ("capital", "interest_rate", "labor", "wealth_gini", "top_10_share", "mean_mpc")
 
+
+def paths(runs, first):
+    """A labour tax of 20%, followed from one log."""
+    greedy, change = far.unwrapped.economy.replace(temperature=0), {"labor_tax": 0.2}
+    truth, held = ham_env.solve_transition(greedy, change).figures, []
+    for seed in range(first, first + runs):
+        start = ConcaveHAMConfig(seed=seed).create().fit(ham_env.collect(greedy, 10_000, seed=seed))
+        found = ham_env.solve_transition(start, change).intervals
+        (low, high), (least, most) = found["welfare_gain"], found["path.capital"]
+        held.append(
+            [low <= truth["welfare_gain"] <= high, least[10] <= truth["path.capital"][10] <= most[10]]
+        )
+    print(
+        f"Paths from {runs} logs: the welfare gain, and capital at t = 10, were held in", np.sum(held, axis=0)
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     runs, first = (int(word) for word in [*sys.argv[1:3], *["200", "20000"][len(sys.argv) - 1 :]])
@@ -41,3 +58,4 @@ if __name__ == "__main__":
             flush=True,
         )
         first += runs
+    paths(runs // 5, first)

@@ -58,7 +58,7 @@ def grid_value_iteration(data, seed):
 
     def policy(observations):
         cash = budget.cash_of(observations)
-        best = (rewards(cash) + future[chain.state(observations[:, -1])]).argmax(axis=1)
+        best = (rewards(cash) + future[chain.state(observations[:, -1:])]).argmax(axis=1)
         return budget.encode(cash, nodes[best])
 
     return policy
@@ -66,7 +66,7 @@ def grid_value_iteration(data, seed):
 
 def measure(algorithm, assets):
     data = ham_env.load_dataset(f"multi-asset-{assets}/uniform-100k-v0")
-    train = grid_value_iteration if algorithm == "grid" else resolve(algorithm, STEPS).train
+    train = grid_value_iteration if algorithm == "grid" else resolve(algorithm, STEPS).trainer()
     start = time.process_time()
     policy = train(data, 0)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

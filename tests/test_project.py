@@ -1,6 +1,7 @@
 """The layout, the packaging, the manual and the examples."""
 
 import ast
+import graphlib
 import os
 import re
 import shutil
@@ -11,14 +12,21 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-OUTER = ("ham_agents.cli", "ham_agents.benchmark", "ham_agents.workflows", "ham_agents.report")
-FORBIDDEN = {
-    "ham_env": ("ham_agents", "torch"),
-    "ham_env/economy": ("ham_env.envs", "ham_env.exact", "ham_env.data"),
-    "ham_env/envs": ("ham_env.exact", "ham_env.data"),
-    "ham_env/data": ("ham_env.exact",),
-    "ham_agents/heads": ("ham_env.economy", "ham_env.envs", "ham_env.exact", "ham_agents.cfqi", *OUTER),
+WORLD = ("checks", "jit", "economy", "catalog", "envs", "population", "exact", "data", "panel")
+LEARNERS = ("heads", "cfqi", "bridge", "equilibrium", "report", "benchmark", "reproduce", "workflows", "cli")
+LAYERS = [*(f"ham_env.{name}" for name in WORLD), *(f"ham_agents.{name}" for name in LEARNERS)]
+BARRED = {
+    "ham_env": ("torch",),
+    "ham_agents.heads": ("ham_env.economy", "ham_env.envs", "ham_env.population", "ham_env.exact"),
+    **dict.fromkeys(
+        ("ham_agents.cfqi", "ham_agents.bridge", "ham_agents.equilibrium"),
+        ("ham_env.exact", "ham_env.solve", "ham_env.evaluate"),
+    ),
 }
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("ham_*/**/*.py")
+}
+NAMED_IN_FILES = "ham_env.envs.equilibrium"  # it only points at EquilibriumWrapper's home
 
 
 def imports(path):
@@ -28,15 +36,29 @@ def imports(path):
             yield from (prefix + alias.name for alias in node.names)
 
 
+def layer(module):
+    return next((index for index, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}.")), None)
+
+
 def test_imports_point_one_way():
-    rules = [(path, banned) for folder, banned in FORBIDDEN.items() for path in (ROOT / folder).rglob("*.py")]
-    learners = [
-        path for each in ("cfqi", "equilibrium", "bridge") for path in ROOT.glob(f"ham_agents/{each}/*.py")
+    pairs = [
+        (module, name)
+        for module, path in MODULES.items()
+        for name in imports(path)
+        if module != NAMED_IN_FILES
     ]
-    rules += [(path, ("ham_env.exact", "ham_env.solve", "ham_env.evaluate", *OUTER)) for path in learners]
+    assert [(m, name) for m, name in pairs if layer(m) is not None and (layer(name) or 0) > layer(m)] == []
     assert [
-        (path.name, name) for path, banned in rules for name in imports(path) if name.startswith(banned)
+        (m, name)
+        for m, name in pairs
+        for home, barred in BARRED.items()
+        if m.startswith(home) and name.startswith(barred)
     ] == []
+    graph = {module: set() for module in MODULES}
+    for module, name in pairs:
+        graph[module] |= {name, name.rpartition(".")[0]} & MODULES.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)  # it raises at a cycle
+    assert sorted(path.name for path in ROOT.glob("ham_agents/*.py")) == ["__init__.py", "__main__.py"]
 
 
 def test_start_up_imports_nothing_heavy(python):

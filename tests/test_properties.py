@@ -89,8 +89,6 @@ def test_the_equilibrium_solver_clears_the_market_or_says_why_not(economy):
     try:
         with warnings.catch_warnings(action="ignore"):
             result = ham_env.solve_equilibrium(economy)
-    except ham_env.ConvergenceError:
-        assert len(economy.unwrapped.economy.income.levels) == 1  # without risk, supply jumps
     except ValueError as error:
         assert "natural limit" in str(error)
     else:

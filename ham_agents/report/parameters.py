@@ -12,7 +12,7 @@ HEADER = ("Parameter", "Value", "Allowed", "Meaning")
 
 def rows(economy: Economy) -> list[list[str]]:
     held = {name: plain(getattr(part, name)) for part in economy.parts.values() for name in part.parameters()}
-    values = held | economy.arguments
+    values = held | {"effective_hours": economy.effective_hours} | economy.arguments
     return [
         [
             name,

@@ -17,6 +17,10 @@ CASES = [
     ("MultiAsset-v0", {"assets": 1}),
     ("MultiAsset-v0", {}),
     ("MultiAsset-v0", {"assets": 16}),
+    ("AiyagariHours-v0", {}),
+    ("AiyagariHours-v0", {"borrowing_limit": 2, "labor_tax": 0.2, "capital_tax": 0.3}),
+    ("MultiAsset-v0", {"frisch": 1}),
+    ("Huggett-v0", {}),
 ]
 every_economy = pytest.mark.parametrize(("name", "arguments"), CASES)
 pytestmark = pytest.mark.filterwarnings("error")

@@ -104,7 +104,9 @@ class Path:
                     weights = np.linalg.lstsq(np.diff(steps, axis=0).T, step, rcond=1e-8)[0]
                     step = step - weights @ (np.diff(points, axis=0) + np.diff(steps, axis=0))
                 step = step * length / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
-                best = trial = replace(best, plans=[], masses=[])  # so that the next pass can reuse their memory
+                best = trial = replace(
+                    best, plans=[], masses=[]
+                )  # so that the next pass can reuse their memory
                 trial = self.follow(best.guess + step.reshape(guess.shape))
                 if np.linalg.norm(trial.misses) < 1.5 * np.linalg.norm(best.misses):
                     best, length = trial, min(2 * length, 1.0)
