@@ -6,7 +6,7 @@ NEWEST_GYMNASIUM = 1.4.0
 TORCH = torch==2.13.0
 LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test lowest bench accuracy
+.PHONY: demo test lowest bench race accuracy
 
 demo: $(VENV)/.base
 	$(BIN)/ham solve
@@ -27,6 +27,10 @@ lowest: $(LOWEST)/.installed
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
+
+# The peer alone takes many minutes.
+race: $(VENV)/.bench
+	$(BIN)/python benchmarks/krusell_smith.py race
 
 accuracy: $(VENV)/.test
 	$(BIN)/python benchmarks/accuracy.py

@@ -21,12 +21,17 @@ TABLES = Path(__file__).parent.parent / "ham_env" / "data" / "experts.json"
 def freeze(env_id: str, arguments: dict[str, object]) -> dict[str, object]:
     optimum = ham_env.solve_household(gym.make(env_id, **arguments))
     economy = optimum.economy
-    budget, levels = economy.budget, economy.income.chain.levels
-    labor = levels[::6] if economy.task.continuous else levels
+    budget, levels = economy.budget, economy.income.coarse.levels
+    chosen = np.unique(levels, return_index=True)[1][
+        :: 6 if economy.task.continuous else 1
+    ]  # over a cycle, bad times
+    labor = levels[chosen]
     cash = np.linspace(0, 1, 96) ** 2 * 1.25 * budget.max_assets
     spending, hours = [], []
-    for level in labor:
-        states = np.column_stack([best_portfolio(budget, optimum.grid), np.full(len(optimum.grid), level)])
+    for state in chosen:
+        states = economy.task.observe_coarse(
+            best_portfolio(budget, optimum.grid), np.full(len(optimum.grid), state)
+        )
         held = budget.cash_of(states)
         choice = budget.choice(states, optimum.regularized_policy(0.0).sample(states, None))
         spent = choice.spending

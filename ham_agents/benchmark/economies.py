@@ -17,12 +17,12 @@ class OwnEconomy:
     def install(self) -> None:
         if isinstance(self.parcel, Parcel):  # it has not left the process that registered it
             return
-        parts, prices, hours = self.parcel.open()
+        parts, prices, rest = self.parcel.open()
         register(
             self.env_id,
             **{name: kind(**values) for name, (kind, values) in parts.items()},
             z=prices,
-            effective_hours=hours,
+            **rest,
         )
         CATALOG[self.env_id] = replace(CATALOG[self.env_id], module=self.module)
 
@@ -36,6 +36,5 @@ def own_economy(env_id: str) -> OwnEconomy | None:
         name: (type(part), {field.name: getattr(part, field.name) for field in fields(part) if field.init})
         for name, part in entry.defaults.parts.items()
     }
-    return OwnEconomy(
-        env_id, entry.module, Parcel(env_id, (parts, entry.prices, entry.defaults.effective_hours))
-    )
+    rest = {"effective_hours": entry.defaults.effective_hours, "kind": type(entry.defaults)}
+    return OwnEconomy(env_id, entry.module, Parcel(env_id, (parts, entry.prices, rest)))

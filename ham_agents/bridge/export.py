@@ -23,6 +23,7 @@ from ham_agents.cfqi import policy_file
 from ham_agents.cfqi.q_function import LearnedQ
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
+from ham_env.economy.cycle.states import Cycle
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.population.best_response import EulerQ
 
@@ -128,6 +129,8 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
             raise ValueError(
                 'where hours are chosen, only a policy learned with reward="spending" exports as TorchScript'
             )
+        if isinstance(self._impl.q.task.states, Cycle):
+            raise ValueError("a policy for aggregate shocks does not export as TorchScript. Use save")
         # Scripted, because d3rlpy's tracing would freeze the loops and the batch size.
         torch.jit.script(self._impl.modules.greedy).save(str(fname))
 

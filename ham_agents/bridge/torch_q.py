@@ -189,7 +189,11 @@ class GreedyModule(nn.Module):
         self.levels = nn.Buffer(torch.tensor(q.task.states.levels))
         self.returns = nn.Buffer(torch.tensor(budget.returns, dtype=torch.float64))
         self.cost = nn.Buffer(torch.tensor(budget.cost, dtype=torch.float64))
-        self.pay, self.transfer, self.max_hours = budget.pay, float(budget.transfer), float(budget.max_hours)
+        self.pay, self.transfer, self.max_hours = (
+            float(budget.pay),
+            float(budget.transfer),
+            float(budget.max_hours),
+        )
         self.min_assets, self.max_assets = budget.min_assets, budget.max_assets
         self.hours = HoursModule(q) if budget.max_hours and isinstance(q, EulerQ) else None
         self.assets, self.indexed = budget.assets, q.task.states.width > 1

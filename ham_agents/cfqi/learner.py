@@ -192,14 +192,18 @@ class CFQI:
             )
         if (toil is None) == bool(task.budget.max_hours):
             raise ValueError("give toil if hours are chosen, and only then")
-        if moves.shape != (len(task.states.levels),) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
+        size = len(task.states.coarse.levels)
+        if moves.shape != (size,) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
             raise ValueError(
-                f"moves must count moves out of each of {len(task.states.levels)} levels, got "
-                f"{checks.shown(moves)}"
+                f"moves must count moves out of each of {size} levels, got {checks.shown(moves)}"
             )
         if config.reward == "spending":
             steps = euler_iteration(
-                task, utility, toil, moves / moves.sum(axis=1, keepdims=True), config.tolerance
+                task,
+                utility,
+                toil,
+                task.states.lift(moves / moves.sum(axis=1, keepdims=True)),
+                config.tolerance,
             )
         else:
             steps = fitted_iteration(known_backup(task, utility, moves, config), config.tolerance)
@@ -215,10 +219,12 @@ class CFQI:
         if doubt := fit.doubt():
             warnings.warn(doubt, stacklevel=4)
         for iteration, metrics, last in self._follow(
-            euler_iteration(task, fit.utility, fit.toil, transition, config.tolerance)
+            euler_iteration(task, fit.utility, fit.toil, task.states.lift(transition), config.tolerance)
         ):
             if last:
-                chain = Chain(task.states.levels, transition, np.ones(len(transition)))
+                chain = Chain(
+                    task.states.coarse.levels, transition, np.ones(len(transition)), task.states.coarse
+                )
                 outside = fit.share_outside(self.q_function, long_run_of(self.q_function, chain))
                 metrics["share_outside_data"] = outside
                 if outside > NOTABLE:

@@ -83,7 +83,7 @@ class Moves:
 
 
 def moves_in(sample: Sample) -> Moves:
-    states = sample.task.states
+    states = sample.task.states.coarse
     before, after = (sample.task.entries(rows) for rows in (sample.observations, sample.next_observations))
     if states.inputs:
         return Moves(states, np.hstack([before, after]))

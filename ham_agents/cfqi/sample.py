@@ -53,7 +53,7 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
 
 
 def require_every_state(sample: Sample) -> None:
-    states = sample.task.states
+    states = sample.task.states.coarse
     counts = np.bincount(states.piece(sample.task.entries(sample.observations)), minlength=states.pieces)
     if not counts.all():
         raise ValueError(

@@ -45,7 +45,7 @@ def pool_counts(task: Task, counts: Array, seed: int) -> Shocks:
         anchors = task.grid(CURVE_ANCHORS)[:, None]
     else:
         anchors = _scatter(task, _even_draws(task.budget.assets, seed))
-    successors = task.observe(
+    successors = task.observe_coarse(
         np.tile(anchors, (len(counts), 1)), np.repeat(np.arange(len(counts)), len(anchors))
     )
     return Shocks(anchors, successors, lambda values: frequencies @ values.reshape(len(counts), -1))

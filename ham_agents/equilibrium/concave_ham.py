@@ -118,6 +118,11 @@ class ConcaveHAM:
     def _search(self, source: Source) -> Iteration | None:
         """How prices move where supply is noisy. None where the estimated economy can be solved outright."""
         config, economy = self.config, source.economy
+        if economy.FLUCTUATES and (config.update == "paper" or not config.learns_spending):
+            raise ValueError(
+                f'{economy.id} needs the default update and reward="spending": its capital is so sensitive '
+                "to errors in the policy that a learner must see every round's data"
+            )
         if config.update == "paper":
             return Iteration()
         if config.learns_spending and not economy.needs_simulation:

@@ -40,7 +40,7 @@ class Evidence:
     def add(self, data: Transitions) -> None:
         sample = read_sample(data, None)
         self._task = sample.task
-        self._moves.append((math.log(data.z[0]), moves_in(sample)))
+        self._moves.append((math.log(sample.task.budget.wage), moves_in(sample)))
         self._tally = None
         if self._rewards is None:
             self._rewards = Rewards.of(sample, _MOST_REWARDS)
@@ -82,7 +82,7 @@ class Evidence:
         return self._tally
 
     def _count(self) -> Tally:
-        shocks, states = self.economy.shocks, self._task.states
+        shocks, states = self.economy.shocks, self._task.states.coarse
         groups = [self._moves]
         if shocks.follows_wage:  # only rounds near the latest wage count, as a lower half and a higher one
             near = [each for each in self._moves if abs(each[0] - self._moves[-1][0]) < 4 * WAGE_STEP]

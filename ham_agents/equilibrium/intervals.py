@@ -13,9 +13,10 @@ import numpy as np
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.population.calibration import Calibrated, Figures
-from ham_env.population.clearing import Equilibrium, Supply
+from ham_env.population.clearing import supply_of
 from ham_env.population.price_search import search_for
 from ham_env.population.statistics import describe
+from ham_env.population.supply import Equilibrium
 
 Draw = tuple[Economy, Figures | None]  # an economy, and its shifts if it has an equilibrium
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences
@@ -29,28 +30,30 @@ class Nearby:
         self._calibrated = calibrated
         self._search, self._regularizer = search_for(economy), regularizer
         self._grid = economy.task.grid(POINTS)
-        self._centre = Supply(economy, self._grid, regularizer, tolerance=TOLERANCE / 30).clear(self._search)
+        self._centre = supply_of(economy)(economy, self._grid, regularizer, tolerance=TOLERANCE / 30).clear(
+            self._search
+        )
         self._figures = self._read(self._centre)
 
     def shifts(self, other: Economy) -> Figures | None:
         """How far each statistic of another economy is from the first's. None if it has no equilibrium.
 
-        `market_clearing_residual` is the other economy's at the first one's prices. If the first was
+        The residual is the other economy's at the first one's prices. If the first was
         calibrated, so is the other, to first order.
         """
-        same_states = len(other.income.states.levels) == len(self._centre.distribution.labor)
-        supply = Supply(
+        same_states = len(other.income.states.levels) == len(self._centre.policy.content)
+        supply = supply_of(other)(
             other, self._grid, self._regularizer, self._centre if same_states else None, TOLERANCE
         )
         try:
-            residual = supply.at(self._search.point).residual
-            supply.tolerance = max(0.03 * min(abs(residual), 0.3), TOLERANCE / 10)
+            first = supply.at(self._search.point)
+            supply.tolerance = max(0.03 * min(abs(first.residual), 0.3), TOLERANCE / 10)
             figures = self._read(supply.clear(copy.copy(self._search)))
         except (ConvergenceError, ValueError):
             return None
         shifts = {name: value - self._figures[name] for name, value in figures.items()}
         shifts = self._calibrated.undo(shifts) if self._calibrated else shifts
-        return shifts | {"market_clearing_residual": residual}
+        return shifts | first.residuals
 
     def _read(self, outcome: Equilibrium) -> Figures:
         return outcome.prices | describe(outcome, outcome.policy, self._regularizer)

@@ -54,4 +54,4 @@ class LearnedEquilibrium(Round):
     @property
     def standard_error(self) -> float:
         """Of `capital` or, in a bond market, of the interest rate."""
-        return self.standard_errors["capital" if self.firm else "interest_rate"]
+        return self.standard_errors["capital" if "capital" in self.prices else "interest_rate"]

@@ -15,9 +15,10 @@ from ham_agents.equilibrium.sources import Source
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import UniformPolicy, acting
-from ham_env.population.clearing import COARSE_POINTS, Supply, clear_market
+from ham_env.population.clearing import clear_market, supply_of
 from ham_env.population.population import make_population, started_at
 from ham_env.population.price_search import search_for
+from ham_env.population.supply import COARSE_POINTS
 
 _LEAST_SUPPLY = 0.02  # over demand. A population in debt has no logarithm.
 
@@ -67,8 +68,8 @@ def pooled(source: Source, settings: Settings) -> Iterator[Round]:
         if number == len(seeds):
             outcome = clear_market(model, regularizer)
         else:
-            grid = outcome.policy.grid if number > 2 and outcome else model.task.grid(COARSE_POINTS)
-            supply = Supply(model, grid, regularizer, outcome, tolerance=1e-3)
+            grid = outcome.distribution.assets if number > 2 and outcome else model.task.grid(COARSE_POINTS)
+            supply = supply_of(model)(model, grid, regularizer, outcome, tolerance=1e-3)
             try:  # the first round shows the start, and a later one with few data may have no root
                 outcome = supply.clear(search) if number > 1 else supply.at(_start(model, settings)[0])
             except (ConvergenceError, ValueError):
@@ -84,6 +85,7 @@ def pooled(source: Source, settings: Settings) -> Iterator[Round]:
             policy,
             outcome.economy,
             determinate=outcome.determinate,
+            history=outcome.history,
         )
 
 

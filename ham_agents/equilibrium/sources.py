@@ -54,7 +54,7 @@ class Simulator:
     def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
         economy = at
         # Under a cap that nobody reaches, uniform rows would all be of households that do not exist.
-        reach = 300 * economy.task.unit + 30 * economy.z[0] * economy.income.states.levels.max()
+        reach = 300 * economy.task.unit + 30 * economy.budget.wage * economy.income.states.levels.max()
         if reach < economy.budget.max_assets:
             economy = economy.replace(max_assets=reach)
         if economy.shocks.follows_wage:
@@ -121,7 +121,12 @@ class Fixed:
 def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
     """Raise for a parameter whose work the data do."""
     known = GivenUtility.parameters().keys() | {"shares"}
-    learned = {*economy.preferences.parameters(), *economy.shocks.parameters(), "assets"} - known
+    learned = {
+        *economy.preferences.parameters(),
+        *economy.shocks.parameters(),
+        *economy.market.SETS_SHOCKS,
+        "assets",
+    } - known
     for name in sorted(learned.intersection(names)):
         raise ValueError(
             f"{name} is given by the log's rows, and cannot be set or changed. These can: "
@@ -134,5 +139,5 @@ def _respond(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
     assert settings.cfqi is not None
     learner = CFQI(replace(settings.cfqi, seed=settings.seed))
     learner.build_with_env(economy)
-    learner.fit_shocks(economy.income.chain.transition, economy.utility, economy.toil)
+    learner.fit_shocks(economy.income.coarse.transition, economy.utility, economy.toil)
     return learner, economy

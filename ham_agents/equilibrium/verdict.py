@@ -22,8 +22,9 @@ from ham_agents.equilibrium.sources import Source
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.population.calibration import Calibrated, Figures
-from ham_env.population.clearing import Equilibrium, clear_market
+from ham_env.population.clearing import clear_market
 from ham_env.population.statistics import EulerTest, describe
+from ham_env.population.supply import Equilibrium
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A gap below this passes, however precise the data
@@ -62,7 +63,7 @@ def conclude(
         answer = replace(answer, economy=answer.economy.working(hours), estimate=answer.model.working(hours))
     euler = EulerTest.of(answer.model.task, answer.distribution, answer.policy)
     point = answer.prices | describe(answer, answer.policy, settings.regularizer)
-    point["market_clearing_residual"] = answer.residual
+    point |= answer.residuals
     point |= (found := calibrated.values if calibrated else {})
     finding = _Finding(Uncertainty.of(point, []))
     try:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ham_agents.report.style import COLORS, panels
+from ham_env.economy.policies import Policy, acting
 from ham_env.exact.equilibrium import market_curves
+from ham_env.population.history import History, den_haan
 from ham_env.population.statistics import lorenz_curve, savings_rule
 
 _REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.1}
@@ -22,7 +24,7 @@ def overview(outcomes: Mapping[str, Any]) -> Any:
     """Prices by round, the savings rule, and the wealth distribution."""
     learned = "Learned" in outcomes and len(outcomes["Learned"].rounds) > 1
     figure, axes = panels(2 if learned else 1, 2, 4.6, 3.3)
-    firm = next(iter(outcomes.values())).firm
+    firm = "wage" in next(iter(outcomes.values())).prices
     shown = [("wage", "Wage", 1), ("rent", "Rent (%)", 100)]
     shown = shown if firm else [("labor", "Labour", 1), ("interest_rate", "Interest rate (%)", 100)]
     for ax, (name, title, unit) in zip(axes[:-2], shown, strict=False):
@@ -85,6 +87,29 @@ def lorenz(outcomes: Mapping[str, Any]) -> Any:
         xlim=(0, 100),
     )
     ax.legend(frameon=False)
+    return figure
+
+
+def cycle(history: History, policy: Policy) -> Any:
+    """Den Haan's test: capital through new shocks, beside the forecast that the law makes on its own."""
+    test = den_haan(history, acting(policy))
+    errors = 100 * np.log(test.forecast / test.capital)
+    first = int(np.clip(np.abs(errors).argmax() - 200, 0, len(test.times) - 400))  # around the worst error
+    dates = np.arange(first, first + 400)
+    figure, (levels, misses) = panels(2, 1, 7.2, 2.5, sharex=True)
+    levels.plot(dates, test.capital[dates], label="The population's", **_line(0))
+    levels.plot(dates, test.forecast[dates], label="The law's own forecast", **_line(1))
+    levels.set(ylabel="Capital", title="Capital and its law of motion, around the largest error")
+    misses.plot(dates, errors[dates], color=COLORS[1])
+    misses.axhline(0, color="0.4", linewidth=0.8)
+    misses.set(xlabel="Period", ylabel="Forecast error (%)", xlim=dates[[0, -1]])
+    for ax in (levels, misses):
+        shade = {"color": "0.9", "linewidth": 0, "zorder": 0, "step": "post", "label": "Bad times"}
+        ax.fill_between(
+            dates, 0, 1, where=test.times[dates] == 0, transform=ax.get_xaxis_transform(), **shade
+        )
+        ax.grid(False)
+    figure.legend(*levels.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

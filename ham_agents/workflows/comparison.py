@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,72 +12,29 @@ from typing import Any
 import numpy as np
 
 from ham_agents.cfqi.learner import CFQI
-from ham_agents.equilibrium.result import LearnedEquilibrium
-from ham_agents.report.text import percent, to_csv, to_json
-from ham_env import __version__, checks
+from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.report.labels import ROWS, formatter, heading
+from ham_agents.report.text import to_csv, to_json
+from ham_env import __version__
 from ham_env.catalog import full_id
 from ham_env.checks import ConvergenceError
 from ham_env.data.files import FORMAT_VERSION, refuse_to_overwrite, write_atomically
-from ham_env.economy.economy import Economy
 from ham_env.exact.equilibrium import solve_equilibrium
-from ham_env.population.clearing import Equilibrium
+from ham_env.population.outcome import Outcome
 from ham_env.population.statistics import EulerTest, savings_rule
+from ham_env.population.supply import Equilibrium
 
-_FIGURES = ("equilibrium", "lorenz", "market")
+_FIGURES = ("equilibrium", "lorenz", "market", "cycle")
 _FILES = ("result.json", "policy.h5", "policy.csv", "distribution.csv")
-_ROWS = {
-    "wage": ("Wage", "{:.5f}"),
-    "rent": ("Rent", "{:.3%}"),
-    "interest_rate": ("Interest rate", "{:.3%}"),
-    "bond_price": ("Bond price", "{:.5f}"),
-    "capital": ("Capital", "{:.4f}"),
-    "labor": ("Labour", "{:.4f}"),
-    "hours": ("Hours", "{:.4f}"),
-    "output": ("Output", "{:.4f}"),
-    "capital_to_output": ("Capital over output", "{:.4f}"),
-    "transfer": ("Transfer", "{:.4f}"),
-    "share_in_debt": ("In debt", "{:.2%}"),
-    "saving_rate": ("Saving rate", "{:.2%}"),
-    "wealth_gini": ("Wealth Gini", "{:.3f}"),
-    "top_1_share": ("Top 1% share", "{:.2%}"),
-    "top_10_share": ("Top 10% share", "{:.2%}"),
-    "bottom_50_share": ("Bottom 50% share", "{:.2%}"),
-    "share_at_borrowing_limit": ("At the borrowing limit", "{:.2%}"),
-    "share_at_cap": ("At the asset cap", "{:.2%}"),
-    "mean_mpc": ("Mean MPC", "{:.2%}"),
-    "market_clearing_residual": ("Market-clearing residual", None),
-    "euler_error_mean": ("Euler error, mean", None),
-    "euler_error_max": ("Euler error, largest", None),
-}
 
 
-def heading(economy: Economy, regularizer: str) -> str:
-    """Which economy was solved, so that no default decides the answer unseen."""
-    noise = f" ({regularizer})" if economy.temperature else ""
-    others = [
-        f"{name}={_brief(value)}"
-        for name, value in economy.arguments.items()
-        if name not in ("z", "effective_hours", "temperature") and (value or name in economy.given)
-    ]
-    details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
-    return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
+def _law(outcome: Outcome) -> dict[str, Any]:
+    return {"law_of_motion": np.reshape(outcome.z, (2, 2)).tolist()} if outcome.history else {}
 
 
-def _brief(value: Any) -> str:
-    if isinstance(value, list) and np.size(value) > 6:  # an estimated chain would fill the screen
-        return f"[{'x'.join(map(str, np.shape(value)))}]"
-    return f"{value:g}" if isinstance(value, int | float) else checks.shown(value)
-
-
-def _shown(form: str | None) -> Callable[[float], str]:
-    def show(value: float) -> str:
-        if form is None or not np.isfinite(value):
-            return percent(value, 2)
-        return (
-            f"{value:.5g}" if form.endswith(("4f}", "5f}")) and 0 < abs(value) < 0.05 else form.format(value)
-        )
-
-    return show
+def _round(each: Round) -> dict[str, Any]:
+    capital = {"capital": each.capital} if "capital" in each.prices else {}
+    return {"z": each.z, **capital, **({} if each.history else {"supply": float(each.supply.sum())})}
 
 
 def reserve(
@@ -136,7 +92,7 @@ class Comparison:
     @cached_property
     def figures(self) -> dict[str, dict[str, Any]]:
         figures = {
-            name: each.prices | {"converged": each.converged, "z": each.z} | each.statistics
+            name: each.prices | {"converged": each.converged, "z": each.z} | each.statistics | _law(each)
             for name, each in self.outcomes.items()
         }
         if self.truth and (learned := self.learned):
@@ -157,10 +113,7 @@ class Comparison:
         learned, (name, main) = self.learned, next(iter(self.outcomes.items()))
         result = dict(self.figures[name])
         if learned:
-            rounds = [
-                {"z": r.z, **({"capital": r.capital} if r.firm else {}), "supply": float(r.supply.sum())}
-                for r in learned.rounds
-            ]
+            rounds = [_round(each) for each in learned.rounds]
             result |= {"standard_error": learned.standard_error, "standard_errors": learned.standard_errors}
             result |= {"intervals": self.intervals, "share_outside_data": learned.share_outside_data}
             result |= {"trouble": learned.trouble, "exact": self.figures.get("Exact"), "rounds": rounds}
@@ -179,13 +132,13 @@ class Comparison:
         first, *rest = self.figures.values()
         economy, rows = self.main.economy, []
         idle = ["hours"] * (not economy.toil) + ["transfer"] * (not economy.government.taxes)
-        for key, (title, form) in _ROWS.items():
-            show = _shown(form)
+        for key, (title, form) in ROWS.items():
+            show = formatter(form)
             spread = [" to ".join(map(show, self.intervals.get(key, ())))] if self.learned else []
             if key in first and key not in idle:
                 rows.append([title, show(first[key]), *spread, *(show(figures[key]) for figures in rest)])
         rents = np.array([figures["z"][1:] for figures in self.figures.values()]).T
-        for index, each in enumerate(rents if len(rents) > 1 else (), 1):
+        for index, each in enumerate(rents if economy.budget.assets > 1 else (), 1):
             row = [f"  of asset {index}", *(f"{rent:.3%}" for rent in each)]
             rows.insert(1 + index, [*row[:2], *[""] * bool(self.learned), *row[2:]])
         if self.learned and self.settings.get("reward") == "spending" and "panel" not in self.settings:
@@ -215,7 +168,8 @@ class Comparison:
             self.learned.policy.save(out / "policy.h5", overwrite=True)
         else:
             (out / "policy.h5").unlink(missing_ok=True)  # an overwritten run's would pass for this one's
-        where = dict(zip(("assets", "labor", "state"), main.distribution.states.T, strict=False))
+        shown = ("productivity", "capital", "times") if main.history else ("state",)
+        where = dict(zip(("assets", "labor", *shown), main.distribution.states.T, strict=False))
         state = np.indices(main.distribution.mass.shape)[0].ravel()
         choice = savings_rule(main.model.task, main.policy, where["assets"], state)
         savings = choice.savings
@@ -232,7 +186,8 @@ class Comparison:
             )
         drawn = {
             "equilibrium": equilibrium_figures.overview(self.outcomes),
-            "lorenz": equilibrium_figures.lorenz(self.outcomes) if main.firm else None,
-            "market": equilibrium_figures.market(self.outcomes, self.regularizer),
+            "lorenz": equilibrium_figures.lorenz(self.outcomes) if "wealth_gini" in main.statistics else None,
+            "market": None if main.history else equilibrium_figures.market(self.outcomes, self.regularizer),
+            "cycle": equilibrium_figures.cycle(main.history, main.policy) if main.history else None,
         }
         style.save_all(drawn | {name: draw() for name, draw in self.annex.figures.items()}, out)

@@ -70,6 +70,8 @@ def narrator(say: Say) -> Callback:
             if latest.firm
             else f"mean bonds {supply:z.4f}"
         )
+        if latest.history:
+            market = f"mean capital {latest.capital:.4f}, slopes {latest.z[1]:.5f} and {latest.z[3]:.5f}"
         say(f"Round {next(numbers):>2}: interest rate {latest.interest_rate:.3%}, {market}")
 
     return progress

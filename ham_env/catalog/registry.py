@@ -45,6 +45,7 @@ def register(
     market: Market | None = None,
     z: Prices | Callable[[Economy], Prices] | None = None,
     effective_hours: float = 1.0,
+    kind: type[Economy] = Economy,
 ) -> None:
     """Make an economy known to Gymnasium, the solvers and the command line. Its parts hold its defaults.
 
@@ -55,6 +56,7 @@ def register(
         z: The default market condition, or a function from the economy to it. By default, the market's prices
             at an interest rate of three quarters of the rate of time preference.
         effective_hours: Where hours are chosen, their default mean, weighted by labour.
+        kind: What puts the parts together. Aggregate shocks need `CycleEconomy`, and its parts.
     """
     caller = inspect.stack(0)[1]
     module = caller.frame.f_globals.get("__name__", "__main__")
@@ -62,9 +64,9 @@ def register(
     if env_id in CATALOG and CATALOG[env_id].module.startswith(__package__):
         raise ValueError(f"{env_id} is one of the library's own ids. Choose another")
     parts = preferences, budget_set or OneAsset(), shocks, government or Government(), market or CobbDouglas()
-    for part, kind in zip(parts, (Preferences, BudgetSet, Shocks, Government, Market), strict=True):
-        if not isinstance(part, kind):
-            raise ValueError(f"{env_id} needs an instance of {kind.__name__}, got {checks.shown(part)}")
+    for part, base in zip(parts, (Preferences, BudgetSet, Shocks, Government, Market), strict=True):
+        if not isinstance(part, base):
+            raise ValueError(f"{env_id} needs an instance of {base.__name__}, got {checks.shown(part)}")
     names = [
         "z",
         "effective_hours",
@@ -75,7 +77,7 @@ def register(
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"{env_id} has two parameters called {twice[0]!r}")
     prices = z if callable(z) else _patient_prices if z is None else lambda _: tuple(z)
-    CATALOG[env_id] = Entry(Economy(env_id, *parts, (), effective_hours), prices, module)
+    CATALOG[env_id] = Entry(kind(env_id, *parts, (), effective_hours), prices, module)
     gym.registry.pop(env_id, None)
     gym.register(
         env_id,

@@ -78,8 +78,16 @@ class Budget:
         """The wage after tax."""
         return self.z[0] * (1 - self.labor_tax)
 
-    def cash(self, holdings: Columns, labor: Any) -> Any:
-        """At the most hours."""
+    @property
+    def wage(self) -> float:
+        """What a unit of labour typically earns."""
+        return self.z[0]
+
+    def cash(self, holdings: Columns, labor: Any, *rest: Any) -> Any:
+        """At the most hours.
+
+        Labour and the `rest` are the entries of an observation that follow the assets.
+        """
         cash = self.pay * (self.max_hours or 1.0) * labor
         if self.transfer:
             cash = cash + self.transfer
@@ -103,7 +111,7 @@ class Budget:
         short = self.min_assets - cash + self.leisure(labor, 0.0)
         return np.clip(short, 0.0, self.leisure(labor, 0.0)) / (self.pay * labor + 1e-300)
 
-    def marginal_return(self, holdings: Array) -> Array:
+    def marginal_return(self, holdings: Array, *rest: Any) -> Array:
         """The cash that one more unit brings in the asset where it brings most."""
         if not any(self.cost):
             return np.asarray(self.returns[0])
@@ -137,7 +145,7 @@ class Budget:
     def cash_of(self, observations: Array, actions: Array | None = None) -> Array:
         """At the most hours, or at those of the actions."""
         state = columns(observations)
-        cash = np.asarray(self.cash(state, state[self.assets]))
+        cash = np.asarray(self.cash(state, *state[self.assets :]))
         return cash if actions is None else self._worked(cash, observations, actions)[1]
 
     def choice(self, observations: Array, actions: Array) -> Choice:

@@ -31,6 +31,10 @@ class Process(Protocol):
     @property
     def chain(self) -> Chain: ...
 
+    @property
+    def coarse(self) -> Chain:
+        """The chain of `states.coarse`."""
+
     def show(self, state: Any) -> list[Any]:
         """The entries of an observation that follow the assets. The first is labour."""
 
@@ -77,6 +81,8 @@ class Chain:
     @property
     def chain(self) -> Chain:
         return self
+
+    coarse = chain
 
     @property
     def riskless(self) -> bool:
@@ -141,6 +147,10 @@ class BoundedAR1:
 
     def step(self, state: Any, draw: Any) -> Any:
         return state**self.persistence * math.e ** (self.shock * (2.0 * draw - 1.0))
+
+    @property
+    def coarse(self) -> Chain:
+        return self.chain
 
     @cached_property
     def chain(self) -> Chain:

@@ -58,6 +58,8 @@ class Economy:
     effective_hours: float = 1.0
     given: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
+    FLUCTUATES = False  # whether it has aggregate shocks
+
     @property
     def parts(self) -> dict[str, Part]:
         return {name: getattr(self, name) for name in PARTS}
@@ -121,14 +123,14 @@ class Economy:
     def toil(self) -> Toil | None:
         return self.preferences.toil(self.unit)
 
-    def live(self, holdings: Columns, labor: Any, action: Columns) -> tuple[Any, list[Any]]:
+    def live(self, holdings: Columns, entries: Columns, action: Columns) -> tuple[Any, list[Any]]:
         """One period of one household or of many: the reward, and the holdings that are carried over."""
         budget, toil = self.budget, self.toil
-        cash = budget.cash(holdings, labor)
+        cash = budget.cash(holdings, *entries)
         if toil is None:
             total, holdings = budget.savings(cash, action)
             return self.utility(cash - total), holdings
-        hours, cash = budget.work(cash, labor, action[-1])
+        hours, cash = budget.work(cash, entries[0], action[-1])
         total, holdings = budget.savings(cash, action)
         return self.utility(cash - total) - toil(hours), holdings
 
@@ -210,6 +212,10 @@ class Economy:
         """The excess supply of each asset, as a share."""
         return self.market.gaps(supply, self.demand, -self.budget.min_assets)
 
+    def answer(self, supply: Array, labor: float) -> tuple[float, ...]:
+        """Φ: the market condition that follows what households supplied."""
+        return self.market.answer(self.z, supply, labor, -self.budget.min_assets)
+
     def step_toward(self, start: Array, goal: Array) -> Array:
         """`goal`, or a point on the way there if households could not live at its prices."""
         while True:
@@ -256,9 +262,10 @@ class Economy:
     def notes(self) -> list[str]:
         """What a user who set these arguments might not expect."""
         notes = [note for part in self.parts.values() for note in part.notes()]
-        unit = typical_level(self.income.states.levels) * self.z[0]
+        wage = self.budget.wage
+        unit = typical_level(self.income.states.levels) * wage
         if not 1 / 5 < unit < 5:
-            notes += self.preferences.unit_notes(unit / self.z[0] if 1 / 5 < self.z[0] < 5 else unit)
+            notes += self.preferences.unit_notes(unit / wage if 1 / 5 < wage < 5 else unit)
         left = [
             f"{name}={self.arguments[name]}"
             for name, declared in self.parameters.items()

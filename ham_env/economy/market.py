@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from ham_env.economy.parts import POSITIVE, Number, Part, parameter
 class Market(Part):
     # Whether a period's rent was agreed the period before, so that news cannot move it.
     AGREED_AHEAD = False
+    # Its parameters that households' shocks must agree with.
+    SETS_SHOCKS: ClassVar[tuple[str, ...]] = ()
 
     def prices_at(self, x: Array) -> tuple[float, ...]:
         """The market condition `z = (wage, *rents)`."""

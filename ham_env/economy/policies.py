@@ -167,6 +167,10 @@ def choices(policy: Policy, task: Task, observations: Array) -> tuple[Choice, Ar
     return task.budget.choice(observations[:, None], actions), probabilities
 
 
+def household_types(policy: Policy) -> list[tuple[float, Policy]]:
+    return [*policy.types()] if isinstance(policy, RandomPolicy) else [(1.0, policy)]
+
+
 def acting(policy: Policy) -> Policy:
     """How households use a policy: through its regularized form, if it has one."""
     return cast(Policy, policy.regularized_policy()) if hasattr(policy, "regularized_policy") else policy

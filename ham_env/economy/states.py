@@ -39,9 +39,25 @@ class States(Protocol):
     def lean(self, entries: Array) -> list[tuple[Array, Array]]:
         """The states of the chain that stand for each row, and their weights."""
 
+    @property
+    def coarse(self) -> States:
+        """The states between which moves are random. Only aggregate capital is left out."""
+
+    def lift(self, transition: Array) -> Array:
+        """The solvers' transition, from one between the coarse states."""
+
+
+class _Plain:
+    @property
+    def coarse(self) -> Any:
+        return self
+
+    def lift(self, transition: Array) -> Array:
+        return transition
+
 
 @dataclass(frozen=True)
-class Levels:
+class Levels(_Plain):
     """Finitely many states. Where two share a labour level, the state's index follows it."""
 
     labor: tuple[float, ...]
@@ -84,7 +100,7 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Interval:
+class Interval(_Plain):
     """Continuous labour, which the solvers follow on `NODES` levels."""
 
     low: float

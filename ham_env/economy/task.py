@@ -13,6 +13,8 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Choice
+from ham_env.economy.cycle.budget import CycleBudget
+from ham_env.economy.cycle.states import Cycle
 from ham_env.economy.states import Interval, Levels, States, typical_level
 
 
@@ -46,7 +48,7 @@ class Task:
     @cached_property
     def unit(self) -> float:
         """Typical earnings. The wage counts in powers of two, so that grids stay put as prices move."""
-        return typical_level(self.states.levels) * math.ldexp(1.0, round(math.log2(self.budget.z[0])))
+        return typical_level(self.states.levels) * math.ldexp(1.0, round(math.log2(self.budget.wage)))
 
     def grid(self, points: int) -> Array:
         levels = self.states.levels
@@ -57,6 +59,14 @@ class Task:
     def observe(self, holdings: Array, state: Array) -> Array:
         """Observations, from rows of holdings and states of the solvers' chain."""
         return np.column_stack([holdings, *self.states.show(state)])
+
+    def observe_coarse(self, holdings: Array, state: Array) -> Array:
+        """The same, for a population's states."""
+        return np.column_stack([holdings, *self.states.coarse.show(state)])
+
+    def state_columns(self) -> list[Array]:
+        """The entries of all the solvers' states, each as a column."""
+        return [each[:, None] for each in self.states.show(np.arange(len(self.states.levels)))]
 
     def entries(self, observations: Array) -> Array:
         """What observations show of labour."""
@@ -87,8 +97,11 @@ class Task:
         budget: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in fields["budget"].items()
         }
+        own = fields["discount"], fields["temperature"]
+        if "hired" in budget:
+            return cls(CycleBudget(**budget), Cycle(budget["productivity"], budget["z"]), *own)
         states = Interval(*fields["labor"]) if fields["continuous"] else Levels(tuple(fields["labor"]))
-        return cls(Budget(**budget), states, fields["discount"], fields["temperature"])
+        return cls(Budget(**budget), states, *own)
 
     def check_policy(self, policy: object) -> None:
         """Warn if the policy remembers a market condition, and it is not this one."""

@@ -19,6 +19,7 @@ from ham_env.economy.states import States
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _OPTIONS = ("assets", "labor", "state")
+_CYCLE_OPTIONS = ("assets", "labor", "productivity", "capital", "times")
 _FLOAT32 = 2.0**-23
 
 
@@ -81,6 +82,8 @@ def economy_for(economy: str | Economy, arguments: Mapping[str, Any]) -> Economy
 def observation_space(economy: Economy) -> Box:
     budget, states = economy.budget, economy.income.states
     most = [column.max() for column in states.show(np.arange(len(states.levels)))]
+    if economy.FLUCTUATES:  # capital's bound must hold under every law
+        most[2] = 3 * budget.max_assets
     low = np.array([budget.min_assets] * budget.assets + [0.0] * states.width, dtype=np.float32)
     high = np.array([budget.max_assets] * budget.assets + most, dtype=np.float32)
     return Box(low, high)
@@ -103,9 +106,12 @@ def start(
     holdings = budget.spread(draws.random((budget.assets, size)))
     state = income.start(draws, size)
     options = {
-        checks.choice("reset option", name, _OPTIONS): value for name, value in (options or {}).items()
+        checks.choice("reset option", name, _CYCLE_OPTIONS if economy.FLUCTUATES else _OPTIONS): value
+        for name, value in (options or {}).items()
     }
-    if options.keys() - {"assets"}:
+    if economy.FLUCTUATES and options.keys() - {"assets"}:
+        state = income.state(_with_aggregates(np.column_stack(income.show(state)), income.states, options))
+    elif options.keys() - {"assets"}:
         state = income.state(np.tile(_entries(income.states, options), (size, 1)))
     if "assets" in options:
         holdings = [np.full(size, amount) for amount in _holdings(budget, options["assets"])]
@@ -143,6 +149,17 @@ def _entries(states: States, options: Mapping[str, Any]) -> list[float]:
         given["state"] = matches[0] if len(matches) else 0
     level = states.levels[int(np.clip(given["state"], 0, len(states.levels) - 1))]
     return [given.get("labor", level), given["state"]]
+
+
+def _with_aggregates(entries: Array, states: States, options: Mapping[str, Any]) -> Array:
+    """Drawn entries, with those that the options set. `times` is 0 for bad ones and 1 for good."""
+    if "times" in options:
+        times = checks.integer("times", _plain(options["times"]), 0, 1)
+        entries[:, 1::2] = states.coarse.show(2 * times)[1::2]
+    for column, name in enumerate(("labor", "productivity", "capital")):
+        if name in options:
+            entries[:, column] = checks.number(name, _plain(options[name]))
+    return entries
 
 
 def _plain(value: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ class _Household:
 
     holdings: list[float]
     state: Any = None
-    labor: float = 0.0
+    entries: Sequence[float] = ()
 
 
 class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
@@ -96,7 +97,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
                 choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
 
         economy = self.economy
-        reward, holdings = economy.live(now.holdings, now.labor, choice)
+        reward, holdings = economy.live(now.holdings, now.entries, choice)
         state = economy.income.step(now.state, self.np_random.random())
         return self._enter(holdings, state), float(reward), False, False, {"clipped": clipped}
 
@@ -106,7 +107,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     def _enter(self, holdings: list[float], state: Any) -> Array:
         entries = self.economy.income.show(state)
         now = self._now
-        now.holdings, now.state, now.labor = holdings, state, entries[0]
+        now.holdings, now.state, now.entries = holdings, state, entries
         observation = holdings + entries
         if self.render_mode:
             self._history.append(observation)

@@ -60,7 +60,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._blocks = [slice(first, first + _BLOCK) for first in range(0, self.num_envs, _BLOCK)]
-        self._households: dict[int, tuple[list[Array], Array, Array]] = {}  # by each block's first row
+        self._households: dict[int, tuple[list[Array], Array, list[Array]]] = {}  # by each block's first row
         self._clock = _Clock()
         self._streams: Streams | None = None
         self._history: deque[Array] = deque(maxlen=HORIZON)
@@ -107,9 +107,9 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         observations, rewards = np.empty((size, economy.task.observation_size), np.float32), np.empty(size)
         own_draws = self._streams.step(over) if self._streams else None
         for block in self._blocks:
-            holdings, state, labor = self._households[block.start]
+            holdings, state, entries = self._households[block.start]
             rewards[block], holdings = economy.live(
-                holdings, labor, choice[block].T.astype(float, copy=False)
+                holdings, entries, choice[block].T.astype(float, copy=False)
             )
             draws = self.np_random.random(len(state)) if own_draws is None else own_draws[block]
             self._enter(block, holdings, economy.income.step(state, draws), observations)
@@ -164,7 +164,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
 
     def _enter(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
         entries = self.economy.income.show(state)
-        self._households[block.start] = holdings, state, entries[0]
+        self._households[block.start] = holdings, state, entries
         for k, column in enumerate([*holdings, *entries]):
             observations[block, k] = column
 

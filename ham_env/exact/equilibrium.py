@@ -12,8 +12,9 @@ from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy, UnaffordableError
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.calibration import Calibration, Figures, Pairs
-from ham_env.population.clearing import Equilibrium, Supply, clear_market
+from ham_env.population.clearing import clear_market
 from ham_env.population.statistics import describe
+from ham_env.population.supply import Equilibrium, Supply
 
 
 def solve_equilibrium(

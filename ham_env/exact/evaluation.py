@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
+from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import Policy, UniformPolicy
+from ham_env.economy.policies import Policy, UniformPolicy, household_types
 from ham_env.economy.portfolio import equivalent_total
 from ham_env.economy.states import spread_on
 from ham_env.envs.translation import translated
@@ -27,7 +28,8 @@ from ham_env.exact.household import cap_note, optimum_of
 from ham_env.exact.lifetime import Lifetime
 from ham_env.population.best_response import Household
 from ham_env.population.histogram import Distribution
-from ham_env.population.population import GridPopulation, household_types
+from ham_env.population.history import BURN_IN, live_through, typical_times
+from ham_env.population.population import GridPopulation, make_population
 from ham_env.population.simulation import Households
 
 
@@ -40,8 +42,9 @@ class Score:
         normalized: 0 for the uniform policy and 100 for the optimum. NaN where the uniform policy's value
             is minus infinity: without home production, at risk aversion 2 or more.
         capital_gap: The stationary capital of households that use the policy over the firm's demand, less 1.
-            For bonds, their mean holdings over the borrowing limit.
-        standard_error: Of `consumption_loss`. It is 0 with one asset, where nothing is simulated.
+            For bonds, their mean holdings over the borrowing limit. Over a cycle, their mean capital over the
+            law's, less 1.
+        standard_error: Of `consumption_loss`. It is 0 where nothing is simulated.
     """
 
     value: float
@@ -64,8 +67,8 @@ class Yardstick:
 def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) -> Score:
     """Score a policy: a function from observations to actions, or an object with such a `predict`.
 
-    With one asset this solves the policy's Bellman equation. With several it simulates `households`.
-    The policy acts from outside the environment's wrappers: see docs/wrappers.md.
+    With one asset this solves the policy's Bellman equation. With several, or with aggregate shocks, it
+    simulates `households`. The policy acts from outside the environment's wrappers: see docs/wrappers.md.
     """
     view = view_of(env)
     economy = view.economy
@@ -76,14 +79,26 @@ def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) 
         warnings.warn(yardstick.note, stacklevel=2)
     with translated(policy, view) as bare:
         regret, error, capital, labor = _regret(bare, yardstick.optimum, households, seed)
+        gap = (
+            _cycle_gap(economy, bare) if isinstance(economy, CycleEconomy) else _gap(economy, capital, labor)
+        )
     loss = -yardstick.life.equivalent(-regret)
     return Score(
         value=yardstick.life.value - regret + yardstick.optimum.offset,
         consumption_loss=loss,
         normalized=100 * (1 - regret / yardstick.uniform_regret),
-        capital_gap=_gap(economy, capital, labor),
+        capital_gap=gap,
         standard_error=-yardstick.life.equivalent(-regret - error) - loss,
     )
+
+
+def _cycle_gap(economy: CycleEconomy, policy: Policy) -> float:
+    start = make_population(economy).distribution
+    try:
+        history = live_through(economy, policy, start, typical_times(economy))
+    except ValueError:  # its capital runs out
+        return -1.0
+    return float(history.capital.mean() / history.forecast[BURN_IN:].mean() - 1)
 
 
 def _gap(economy: Economy, capital: float, labor: float) -> float:
@@ -100,10 +115,15 @@ def _yardstick(economy: Economy) -> Yardstick:
     # The integral of a utility that falls as fast as -1 / c is infinite.
     nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
     starves = nearly_nothing / little > 99.9
-    if nearly_nothing / little > 9.9 and economy.poorest < 1e-9 * unit:
+    if nearly_nothing / little > (20 if economy.FLUCTUATES else 9.9) and economy.poorest < 1e-9 * unit:
+        remedy = (
+            "Set a benefit above 0"
+            if economy.FLUCTUATES
+            else "borrowing_limit is at the natural limit: lower it a little"
+        )
         raise ValueError(
-            "borrowing_limit is at the natural limit, so some households start with nothing to spend, and "
-            "every policy's value is minus infinity. Lower it a little to score policies"
+            f"some households start with nothing to spend, which swamps every policy's value. {remedy}, to "
+            "score policies"
         )
     start = Distribution.uniform(optimum.grid, economy.income.chain, budget.max_assets)
     if budget.assets > 1:  # reset portfolios are not the best ones, and so are worth less than their total
@@ -111,14 +131,16 @@ def _yardstick(economy: Economy) -> Yardstick:
         totals = equivalent_total(budget, holdings, optimum.grid)
         wealth = spread_on(optimum.grid, totals, np.full(len(totals), 1 / len(totals)))
         start = Distribution(start.assets, start.labor, np.outer(economy.income.chain.shares, wealth))
-    uniform_regret = math.nan if starves else _regret(UniformPolicy(), optimum, 4000, 0)[0]
+    uniform_regret = (
+        math.nan if starves else _regret(UniformPolicy(), optimum, 500 if economy.FLUCTUATES else 4000, 0)[0]
+    )
     return Yardstick(optimum, Lifetime.of(optimum, start), uniform_regret, cap_note(optimum))
 
 
 def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:
     """Mean regret, its standard error, and the stationary capital and labour."""
     economy = optimum.economy
-    if economy.budget.assets > 1:
+    if economy.budget.assets > 1 or economy.FLUCTUATES:
         return _simulated_regret(policy, optimum, households, seed)
     population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
     start = population.distribution

@@ -36,4 +36,4 @@ def cap_note(optimum: Household) -> str | None:
             f"would grow without bound, and only max_assets={budget.max_assets:g} stops them. Set z to lower "
             "rents, unless the cap is part of your model."
         )
-    return long_run_of(optimum, economy.income.chain).cap_note()
+    return long_run_of(optimum, economy.income.coarse).cap_note()

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.budget import columns
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.portfolio import best_portfolio, equivalent_total
@@ -117,10 +116,10 @@ class EulerQ:
         shape[:, middle + 1 :] = np.cumsum(gains[:, middle:], axis=1)
         shape[:, :middle] = -np.cumsum(gains[:, middle - 1 :: -1], axis=1)[:, ::-1]
         holdings = best_portfolio(budget, np.full(len(states), self.grid[middle]))
-        total = self.best_savings(self.task.observe(holdings, states)).sum(axis=1)
+        observations = self.task.observe(holdings, states)
+        total = self.best_savings(observations).sum(axis=1)
         node, share = bracket(self.grid, total)
-        levels = self.task.states.levels
-        flow = self._of_outlay(levels).level(budget.cash(columns(holdings), levels) - total)
+        flow = self._of_outlay(self.task.states.levels).level(budget.cash_of(observations) - total)
         flow += shape[states, node] + self._gain(states * size + node, node, share)
         step = self.task.discount * self.transition
         return np.asarray(shape + np.linalg.solve(np.eye(len(states)) - step, step @ flow)[:, None])

@@ -1,4 +1,4 @@
-"""The stationary equilibrium of an economy whose households respond optimally.
+"""The equilibrium of an economy whose households respond optimally, on a grid that is fine enough.
 
 The exact solver gives it the true parts, and a learner its estimates.
 """
@@ -7,153 +7,21 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from ham_env import checks
-from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
+from ham_env.checks import Array, ConvergenceWarning
 from ham_env.economy.economy import Economy
-from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.states import spread_on
-from ham_env.population.best_response import EulerQ, Household
-from ham_env.population.histogram import Distribution, grid_points
-from ham_env.population.motion import Motion
-from ham_env.population.outcome import Outcome
-from ham_env.population.price_search import MAX_STEPS, Search, cliff_of, search_for
-from ham_env.population.statistics import statistics
+from ham_env.population.cycle_supply import CycleSupply
+from ham_env.population.histogram import grid_points
+from ham_env.population.supply import COARSE_POINTS, Equilibrium, Supply
 
-TOLERANCE = 1e-6  # of supply over demand
-COARSE_POINTS = 100
 MAX_GRID_POINTS = 20_000
-GRID_ERROR = 2e-5  # in the interest rate. A grid that may err by more is refined.
 
 
-@dataclass(frozen=True, repr=False)
-class Equilibrium(Outcome):
-    """An `Outcome` that clears the market, with the optimal `policy` at its prices."""
-
-    policy: Household
-    iterations: int
-    converged: bool = field(default=True, init=False)  # the solver raises otherwise
-
-    @cached_property
-    def statistics(self) -> dict[str, float]:
-        return statistics(self, self.policy, self.regularizer)
-
-
-class Supply:
-    """The stationary population of optimal households as a function of prices, on one grid."""
-
-    def __init__(
-        self,
-        economy: Economy,
-        grid: Array,
-        regularizer: str,
-        guess: Equilibrium | None = None,
-        tolerance: float = TOLERANCE,
-    ) -> None:
-        self.economy, self.grid, self.regularizer, self.tolerance = economy, grid, regularizer, tolerance
-        self.calls, self._precision = 0, tolerance
-        self._recent = [guess] if guess else []
-
-    def at(self, x: Array) -> Equilibrium:
-        economy, latest = self.economy.at(x), self._recent[-1] if self._recent else None
-        if latest and latest.economy.z == economy.z and self.calls:
-            return latest
-        economy = economy.working(latest.economy.effective_hours) if latest else economy
-        return self._balanced(economy, self._stationary, economy.government.taxes)
-
-    def clear(self, search: Search) -> Equilibrium:
-        if riskless := self._without_risk():
-            return riskless
-        one, *others = search.solve(self.economy, self.at, self.tolerance)
-        if not others:
-            return one
-        # Supply is vertical here, so the population is a mix of those on the two sides.
-        other = others[0]
-        over, under = (float(each.supply.sum()) - each.capital for each in (one, other))
-        share = under / (under - over)
-        mass = share * one.distribution.mass + (1 - share) * other.distribution.mass
-        hours = share * one.economy.effective_hours + (1 - share) * other.economy.effective_hours
-        determinate = min(abs(one.residual), abs(other.residual)) < 0.01
-        return replace(self._outcome(one.policy, mass, hours), determinate=determinate)
-
-    def _balanced(
-        self, economy: Economy, respond: Callable[[Economy], Equilibrium], felt: bool
-    ) -> Equilibrium:
-        """Where households feel the population's hours, as in their transfer, those are a fixed point too."""
-        slope, before = -1.0, None
-        for _ in range(MAX_STEPS):
-            outcome, assumed = respond(economy), math.log(economy.effective_hours)
-            miss = math.log(outcome.economy.effective_hours) - assumed
-            if not (felt and economy.toil) or abs(miss) < self._precision:
-                return outcome
-            slope = min((miss - before[1]) / (assumed - before[0]), -1.0) if before else slope
-            economy, before = economy.working(math.exp(assumed - miss / slope)), (assumed, miss)
-        raise ConvergenceError(f"found no hours that balance the government's budget at z={economy.z}")
-
-    def _stationary(self, economy: Economy) -> Equilibrium:
-        guess, start = self._guess(economy)
-        household = Household(economy, self.grid, guess, self._precision / 100)
-        observations = start.observations(economy.budget)
-        policy = household.regularized_policy(regularizer=self.regularizer)
-        savings, probabilities = policy.savings_distribution(observations)
-        motion = Motion(self.grid, economy.income.chain, savings.sum(axis=-1), probabilities)
-        mass = motion.long_run(start.mass, self._precision)
-        hours = (household.best_hours(observations, savings) * probabilities).sum(axis=1)
-        self.calls += 1
-        outcome = self._outcome(household, mass, replace(start, mass=mass).effective(hours))
-        self._recent = [*self._recent[-1:], outcome]
-        return outcome
-
-    def _guess(self, economy: Economy) -> tuple[EulerQ | None, Distribution]:
-        """The latest solution or, within a step of it, the line through the latest two."""
-        grid, chain = self.grid, economy.income.chain
-        if not self._recent:
-            return None, Distribution.uniform(grid, chain, grid[len(grid) // 2])
-        earlier, latest = self._recent[0], self._recent[-1]
-        q: EulerQ = latest.policy
-        start = replace(latest.distribution.on(grid), labor=chain.levels)
-        last, step = latest.economy.x - earlier.economy.x, economy.x - latest.economy.x
-        if self.calls > 1 and abs(step @ last) < last @ last:
-            ahead = step @ last / (last @ last)
-            content = q.content * (q.content / earlier.policy.content) ** ahead
-            mass = np.maximum(start.mass + ahead * (start.mass - earlier.distribution.mass), 0.0)
-            return EulerQ(q.task, q.utility, q.transition, grid, content), replace(start, mass=mass)
-        return q, start
-
-    def _without_risk(self) -> Equilibrium | None:
-        """The interest rate then offsets discounting, and households keep whatever wealth they have."""
-        economy = self.economy
-        if economy.temperature > 0 or any(economy.budget.cost) or not economy.income.chain.riskless:
-            return None
-        if (cliff := cliff_of(economy)) is None:
-            return None
-        outcome = self._balanced(economy.at(cliff), self._at_rest, felt=True)
-        return replace(outcome, determinate=False) if outcome.capital <= self.grid[-1] else None
-
-    def _at_rest(self, economy: Economy) -> Equilibrium:
-        """Households who hold the capital in proportion to their labour or, under a low cap, equally."""
-        chain, capital = economy.income.chain, float(economy.demand.sum())
-        wealth = capital * chain.levels / chain.mean
-        if wealth[chain.shares > 0].max() > self.grid[-1]:
-            wealth[:] = capital
-        mass = np.array(
-            [spread_on(self.grid, *pair) for pair in np.column_stack([wealth, chain.shares])[..., None]]
-        )
-        household, population = Household(economy, self.grid), Distribution(self.grid, chain.levels, mass)
-        observations = population.observations(economy.budget)
-        hours = household.best_hours(observations, household.best_savings(observations)[:, None])[:, 0]
-        return self._outcome(household, mass, population.effective(hours))
-
-    def _outcome(self, household: Household, mass: Array, effective_hours: float) -> Equilibrium:
-        economy = household.economy = household.economy.working(effective_hours)
-        distribution = Distribution(self.grid, economy.income.chain.levels, mass)
-        supply = distribution.wealth @ best_portfolio(economy.budget, self.grid)
-        return Equilibrium(economy, supply, distribution, household, self.calls, regularizer=self.regularizer)
+def supply_of(economy: Economy) -> type[Supply]:
+    return CycleSupply if economy.FLUCTUATES else Supply
 
 
 def clear_market(economy: Economy, regularizer: str, points: int | None = None) -> Equilibrium:
@@ -163,23 +31,28 @@ def clear_market(economy: Economy, regularizer: str, points: int | None = None) 
             f"with several assets the exact solver needs temperature 0, got {economy.temperature}"
         )
     size = grid_size(economy, points)
-    search = search_for(economy)
+    supply = supply_of(economy)
+    search = supply.search(economy)
     # Coarse grids find the neighbourhood and the slope, so that the fine one needs few evaluations.
     grid = economy.at(search.point).task.grid(min(size, COARSE_POINTS))
-    rough = result = Supply(economy, grid, regularizer, tolerance=1000 * TOLERANCE).clear(search)
+    rough = result = supply(economy, grid, regularizer, tolerance=1e-3).clear(search)
     if size > 4 * COARSE_POINTS:
         grid = rough.economy.task.grid(math.isqrt(size * COARSE_POINTS))
-        result = Supply(economy, grid, regularizer, rough, 100 * TOLERANCE).clear(search)
+        result = supply(economy, grid, regularizer, rough, 1e-4).clear(search)
     while True:
         search.jump(economy, _extrapolated(rough, result, size))
         rough, result = (
             result,
-            Supply(economy, result.economy.task.grid(size), regularizer, result).clear(search),
+            supply(economy, result.economy.task.grid(size), regularizer, result, supply.TOLERANCE).clear(
+                search
+            ),
         )
         if points is not None:
             return result
-        error = abs(result.interest_rate - rough.interest_rate) / ((size / len(rough.policy.grid)) ** 2 - 1)
-        if error < GRID_ERROR:
+        error = abs(result.interest_rate - rough.interest_rate) / (
+            (size / len(rough.distribution.assets)) ** 2 - 1
+        )
+        if error < supply.GRID_ERROR:
             return result
         if size >= 8 * grid_size(economy, None):
             message = f"even on {size:,} grid points, the interest rate may be {100 * error:.2g} points off"
@@ -190,7 +63,7 @@ def clear_market(economy: Economy, regularizer: str, points: int | None = None) 
 
 def _extrapolated(rough: Equilibrium, better: Equilibrium, size: int) -> Array:
     """The likely x on a grid of this size, since the error falls with the square of the number of points."""
-    first, second = (len(each.policy.grid) ** -2 for each in (rough, better))
+    first, second = (len(each.distribution.assets) ** -2 for each in (rough, better))
     ahead = (second - size**-2) / (first - second) if first > second else 0.0
     return np.asarray(better.economy.x + ahead * (better.economy.x - rough.economy.x))
 

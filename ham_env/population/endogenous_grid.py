@@ -30,14 +30,22 @@ def backups(
     """Yield `content` after each backup, with the relative error that may remain in it."""
     budget, shift = task.budget, utility.shift
     holdings = best_portfolio(budget, grid)
-    cash = budget.cash(columns(holdings), task.states.levels[:, None])
-    patience = task.discount * budget.marginal_return(holdings)
-    spending = np.empty_like(cash)
+    labor, *rest = task.state_columns()
+    cash = budget.cash(columns(holdings), labor, *rest)
+    gross = np.atleast_2d(
+        budget.marginal_return(holdings, *rest)
+    )  # it varies by state or by node, not by both
+    by_state, by_node = task.discount * transition * gross[:, 0], gross[0] / gross[0, 0]
+    spending, signed = np.empty_like(cash), transition.min() < 0
     content = 0.1 * (cash - grid[0]) + max(shift, 1e-9 * task.unit) if guess is None else guess
     points, changes = np.empty((2, MEMORY, *cash.shape))
     for iteration in itertools.count():
         spend(cash, grid, content, shift, spending)
-        updated = utility.spending_at(patience * (transition @ utility.marginal(spending))) + shift
+        marginal = utility.marginal(spending)
+        expected = by_state @ marginal
+        if signed:  # a polynomial in capital can dip below 0 where marginal utility is wild, as at the cap
+            expected = np.maximum(expected, 0.05 * np.abs(by_state) @ marginal)
+        updated = utility.spending_at(by_node * expected) + shift
         largest = _record(updated, content, points[iteration % MEMORY], changes[iteration % MEMORY])
         # The error that remains is at most the last step over 1 - discount, not the last step.
         yield updated, (0.0 if largest < 1e-13 else largest - 1e-13) / (1 - task.discount)

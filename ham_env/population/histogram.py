@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,36 +10,40 @@ from ham_env.checks import Array
 from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain
 from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.states import Levels, spread_on
+from ham_env.economy.states import Levels, States, spread_on
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """`mass[i, j]` is the share of households in state i, with `labor[i]` and total `assets[j]`."""
+    """`mass[i, j]` is the share of households in state i, with `labor[i]` and total `assets[j]`.
+
+    `shown` says how the states are observed, where that is more than their labour.
+    """
 
     assets: Array
     labor: Array
     mass: Array
+    shown: States | None = field(default=None, repr=False)
 
     @classmethod
     def uniform(cls, grid: Array, chain: Chain, top: float) -> Distribution:
         """Assets uniform from the bottom of the grid to `top`, and labour at its long-run shares."""
         edges = np.append(grid[grid < top], top)
         weights = spread_on(grid, (edges[1:] + edges[:-1]) / 2, np.diff(edges) / (top - grid[0]))
-        return cls(grid, chain.levels, np.outer(chain.shares, weights))
+        return cls(grid, chain.levels, np.outer(chain.shares, weights), chain.states)
 
     def on(self, grid: Array) -> Distribution:
         """The same population on another grid."""
         if grid is self.assets:
             return self
         below = [np.interp(grid, self.assets, np.cumsum(row)) for row in self.mass]
-        return Distribution(grid, self.labor, np.diff(below, axis=1, prepend=0.0))
+        return replace(self, assets=grid, mass=np.diff(below, axis=1, prepend=0.0))
 
     @property
     def states(self) -> Array:
         """`[assets, labor]` at each node, in the order of `mass.ravel()`, and the state if it is shared."""
         state = np.repeat(np.arange(len(self.labor)), len(self.assets))
-        entries = Levels(tuple(self.labor.tolist())).show(state)
+        entries = (self.shown or Levels(tuple(self.labor.tolist()))).show(state)
         return np.column_stack([np.tile(self.assets, len(self.labor)), *entries])
 
     def observations(self, budget: Budget) -> Array:

@@ -26,15 +26,7 @@ class Motion:
 
     def __init__(self, grid: Array, chain: Chain, savings: Array, probabilities: Array | None = None) -> None:
         self.chain, self.shape = chain, (len(chain.levels), len(grid))
-        self._rows = (
-            np.empty(len(savings) + 1, np.uint32),
-            np.empty(savings.size, np.uint32),
-            np.empty((savings.size, 2)),
-        )
-        probabilities = (
-            np.ones(savings.shape) if probabilities is None else np.ascontiguousarray(probabilities)
-        )
-        _lotteries(grid, np.ascontiguousarray(savings), probabilities, self._rows)
+        self._rows = lotteries(grid, savings, probabilities)
 
     def forward(self, mass: Array) -> Array:
         saved = np.empty(self.shape)
@@ -112,6 +104,17 @@ class Motion:
         for _ in range(times):
             solution = factors.solve(solution)
         return np.asarray(solution.reshape(nodes, levels).T)
+
+
+def lotteries(grid: Array, savings: Array, probabilities: Array | None) -> Rows:
+    rows = (
+        np.empty(len(savings) + 1, np.uint32),
+        np.empty(savings.size, np.uint32),
+        np.empty((savings.size, 2)),
+    )
+    probabilities = np.ones(savings.shape) if probabilities is None else np.ascontiguousarray(probabilities)
+    _lotteries(grid, np.ascontiguousarray(savings), probabilities, rows)
+    return rows
 
 
 @kernel

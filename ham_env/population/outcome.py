@@ -9,8 +9,9 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
-from ham_env.economy.market import Firm
+from ham_env.economy.market import Bonds, Firm
 from ham_env.population.histogram import Distribution
+from ham_env.population.history import History
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +22,8 @@ class Outcome:
     capital. `z` has every price. `determinate` is False where supply jumps at these prices, so that many
     wealth distributions would clear the market. `alternatives` are other economies that could have given a
     learner's data.
+
+    With aggregate shocks, `supply` is the law that fits the `history`, and prices are means over that.
     """
 
     economy: Economy
@@ -28,6 +31,7 @@ class Outcome:
     distribution: Distribution
     regularizer: str = field(default="entropy", kw_only=True)
     determinate: bool = field(default=True, kw_only=True)
+    history: History | None = field(default=None, kw_only=True)
     alternatives: Sequence[Economy] = field(default=(), kw_only=True)
 
     @property
@@ -41,27 +45,41 @@ class Outcome:
 
     @property
     def wage(self) -> float:
-        return self.z[0]
+        return self._prices["wage"]
 
     @property
     def rent(self) -> float:
-        return self._mean(self.z[1:])
+        return self._prices["rent"]
 
     @property
     def interest_rate(self) -> float:
-        return self.rent - self._mean(self.economy.budget.depreciation)
-
-    def _mean(self, each: tuple[float, ...]) -> float:
-        return float(np.average(each, weights=self.model.demand)) if len(each) > 1 else each[0]
+        return self._prices["interest_rate"]
 
     @property
     def capital(self) -> float:
         """The capital that the firm hires at these prices. Bonds add up to 0."""
-        return float(self.model.demand.sum())
+        return self._prices["capital"]
 
     @property
     def labor(self) -> float:
-        return self.model.labor
+        return self._prices["labor"]
+
+    @property
+    def _prices(self) -> dict[str, float]:
+        if self.history:
+            return self.history.prices
+        model = self.model
+        rent, wear = (
+            float(np.average(each, weights=model.demand)) if len(each) > 1 else each[0]
+            for each in (self.z[1:], model.budget.depreciation)
+        )
+        return {
+            "wage": self.z[0],
+            "rent": rent,
+            "interest_rate": rent - wear,
+            "capital": float(model.demand.sum()),
+            "labor": model.labor,
+        }
 
     @property
     def gaps(self) -> Array:
@@ -71,6 +89,11 @@ class Outcome:
     def residual(self) -> float:
         """The gap in the market that is furthest from clearing."""
         return float(self.gaps[np.abs(self.gaps).argmax()])
+
+    @property
+    def residuals(self) -> dict[str, float]:
+        """The same, by name. Over a cycle markets always clear, and it is the law that can miss."""
+        return {"law_residual" if self.history else "market_clearing_residual": self.residual}
 
     @property
     def share_at_cap(self) -> float:
@@ -94,8 +117,12 @@ class Outcome:
     @property
     def prices(self) -> dict[str, float]:
         """With the quantities that go with them. Those of a firm are left out where there is none."""
-        names = ("wage", "rent", "interest_rate", "capital", "labor")
-        return {name: getattr(self, name) for name in (names if self.firm else ("interest_rate", "labor"))}
+        bonds = isinstance(self.economy.market, Bonds)
+        return {
+            name: value
+            for name, value in self._prices.items()
+            if not bonds or name in ("interest_rate", "labor")
+        }
 
     @property
     def firm(self) -> Firm | None:

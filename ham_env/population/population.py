@@ -1,7 +1,11 @@
-"""The paper's Ψ: what a population does under a policy. One asset uses a histogram, several a simulation."""
+"""The paper's Ψ: what a population does under a policy.
+
+One asset uses a histogram, and several a simulation.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +14,14 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.budget import Choice
 from ham_env.economy.chain import Chain
+from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Firm
-from ham_env.economy.policies import Policy, RandomPolicy, choices
+from ham_env.economy.policies import Policy, choices, household_types
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.economy.states import spread_on
 from ham_env.population.histogram import Distribution, grid_points
+from ham_env.population.history import BURN_IN, live_through, random_times, typical_times
 from ham_env.population.motion import Motion
 from ham_env.population.simulation import Households
 
@@ -29,6 +35,8 @@ class GridPopulation:
     @property
     def capital(self) -> Array:
         return np.array([self.distribution.wealth @ self.distribution.assets])
+
+    supply = capital
 
     def choices(self, economy: Economy, policy: Policy) -> tuple[Choice, Array, Motion]:
         """What the policy may choose at each node, with what probabilities, and where that leads."""
@@ -84,11 +92,45 @@ class SimulatedPopulation:
     def _record(self, economy: Economy, states: Array) -> None:
         chain, grid = economy.income.chain, economy.task.grid(400)
         holdings, entries = np.hsplit(states, [economy.budget.assets])
-        self.capital: Array = holdings.mean(axis=0)
+        self.capital = self.supply = holdings.mean(axis=0)
         total, sides = holdings.sum(axis=1), economy.task.states.lean(entries)
         shares = (sum((state == i) * weight for state, weight in sides) for i in range(len(chain.levels)))
         mass = [spread_on(grid, total, np.asarray(share) / len(total)) for share in shares]
         self.distribution = Distribution(grid, chain.levels, np.array(mass))
+
+
+class CyclePopulation:
+    """A histogram that lives through bad and good times.
+
+    What it supplies is the law that fits its capital.
+    """
+
+    def __init__(self, economy: CycleEconomy, top: float | None, seed: int) -> None:
+        chain, middle = economy.income.coarse, math.exp(economy.income.states.span[0])
+        self.distribution = Distribution.uniform(
+            economy.task.grid(400),
+            chain,
+            top or min(2 * middle - economy.budget.min_assets, economy.budget.max_assets),
+        )
+        self.capital = np.array([self.distribution.wealth @ self.distribution.assets])
+        self.labor, self.supply = float(np.mean(economy.budget.hired)), np.array(economy.z)
+        self._rng = np.random.default_rng(seed)
+
+    def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
+        """Through so many new shocks.
+
+        One period could show no law, so 1 and None stand for the solvers' history.
+        """
+        assert isinstance(economy, CycleEconomy)
+        if periods in (None, 1):
+            times = typical_times(economy)
+        else:
+            times = random_times(
+                economy, BURN_IN + checks.integer("periods, to fit a law,", periods, 100, 100_000), self._rng
+            )
+        history = live_through(economy, policy, self.distribution, times)
+        self.distribution, self.supply = history.distribution, history.law
+        self.capital, self.labor = np.array([history.prices["capital"]]), history.prices["labor"]
 
 
 def started_at(economy: Economy, capital: float) -> tuple[Array, float]:
@@ -103,20 +145,21 @@ def started_at(economy: Economy, capital: float) -> tuple[Array, float]:
 
 def make_population(
     economy: Economy, top: float | None = None, seed: int = 0
-) -> GridPopulation | SimulatedPopulation:
+) -> GridPopulation | SimulatedPopulation | CyclePopulation:
     """Households whose total assets are uniform up to `top`: by default, the reset distribution."""
+    if isinstance(economy, CycleEconomy):
+        return CyclePopulation(economy, top, seed)
     top = economy.budget.max_assets if top is None else top
     if economy.budget.assets == 1:
         return GridPopulation(economy, top, min(grid_points(len(economy.income.chain.levels)), 800))
     return SimulatedPopulation(economy, top, seed)
 
 
-def household_types(policy: Policy) -> list[tuple[float, Policy]]:
-    return [*policy.types()] if isinstance(policy, RandomPolicy) else [(1.0, policy)]
-
-
 def long_run_of(q: QFunction, chain: Chain) -> Distribution:
-    """Roughly, the stationary population that acts on Q: greedily, if there are several assets."""
+    """Roughly, the stationary population that acts on Q: greedily, if there are several assets.
+
+    Over a cycle, capital is held at its middle.
+    """
     task, grid = q.task, q.task.grid(150)
     start = Distribution.uniform(grid, chain, grid[len(grid) // 2])
     policy = RegularizedPolicy(q, task.temperature if task.budget.assets == 1 else 0.0)

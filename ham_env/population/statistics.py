@@ -13,12 +13,13 @@ from ham_env.economy.policies import Policy, act, choices
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.task import Task
 from ham_env.population.histogram import Distribution, share_below
+from ham_env.population.history import History, den_haan
 from ham_env.population.outcome import Outcome
 
 
 def statistics(outcome: Outcome, policy: Policy, regularizer: str = "entropy") -> dict[str, float]:
     errors = EulerTest.of(outcome.model.task, outcome.distribution, policy).summary(outcome.model)
-    return describe(outcome, policy, regularizer) | {"market_clearing_residual": outcome.residual} | errors
+    return describe(outcome, policy, regularizer) | outcome.residuals | errors
 
 
 def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, float]:
@@ -28,7 +29,9 @@ def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, fl
         policy = policy.regularized_policy(regularizer=regularizer)
     mpc, hours = _habits(economy, distribution, policy)
     figures = {"transfer": economy.budget.transfer, "hours": hours}
-    if outcome.firm:
+    if outcome.history:
+        figures = cycle(outcome.history, policy) | inequality(distribution)
+    elif outcome.firm:
         output = outcome.firm.produce(economy.demand, outcome.labor)
         figures |= {"output": output, "capital_to_output": outcome.capital / output}
         figures |= {"saving_rate": float(economy.demand @ economy.budget.depreciation / output)}
@@ -43,6 +46,16 @@ def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, fl
         "share_at_cap": outcome.share_at_cap,
         "mean_mpc": mpc,
     }
+
+
+def cycle(history: History, policy: Policy) -> dict[str, float]:
+    test = den_haan(history, policy)
+    errors = np.abs(np.log(test.forecast / test.capital))
+    return (
+        history.fit()
+        | {"den_haan_max": float(errors.max()), "den_haan_mean": float(errors.mean())}
+        | history.moments()
+    )
 
 
 def inequality(distribution: Distribution) -> dict[str, float]:
@@ -70,7 +83,7 @@ def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
 
 def savings_rule(task: Task, policy: Policy, total: Array, state: Array) -> Choice:
     """The greedy choices for these total assets, held in the best portfolio, and these states."""
-    return _choose(task, policy, task.observe(best_portfolio(task.budget, total), state))
+    return _choose(task, policy, task.observe_coarse(best_portfolio(task.budget, total), state))
 
 
 def _choose(task: Task, policy: Policy, observations: Array) -> Choice:
@@ -82,11 +95,11 @@ def _habits(economy: Economy, distribution: Distribution, policy: Policy) -> tup
     task, budget = economy.task, economy.budget
     state, node = np.nonzero(distribution.mass > 1e-8)
     weights = distribution.mass[state, node] / distribution.mass[state, node].sum()
-    windfall = min(0.01 * economy.z[0] * economy.labor, np.ptp(distribution.assets))
+    windfall = min(0.01 * budget.wage * economy.labor, np.ptp(distribution.assets))
     poorer = np.minimum(distribution.assets[node], budget.max_assets - windfall)
     cash, spent, hours = [], [], []
     for total in (poorer, poorer + windfall):
-        observations = task.observe(best_portfolio(budget, total), state)
+        observations = task.observe_coarse(best_portfolio(budget, total), state)
         choice, probabilities = choices(policy, task, observations)
         cash.append(budget.cash_of(observations))
         spent.append((choice.spending * probabilities).sum(axis=1))
@@ -113,7 +126,7 @@ class EulerTest:
 
     @classmethod
     def of(cls, task: Task, distribution: Distribution, policy: Policy) -> EulerTest:
-        grid, size, states = distribution.assets, cls.HOUSEHOLDS, np.arange(len(distribution.labor))
+        grid, size, states = distribution.assets, cls.HOUSEHOLDS, np.arange(len(task.states.levels))
         picked = np.searchsorted(np.cumsum(distribution.mass), (np.arange(size) + 0.5) / size)
         state, node = np.divmod(picked, len(grid))
         node = np.minimum(node, len(grid) - 2)
@@ -130,8 +143,16 @@ class EulerTest:
     def summary(self, economy: Economy) -> dict[str, float]:
         """The errors under this economy's utility and chain, as shares of consumption."""
         budget, utility = self.task.budget, economy.utility
-        expected = (economy.income.chain.transition[self.state] * utility.marginal(self.tomorrow)).sum(axis=1)
-        wanted = utility.spending_at(self.task.discount * budget.marginal_return(self.savings) * expected)
+        entries = self.task.entries(self.task.observe_coarse(self.savings, self.state))
+        moves = sum(
+            weight[:, None] * economy.income.chain.transition[state]
+            for state, weight in self.task.states.lean(entries)
+        )
+        gross = budget.marginal_return(
+            self.savings[:, None], *(each.T for each in self.task.state_columns()[1:])
+        )
+        expected = (moves * gross * utility.marginal(self.tomorrow)).sum(axis=1)
+        wanted = utility.spending_at(self.task.discount * np.maximum(expected, 1e-300))
         cash = self.spending + self.savings.sum(axis=1)
         # Corners are no error.
         wanted = np.clip(wanted, cash - budget.ceiling(cash), cash - budget.min_assets)

@@ -76,7 +76,7 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
         `periods=None` moves it to its stationary distribution. A policy that has a regularized form,
         as CFQI and the exact solution do, acts through that. It acts from outside the wrappers that this
-        one wraps.
+        one wraps. With aggregate shocks it lives through a history of them, and these are its means.
         """
         periods = None if periods is None else checks.integer("periods", periods, 1, 100_000)
         view = view_of(self.env)
@@ -89,9 +89,8 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
     def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
         """z ← Φ(Ψ(z, policy)). Returns the new `z`."""
-        capital, labor = self.aggregate(policy, periods)
-        economy = self.economy
-        z = economy.market.answer(economy.z, capital, labor, -economy.budget.min_assets)
+        labor, economy = self.aggregate(policy, periods)[1], self.economy
+        z = economy.answer(self._population.supply, labor)
         self.unwrapped.economy = economy.working(labor / economy.income.chain.mean)  # type: ignore[attr-defined]
         self.z = z
         return self.z

@@ -14,11 +14,11 @@ from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.task import Task
 from ham_env.jit import kernel
 from ham_env.population.best_response import EulerQ
-from ham_env.population.clearing import Equilibrium
 from ham_env.population.endogenous_grid import spend
 from ham_env.population.histogram import Distribution
 from ham_env.population.motion import Motion
 from ham_env.population.outlay import WithLeisure, outlay_utility
+from ham_env.population.supply import Equilibrium
 
 
 class Setting:

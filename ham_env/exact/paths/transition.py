@@ -21,9 +21,10 @@ from ham_env.exact.paths.period import Rest
 from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.series import series
 from ham_env.exact.paths.welfare import Welfare
-from ham_env.population.clearing import COARSE_POINTS, Equilibrium, Supply, clear_market
+from ham_env.population.clearing import clear_market
 from ham_env.population.outcome import Outcome
 from ham_env.population.price_search import search_for
+from ham_env.population.supply import COARSE_POINTS, Equilibrium, Supply
 
 TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
 ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
@@ -111,6 +112,8 @@ def solve_transition(
     Raises `ConvergenceError` if no prices clear the markets, or if the path does not arrive.
     """
     economy = start.model if isinstance(start, Outcome) else unwrapped_economy(start, "solve_transition")
+    if economy.FLUCTUATES:
+        raise ValueError(f"{economy.id} has aggregate shocks, so households cannot foresee a path")
     if isinstance(start, Outcome):
         regularizer = start.regularizer
         for name in (

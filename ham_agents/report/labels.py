@@ -1,0 +1,81 @@
+"""How tables name an economy and its statistics."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ham_agents.report.text import percent
+from ham_env import checks
+from ham_env.economy.economy import Economy
+
+_SERIES = ("consumption", "investment", "capital")
+# Each statistic's title and format, in the order of the table.
+ROWS = {
+    "intercept_bad": ("Law in bad times: intercept", "{:.6f}"),
+    "slope_bad": ("  slope", "{:.6f}"),
+    "r_squared_bad": ("  R²", "{:.7f}"),
+    "intercept_good": ("Law in good times: intercept", "{:.6f}"),
+    "slope_good": ("  slope", "{:.6f}"),
+    "r_squared_good": ("  R²", "{:.7f}"),
+    "den_haan_mean": ("Den Haan's error, mean", None),
+    "den_haan_max": ("Den Haan's error, largest", None),
+    "wage": ("Wage", "{:.5f}"),
+    "rent": ("Rent", "{:.3%}"),
+    "interest_rate": ("Interest rate", "{:.3%}"),
+    "bond_price": ("Bond price", "{:.5f}"),
+    "capital": ("Capital", "{:.4f}"),
+    "labor": ("Labour", "{:.4f}"),
+    "hours": ("Hours", "{:.4f}"),
+    "output": ("Output", "{:.4f}"),
+    "capital_to_output": ("Capital over output", "{:.4f}"),
+    "transfer": ("Transfer", "{:.4f}"),
+    "share_in_debt": ("In debt", "{:.2%}"),
+    "saving_rate": ("Saving rate", "{:.2%}"),
+    **{f"{name}_sd": (f"Standard deviation of {name}", "{:.2%}") for name in ("output", *_SERIES)},
+    **{f"{name}_output_correlation": (f"Correlation of {name} with output", "{:.3f}") for name in _SERIES},
+    "output_autocorrelation": ("Autocorrelation of output", "{:.3f}"),
+    "wealth_gini": ("Wealth Gini", "{:.3f}"),
+    "top_1_share": ("Top 1% share", "{:.2%}"),
+    "top_10_share": ("Top 10% share", "{:.2%}"),
+    "bottom_50_share": ("Bottom 50% share", "{:.2%}"),
+    "share_at_borrowing_limit": ("At the borrowing limit", "{:.2%}"),
+    "share_at_cap": ("At the asset cap", "{:.2%}"),
+    "mean_mpc": ("Mean MPC", "{:.2%}"),
+    "market_clearing_residual": ("Market-clearing residual", None),
+    "law_residual": ("The law's residual", None),
+    "euler_error_mean": ("Euler error, mean", None),
+    "euler_error_max": ("Euler error, largest", None),
+}
+
+
+def heading(economy: Economy, regularizer: str) -> str:
+    """Which economy was solved, so that no default decides the answer unseen."""
+    noise = f" ({regularizer})" if economy.temperature else ""
+    others = [
+        f"{name}={_brief(value)}"
+        for name, value in economy.arguments.items()
+        if name not in ("z", "effective_hours", "temperature") and (value or name in economy.given)
+    ]
+    details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
+    return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list) and np.size(value) > 6:  # an estimated chain would fill the screen
+        return f"[{'x'.join(map(str, np.shape(value)))}]"
+    return f"{value:g}" if isinstance(value, int | float) else checks.shown(value)
+
+
+def formatter(form: str | None) -> Callable[[float], str]:
+    def show(value: float) -> str:
+        if form is None or not np.isfinite(value):
+            return percent(value, 2)
+        return (
+            f"{value:.5g}" if form.endswith(("4f}", "5f}")) and 0 < abs(value) < 0.05 else form.format(value)
+        )
+
+    return show

@@ -1,0 +1,62 @@
+"""The budget set over the cycle, whose prices depend on what the household observes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.budget import Budget, Columns
+from ham_env.economy.cycle.states import resting_points, times_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class CycleBudget(Budget):
+    """Pairs are for bad and good times. `incomes` are in wages and after tax, for each of the four states.
+
+    Where no productivity and capital are given, they are those of bad times, at the law's middle.
+    """
+
+    capital_share: float
+    productivity: tuple[float, ...]
+    hired: tuple[float, ...]
+    incomes: tuple[float, ...]
+
+    @cached_property
+    def wage(self) -> float:
+        return float(self.prices(0, self._middle)[0] * self.hired[0])
+
+    @cached_property
+    def returns(self) -> tuple[float, ...]:
+        return (1 + (1 - self.capital_tax) * float(np.mean(self.prices(np.arange(2), self._middle)[1])),)
+
+    def output(self, times: Any, capital: Any) -> Any:
+        hired = np.take(self.hired, times)
+        return np.take(self.productivity, times) * hired * (capital / hired) ** self.capital_share
+
+    def prices(self, times: Any, capital: Any) -> tuple[Any, Any]:
+        """The wage and the interest rate, before tax."""
+        output = self.output(times, capital)
+        wage = (1 - self.capital_share) * output / np.take(self.hired, times)
+        return wage, self.capital_share * output / capital - self.depreciation[0]
+
+    def cash(self, holdings: Columns, labor: Any, *aggregates: Any) -> Any:
+        times, capital = self._read(aggregates)
+        wage, rate = self.prices(times, capital)
+        earnings = wage * np.take(self.incomes, 2 * times + (labor > 0.5))
+        return (
+            earnings + self.capital_tax * rate * capital + (1 + (1 - self.capital_tax) * rate) * holdings[0]
+        )
+
+    def marginal_return(self, holdings: Array, *aggregates: Any) -> Array:
+        return np.asarray(1 + (1 - self.capital_tax) * self.prices(*self._read(aggregates))[1])
+
+    def _read(self, aggregates: tuple[Any, ...]) -> tuple[Any, Any]:
+        return (times_of(self.productivity, aggregates), aggregates[1]) if aggregates else (0, self._middle)
+
+    @cached_property
+    def _middle(self) -> float:
+        return float(np.exp(resting_points(self.z).mean()))

@@ -1,0 +1,137 @@
+"""The parts that an economy with aggregate shocks has of its own."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.economy.budget_sets import OneAsset
+from ham_env.economy.cycle.states import resting_points
+from ham_env.economy.government import Government
+from ham_env.economy.market import CobbDouglas, Market
+from ham_env.economy.parts import POSITIVE, Number, Numbers, parameter
+from ham_env.economy.shocks import Shocks
+
+_TIMES = ("bad", "good")
+_CHANCE, _RATE = Number(0, 0.999), Number(0, 1, "[)")
+
+
+@dataclass(frozen=True)
+class ScaledAsset(OneAsset):
+    max_assets: float | None = parameter(  # type: ignore[assignment]
+        None,
+        "The cap on a household's assets. By default, 15 times the capital without risk",
+        Number(0, 1e15, "(]"),
+        money=True,
+    )
+
+
+@dataclass(frozen=True)
+class Spells(Shocks):
+    """How long bad times, good times and unemployment last."""
+
+    persistence_bad: float = parameter(0.875, "The chance that bad times go on", _CHANCE)
+    persistence_good: float = parameter(0.875, "The chance that good times go on", _CHANCE)
+    stay_unemployed: tuple[tuple[float, ...], ...] = parameter(
+        ((0.6, 0.25), (0.75, 1 / 3)),
+        "The chance of staying jobless, by today's times (row) and tomorrow's. Job losses make up the rest",
+        Numbers(2),
+    )
+
+    def transition(self, unemployment: Array) -> Array:
+        """Between the four states, with the job losses that keep unemployment at its rates."""
+        stay = np.array(self.stay_unemployed)
+        if stay.shape != (2, 2) or stay.min() < 0 or stay.max() > 1:
+            raise ValueError(f"stay_unemployed must be 2 by 2 chances, got {checks.shown(stay)}")
+        lose = (unemployment - unemployment[:, None] * stay) / (1 - unemployment[:, None])
+        for today, tomorrow in np.argwhere((lose < -1e-12) | (lose > 1)):
+            raise ValueError(
+                f"stay_unemployed={stay[today, tomorrow]:g} from {_TIMES[today]} to {_TIMES[tomorrow]} times "
+                f"cannot take unemployment from {unemployment[today]:g} to {unemployment[tomorrow]:g}: the "
+                f"chance of losing a job would be {lose[today, tomorrow]:.3g}"
+            )
+        times = np.array(
+            [
+                [self.persistence_bad, 1 - self.persistence_bad],
+                [1 - self.persistence_good, self.persistence_good],
+            ]
+        )
+        jobless = np.stack(
+            [stay, np.maximum(lose, 0.0)], axis=1
+        )  # by today's times and job, and tomorrow's times
+        return np.asarray((times[:, None, :, None] * np.stack([jobless, 1 - jobless], axis=-1)).reshape(4, 4))
+
+
+@dataclass(frozen=True)
+class Insurance(Government):
+    """It also pays the unemployed a benefit, from a tax on the employed that balances in every period."""
+
+    benefit: float = parameter(0.15, "The unemployment benefit, over the wage", Number(0))
+
+    def incomes(self, unemployment: Array, endowment: float) -> Array:
+        """In wages, after taxes and the transfer from earnings, in each of the four states."""
+        employed = endowment - self.benefit * unemployment / (1 - unemployment)
+        if employed.min() <= 0:
+            most = endowment * (1 / unemployment.max() - 1)
+            raise ValueError(
+                f"benefit must be below {most:.4g}, which takes all earnings, got {self.benefit:g}"
+            )
+        before = np.column_stack([np.full(2, self.benefit), employed])
+        return np.asarray(
+            ((1 - self.labor_tax) * before + self.labor_tax * endowment * (1 - unemployment[:, None])).ravel()
+        )
+
+
+@dataclass(frozen=True)
+class CyclicalFirm(Market):
+    """A Cobb-Douglas firm whose productivity and jobs depend on the times.
+
+    Its point x holds the two laws' resting points, and then the log of 1 less each slope. So every x is a
+    stable law.
+    """
+
+    capital_share: float = parameter(
+        0.36, CobbDouglas.parameters()["capital_share"].meaning, Number(0, 1, "()")
+    )
+    productivity: float = parameter(1.0, "It multiplies output, in all times", POSITIVE, optional=True)
+    productivity_bad: float = parameter(0.99, "Productivity in bad times", POSITIVE)
+    productivity_good: float = parameter(1.01, "Productivity in good times", POSITIVE)
+    unemployment_bad: float = parameter(0.1, "The share without a job in bad times", _RATE)
+    unemployment_good: float = parameter(0.04, "The share without a job in good times", _RATE)
+    time_endowment: float = parameter(1 / 0.9, "The labour that a job takes", POSITIVE)
+
+    SETS_SHOCKS = ("unemployment_bad", "unemployment_good")
+
+    @property
+    def productivities(self) -> tuple[float, ...]:
+        return self.productivity * self.productivity_bad, self.productivity * self.productivity_good
+
+    @property
+    def unemployment(self) -> Array:
+        return np.array([self.unemployment_bad, self.unemployment_good])
+
+    @property
+    def hired(self) -> Array:
+        return np.asarray(self.time_endowment * (1 - self.unemployment))
+
+    @property
+    def average(self) -> CobbDouglas:
+        return CobbDouglas(self.capital_share, productivity=float(np.mean(self.productivities)))
+
+    def prices_at(self, x: Array) -> tuple[float, ...]:
+        pull = np.exp(x[2:])
+        return tuple(np.column_stack([pull * x[:2], 1 - pull]).ravel().tolist())
+
+    def point_of(self, z: tuple[float, ...]) -> Array:
+        return np.append(resting_points(z), [math.log(1 - slope) for slope in z[1::2]])
+
+    def check_prices(self, z: tuple[float, ...], assets: int) -> None:
+        if len(z) != 4 or not all(-1 < slope < 1 for slope in z[1::2]):
+            raise ValueError(
+                "z must be an intercept and a slope for bad times, and the same for good times, with slopes "
+                f"between -1 and 1, got {list(z)}"
+            )

@@ -1,0 +1,164 @@
+"""A household's circumstances over the cycle: its job, the times, and aggregate capital."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.chain import Chain, Draws
+from ham_env.economy.states import repeats
+
+JOBS = np.array([0.0, 1.0, 0.0, 1.0])  # labour in the four states: bad times, and then good
+
+
+def times_of(productivity: Sequence[float], entries: Sequence[Any]) -> Any:
+    """0 in bad times and 1 in good, from the entries that follow labour."""
+    if len(entries) > 2:
+        return (entries[2] > 0.5) * 1
+    return (abs(entries[0] - productivity[1]) < abs(entries[0] - productivity[0])) * 1
+
+
+def resting_points(law: Sequence[float]) -> Array:
+    """The log capital at which each of the two laws would come to rest. Capital stays between them."""
+    return np.asarray(np.divide(law[::2], np.subtract(1, law[1::2])))
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """Entries are `[labor, productivity, capital]`, and the times' index if productivity does not tell.
+
+    Solvers follow log capital on Chebyshev nodes, and read a polynomial between them. Lotteries between nodes
+    would add a risk many times the true one, since capital moves so little in a period.
+    """
+
+    productivity: tuple[float, ...]
+    law: tuple[float, ...]
+    nodes: int = 6
+
+    pieces, inputs = 4, 0  # Q is not concave in capital, so concave heads do not read it
+
+    @cached_property
+    def width(self) -> int:
+        return 4 if repeats(np.array(self.productivity)) else 3
+
+    @cached_property
+    def levels(self) -> Array:
+        return np.repeat(JOBS, self.nodes)
+
+    @property
+    def coarse(self) -> Cycle:
+        return replace(self, nodes=1)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The middle of log capital, and how far from it the solvers follow it."""
+        rest = resting_points(self.law)
+        return float(rest.mean()), max(0.12, 0.7 * float(np.ptp(rest)))
+
+    def show(self, index: Any) -> list[Any]:
+        return self.entries(index // self.nodes, self._logs.take(index % self.nodes))
+
+    def entries(self, piece: Any, log_capital: Any) -> list[Any]:
+        times = piece // 2
+        return [piece % 2 * 1.0, np.take(self.productivity, times), np.exp(log_capital), times * 1.0][
+            : self.width
+        ]
+
+    def piece(self, entries: Array) -> Array:
+        labor, productivity, capital = entries.T[:3]
+        times = times_of(self.productivity, list(entries.T[1:]))
+        faults = {
+            "labor must be 0 or 1": (labor, np.abs(labor - (labor > 0.5)) > 1e-5),
+            f"productivity must be one of {list(self.productivity)}": (
+                productivity,
+                np.abs(productivity / np.take(self.productivity, times) - 1) > 1e-3,
+            ),
+            "capital must be above 0": (capital, capital <= 0),
+        }
+        for rule, (values, strange) in faults.items():
+            if strange.any():
+                raise ValueError(f"{rule}, got {values[strange][0]:g}")
+        return np.asarray(2 * times + (labor > 0.5))
+
+    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+        first = self.piece(entries) * self.nodes
+        return [(first + node, weight) for node, weight in enumerate(self.weights(np.log(entries[:, 2])))]
+
+    def lift(self, transition: Array) -> Array:
+        ahead = [
+            self.weights(self.law[2 * times] + self.law[2 * times + 1] * self._logs).T
+            for times in (0, 0, 1, 1)
+        ]
+        return np.vstack([np.kron(row, moves) for row, moves in zip(transition, ahead, strict=True)])
+
+    def weights(self, log_capital: Array) -> Array:
+        """Each node's weight in the polynomial, a row a node. Beyond the span, they are those of its edge."""
+        middle, reach = self.span
+        where = np.clip((log_capital - middle) / reach, -1.0, 1.0)
+        return np.asarray(self._inverse @ np.polynomial.polynomial.polyvander(where, self.nodes - 1).T)
+
+    @cached_property
+    def _logs(self) -> Array:
+        return np.asarray(self.span[0] + self.span[1] * np.polynomial.chebyshev.chebpts1(self.nodes))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(np.vander(np.polynomial.chebyshev.chebpts1(self.nodes), increasing=True)).T
+
+
+class CycleProcess:
+    """Jobs and the times follow a chain of four states, and capital follows the law.
+
+    A household's state is one complex number, so that it moves as others do: the chain's state, plus i times
+    log capital.
+    """
+
+    def __init__(self, transition: Array, states: Cycle) -> None:
+        self.states, self.coarse = states, Chain(JOBS, transition, nodes=states.coarse)
+        self._rest = resting_points(states.law)
+
+    def show(self, state: Any) -> list[Any]:
+        return self.states.entries(_whole(state.real), state.imag)
+
+    def state(self, entries: Array) -> Array:
+        piece, (middle, reach) = self.states.piece(entries), self.states.span
+        if (outside := np.abs(np.log(entries[:, 2]) - middle) > reach + 1e-6).any():
+            low, high = np.exp([middle - reach, middle + reach])
+            raise ValueError(
+                f"under this law, capital must lie in [{low:.5g}, {high:.5g}], got {entries[outside, 2][0]:g}"
+            )
+        return np.asarray(piece + 1j * np.log(entries[:, 2]))
+
+    def start(self, draws: Draws, size: int) -> Array:
+        """Capital is uniform in logs, between the laws' resting points."""
+        return np.asarray(
+            self.coarse.start(draws, size) + 1j * np.interp(draws.random(size), [0, 1], self._rest)
+        )
+
+    def spread(self, draw: Array) -> Array:
+        piece, rest = np.divmod(4 * draw, 1)
+        return np.asarray(piece + 1j * np.interp(rest, [0, 1], self._rest))
+
+    def step(self, state: Any, draw: Any) -> Any:
+        piece, law = _whole(state.real), self.states.law
+        intercept, slope = (np.take(law[first::2], piece // 2) for first in (0, 1))
+        return self.coarse.step(piece, draw) + 1j * (intercept + slope * state.imag)
+
+    @cached_property
+    def chain(self) -> Chain:
+        """Its rows take expectations, and its `shares` are those of a reset. Some weights are negative."""
+        chain = copy.copy(self.coarse)
+        start = self.states.weights(np.interp((np.arange(200) + 0.5) / 200, [0, 1], self._rest)).mean(axis=1)
+        chain.levels, chain.states = self.states.levels, self.states
+        chain.transition, chain.shares = self.states.lift(chain.transition), np.kron(chain.shares, start)
+        return chain
+
+
+def _whole(number: Any) -> Any:
+    return int(number) if isinstance(number, float) else number.astype(np.intp)
