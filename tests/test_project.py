@@ -109,6 +109,14 @@ def test_the_manuals_code_runs(page, capsys):
     assert capsys.readouterr().out
 
 
+def test_the_manual_lists_the_declared_parameters():
+    from ham_agents.report.parameters import manual_page
+
+    assert (ROOT / "docs" / "parameters.md").read_text() == manual_page(), (
+        "run python -m ham_agents.report.parameters"
+    )
+
+
 def test_the_manuals_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []

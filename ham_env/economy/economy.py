@@ -27,7 +27,12 @@ from ham_env.economy.utility import Utility
 
 HORIZON = 200
 PARTS = ("preferences", "budget_set", "shocks", "government", "market")
-Z = Parameter("The market condition: the wage, and each asset's rent", Numbers(), False, False)
+Z = Parameter(
+    "The market condition: the wage and each asset's rent, or the law of motion of capital",
+    Numbers(),
+    False,
+    False,
+)
 EFFECTIVE_HOURS = Parameter(
     "Where hours are chosen, mean hours weighted by labour. With z, it sets the transfer",
     POSITIVE,

@@ -30,6 +30,8 @@ def cap_note(optimum: Household) -> str | None:
     economy = optimum.economy
     budget, patience = economy.budget, 1 / economy.discount - 1
     rate = budget.returns[0] - 1
+    if economy.FLUCTUATES and rate < 1.05 * patience:  # the two are always close, and the rate crosses over
+        return None
     if rate > patience and not any(budget.cost):
         return (
             f"the interest rate {rate:.3%} is above the rate of time preference {patience:.3%}, so assets "

@@ -21,6 +21,8 @@ CASES = [
     ("AiyagariHours-v0", {"borrowing_limit": 2, "labor_tax": 0.2, "capital_tax": 0.3}),
     ("MultiAsset-v0", {"frisch": 1}),
     ("Huggett-v0", {}),
+    ("KrusellSmith-v0", {}),
+    ("KrusellSmith-v0", {"benefit": 0, "discount": 0.95, "productivity_bad": 1.01}),
 ]
 every_economy = pytest.mark.parametrize(("name", "arguments"), CASES)
 pytestmark = pytest.mark.filterwarnings("error")

@@ -138,13 +138,10 @@ class CycleEconomy(Economy):
 
     @cached_property
     def _transition(self) -> Array:
-        """A learner's shocks are a counted chain."""
-        own = self.shocks
-        return (
-            own.transition(self.market.unemployment)
-            if isinstance(own, Spells)
-            else own.process(1.0).chain.transition
-        )
+        own, unemployment = self.shocks, self.market.unemployment
+        if not isinstance(own, Spells):  # a learner's counted chain
+            own = Spells.nearest(own.process(1.0).chain.transition, unemployment)
+        return own.transition(unemployment)
 
     @cached_property
     def _calm_prices(self) -> tuple[float, ...]:

@@ -42,13 +42,26 @@ class Spells(Shocks):
         Numbers(2),
     )
 
+    @classmethod
+    def nearest(cls, counted: Array, unemployment: Array) -> Spells:
+        """The spells in a counted chain.
+
+        Its job losses would not quite leave the firm the labour that it hires.
+        """
+        moves, jobless = counted.reshape(2, 2, 2, 2), unemployment[:, None]
+        times = jobless * moves[:, 0].sum(axis=2) + (1 - jobless) * moves[:, 1].sum(axis=2)
+        stay = moves[:, 0, :, 0] / np.maximum(moves[:, 0].sum(axis=2), 1e-300)
+        least, most = ((unemployment - lost) / np.maximum(jobless, 1e-300) for lost in (1 - jobless, 0.0))
+        bad, good = np.minimum(np.diag(times), _CHANCE.high).tolist()
+        return cls(bad, good, tuple(map(tuple, np.clip(np.clip(stay, least, most), 0, 1))))
+
     def transition(self, unemployment: Array) -> Array:
         """Between the four states, with the job losses that keep unemployment at its rates."""
         stay = np.array(self.stay_unemployed)
         if stay.shape != (2, 2) or stay.min() < 0 or stay.max() > 1:
             raise ValueError(f"stay_unemployed must be 2 by 2 chances, got {checks.shown(stay)}")
         lose = (unemployment - unemployment[:, None] * stay) / (1 - unemployment[:, None])
-        for today, tomorrow in np.argwhere((lose < -1e-12) | (lose > 1)):
+        for today, tomorrow in np.argwhere((lose < -1e-12) | (lose > 1 + 1e-12)):
             raise ValueError(
                 f"stay_unemployed={stay[today, tomorrow]:g} from {_TIMES[today]} to {_TIMES[tomorrow]} times "
                 f"cannot take unemployment from {unemployment[today]:g} to {unemployment[tomorrow]:g}: the "
@@ -61,7 +74,7 @@ class Spells(Shocks):
             ]
         )
         jobless = np.stack(
-            [stay, np.maximum(lose, 0.0)], axis=1
+            [stay, np.clip(lose, 0, 1)], axis=1
         )  # by today's times and job, and tomorrow's times
         return np.asarray((times[:, None, :, None] * np.stack([jobless, 1 - jobless], axis=-1)).reshape(4, 4))
 
