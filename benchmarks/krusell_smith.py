@@ -73,9 +73,15 @@ def timed(work):
 def race():
     from HARK.ConsumptionSaving.ConsAggShockModel import KrusellSmithEconomy, KrusellSmithType
 
+    class Households(KrusellSmithType):
+        def pre_solve(self):
+            # As econ-ark 0.17.2 ships, they keep their first beliefs, and capital ends at 6.7 instead of
+            # 11.6.
+            self.construct("transition_arrays", "ProbArray", "mNextArray", "MnextArray", "RnextArray")
+            super().pre_solve()
+
     def peer():
-        households = KrusellSmithType()
-        market = KrusellSmithEconomy(agents=[households], verbose=True)
+        market = KrusellSmithEconomy(agents=[Households()], verbose=True)
         market.make_Mrkv_history()
         market.give_agent_params()
         market.solve()

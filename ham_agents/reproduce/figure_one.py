@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
+from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.cfqi.moves import moves_in
 from ham_agents.cfqi.sample import read_sample
 from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
@@ -81,8 +82,8 @@ def _trial(method: str, samples: int, start_capital: float, trial: int) -> Row:
         "start_capital": start_capital,
         "seed": seed,
     }
-    if method == "limit":
-        settings["learner"] = _counted_chain
+    if method != "paper":  # like the paper's, these see one round's data at a time
+        settings["learner"] = _counted_chain if method == "limit" else CFQIConfig()
     config = ConcaveHAMConfig.paper(**settings) if method == "paper" else ConcaveHAMConfig(**settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the row records whether the run converged
