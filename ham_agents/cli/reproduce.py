@@ -12,7 +12,7 @@ def reproduce(
     out: Annotated[Path, Option(metavar="DIR", help="Runs that are already here are not repeated.")] = Path(
         "runs/reproduce"
     ),
-    quick: Annotated[bool, Option("--quick", help="Few trials and small samples: about a minute.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Few trials and small samples: a few minutes.")] = False,
     trials: Annotated[int | None, Option(help="[default: 50, or 2 with --quick]")] = None,
     table_ii: Annotated[
         bool, Option("--table-ii", help="Print Table II of Aiyagari (1994) instead.")
