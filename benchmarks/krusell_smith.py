@@ -81,7 +81,8 @@ def race():
             super().pre_solve()
 
     def peer():
-        market = KrusellSmithEconomy(agents=[Households()], verbose=True)
+        # At its default damping of 0.1 the law swings back and forth, which would flatter us.
+        market = KrusellSmithEconomy(agents=[Households()], DampingFac=0.5, verbose=True)
         market.make_Mrkv_history()
         market.give_agent_params()
         market.solve()

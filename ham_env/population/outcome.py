@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -113,6 +114,10 @@ class Outcome:
                 f"earnings of about {self.economy.unit:g} the answer depends on the unit of money"
             )
         return [note for note in notes if note]
+
+    def warn_if_cap_binds(self) -> None:
+        if note := self.distribution.cap_note():
+            warnings.warn(note, stacklevel=3)
 
     @property
     def prices(self) -> dict[str, float]:
