@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,11 +65,11 @@ def require_every_state(sample: Sample) -> None:
 def _agree(logged: Task, built: Task | None) -> Task:
     if built is None:
         return logged
-    ours, theirs = ({**vars(task.budget), "discount": task.discount} for task in (logged, built))
+    ours, theirs = ({**asdict(task.budget), "discount": task.discount} for task in (logged, built))
     for name, value in ours.items():
-        if not (same_z(value, theirs[name]) if name == "z" else value == theirs[name]):
+        if not (same_z(value, theirs[name]) if name == "z" else value == theirs.get(name)):
             raise ValueError(
                 f"the data and the environment disagree: the data was logged with {name}={value}, "
-                f"but build_with_env gave {name}={theirs[name]}"
+                f"but build_with_env gave {name}={theirs.get(name)}"
             )
     return replace(logged, temperature=built.temperature)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -69,10 +69,18 @@ class CycleEconomy(Economy):
         return tuple(supply.tolist())
 
     def replace(self, **arguments: Any) -> Economy:
-        """`z` may also be a row for each of the times."""
+        """`z` may also be a row for each of the times.
+
+        A law that the new scale rules out gives way to a rough one.
+        """
         if np.iterable(z := arguments.get("z")) and np.shape(np.array(z, object)) == (2, 2):
             arguments["z"] = [number for row in z for number in row]
-        return super().replace(**arguments)
+        economy = super().replace(**arguments)
+        try:
+            economy.check_prices()
+        except UnaffordableError:
+            return economy.under(cast(CycleEconomy, economy).rough_law())
+        return economy
 
     def check_parts(self) -> None:
         if self.preferences.chooses_hours:

@@ -18,6 +18,11 @@ from ham_env.exact.paths.reform import Reform
 MAX_PASSES = 60
 _LONGEST_STEP = 0.5  # in log capital
 _MEMORY = 8
+_EXPLOSIVE = (
+    "Near the last equilibrium, each move of the interest rate calls for a larger one, so no path leads "
+    "there. "
+    "That happens where many households are deep in debt"
+)
 
 Inverse = Callable[[Array], Array]
 
@@ -116,10 +121,10 @@ class Path:
                     points, steps, length = points[-1:], steps[-1:], length / 3
         if not best.worst <= tolerance:
             date = np.nan_to_num(np.abs(best.misses), nan=np.inf).max(axis=1).argmax()
+            remedy = _EXPLOSIVE if np.abs(steps[0]).max() > 1e5 * best.worst else "Try a smaller change"
             raise ConvergenceError(
                 f"found no path on which markets clear: supply misses demand by {best.worst:.2g} at t = "
-                f"{date}. "
-                "Try a smaller change"
+                f"{date}. {remedy}"
             )
         for t, (plan, mass) in enumerate(zip(best.plans, best.masses, strict=True)):
             if plan.period.budget.min_assets or plan.period.assets[0] or plan.period.budget.transfer < 0:

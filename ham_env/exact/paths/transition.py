@@ -144,7 +144,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform) -> Transitio
     """The path between two equilibria, over a horizon that doubles until it has arrived."""
     first = Rest.of(before, before.economy.unit)
     last = first if after is before else Rest.of(after, before.economy.unit)
-    rough = Rest.of(_on_grid(after, after.economy, COARSE_POINTS, clear=False), before.economy.unit)
+    rough = Rest.of(_on_grid(after, after.economy, COARSE_POINTS, 1e-2), before.economy.unit)
     horizon, earlier = 120 if first.plan.chances is not None else 200, np.empty((0, 1))
     if reform.decay:
         horizon = max(horizon, math.ceil(1.2 * math.log(ARRIVED) / math.log(reform.decay)))
@@ -169,13 +169,15 @@ def _arrival(path: Path, cleared: Pass) -> int:
     return int(np.flatnonzero(np.abs(cleared.guess - path.end).max(axis=1) > ARRIVED).max(initial=0)) + 1
 
 
-def _on_grid(near: Equilibrium, economy: Economy, points: int, clear: bool = True) -> Equilibrium:
-    """An economy that is close to a solved one, on a coarse grid: at its own prices, or at that one's."""
+def _on_grid(
+    near: Equilibrium, economy: Economy, points: int, tolerance: float = TOLERANCE / 3
+) -> Equilibrium:
+    """An economy that is close to a solved one, cleared on a coarse grid."""
     economy, grid = economy.facing(near.economy), near.economy.task.grid(points)
     grid = np.interp(grid, grid[[0, -1]], [economy.budget.min_assets, economy.budget.max_assets])
     alike = len(economy.task.states.levels) == len(near.distribution.labor)
-    supply = Supply(economy, grid, near.regularizer, near if alike else None, TOLERANCE / 3)
-    return supply.clear(search_for(economy)) if clear else supply.at(near.economy.x)
+    supply = Supply(economy, grid, near.regularizer, near if alike else None, tolerance)
+    return supply.clear(search_for(economy))
 
 
 def _intervals(result: Transition, economies: Sequence[Economy]) -> dict[str, tuple[Any, Any]]:
