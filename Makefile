@@ -6,7 +6,7 @@ NEWEST_GYMNASIUM = 1.4.0
 TORCH = torch==2.13.0
 LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test lowest bench race accuracy
+.PHONY: demo test lowest bench race accuracy site
 
 demo: $(VENV)/.base
 	$(BIN)/ham solve
@@ -23,6 +23,9 @@ test: $(VENV)/.test
 # The tests, with every dependency but PyTorch at the lowest version that pyproject.toml allows.
 lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -q $(or $(TESTS),-n 2)
+
+site: $(VENV)/.test
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py

@@ -5,7 +5,7 @@ import sys
 import tomllib
 from pathlib import Path
 
-TOOLS = ("test", "bench")  # extras that users do not install
+TOOLS = ("test", "bench", "site")  # extras that users do not install
 
 settings = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())
 project = settings["project"]

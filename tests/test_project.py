@@ -117,9 +117,9 @@ def test_the_manual_lists_the_declared_parameters():
     )
 
 
-def test_the_manuals_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
-    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+def test_the_manual_builds_as_a_site_with_no_broken_link(python):
+    python("-m", "sphinx", "--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs", ROOT, "site")
+    assert "perfect-foresight path" in Path("site/docs/api.html").read_text()
 
 
 @pytest.mark.parametrize(

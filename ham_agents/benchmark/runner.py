@@ -18,8 +18,10 @@ from typing import Any
 
 import ham_env
 from ham_agents.benchmark.algorithms import Algorithm, resolve
+from ham_agents.benchmark.comparisons import write_comparisons
 from ham_agents.benchmark.economies import OwnEconomy, own_economy
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
+from ham_agents.benchmark.suites import SUITES
 from ham_agents.benchmark.summary import write_summary
 from ham_agents.report.text import to_csv
 from ham_env import checks
@@ -46,6 +48,7 @@ def run_benchmark(
     out: PathLike,
     *,
     seeds: int | Iterable[int] = 5,
+    draws: int = 1,
     steps: int = DEFAULT_STEPS,
     jobs: int = 1,
     cluster: str | None = None,
@@ -56,9 +59,11 @@ def run_benchmark(
 
     Args:
         algorithms: A list, or a dict by name, of built-in names, `"module:attribute"`, functions
-            `train(dataset, seed)` that return a policy, `CFQIConfig`s and d3rlpy configs.
-        datasets: A list, or a dict by name, of whatever `load_dataset` takes, and `Transitions`.
+            `train(dataset, seed)` that return a policy, and configs of CFQI or d3rlpy.
+        datasets: A list, or a dict by name, of whatever `load_dataset` takes, and `Transitions`. A suite's
+            name, such as "all-v0", stands for its datasets.
         seeds: How many, from 0, or the seeds themselves.
+        draws: How many draws of each standard dataset. Every seed runs on each.
         steps: Gradient steps for d3rlpy's algorithms.
         jobs: Local processes.
         cluster: The address of a Dask scheduler, to use instead.
@@ -70,10 +75,23 @@ def run_benchmark(
         seeds = range(checks.integer("seeds", seeds, 1, 10_000))
     seeds = [checks.seed(seed) for seed in seeds]  # type: ignore[union-attr]
     resolved = [resolve(spec, steps, name) for name, spec in _named("algorithms", algorithms)]
-    sources = [_source(name, source) for name, source in _named("datasets", datasets)]
+    named = [
+        pair
+        for name, source in _named("datasets", datasets)
+        for pair in (
+            [(None, each) for each in SUITES[source]]
+            if isinstance(source, str) and source in SUITES
+            else [(name, source)]
+        )
+    ]
+    sources = [
+        _source(name, source, draw)
+        for draw in range(checks.integer("draws", draws, 1, 1000))
+        for name, source in named
+    ]
     for kind, entries in (
         ("algorithms", {(a.name, a.identity) for a in resolved}),
-        ("datasets", {(facts["dataset"], facts["fingerprint"]) for facts, *_ in sources}),
+        ("datasets", {(facts["dataset"], facts["fingerprint"]) for facts, *_ in sources[: len(named)]}),
     ):
         if len(dict(entries)) < len(entries):
             raise ValueError(
@@ -89,7 +107,7 @@ def run_benchmark(
     work = [
         Job(
             {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity, **facts},
-            partial(_train_and_score, a, source, economy, seed),
+            partial(_train_and_score, a, source, facts.get("draw", 0), economy, seed),
         )
         for seed in seeds
         for facts, source, economy in sources
@@ -104,6 +122,7 @@ def run_benchmark(
     rows = run_jobs(work, out / "runs", jobs, cluster, record, retry_failed)
     _write_results(out)
     write_summary(rows, out)
+    write_comparisons(rows, out)
     for (algorithm, dataset), note in {
         (r["algorithm"], r["dataset"]): r["warning"] for r in rows if r.get("warning")
     }.items():
@@ -119,9 +138,11 @@ def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
     return list(given.items()) if isinstance(given, Mapping) else [(None, entry) for entry in given]
 
 
-def _source(name: str | None, source: Any) -> tuple[Row, str | Transitions, OwnEconomy | None]:
+def _source(name: str | None, source: Any, draw: int) -> tuple[Row, str | Transitions, OwnEconomy | None]:
     """A dataset's columns, and what a worker needs: a standard name, or else the rows and their economy."""
-    data = source if isinstance(source, Transitions) else ham_env.load_dataset(source)
+    if draw and isinstance(source, Transitions):
+        raise ValueError("only standard datasets have further draws. Give them by name")
+    data = source if isinstance(source, Transitions) else ham_env.load_dataset(source, draw)
     own = f"{data.behavior}-{len(data)}" if data is source else os.fspath(source)
     economy = own_economy(data.env_id)
     facts = {
@@ -130,15 +151,16 @@ def _source(name: str | None, source: Any) -> tuple[Row, str | Transitions, OwnE
         "fingerprint": data.fingerprint(),
         "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
     }
+    facts |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
     return facts, own if own in ham_env.list_datasets() else data, economy
 
 
 def _train_and_score(
-    algorithm: Algorithm, source: str | Transitions, economy: OwnEconomy | None, seed: int
+    algorithm: Algorithm, source: str | Transitions, draw: int, economy: OwnEconomy | None, seed: int
 ) -> Row:
     if economy:
         economy.install()
-    data = ham_env.load_dataset(source) if isinstance(source, str) else copy.deepcopy(source)
+    data = ham_env.load_dataset(source, draw) if isinstance(source, str) else copy.deepcopy(source)
     env = data.make_env()
     with contextlib.redirect_stdout(sys.stderr):
         train = algorithm.trainer()
@@ -162,5 +184,10 @@ def _versions() -> Row:
 
 def _write_results(out: Path) -> None:
     """Every run in the folder, so that a later command never drops an earlier one's rows."""
-    rows = sorted(saved_rows(out / "runs"), key=lambda row: (row["algorithm"], row["dataset"], row["seed"]))
-    write_atomically(out / "results.csv", to_csv([dict.fromkeys(_COLUMNS) | row for row in rows]))
+    rows = sorted(
+        saved_rows(out / "runs"),
+        key=lambda row: (row["algorithm"], row["dataset"], row.get("draw", 0), row["seed"]),
+    )
+    write_atomically(
+        out / "results.csv", to_csv([dict.fromkeys(_COLUMNS) | {"draw": 0} | row for row in rows])
+    )

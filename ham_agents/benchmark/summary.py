@@ -16,16 +16,26 @@ from ham_agents.report.text import label, percent, to_csv, to_markdown
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 
-ALL = "all"
+ALL, RESAMPLES = "all", 2000
 HEADER = ("Algorithm", "Dataset", "Runs", "Consumption loss", "95% interval", "Normalized", "Seconds")
 
 
-def interquartile_mean(strata: Sequence[Array]) -> tuple[float, float, float]:
+def resample(runs: Array, draws: Array, rng: np.random.Generator) -> Array:
+    """A row of as many runs for each resample: first the draws of the data, then the seeds within each."""
+    _, counts = np.unique(draws, return_counts=True)
+    runs, firsts = runs[np.argsort(draws, kind="stable")], np.cumsum(counts) - counts
+    picked = np.repeat(rng.integers(len(counts), size=(RESAMPLES, len(counts))), counts, axis=1)
+    return np.asarray(runs[firsts[picked] + rng.integers(counts[picked])])
+
+
+def interquartile_mean(
+    strata: Sequence[Array], draws: Sequence[Array] | None = None
+) -> tuple[float, float, float]:
     """The mean of the middle half of all runs, and its 95% interval from resampling within each dataset."""
     if not sum(map(len, strata)):
         return math.nan, math.nan, math.nan
-    rng = np.random.default_rng(0)
-    resampled = np.hstack([rng.choice(runs, (2000, len(runs))) for runs in strata if len(runs)])
+    rng, pairs = np.random.default_rng(0), zip(strata, draws or map(np.zeros_like, strata), strict=True)
+    resampled = np.hstack([resample(runs, own, rng) for runs, own in pairs if len(runs)])
     low, high = np.percentile(trim_mean(resampled, 0.25, axis=1), [2.5, 97.5])
     return float(trim_mean(np.concatenate(strata), 0.25)), float(low), float(high)
 
@@ -45,8 +55,11 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
                 "size": strata[0][0]["size"] if len(strata) == 1 else None,
             }
             line |= {"runs": sum(map(len, good)), "failed": sum(map(len, strata)) - sum(map(len, good))}
+            draws = [np.array([run.get("draw", 0) for run in runs]) for runs in good]
             for score in ("consumption_loss", "normalized", "seconds"):
-                estimate = interquartile_mean([np.array([run[score] for run in runs]) for runs in good])
+                estimate = interquartile_mean(
+                    [np.array([run[score] for run in runs]) for runs in good], draws
+                )
                 line |= dict(zip((score, f"{score}_low", f"{score}_high"), estimate, strict=True))
             line["warned"] = sum(bool(run.get("warning")) for runs in good for run in runs)
             summary.append(line)

@@ -20,6 +20,7 @@ def benchmark(
     dataset: Annotated[
         list[str] | None, Option(help="A name or a file. Repeatable. [default: aiyagari/uniform-10k-v0]")
     ] = None,
+    suite: Annotated[str | None, Option(help="A named set of datasets: aiyagari-v0 or all-v0.")] = None,
     modules: Annotated[
         list[str] | None,
         Option(
@@ -27,6 +28,7 @@ def benchmark(
         ),
     ] = None,
     seeds: Annotated[int, Option(help="Runs of each algorithm on each dataset.")] = 5,
+    draws: Annotated[int, Option(help="Draws of each standard dataset. Every seed runs on each.")] = 1,
     steps: Annotated[int, Option(help="Gradient steps for d3rlpy's algorithms.")] = 10_000,
     jobs: options.Jobs = 1,
     cluster: options.Cluster = None,
@@ -35,19 +37,24 @@ def benchmark(
     """Score offline RL algorithms against the exact optimum."""
     from ham_agents.benchmark.parcel import import_module
     from ham_agents.benchmark.runner import run_benchmark
+    from ham_agents.benchmark.suites import SUITES
     from ham_agents.benchmark.summary import HEADER, summarize, table
+    from ham_env import checks
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
-        say(f"[{done}/{total}] {row['algorithm']} on {row['dataset']}, seed {row['seed']}: {outcome}")
+        data = row["dataset"] + (f", draw {row.get('draw', 0)}" if draws > 1 else "")
+        say(f"[{done}/{total}] {row['algorithm']} on {data}, seed {row['seed']}: {outcome}")
 
     for module in modules or ():
         import_module(module)
+    datasets = [*([checks.choice("suite", suite, SUITES)] if suite else []), *(dataset or ())]
     rows = run_benchmark(
         algo or "cfqi",
-        dataset or "aiyagari/uniform-10k-v0",
+        datasets or "aiyagari/uniform-10k-v0",
         out,
         seeds=seeds,
+        draws=draws,
         steps=steps,
         jobs=jobs,
         cluster=cluster,

@@ -33,15 +33,15 @@ def list_datasets() -> list[str]:
     return list(_recipes())
 
 
-def make_dataset(name: str) -> Transitions:
+def make_dataset(name: str, draw: int = 0) -> Transitions:
     """Run a standard dataset's recipe."""
     family, tier, size = _recipes()[name]
     frozen = frozen_tables()[family]
-    return collect(make_economy(frozen["env_id"], frozen["arguments"]), size, tier, _seed(name))
+    return collect(make_economy(frozen["env_id"], frozen["arguments"]), size, tier, _seed(name, draw))
 
 
-def _seed(name: str) -> int:
-    return zlib.crc32(name.encode())
+def _seed(name: str, draw: int) -> int:
+    return zlib.crc32(name.encode()) + (draw << 32)
 
 
 def cache_folder() -> Path:
@@ -49,11 +49,16 @@ def cache_folder() -> Path:
     return Path(os.environ.get("HAM_DATASETS") or cache / "concave-ham")
 
 
-def load_dataset(name_or_path: PathLike) -> Transitions:
-    """A saved file, a standard dataset such as `"aiyagari/uniform-10k-v0"`, or `"minari:ID"`."""
-    name = os.fspath(name_or_path)
+def load_dataset(name_or_path: PathLike, draw: int = 0) -> Transitions:
+    """A saved file, a standard dataset such as `"aiyagari/uniform-10k-v0"`, or `"minari:ID"`.
+
+    A standard dataset has further draws from the same recipe, whose rows are pinned as those of draw 0 are.
+    """
+    name, draw = os.fspath(name_or_path), checks.integer("draw", draw, 0, 1_000_000)
     if name in _recipes():
-        return _cached(name)
+        return _cached(name, draw)
+    if draw:
+        raise ValueError(f"only standard datasets have further draws, and {checks.shown(name)} is not one")
     if name.startswith("minari:"):
         return Transitions.from_minari(name.removeprefix("minari:"))
     if re.fullmatch(r"[\w-]+/[\w-]+", name) and not os.path.exists(name):
@@ -62,13 +67,13 @@ def load_dataset(name_or_path: PathLike) -> Transitions:
     return Transitions.load(name)
 
 
-def _cached(name: str) -> Transitions:
-    path = cache_folder() / f"{name}.h5"
+def _cached(name: str, draw: int) -> Transitions:
+    path = cache_folder() / (f"{name}.draw{draw}.h5" if draw else f"{name}.h5")
     with contextlib.suppress(OSError, ValueError):  # a missing or damaged copy is made again
         data = Transitions.load(path)
-        if data.seed == _seed(name) and len(data) == _recipes()[name][2]:
+        if data.seed == _seed(name, draw) and len(data) == _recipes()[name][2]:
             return data
-    data = make_dataset(name)
+    data = make_dataset(name, draw)
     try:
         data.save(path, overwrite=True)  # two processes may race, but they write the same rows
     except OSError as error:

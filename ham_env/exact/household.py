@@ -22,7 +22,9 @@ def solve_household(env: Any, grid_points: int | None = None) -> Household:
 
 def optimum_of(economy: Economy, points: int | None = None) -> Household:
     economy.check_prices()
-    if points is None and economy.FLUCTUATES:  # a reset reaches the cap, far above where the equilibrium needs nodes
+    if (
+        points is None and economy.FLUCTUATES
+    ):  # a reset reaches the cap, far above where the equilibrium needs nodes
         points = 1600
     return Household(economy, economy.task.grid(grid_size(economy, points)))
 

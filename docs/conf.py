@@ -1,0 +1,11 @@
+"""The manual as a site: `make site`. Its root is the repository's, so that links work here and there."""
+
+project = html_title = "concave-ham"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc, include_patterns = (
+    "docs/index",
+    ["README.md", "docs/*.md", "datasets/README.md", "tests/reference/README.md"],
+)
+html_theme, html_show_copyright = "furo", False
+myst_enable_extensions, myst_heading_anchors = ["html_image"], 3
+autodoc_typehints, autodoc_member_order, default_role = "none", "bysource", "code"
