@@ -73,16 +73,10 @@ def timed(work):
 def race():
     from HARK.ConsumptionSaving.ConsAggShockModel import KrusellSmithEconomy, KrusellSmithType
 
-    class Households(KrusellSmithType):
-        def pre_solve(self):
-            # As econ-ark 0.17.2 ships, they keep their first beliefs, and capital ends at 6.7 instead of
-            # 11.6.
-            self.construct("transition_arrays", "ProbArray", "mNextArray", "MnextArray", "RnextArray")
-            super().pre_solve()
-
     def peer():
-        # At its default damping of 0.1 the law swings back and forth, which would flatter us.
-        market = KrusellSmithEconomy(agents=[Households()], DampingFac=0.5, verbose=True)
+        # In econ-ark 0.17.2 households keep their first beliefs, so this stops early, at too low a capital.
+        # Made to update them it takes several times as long, so the race as it stands favours the peer.
+        market = KrusellSmithEconomy(agents=[KrusellSmithType()], verbose=True)
         market.make_Mrkv_history()
         market.give_agent_params()
         market.solve()

@@ -163,12 +163,18 @@ class _Judge:
     ) -> str | None:
         paper = self.settings.update == "paper"
         allowed = max(NEGLIGIBLE, 4 * noise, min(4 * np.nan_to_num(scatter), np.inf if paper else GLARING))
-        if abs(answer.interest_rate - held.interest_rate) > allowed:
-            return (
+        gap, note = (
+            abs(answer.interest_rate - held.interest_rate),
+            (
                 f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the moves "
                 f"in its own data give {held.interest_rate:.3%}, and its mean Euler error under those is "
                 f"{point['euler_error_mean']:.1%}. {_REMEDY}"
-            )
+            ),
+        )
+        if gap > allowed:
+            return note
+        if gap > max(GLARING, 4 * noise):  # the paper's method is that noisy, but nobody should miss it
+            warnings.warn(note, stacklevel=5)
         if answer.share_at_cap > held.share_at_cap + NOTABLE:
             return (
                 f"{answer.share_at_cap:.1%} of households are at max_assets, where its own data put "
