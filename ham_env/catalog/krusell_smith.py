@@ -10,7 +10,7 @@ from ham_env.economy import CRRA
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.cycle.parts import CyclicalFirm, Insurance, ScaledAsset, Spells
 
-_EQUILIBRIUM = (0.1246871, 0.96533, 0.1377559, 0.963238)
+_EQUILIBRIUM = (0.1246988, 0.965327, 0.1377634, 0.963236)
 
 
 def _law(economy: Any) -> tuple[float, ...]:

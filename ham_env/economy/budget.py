@@ -78,6 +78,15 @@ class Budget:
         """The wage after tax."""
         return self.z[0] * (1 - self.labor_tax)
 
+    @cached_property
+    def _terms(self) -> tuple[float, float, list[tuple[int, float, float]]]:
+        """What `cash` reads, in one place, since a single environment calls it at every step."""
+        return (
+            self.pay * (self.max_hours or 1.0),
+            self.transfer,
+            list(zip(range(self.assets), self.returns, self.cost, strict=True)),
+        )
+
     @property
     def wage(self) -> float:
         """What a unit of labour typically earns."""
@@ -88,11 +97,10 @@ class Budget:
 
         Labour and the `rest` are the entries of an observation that follow the assets.
         """
-        cash = self.pay * (self.max_hours or 1.0) * labor
-        if self.transfer:
-            cash = cash + self.transfer
-        for k, gross in enumerate(self.returns):
-            held, cost = holdings[k], self.cost[k]
+        most_pay, transfer, assets = self._terms
+        cash = most_pay * labor + transfer if transfer else most_pay * labor
+        for k, gross, cost in assets:
+            held = holdings[k]
             cash = cash + (held * (gross - 0.5 * cost * held) if cost else gross * held)
         return cash
 
@@ -134,9 +142,9 @@ class Budget:
     def savings(self, cash: Any, action: Columns) -> tuple[Any, list[Any]]:
         """Total savings, set by the action's first entry, and their split, set by the next ones."""
         total = self.min_assets + (action[0] + 1.0) * 0.5 * (self.ceiling(cash) - self.min_assets)
-        if (assets := len(self.cost)) == 1:
+        if len(action) == 1:
             return total, [total]
-        return total, split(total, [(entry + 1.0) * 0.5 for entry in action[1:assets]])
+        return total, split(total, [(entry + 1.0) * 0.5 for entry in action[1 : self.assets]])
 
     def spread(self, draws: Columns) -> list[Any]:
         """Holdings whose total and shares are uniform, from one uniform draw an asset."""

@@ -131,7 +131,7 @@ class Economy:
     def live(self, holdings: Columns, entries: Columns, action: Columns) -> tuple[Any, list[Any]]:
         """One period of one household or of many: the reward, and the holdings that are carried over."""
         budget, toil = self.budget, self.toil
-        cash = budget.cash(holdings, *entries)
+        cash = budget.cash(holdings, entries[0]) if len(entries) == 1 else budget.cash(holdings, *entries)
         if toil is None:
             total, holdings = budget.savings(cash, action)
             return self.utility(cash - total), holdings

@@ -70,6 +70,7 @@ def _without_cycle(economy: CycleEconomy, points: int) -> Equilibrium:
     rough = Supply(calm, grid, "entropy", tolerance=1e-2).clear(search)
     wealth = rough.distribution.wealth
     crowd = np.sqrt((wealth[1:] + wealth[:-1]) * np.diff(grid))
-    share = np.append(0.0, np.cumsum(0.3 / len(crowd) + 0.7 * crowd / crowd.sum()))
+    top = np.diff((grid - grid[0]) ** 8)  # the policy bends near the cap, where a reset can put a household
+    share = np.append(0.0, np.cumsum(0.25 / len(crowd) + 0.65 * crowd / crowd.sum() + 0.1 * top / top.sum()))
     grid = np.interp(np.linspace(0, share[-1], points), share, grid)
     return Supply(calm, grid, "entropy", rough, tolerance=1e-3).clear(search)
