@@ -156,22 +156,25 @@ def _interior_point(
     """
     savings = np.repeat((low + 0.8 * (high - low))[:, None] / assets, assets, axis=1)
     rows = np.flatnonzero(high - low > 1e-9)
-    barriers: Sequence[float] = _BARRIERS
+    unsettled = rows
     if start is not None:  # planes resume from a rounder stage, or they would crawl from kink to kink
-        savings = 0.999 * start + 0.001 * savings
-        barriers = _BARRIERS[1 if isinstance(terms[0][0], Planes) else 2 :]
-    for barrier in barriers:
-        unsettled = _newton(terms, savings, rows, low, high, barrier)
-    if unsettled > 0.01 * len(rows):
-        message = f"the maximum over savings did not settle in {unsettled} of {len(rows)} states"
+        cold, savings = savings, 0.999 * start + 0.001 * savings
+        for barrier in _BARRIERS[1 if isinstance(terms[0][0], Planes) else 2 :]:
+            unsettled = _newton(terms, savings, rows, low, high, barrier)
+        savings[unsettled] = cold[unsettled]
+    afresh = unsettled
+    for barrier in _BARRIERS if len(afresh) else ():
+        unsettled = _newton(terms, savings, afresh, low, high, barrier)
+    if len(unsettled) > 0.01 * len(rows):
+        message = f"the maximum over savings did not settle in {len(unsettled)} of {len(rows)} states"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return savings
 
 
 def _newton(
     terms: Sequence[Term], savings: Array, rows: Array, low: Array, high: Array, barrier: float
-) -> int:
-    """Improve `savings[rows]` in place, and return how many rows did not settle."""
+) -> Array:
+    """Improve `savings[rows]` in place, and return the rows that did not settle."""
     assets = savings.shape[1]
     normals = np.vstack([np.eye(assets), np.ones(assets), -np.ones(assets)])
     offsets = np.column_stack([np.zeros_like(savings), -low, high])
@@ -204,4 +207,4 @@ def _newton(
         for old, new in zip((value, gradient, hessian), found, strict=True):
             old[better] = new[better]
         trust = np.where(better, np.minimum(4 * trust, 1.0), trust / 4)
-    return len(rows)
+    return rows

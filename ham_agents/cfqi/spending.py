@@ -142,9 +142,15 @@ class FittedUtility:
 
     def _tabulate(self, curve: Curve) -> Tabulated:
         log_unit, curve = np.log(self.unit), curve.thinned()
-        return Tabulated(
-            curve.nodes + log_unit, curve.log_slope - log_unit, curve.shift * self.unit, curve.top
-        )
+        table = curve.nodes + log_unit, curve.log_slope - log_unit
+        return Tabulated(*table, curve.shift * self.unit, curve.top, home_production=self._free * self.unit)
+
+    @property
+    def _free(self) -> float:
+        """Where rewards are a power of spending plus a modest constant, that constant is consumption too."""
+        curve = self._spline.curve
+        line = np.interp(curve.nodes, curve.nodes[[0, -1]], curve.log_slope[[0, -1]])
+        return curve.shift if np.abs(curve.log_slope - line).max() < 1e-3 and curve.shift < 10 else 0.0
 
 
 def _as_toil(curve: Curve) -> Toil:

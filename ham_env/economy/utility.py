@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -114,8 +114,7 @@ class Tabulated:
     log_marginal: Array
     shift: float
     offset: float
-
-    home_production = 0.0
+    home_production: float = field(default=0.0, kw_only=True)
 
     def __call__(self, spending: Any) -> Any:
         return self.level(np.asarray(spending)) + self.offset

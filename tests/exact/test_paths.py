@@ -94,6 +94,7 @@ def test_a_path_from_a_log_has_intervals_and_saves_its_files(ham):
         low < learned["welfare_gain"] < high
         and abs(learned["welfare_gain"] - true["welfare_gain"]) < high - low < 0.003
     )
+    assert learned["path"]["consumption"][0] == pytest.approx(true["path"]["consumption"][0], rel=0.02)
     low, high = learned["intervals"]["path"]["capital"][10]
     assert abs(learned["path"]["capital"][10] - true["path"]["capital"][10]) < high - low < 0.15
     table = np.genfromtxt("out/path.csv", delimiter=",", names=True)

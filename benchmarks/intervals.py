@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the exact figure: python benchmarks/coverage.py [RUNS] [FIRST_SEED]"""
+"""How often 95% intervals hold the exact figure: python benchmarks/intervals.py [RUNS] [FIRST_SEED]"""
 
 import sys
 import warnings
