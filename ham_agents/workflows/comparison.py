@@ -65,7 +65,6 @@ class Comparison:
 
     learned: LearnedEquilibrium | None
     exact: Equilibrium | None
-    regularizer: str
     settings: dict[str, Any]
     truth: bool = False
     annex: Annex = field(default_factory=Annex)
@@ -73,13 +72,12 @@ class Comparison:
     @classmethod
     def of(cls, learned: LearnedEquilibrium, settings: dict[str, Any], **more: Any) -> Comparison:
         """Beside the exact equilibrium of the economy that the user described, at the same parameters."""
-        regularizer = learned.regularizer
         try:
-            exact = solve_equilibrium(learned.economy, regularizer=regularizer)
+            exact = solve_equilibrium(learned.economy, regularizer=learned.regularizer)
         except (ConvergenceError, ValueError) as error:
             exact = None
             warnings.warn(f"there is no exact equilibrium to compare with: {error}", stacklevel=2)
-        return cls(learned, exact, regularizer, settings, **more)
+        return cls(learned, exact, settings, **more)
 
     @property
     def outcomes(self) -> dict[str, LearnedEquilibrium | Equilibrium]:
@@ -121,12 +119,12 @@ class Comparison:
             **self.annex.keys,
             "env": full_id(main.economy.id),
             "arguments": main.economy.arguments,
-            "regularizer": self.regularizer,
+            "regularizer": self.main.regularizer,
         }
         return result | {"settings": self.settings, "version": __version__, "format_version": FORMAT_VERSION}
 
     def title(self) -> str:
-        return heading(self.main.economy, self.regularizer)
+        return heading(self.main.economy, self.main.regularizer)
 
     def tables(self) -> list[Table]:
         first, *rest = self.figures.values()
@@ -187,7 +185,9 @@ class Comparison:
         drawn = {
             "equilibrium": equilibrium_figures.overview(self.outcomes),
             "lorenz": equilibrium_figures.lorenz(self.outcomes) if "wealth_gini" in main.statistics else None,
-            "market": None if main.history else equilibrium_figures.market(self.outcomes, self.regularizer),
+            "market": None
+            if main.history
+            else equilibrium_figures.market(self.outcomes, self.main.regularizer),
             "cycle": equilibrium_figures.cycle(main.history, main.policy) if main.history else None,
         }
         style.save_all(drawn | {name: draw() for name, draw in self.annex.figures.items()}, out)

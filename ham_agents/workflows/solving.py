@@ -81,7 +81,7 @@ def from_model(description: Description, regularizer: str) -> Comparison:
     result = solve_equilibrium(
         description.economy(), regularizer=regularizer, calibrate=description.calibrate
     )
-    return Comparison(None, result, regularizer, calibrating(description))
+    return Comparison(None, result, calibrating(description))
 
 
 def from_simulator(description: Description, method: Method, say: Say) -> Comparison:

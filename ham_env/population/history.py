@@ -26,14 +26,13 @@ _CALM = 3e-4  # a spread of log capital too small to show a slope. The law then 
 class History:
     """The `times` at each date, and the `capital` used then, which has one date more.
 
-    `distribution` is the population's mean over the dates, and `end` its last, by job.
+    `distribution` is the population's mean over the dates.
     """
 
     economy: CycleEconomy
     times: Array
     capital: Array
     distribution: Distribution
-    end: Array
 
     @cached_property
     def law(self) -> Array:
@@ -159,7 +158,7 @@ def live_through(
         if reach > 16:
             raise ValueError("the firm needs capital above 0, but under this policy it runs out")
     mean = Distribution(grid, JOBS, total / total.sum(), chain.states)
-    return History(economy, times[skip:], capital[skip:], mean, mass.sum(axis=0))
+    return History(economy, times[skip:], capital[skip:], mean)
 
 
 def _read(economy: CycleEconomy, kinds: Sequence[tuple[float, Policy]], grid: Array, nodes: Array) -> Rows:

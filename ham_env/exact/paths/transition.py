@@ -116,13 +116,11 @@ def solve_transition(
         raise ValueError(f"{economy.id} has aggregate shocks, so households cannot foresee a path")
     if isinstance(start, Outcome):
         regularizer = start.regularizer
-        for name in (
-            start.economy.parameters.keys() - economy.parameters.keys() if isinstance(change, Mapping) else ()
-        ):
-            if name in change:
-                raise ValueError(
-                    f"{name} cannot change along this path: what it sets was learned from the data"
-                )
+        learned = start.economy.parameters.keys() - economy.parameters.keys()
+        if isinstance(change, Mapping) and (refused := learned & change.keys()):
+            raise ValueError(
+                f"{min(refused)} cannot change along this path: what it sets was learned from the data"
+            )
     reform = Reform.of(economy, change, decay)
     if grid_points is None and (economy.temperature or reform.change.get("temperature")):
         grid_points = max(min(NOISY_POINTS, 2000 // len(economy.task.states.levels)), COARSE_POINTS)
@@ -152,8 +150,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform) -> Transitio
         if horizon * (before.economy.budget.assets + before.economy.government.taxes) > MOST_UNKNOWNS:
             raise ConvergenceError(
                 f"the path would need {horizon:,} periods or more to arrive, which is more than can be "
-                "solved. "
-                "Use longer periods, or a faster decay"
+                "solved. Use longer periods, or a faster decay"
             )
         path = Path(first, last, reform, horizon)
         guess = path.start()
