@@ -16,13 +16,12 @@ import loky
 import numpy as np
 
 import ham_env
-from ham_agents.benchmark.algorithms import resolve
-from ham_agents.benchmark.baselines import TUNED as BASELINES
+from ham_agents.benchmark.algorithms import CFQI_VARIANTS
 from ham_agents.benchmark.jobs import Job, run_jobs
 from ham_agents.report import style
 from ham_agents.report.text import percent, to_markdown
 
-ASSETS, STEPS = (1, 2, 4, 8), 4000
+ASSETS = (1, 2, 4, 8)
 NODES = 24  # of the full grid, along each asset
 MEMORY = 4 * 2**30
 
@@ -66,7 +65,7 @@ def grid_value_iteration(data, seed):
 
 def measure(algorithm, assets):
     data = ham_env.load_dataset(f"multi-asset-{assets}/uniform-100k-v0")
-    train = grid_value_iteration if algorithm == "grid" else resolve(algorithm, STEPS).trainer()
+    train = grid_value_iteration if algorithm == "grid" else CFQI_VARIANTS[algorithm].train
     start = time.process_time()
     policy = train(data, 0)
     seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -85,15 +84,13 @@ def in_own_process(algorithm, assets):
 
 
 def main(out):
-    cases = [{"algorithm": a, "assets": d} for a in ("cfqi-icnn", "grid", *BASELINES, "cfqi") for d in ASSETS]
+    cases = [{"algorithm": a, "assets": d} for a in ("cfqi-icnn", "grid", "cfqi") for d in ASSETS]
     jobs = [Job(case, partial(in_own_process, **case)) for case in cases]
     rows = run_jobs(jobs, out / "runs", progress=lambda *news: print(*news, file=sys.stderr, flush=True))
     good = [row for row in rows if not row["error"]]
-    rivals = [[row for row in good if row["algorithm"] in BASELINES and row["assets"] == d] for d in ASSETS]
     lines = {
         "CFQI, ICNN": [row for row in good if row["algorithm"] == "cfqi-icnn"],
         "CFQI, max-affine": [row for row in good if row["algorithm"] == "cfqi"],
-        "Best of d3rlpy": [min(runs, key=lambda row: row["loss"]) for runs in rivals],
         "Full grid, true model": [row for row in good if row["algorithm"] == "grid"],
     }
     figure, axes = style.panels(1, 3, 3.7, 3.5)

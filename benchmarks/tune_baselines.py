@@ -1,21 +1,99 @@
-"""The search behind `baselines.TUNED`: the same six settings for each algorithm, on one tier."""
+"""The search behind the baselines' settings: python benchmarks/tune_baselines.py OUT [JOBS]
 
-from itertools import product
+Each algorithm gets the same search on each tier, and once more for all tiers together. It scans five values
+of the algorithm's most telling setting, and then three learning rates at the best of those. Whenever the best
+value lies at an edge, the range grows by one value on that side.
 
-import torch
+It writes `ham_agents/benchmark/winners.json`, and every trial to `benchmarks/results/search.csv`.
+"""
+
+import json
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import replay
 
 import ham_env
-from ham_agents.benchmark.baselines import LEARNING_RATES, SEARCH, d3rlpy_config
-from ham_agents.bridge.training import train
+from ham_agents.benchmark.baselines import SHARED, WINNERS, baseline_config
+from ham_agents.benchmark.jobs import Job, digest, run_jobs
+from ham_agents.report.text import to_csv
+from ham_env.data.behaviors import TIERS
 
-DATASET, STEPS, SEED = "aiyagari/medium-10k-v0", 2000, 100
+STEPS = 4000
+DRAW = SEED = 1000  # the leaderboard uses neither
+TRIALS = Path(__file__).with_name("results") / "search.csv"
+# The setting, the middle of its first range, and the ratio of one value to the next. The slowest come first.
+KNOBS = {
+    "cql": ("conservative_weight", 0.5, 10),
+    "sac": ("initial_temperature", 0.01, 10),
+    "iql": ("weight_temp", 30, 5),
+    "awac": ("lam", 0.1, 5),
+    "rebrac": ("actor_beta", 0.4, 10),
+    "td3+bc": ("alpha", 2.5, 10),
+    "td3": ("target_smoothing_sigma", 0.05, 3),
+    "bc": ("optim_factory.weight_decay", 1e-5, 10),
+}
+LEARNING_RATE, LEARNING_RATE_RATIO = 1e-3, 10**0.5
 
-torch.set_num_threads(1)
-data = ham_env.load_dataset(DATASET)
-for name, (_, knob, values) in SEARCH.items():
-    losses = {}
-    for rate, value in product(LEARNING_RATES, values):
-        policy = train(d3rlpy_config(name, rate, value), data, SEED, STEPS)
-        losses[rate, value] = ham_env.evaluate(policy, data.make_env()).consumption_loss
-        print(f"{name}: learning rate {rate}, {knob} {value}: {losses[rate, value]:.3%}", flush=True)
-    print(f"best for {name}: {min(losses, key=losses.__getitem__)}", flush=True)
+
+def scan(loss, middle, ratio, reach):
+    """The best of a geometric range of values, which grows until the best is not at its edge."""
+
+    def value(step):
+        return float(f"{middle * ratio**step:.2g}")
+
+    steps = list(range(-reach, reach + 1))
+    while True:
+        best = min(steps, key=lambda step: (loss(value(step)), abs(step)))
+        if min(steps) < best < max(steps):
+            return value(best)
+        steps.append(best + (1 if best > 0 else -1))
+
+
+def train_and_score(config, tier):
+    data = ham_env.load_dataset(f"aiyagari/{tier}-10k-v0", DRAW)
+    policy = replay.train(config, data, SEED, STEPS)
+    return {"consumption_loss": ham_env.evaluate(policy, data.make_env()).consumption_loss}
+
+
+def choose(name, trial):
+    """One algorithm's winners by tier, given the loss of `trial(tier, rate, value)`."""
+    (knob, middle, ratio), winners = KNOBS[name], {}
+
+    def loss(tiers, rate, value):
+        return np.mean([np.log(trial(tier, rate, value)) for tier in tiers])
+
+    for label, tiers in ({tier: [tier] for tier in TIERS} | {SHARED: TIERS}).items():
+        value = scan(partial(loss, tiers, LEARNING_RATE), middle, ratio, reach=2)
+        rate = scan(partial(loss, tiers, value=value), LEARNING_RATE, LEARNING_RATE_RATIO, reach=1)
+        winners[label] = {"learning_rate": rate, knob: value}
+        print(f"{name}, {label}: {winners[label]} loses {np.exp(loss(tiers, rate, value)):.3%}", flush=True)
+    return winners
+
+
+def search(name, out):
+    """The winners and the trials. Those that `out` holds are not run again."""
+    knob, trials = KNOBS[name][0], {}
+
+    def trial(tier, rate, value):
+        config = baseline_config(name, {"learning_rate": rate, knob: value})
+        facts = {"algorithm": name, "tier": tier, "learning_rate": rate, "setting": knob, "value": value}
+        job = Job(facts | {"config": digest(repr(config))}, partial(train_and_score, config, tier))
+        (trials[tier, rate, value],) = run_jobs([job], out)
+        return trials[tier, rate, value].get("consumption_loss", 1.0)  # a run that fails loses everything
+
+    return choose(name, trial), [trials[key] for key in sorted(trials)]
+
+
+def main(out, jobs):
+    with ProcessPoolExecutor(jobs) as pool:
+        found = dict(zip(KNOBS, pool.map(partial(search, out=out), KNOBS), strict=True))
+    WINNERS.write_text(json.dumps({name: found[name][0] for name in sorted(found)}, indent=1) + "\n")
+    TRIALS.write_text(to_csv([trial for name in sorted(found) for trial in found[name][1]]))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 1)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
 from ham_agents.benchmark import baselines
 from ham_agents.benchmark.identity import describe
-from ham_agents.benchmark.jobs import digest
+from ham_agents.benchmark.jobs import Row, digest
+from ham_agents.benchmark.overrides import overridden, setting_names, written
 from ham_agents.benchmark.parcel import Parcel, imported
 from ham_agents.bridge import training
 from ham_agents.cfqi.learner import CFQIConfig
@@ -21,7 +22,8 @@ CFQI_VARIANTS = {
     for backup_name, backup in (("", "factored"), ("-sampled", "sampled"))
     for head_name, head in (("", "max_affine"), ("-icnn", "icnn"), ("-convex", "convex"))
 } | {"cfqi-spending": CFQIConfig(reward="spending")}
-BUILT_IN = (*CFQI_VARIANTS, *baselines.TUNED, "constant")
+UNTUNED = {f"{name}-{baselines.SHARED}": name for name in baselines.BASELINES}
+BUILT_IN = (*CFQI_VARIANTS, *baselines.BASELINES, *UNTUNED, "constant")
 # The fields of CFQIConfig that every stored key includes.
 _RELEASED_FIELDS = (
     "head",
@@ -39,12 +41,16 @@ _RELEASED_FIELDS = (
 
 @dataclass(frozen=True)
 class Algorithm:
-    """`identity` changes whenever the settings or a user's code do. `steps` is None unless it is d3rlpy's."""
+    """`identity` changes whenever the settings or a user's code do. `steps` is None unless it is d3rlpy's.
+
+    `columns` tell its runs' rows which settings the search or the user chose.
+    """
 
     name: str
     parcel: Parcel
     identity: str
     steps: int | None = None
+    columns: Row = field(default_factory=dict)
 
     def trainer(self) -> Callable[[Transitions, int], Any]:
         spec = self.parcel.open()
@@ -54,17 +60,26 @@ class Algorithm:
         return train
 
 
-def resolve(spec: Any, steps: int, name: str | None = None) -> Algorithm:
-    """From a built-in name, `"module:attribute"`, a function, a `CFQIConfig` or a d3rlpy config."""
+def resolve(spec: Any, steps: int, name: str | None = None, tier: str = baselines.SHARED) -> Algorithm:
+    """From a built-in name, `"module:attribute"`, a function, a `CFQIConfig` or a d3rlpy config.
+
+    A built-in baseline gets the settings that were tuned for `tier`.
+    """
     if isinstance(spec, str):
         name = name or spec
+        if spec in UNTUNED:
+            return resolve(UNTUNED[spec], steps, name)
+        if spec in baselines.BASELINES:
+            tuned = baselines.winners()[spec][tier]
+            algorithm = resolve(baselines.baseline_config(spec, tuned), steps, name)
+            return replace(algorithm, columns={"tuned_for": tier, "tuned": written(tuned)})
         parcel = imported(spec) if ":" in spec else Parcel(name, _built_in(spec))
     else:
         name = name or getattr(spec, "__name__", type(spec).__name__.removesuffix("Config"))
         parcel = Parcel(name, spec)
     spec = parcel.open()
     if isinstance(spec, str):  # a module's attribute that names an algorithm in turn
-        return resolve(spec, steps, name)
+        return resolve(spec, steps, name, tier)
     if isinstance(spec, CFQIConfig):
         spec.require_extras()
         return Algorithm(name, parcel, digest(_cfqi_settings(spec)))
@@ -77,12 +92,34 @@ def resolve(spec: Any, steps: int, name: str | None = None) -> Algorithm:
     return Algorithm(name, parcel, digest("constant") if spec is baselines.best_constant else parcel.identity)
 
 
+def with_settings(algorithms: list[Algorithm], settings: Mapping[str, Any]) -> list[Algorithm]:
+    """Each algorithm takes the settings that it has, and shows them in its name."""
+    known = dict.fromkeys(name for each in algorithms for name in setting_names(each.parcel.open()))
+    for name in settings:
+        if name not in known:
+            listed = (
+                ", ".join(each for each in known if "." not in each) or "none: only configs have settings"
+            )
+            hint = checks.suggestion(str(name), known)
+            raise ValueError(f"no algorithm has the setting {checks.shown(name)}.{hint} They have {listed}")
+
+    def changed(algorithm: Algorithm) -> Algorithm:
+        config = algorithm.parcel.open()
+        own = {name: value for name, value in settings.items() if name in setting_names(config)}
+        if not own:
+            return algorithm
+        new = resolve(overridden(config, own), algorithm.steps or 1, f"{algorithm.name} {written(own)}")
+        return replace(new, columns=algorithm.columns | {"set": written(own)})
+
+    return [changed(algorithm) for algorithm in algorithms]
+
+
 def _cfqi_settings(config: CFQIConfig) -> dict[str, Any]:
     """A newer field counts only away from its default, so that stored runs still resume."""
     settings = asdict(config)
-    for field in fields(config):
-        if field.name not in _RELEASED_FIELDS and settings[field.name] == field.default:
-            del settings[field.name]
+    for each in fields(config):
+        if each.name not in _RELEASED_FIELDS and settings[each.name] == each.default:
+            del settings[each.name]
     if type(config) is not CFQIConfig:
         settings["code"] = describe(type(config))
     return settings
@@ -90,6 +127,4 @@ def _cfqi_settings(config: CFQIConfig) -> dict[str, Any]:
 
 def _built_in(name: str) -> Any:
     checks.choice("algorithm (your own is module:function)", name, BUILT_IN)
-    if name in baselines.TUNED:
-        return baselines.d3rlpy_config(name, *baselines.TUNED[name])
     return CFQI_VARIANTS.get(name, baselines.best_constant)

@@ -2,61 +2,73 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import json
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import ham_env
+from ham_agents.benchmark.overrides import overridden
 from ham_env.checks import Array
 from ham_env.data.exports import import_d3rlpy
 from ham_env.data.transitions import Transitions
 
-HIDDEN_UNITS = (64, 64)
-BATCH_SIZE = 256
-TARGET_RATE = 0.02
-
-# Each algorithm's config, its most telling setting, and the values tried for that: d3rlpy's, then two more.
-SEARCH: dict[str, tuple[str, str, tuple[float, ...]]] = {
-    "bc": ("BCConfig", "batch_size", (100, 256, 1024)),
-    "td3": ("TD3Config", "target_smoothing_sigma", (0.2, 0.05, 0.01)),
-    "td3+bc": ("TD3PlusBCConfig", "alpha", (2.5, 25.0, 250.0)),
-    "iql": ("IQLConfig", "weight_temp", (3.0, 10.0, 30.0)),
-    "cql": ("CQLConfig", "conservative_weight", (5.0, 0.5, 0.05)),
-    "awac": ("AWACConfig", "lam", (1.0, 0.1, 0.03)),
+BASELINES = {
+    "bc": "BCConfig",
+    "td3": "TD3Config",
+    "sac": "SACConfig",
+    "td3+bc": "TD3PlusBCConfig",
+    "rebrac": "ReBRACConfig",
+    "iql": "IQLConfig",
+    "cql": "CQLConfig",
+    "awac": "AWACConfig",
 }
-LEARNING_RATES = (1e-3, 3e-3)
+SHARED = "shared"  # the one setting for all tiers
+WINNERS = Path(__file__).with_name("winners.json")  # written by benchmarks/tune_baselines.py
 
-# The winners of benchmarks/tune_baselines.py: the learning rate, and the setting above.
-TUNED: dict[str, tuple[float, float]] = {
-    "bc": (3e-3, 100),
-    "td3": (1e-3, 0.05),
-    "td3+bc": (3e-3, 2.5),
-    "iql": (1e-3, 10.0),
-    "cql": (3e-3, 0.5),
-    "awac": (1e-3, 1.0),
+# Each holds for every algorithm that has it.
+_COMMON = {
+    "batch_size": 256,
+    "tau": 0.02,
+    "target_smoothing_sigma": 0.05,  # d3rlpy's 0.2 often takes a good action to no consumption at all
+    "expectile": 0.9,
+    "initial_temperature": 0.01,
+}
+# The search sets the temperature and the penalty, so neither is learned.
+_OWN: dict[str, dict[str, Any]] = {
+    "sac": {"temp_learning_rate": 0.0},
+    "cql": {"temp_learning_rate": 0.0, "alpha_learning_rate": 0.0, "n_action_samples": 2},
+    "rebrac": {"critic_encoder_factory.use_layer_norm": True},
 }
 
 
-def d3rlpy_config(name: str, learning_rate: float, setting: float) -> Any:
-    """A baseline with scaled observations and rewards. Training gives it the true discount."""
+@functools.cache
+def winners() -> dict[str, dict[str, dict[str, float]]]:
+    """The best settings that the search found: by algorithm, and by tier or `SHARED`."""
+    return dict(json.loads(WINNERS.read_text()))
+
+
+def baseline_config(name: str, settings: Mapping[str, Any]) -> Any:
+    """A baseline with small networks, and scaled observations and rewards. Training sets the discount."""
     d3rlpy = import_d3rlpy()
-    config, knob, _ = SEARCH[name]
-    encoder = d3rlpy.models.VectorEncoderFactory(list(HIDDEN_UNITS))
-    fields = {
-        "batch_size": BATCH_SIZE,
-        "observation_scaler": d3rlpy.preprocessing.StandardObservationScaler(),
-    }
-    if name == "bc":
-        fields |= {"learning_rate": learning_rate, "encoder_factory": encoder}
-    else:
-        fields |= {"reward_scaler": d3rlpy.preprocessing.StandardRewardScaler(), "tau": TARGET_RATE}
-        for network in ("actor", "critic"):
-            fields |= {f"{network}_learning_rate": learning_rate, f"{network}_encoder_factory": encoder}
-    if name == "iql":
-        fields |= {"value_encoder_factory": encoder, "expectile": 0.9}
-    if name == "cql":  # a fixed penalty, and an entropy bonus that can fade within the step budget
-        fields |= {"alpha_learning_rate": 0.0, "temp_learning_rate": learning_rate, "n_action_samples": 4}
-    return getattr(d3rlpy.algos, config)(**fields | {knob: setting})
+    from ham_agents.bridge.adam import FusedAdamFactory
+
+    kind = getattr(d3rlpy.algos, BASELINES[name])
+    fields: dict[str, Any] = {"observation_scaler": d3rlpy.preprocessing.StandardObservationScaler()}
+    if name != "bc":
+        fields["reward_scaler"] = d3rlpy.preprocessing.StandardRewardScaler()
+    for field in dataclasses.fields(kind):
+        if field.name.endswith("encoder_factory"):
+            fields[field.name] = d3rlpy.models.VectorEncoderFactory([64, 64])
+        elif field.name.endswith("optim_factory"):
+            fields[field.name] = FusedAdamFactory()
+        elif field.name in _COMMON:
+            fields[field.name] = _COMMON[field.name]
+    return overridden(kind(**fields), _OWN.get(name, {}) | dict(settings))
 
 
 def best_constant(data: Transitions, seed: int) -> Any:

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import importlib.metadata
 import numbers
 import os
+import re
 import sys
 import time
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import ham_env
-from ham_agents.benchmark.algorithms import Algorithm, resolve
+from ham_agents.benchmark.algorithms import Algorithm, resolve, with_settings
+from ham_agents.benchmark.baselines import SHARED
 from ham_agents.benchmark.comparisons import write_comparisons
 from ham_agents.benchmark.economies import OwnEconomy, own_economy
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
@@ -26,6 +29,7 @@ from ham_agents.benchmark.summary import write_summary
 from ham_agents.report.text import to_csv
 from ham_env import checks
 from ham_env.data.files import PathLike, write_atomically
+from ham_env.data.standard import standard_name
 from ham_env.data.transitions import Transitions
 
 DEFAULT_STEPS = 10_000
@@ -50,6 +54,7 @@ def run_benchmark(
     seeds: int | Iterable[int] = 5,
     draws: int = 1,
     steps: int = DEFAULT_STEPS,
+    settings: Mapping[str, Any] | None = None,
     jobs: int = 1,
     cluster: str | None = None,
     retry_failed: bool = False,
@@ -63,8 +68,10 @@ def run_benchmark(
         datasets: A list, or a dict by name, of whatever `load_dataset` takes, and `Transitions`. A suite's
             name, such as "all-v0", stands for its datasets.
         seeds: How many, from 0, or the seeds themselves.
-        draws: How many draws of each standard dataset. Every seed runs on each.
+        draws: How many draws of each standard dataset. Every seed runs on each, plus 10,000 times the draw,
+            so that no two runs start alike.
         steps: Gradient steps for d3rlpy's algorithms.
+        settings: Values by name, such as `{"alpha": 0.5}`, for every config that has such a setting.
         jobs: Local processes.
         cluster: The address of a Dask scheduler, to use instead.
         retry_failed: Run again what failed before.
@@ -74,7 +81,13 @@ def run_benchmark(
     if isinstance(seeds, numbers.Number):
         seeds = range(checks.integer("seeds", seeds, 1, 10_000))
     seeds = [checks.seed(seed) for seed in seeds]  # type: ignore[union-attr]
-    resolved = [resolve(spec, steps, name) for name, spec in _named("algorithms", algorithms)]
+    specs = _named("algorithms", algorithms)
+
+    @functools.cache
+    def resolved(tier: str) -> list[Algorithm]:
+        return with_settings([resolve(spec, steps, name, tier) for name, spec in specs], settings or {})
+
+    identities = {(algorithm.name, algorithm.identity) for algorithm in resolved(SHARED)}
     named = [
         pair
         for name, source in _named("datasets", datasets)
@@ -90,8 +103,8 @@ def run_benchmark(
         for name, source in named
     ]
     for kind, entries in (
-        ("algorithms", {(a.name, a.identity) for a in resolved}),
-        ("datasets", {(facts["dataset"], facts["fingerprint"]) for facts, *_ in sources[: len(named)]}),
+        ("algorithms", identities),
+        ("datasets", {(s.facts["dataset"], s.facts["fingerprint"]) for s in sources[: len(named)]}),
     ):
         if len(dict(entries)) < len(entries):
             raise ValueError(
@@ -106,12 +119,14 @@ def run_benchmark(
 
     work = [
         Job(
-            {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity, **facts},
-            partial(_train_and_score, a, source, facts.get("draw", 0), economy, seed),
+            {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity}
+            | a.columns
+            | source.facts,
+            partial(_train_and_score, a, source, seed),
         )
         for seed in seeds
-        for facts, source, economy in sources
-        for a in resolved
+        for source in sources
+        for a in resolved(source.tier)
     ]
 
     def record(done: int, total: int, row: Row) -> None:
@@ -138,8 +153,17 @@ def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
     return list(given.items()) if isinstance(given, Mapping) else [(None, entry) for entry in given]
 
 
-def _source(name: str | None, source: Any, draw: int) -> tuple[Row, str | Transitions, OwnEconomy | None]:
+@dataclass(frozen=True)
+class _Source:
     """A dataset's columns, and what a worker needs: a standard name, or else the rows and their economy."""
+
+    facts: Row
+    data: str | Transitions
+    economy: OwnEconomy | None
+    tier: str  # whose settings the baselines get
+
+
+def _source(name: str | None, source: Any, draw: int) -> _Source:
     if draw and isinstance(source, Transitions):
         raise ValueError("only standard datasets have further draws. Give them by name")
     data = source if isinstance(source, Transitions) else ham_env.load_dataset(source, draw)
@@ -152,34 +176,35 @@ def _source(name: str | None, source: Any, draw: int) -> tuple[Row, str | Transi
         "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
     }
     facts |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
-    return facts, own if own in ham_env.list_datasets() else data, economy
+    tier = data.behavior if standard_name(data) else SHARED
+    return _Source(facts, own if own in ham_env.list_datasets() else data, economy, tier)
 
 
-def _train_and_score(
-    algorithm: Algorithm, source: str | Transitions, draw: int, economy: OwnEconomy | None, seed: int
-) -> Row:
-    if economy:
-        economy.install()
-    data = ham_env.load_dataset(source, draw) if isinstance(source, str) else copy.deepcopy(source)
+def _train_and_score(algorithm: Algorithm, source: _Source, seed: int) -> Row:
+    if source.economy:
+        source.economy.install()
+    given, draw = source.data, source.facts.get("draw", 0)
+    data = ham_env.load_dataset(given, draw) if isinstance(given, str) else copy.deepcopy(given)
     env = data.make_env()
     with contextlib.redirect_stdout(sys.stderr):
         train = algorithm.trainer()
         wall, processor = time.perf_counter(), time.process_time()
-        policy = train(data, seed)
+        policy = train(data, seed + 10_000 * draw)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
     with warnings.catch_warnings(record=True) as caught:  # a worker's would be lost
         warnings.simplefilter("always", UserWarning)
         score = ham_env.evaluate(policy, env)
-    notes = dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, UserWarning))
-    return {**asdict(score), "warning": ". ".join(notes), **times, **_versions()}
+    said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    notes = {re.sub(r"\d", "", note): note for note in said}.values()  # once, if only its figures vary
+    return {**asdict(score), "warning": ". ".join(notes), **times, **versions()}
 
 
-def _versions() -> Row:
-    versions = {"python_version": sys.version.split()[0]}
+def versions() -> Row:
+    found = {"python_version": sys.version.split()[0]}
     for library in _LIBRARIES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions[f"{library.replace('-', '_')}_version"] = importlib.metadata.version(library)
-    return versions
+            found[f"{library.replace('-', '_')}_version"] = importlib.metadata.version(library)
+    return found
 
 
 def _write_results(out: Path) -> None:

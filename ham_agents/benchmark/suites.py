@@ -5,7 +5,7 @@ from __future__ import annotations
 from ham_env.data.behaviors import TIERS
 
 # Written out, since a suite must stay as it is when a family is added.
-_OTHERS = (
+OTHER_FAMILIES = (
     "aiyagari-continuous",
     "aiyagari-hours",
     "krusell-smith",
@@ -14,5 +14,6 @@ _OTHERS = (
 _AIYAGARI = [f"aiyagari/{tier}-10k-v0" for tier in TIERS]
 SUITES = {
     "aiyagari-v0": _AIYAGARI,
-    "all-v0": _AIYAGARI + [f"{family}/{tier}-10k-v0" for family in _OTHERS for tier in ("uniform", "medium")],
+    "all-v0": _AIYAGARI
+    + [f"{family}/{tier}-10k-v0" for family in OTHER_FAMILIES for tier in ("uniform", "medium")],
 }

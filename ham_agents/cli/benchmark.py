@@ -13,8 +13,9 @@ def benchmark(
     algo: Annotated[
         list[str] | None,
         Option(
-            help="cfqi[-icnn|-convex][-sampled], cfqi-spending, bc, td3, td3+bc, iql, cql, awac, constant, "
-            "or your own module:train. Repeatable. [default: cfqi]"
+            help="cfqi[-icnn|-convex][-sampled], cfqi-spending, constant, or your own module:train. Or "
+            "d3rlpy's bc, td3, sac, td3+bc, rebrac, iql, cql or awac, tuned by tier, or with one setting as "
+            "NAME-shared. Repeatable. [default: cfqi]"
         ),
     ] = None,
     dataset: Annotated[
@@ -30,16 +31,24 @@ def benchmark(
     seeds: Annotated[int, Option(help="Runs of each algorithm on each dataset.")] = 5,
     draws: Annotated[int, Option(help="Draws of each standard dataset. Every seed runs on each.")] = 1,
     steps: Annotated[int, Option(help="Gradient steps for d3rlpy's algorithms.")] = 10_000,
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set", metavar="NAME=JSON", help="Change a setting of every algorithm that has it. Repeatable."
+        ),
+    ] = None,
     jobs: options.Jobs = 1,
     cluster: options.Cluster = None,
     retry_failed: Annotated[bool, Option("--retry-failed", help="Run again what failed before.")] = False,
 ) -> None:
     """Score offline RL algorithms against the exact optimum."""
+    from ham_agents.benchmark.baselines import SHARED
     from ham_agents.benchmark.parcel import import_module
     from ham_agents.benchmark.runner import run_benchmark
     from ham_agents.benchmark.suites import SUITES
     from ham_agents.benchmark.summary import HEADER, summarize, table
-    from ham_env import checks
+    from ham_agents.workflows.settings import assignment
+    from ham_env import checks, list_datasets
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
@@ -56,10 +65,19 @@ def benchmark(
         seeds=seeds,
         draws=draws,
         steps=steps,
+        settings=dict(assignment("--set", text) for text in assignments or ()),
         jobs=jobs,
         cluster=cluster,
         retry_failed=retry_failed,
         progress=progress,
     )
     print_table(HEADER, table(summarize(rows)), labels=2)
+    untuned = {row["dataset"] for row in rows if row.get("tuned_for") == SHARED}
+    if untuned := untuned - {*list_datasets()}:
+        say(
+            "Not a standard dataset, so the baselines had their shared settings: "
+            f"{', '.join(sorted(untuned))}"
+        )
     say(f"Saved to {out}")
+    if {row["dataset"] for row in rows} & {*SUITES["all-v0"]}:
+        say(f"To set these beside the published rows: ham leaderboard {out}")

@@ -44,6 +44,14 @@ def _seed(name: str, draw: int) -> int:
     return zlib.crc32(name.encode()) + (draw << 32)
 
 
+def standard_name(data: Transitions) -> str | None:
+    """The name of the recipe that made these rows, in any draw, if one did."""
+    for name, (_, tier, size) in _recipes().items():
+        if (data.behavior, len(data), (data.seed or 0) % 2**32) == (tier, size, _seed(name, 0)):
+            return name
+    return None
+
+
 def cache_folder() -> Path:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("HAM_DATASETS") or cache / "concave-ham")

@@ -12,6 +12,7 @@ import pytest
 
 import ham_env
 from ham_agents import CFQIConfig, run_benchmark
+from ham_agents.benchmark.baselines import BASELINES
 from ham_agents.benchmark.identity import describe
 from ham_agents.benchmark.summary import interquartile_mean
 from ham_agents.reproduce import figure_one
@@ -52,7 +53,7 @@ def constant(dataset, seed, action=0.7):
 
 
 def test_every_built_in_baseline_runs(ham):
-    names = ["cfqi", "cfqi-sampled", "cfqi-spending", "bc", "td3", "td3+bc", "iql", "cql", "awac", "constant"]
+    names = ["cfqi", "cfqi-sampled", "cfqi-spending", *BASELINES, "iql-shared", "constant"]
     algos = [word for name in names for word in ("--algo", name)]
     printed = ham("benchmark", *algos, "--dataset", DATASET, "--seeds", 1, "--steps", 5, "--out", "out")
     rows = {row["algorithm"]: row for row in results("out")}

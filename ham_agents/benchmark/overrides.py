@@ -1,0 +1,89 @@
+"""A config of CFQI or d3rlpy with some settings changed by name, as `ham benchmark --set` does."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ham_agents.bridge.training import D3RLPY_DEFAULT_GAMMA
+from ham_env import checks
+
+# Names that stand for a setting of every network.
+_SHORTHANDS = {
+    "learning_rate": ("actor_learning_rate", "critic_learning_rate"),
+    "hidden_units": tuple(
+        f"{network}encoder_factory.hidden_units" for network in ("", "actor_", "critic_", "value_")
+    ),
+}
+_SHARES = ("gamma", "tau", "expectile")
+
+
+def setting_names(config: Any) -> list[str]:
+    """What can be set. A dot reaches into a part, as in `actor_optim_factory.weight_decay`."""
+    if not dataclasses.is_dataclass(config) or callable(config):
+        return []
+    names = []
+    for field in dataclasses.fields(config):
+        inner = setting_names(getattr(config, field.name))
+        names += [field.name, *(f"{field.name}.{name}" for name in inner)]
+    return [short for short, meant in _SHORTHANDS.items() if set(meant) & set(names)] + names
+
+
+def overridden(config: Any, settings: Mapping[str, Any]) -> Any:
+    """The config with those of the settings that it has. A full name wins over a shorthand."""
+    for name in sorted(settings, key=lambda name: name not in _SHORTHANDS):
+        for path in (*_SHORTHANDS.get(name, ()), name):
+            if _has(config, path):
+                config = _replaced(config, path, settings[name])
+    return config
+
+
+def written(settings: Mapping[str, Any]) -> str:
+    return " ".join(f"{name}={value}".replace(" ", "") for name, value in settings.items())
+
+
+def _has(config: Any, path: str) -> bool:
+    name, _, rest = path.partition(".")
+    fields = dataclasses.fields(config) if dataclasses.is_dataclass(config) else ()
+    return any(field.name == name for field in fields) and (not rest or _has(getattr(config, name), rest))
+
+
+def _replaced(config: Any, path: str, value: Any) -> Any:
+    name, _, rest = path.partition(".")
+    old, field = getattr(config, name), next(f for f in dataclasses.fields(config) if f.name == name)
+    new = _replaced(old, rest, value) if rest else _checked(field, old, value)
+    return dataclasses.replace(config, **{name: new})
+
+
+def _checked(field: dataclasses.Field[Any], old: Any, value: Any) -> Any:
+    """d3rlpy checks no setting, and would train on with a text or a negative number."""
+    name = field.name
+    if "dataclasses_json" in field.metadata and not dataclasses.is_dataclass(value):
+        return _part(field, value)
+    if isinstance(old, bool):
+        return checks.flag(name, value)
+    if name == "hidden_units":
+        if not isinstance(value, list | tuple) or not value:
+            raise ValueError(f"hidden_units must be a list, such as [256,256], got {checks.shown(value)}")
+        return [checks.integer(name, units, 1, 100_000) for units in value]
+    if field.type is int:
+        return checks.integer(name, value, 1, 10**9)
+    if name == "gamma" and value == D3RLPY_DEFAULT_GAMMA:
+        return math.nextafter(value, 1)  # or training would take it as unset
+    if field.type is float:
+        return checks.number(name, value, 0, 1 if name in _SHARES else math.inf)
+    return value
+
+
+def _part(field: dataclasses.Field[Any], value: Any) -> Any:
+    """A scaler, an encoder or the like, from its name in d3rlpy's own files."""
+    spec = value if isinstance(value, Mapping) else {"type": "none" if value is None else value}
+    try:
+        return field.metadata["dataclasses_json"]["decoder"]({"params": {}, **spec})
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"d3rlpy has no {field.name} {checks.shown(value)}. Give the name of a type, "
+            'or {"type": NAME, "params": {...}}'
+        ) from error
