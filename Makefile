@@ -6,7 +6,7 @@ NEWEST_GYMNASIUM = 1.4.0
 TORCH = torch==2.13.0
 LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test lowest bench race accuracy site
+.PHONY: demo test lowest bench race accuracy site leaderboard
 
 demo: $(VENV)/.base
 	$(BIN)/ham solve
@@ -26,6 +26,9 @@ lowest: $(LOWEST)/.installed
 
 site: $(VENV)/.test
 	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+
+leaderboard: $(VENV)/.base
+	$(BIN)/python benchmarks/draw_leaderboard.py
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py

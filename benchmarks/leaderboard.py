@@ -1,42 +1,62 @@
-"""The leaderboard of docs/benchmark.md: python benchmarks/leaderboard.py OUT [JOBS]"""
+"""Run the published leaderboard: python benchmarks/leaderboard.py OUT [JOBS]
+
+It resumes, and writes `ham_agents/benchmark/published.csv`, from which `ham leaderboard` draws everything.
+Any row is what `ham benchmark --steps 4000 --seeds 1 --draws N` gives.
+"""
 
 import sys
 from pathlib import Path
 
-import numpy as np
+import replay
 
 from ham_agents import run_benchmark
-from ham_agents.benchmark.summary import plot, summarize
-from ham_agents.report.text import percent, to_markdown
-from ham_env.data.behaviors import TIERS
+from ham_agents.benchmark.algorithms import UNTUNED
+from ham_agents.benchmark.baselines import BASELINES
+from ham_agents.benchmark.published import BOARDS, RESULTS, STEPS
+from ham_agents.report.text import to_csv
 
-STEPS, SEEDS = 4000, 3
-ENTRANTS = {
-    "10k": ["cfqi", "cfqi-icnn", "cfqi-sampled", "constant", "bc", "td3", "td3+bc", "iql", "cql", "awac"],
-    "1k": ["cfqi", "cfqi-convex", "cfqi-sampled", "cfqi-icnn-sampled", "cfqi-convex-sampled"],
-}
+TIMED = "aiyagari/medium-10k-v0"  # its first draw is trained by d3rlpy's own loop, for the times
+DATASETS = {name: list(columns.values()) for name, (_, columns) in BOARDS.items()}
+# Datasets, the algorithms to run on them, their steps, and the number of draws.
+PLAN = [
+    (DATASETS["aiyagari"], ["cfqi-spending", "cfqi", "cfqi-icnn", "cfqi-sampled", "constant"], STEPS, 3),
+    (DATASETS["aiyagari"], [*BASELINES, *UNTUNED], STEPS, 3),
+    (DATASETS["uniform"] + DATASETS["medium"], ["cfqi-spending", "cfqi", *BASELINES], STEPS, 2),
+    (DATASETS["1k"], ["cfqi-spending", "cfqi", "cfqi-convex", "cfqi-sampled", "bc"], STEPS, 3),
+    (
+        [f"aiyagari/{tier}-10k-v0" for tier in ("uniform", "medium", "expert")],
+        ["cql", "td3+bc"],
+        10 * STEPS,
+        1,
+    ),
+]
+COLUMNS = (
+    *("algorithm", "steps", "dataset", "draw", "seed", "status", "error", "warning"),
+    *("consumption_loss", "standard_error", "normalized", "capital_gap", "cpu_seconds"),
+    *("tuned_for", "tuned", "settings", "fingerprint", "economy"),
+    *("concave_ham_version", "d3rlpy_version", "torch_version"),
+)
 
 
 def main(out, jobs):
-    for size, algorithms in ENTRANTS.items():
-        datasets = [f"aiyagari/{tier}-{size}-v0" for tier in TIERS]
-        runs = run_benchmark(algorithms, datasets, out, seeds=SEEDS, steps=STEPS, jobs=jobs)
-        summary = summarize([{**run, "seconds": run.get("cpu_seconds")} for run in runs])
-        rows = []
-        for name in algorithms:
-            *tiers, overall = (line for line in summary if line["algorithm"] == name)
-            low, high = (percent(overall[f"consumption_loss_{end}"], 2) for end in ("low", "high"))
-            losses = [percent(line["consumption_loss"], 2) for line in (*tiers, overall)]
-            rows.append(
-                [
-                    name,
-                    *losses[:-1],
-                    f"{losses[-1]} ({low} to {high})",
-                    f"{np.round(overall['seconds'], 1):g}",
-                ]
-            )
-        print(to_markdown([size, *TIERS, "All", "Seconds"], rows))
-        plot(summary, "seconds", "Processor time (s)", out / f"leaderboard-{size}.png")
+    run_benchmark(list(BASELINES), TIMED, out, seeds=1, steps=STEPS, jobs=jobs)
+    rows = []
+    for datasets, names, steps, draws in PLAN:
+        with replay.in_the_benchmark():
+            rows += run_benchmark(names, datasets, out, seeds=1, draws=draws, steps=steps, jobs=jobs)
+        print(f"{len(rows)} runs finished", flush=True)
+    for row in rows:
+        row.setdefault("draw", 0)
+        timed = (row["dataset"], row["draw"], row["steps"]) == (TIMED, 0, STEPS) and row[
+            "algorithm"
+        ] in BASELINES
+        if row["steps"] and not timed:
+            row.pop("cpu_seconds", None)
+    RESULTS.write_text(to_csv([{name: short(row.get(name)) for name in COLUMNS} for row in rows]))
+
+
+def short(cell):
+    return float(f"{cell:.6g}") if isinstance(cell, float) else cell
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ham_agents import heads
+    from ham_agents.benchmark.leaderboard import leaderboard
     from ham_agents.benchmark.runner import run_benchmark
     from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
@@ -18,6 +19,7 @@ __all__ = [
     "ConcaveHAM",
     "ConcaveHAMConfig",
     "heads",
+    "leaderboard",
     "load",
     "run_benchmark",
     "solve_panel",
@@ -29,6 +31,7 @@ _HOMES = {
     "CFQIConfig": "cfqi.learner",
     "ConcaveHAM": "equilibrium.concave_ham",
     "ConcaveHAMConfig": "equilibrium.concave_ham",
+    "leaderboard": "benchmark.leaderboard",
     "load": "cfqi.learner",
     "run_benchmark": "benchmark.runner",
     "solve_panel": "workflows.panel",

@@ -78,6 +78,7 @@ def profiles(rows: Sequence[Row]) -> Any:
         edges = np.concatenate([[least], each[each < 1], [1.0]])
         shares = np.searchsorted(each, edges, side="right") / len(each)
         look = style.series(index) | {"markevery": max(len(edges) // 8, 1)}
+        look["linestyle"] = "-" if index < len(style.COLORS) else "--"
         ax.step(100 * edges, 100 * shares, where="post", label=label(name), **look)
     ax.set(
         xscale="log",

@@ -8,7 +8,7 @@ import warnings
 
 import typer
 
-from ham_agents.cli import benchmark, collect, exact, parameters, reproduce, solve, transition
+from ham_agents.cli import benchmark, collect, exact, leaderboard, parameters, reproduce, solve, transition
 from ham_agents.cli.groups import GroupedHelp, with_groups
 from ham_agents.cli.terminal import BAD_INPUT, NOT_CONVERGED, say
 
@@ -27,6 +27,7 @@ for command in (
     parameters.parameters,
     collect.collect,
     benchmark.benchmark,
+    leaderboard.leaderboard,
     reproduce.reproduce,
 ):
     app.command(cls=GroupedHelp)(with_groups(command))

@@ -1,0 +1,109 @@
+"""One table of the leaderboard, and its picture."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from ham_agents.benchmark.jobs import Row
+from ham_agents.benchmark.published import GROUPS, YOURS
+from ham_agents.benchmark.summary import interquartile_mean
+from ham_agents.report import style
+from ham_agents.report.text import label, percent, to_markdown
+
+ALL = "All"
+_LEAST_SHOWN = 1e-7
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One row: an algorithm's runs. `marks` say how a published one differs from the user's."""
+
+    name: str
+    group: str
+    runs: list[Row]
+    marks: str = ""
+
+    def loss(self, datasets: Sequence[str]) -> tuple[float, float, float]:
+        """The interquartile mean and its interval, or NaN if a dataset was not run.
+
+        A failed run loses everything, since leaving it out would flatter the algorithm.
+        """
+        strata = [[run for run in self.runs if run["dataset"] == dataset] for dataset in datasets]
+        if not all(strata):
+            return math.nan, math.nan, math.nan
+        return interquartile_mean(
+            [np.array([run.get("consumption_loss", 1.0) for run in runs]) for runs in strata],
+            [np.array([run.get("draw", 0) for run in runs]) for runs in strata],
+        )
+
+    def seconds(self) -> float:
+        times = [run["cpu_seconds"] for run in self.runs if "cpu_seconds" in run]
+        return float(np.median(times)) if times else math.nan
+
+
+class Board:
+    """Entries on a few datasets: in groups by what they are told, and the best of each group first."""
+
+    def __init__(self, name: str, title: str, datasets: Mapping[str, str], entries: Sequence[Entry]) -> None:
+        self.name, self.title = name, title
+        self.columns = {column: [dataset] for column, dataset in datasets.items()}
+        self.overall = list(datasets.values())
+        if len(datasets) > 1:
+            self.columns[ALL] = self.overall
+
+        def place(entry: Entry) -> tuple[int, float]:
+            return (YOURS, *GROUPS).index(entry.group), np.nan_to_num(entry.loss(self.overall)[0], nan=2)
+
+        self.entries = sorted(entries, key=place)
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows. A group's name has a row to itself."""
+        header, rows = ["", *self.columns, "95% interval", "Seconds"], []
+        for group, entries in groupby(self.entries, lambda entry: entry.group):
+            rows.append([f"{group}:", *[""] * (len(header) - 1)])
+            for entry in entries:
+                _, low, high = entry.loss(self.overall)
+                interval = f"{percent(low, 2)} to {percent(high, 2)}" if low < high else "n/a"
+                losses = [percent(entry.loss(datasets)[0], 2) for datasets in self.columns.values()]
+                seconds = f"{np.ceil(10 * entry.seconds()) / 10:.1f}".replace("nan", "n/a")
+                rows.append([f"  {entry.name}{entry.marks}", *losses, interval, seconds])
+        return header, rows
+
+    def markdown(self) -> str:
+        return re.sub(r"^\| (\S.*?): \|", r"| **\1** |", to_markdown(*self.table()), flags=re.M).replace(
+            "|   ", "| "
+        )
+
+    def figure(self) -> Any:
+        """A panel for each column, with a dot and its interval for each entry."""
+        columns = min(len(self.columns), 4)
+        rows = -(-len(self.columns) // columns)
+        names = [label(entry.name + entry.marks) for entry in self.entries]
+        width = max(2.4 * columns, 6.5) + 0.08 * max(map(len, names))
+        height = 0.8 + 0.17 * len(names) + 1.0 / rows
+        figure, axes = style.panels(rows, columns, width / columns, height, sharex=True, sharey=True)
+        handles = {}
+        for ax, (column, datasets) in zip(axes, self.columns.items(), strict=False):
+            for line, entry in enumerate(self.entries):
+                loss, low, high = 100 * np.maximum(entry.loss(datasets), _LEAST_SHOWN)
+                look = style.series(GROUPS.index(entry.group) if entry.group in GROUPS else len(GROUPS))
+                if entry.group == YOURS:
+                    look |= {"marker": "*", "markersize": 9}
+                (handles[entry.group],) = ax.plot(loss, line, linestyle="none", **look)
+                ax.hlines(line, low, high, color=look["color"])
+            ax.set(title=column, xscale="log")
+            ax.tick_params(labelbottom=True, labelsize=8)
+        axes[0].set_yticks(range(len(names)), names)
+        axes[0].set_ylim(len(names) - 0.4, -0.6)
+        for ax in axes[len(self.columns) :]:
+            ax.remove()
+        figure.suptitle("Consumption loss (%), with 95% intervals. Left is better.")
+        figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=2, frameon=False)
+        return figure

@@ -1,0 +1,30 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ham_agents.cli.terminal import print_table, say
+from ham_agents.report.text import printable
+
+
+def leaderboard(
+    runs: Annotated[
+        list[Path] | None, Argument(metavar="[DIR]...", help="Folders that `ham benchmark --out` wrote.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the tables and figures here. [default: the first DIR]")
+    ] = None,
+) -> None:
+    """Show the published results, with your own runs beside them."""
+    from ham_agents.benchmark.leaderboard import leaderboard
+
+    result = leaderboard(*runs or ())
+    for board in result.boards:
+        print(printable(board.title))
+        print_table(*board.table())
+        print()
+    for note in result.notes:
+        print(printable(note))
+    if out := out or (runs[0] if runs else None):
+        result.save(out)
+        say(f"Saved to {out}")

@@ -1,0 +1,100 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ham_env
+from ham_agents import leaderboard, run_benchmark
+from ham_agents.benchmark.algorithms import resolve
+from ham_agents.benchmark.published import STEPS, published_runs
+from ham_agents.benchmark.suites import SUITES
+
+MEDIUM, EXPERT = "aiyagari/medium-10k-v0", "aiyagari/expert-10k-v0"
+
+
+def saver(action):
+    return lambda dataset, seed: lambda states: np.full((len(states), 1), action)
+
+
+def cells(result):
+    header, rows = result.boards[0].table()
+    return {row[0].strip(): dict(zip(header, row, strict=True)) for row in rows}
+
+
+def as_published(rows):
+    """With the published versions, so that this machine's own do not bring marks."""
+    versions = {k: v for run in published_runs() for k, v in run.items() if k.endswith("_version")}
+    return [row | versions for row in rows]
+
+
+@pytest.fixture
+def mine():
+    return as_published(run_benchmark({"mine": saver(0.7)}, [MEDIUM, EXPERT], "out", seeds=1))
+
+
+def test_the_published_runs_are_those_of_todays_settings_and_data():
+    runs = published_runs()
+    assert {run["dataset"] for run in runs if run["algorithm"] == "cfqi-spending"} >= set(SUITES["all-v0"])
+    for name, tier, settings in {(r["algorithm"], r.get("tuned_for", "shared"), r["settings"]) for r in runs}:
+        assert resolve(name, STEPS, tier=tier).identity == settings, f"run the leaderboard again for {name}"
+    published = {
+        run["draw"]: run["consumption_loss"]
+        for run in runs
+        if (run["algorithm"], run["dataset"]) == ("cfqi", MEDIUM)
+    }
+    again = run_benchmark("cfqi", MEDIUM, "out", seeds=1, draws=len(published))
+    assert [row["consumption_loss"] for row in again] == pytest.approx(list(published.values()), rel=0.02)
+
+
+def test_the_manual_shows_the_published_tables():
+    page = (Path(__file__).parents[2] / "docs" / "leaderboard.md").read_text()
+    for board in leaderboard().boards:
+        assert board.markdown().replace(" ‡", "") in page, "run make leaderboard"
+
+
+def test_a_row_of_ones_own_stands_beside_the_published_on_the_same_data(mine, ham):
+    table = cells(leaderboard(mine))
+    assert table["mine"]["medium"] == table["constant"]["medium"] == "1.9%" and "uniform" not in table["mine"]
+    (first,) = (r for r in published_runs() if (r["algorithm"], r["dataset"], r["draw"]) == ("bc", MEDIUM, 0))
+    assert float(table["bc"]["medium"][:-1]) == pytest.approx(100 * first["consumption_loss"], rel=0.05)
+    assert "--draws 3" in str(leaderboard(mine))
+    assert re.search(r"mine +1\.9% +1\.9%", ham("leaderboard", "out").out)
+    assert "mine,cfqi,0.0," in Path("out/leaderboard-improvement.csv").read_text()
+    assert {"leaderboard-aiyagari.png", "profiles-aiyagari.png"} <= {
+        path.name for path in Path("out").iterdir()
+    }
+
+
+def test_a_published_row_is_marked_where_its_data_or_versions_differ(mine):
+    changed = ham_env.load_dataset(MEDIUM)
+    changed.rewards += 1
+    other = as_published(run_benchmark({"mine": saver(0.7)}, {MEDIUM: changed}, "other", seeds=1))
+    assert {"mine", "cfqi †", "iql †"} <= cells(leaderboard(other)).keys()
+    more = as_published(run_benchmark({"mine": saver(0.7)}, MEDIUM, "more", seeds=1, draws=4))
+    assert "cfqi †" in cells(leaderboard(more))
+    newer = leaderboard([row | {"d3rlpy_version": "9.9"} for row in mine])
+    assert {"cfqi", "iql ‡"} <= cells(newer).keys() and "where you have 9.9" in str(newer)
+    assert "cfqi ‡" in cells(leaderboard([row | {"concave_ham_version": "9.9"} for row in mine]))
+
+
+def test_nothing_is_pooled_or_dropped_in_silence(mine):
+    def fails_once(dataset, seed):
+        return saver(0.7)(dataset, 1 / seed)
+
+    run_benchmark(
+        {"mine": saver(0.6), "flaky": fails_once}, [MEDIUM, "aiyagari/medium-100k-v0"], "out", seeds=2
+    )
+    result = leaderboard("out", "out")
+    table = cells(result)
+    versions = [row for name, row in table.items() if name.startswith("mine #")]
+    assert len(versions) == 2 and [row["All"] for row in versions] == ["1.9%", "n/a"]
+    assert table["flaky"]["medium"] == "51%"
+    for note in ("1 of 2 runs failed", "changed between runs", "published on them: aiyagari/medium-100k-v0"):
+        assert note in str(result)
+
+
+def test_a_folder_with_nothing_to_compare_is_refused(ham):
+    assert "holds no runs" in ham("leaderboard", "nowhere", status=2).err
+    run_benchmark("cfqi-spending", "aiyagari-hours/random-1k-v0", "out", seeds=1)
+    assert "nothing is published on aiyagari-hours/random-1k-v0" in ham("leaderboard", "out", status=2).err
