@@ -18,8 +18,8 @@ import numpy as np
 import ham_env
 from ham_agents.benchmark.algorithms import CFQI_VARIANTS
 from ham_agents.benchmark.jobs import Job, run_jobs
-from ham_agents.report import style
 from ham_agents.report.text import percent, to_markdown
+from ham_env import plotting
 
 ASSETS = (1, 2, 4, 8)
 NODES = 24  # of the full grid, along each asset
@@ -93,7 +93,7 @@ def main(out):
         "CFQI, max-affine": [row for row in good if row["algorithm"] == "cfqi"],
         "Full grid, true model": [row for row in good if row["algorithm"] == "grid"],
     }
-    figure, axes = style.panels(1, 3, 3.7, 3.5)
+    figure, axes = plotting.panels(1, 3, 3.7, 3.5)
     panels = {
         "loss": ("Consumption loss (%)", 100),
         "seconds": ("Processor time (s)", 1),
@@ -102,13 +102,16 @@ def main(out):
     for ax, (key, (title, unit)) in zip(axes, panels.items(), strict=True):
         for index, (name, runs) in enumerate(lines.items()):
             ax.plot(
-                [r["assets"] for r in runs], [unit * r[key] for r in runs], label=name, **style.series(index)
+                [r["assets"] for r in runs],
+                [unit * r[key] for r in runs],
+                label=name,
+                **plotting.series(index),
             )
         ax.set(xscale="log", yscale="linear" if key == "gib" else "log", xlabel="Assets, d", ylabel=title)
         ax.set_xticks(ASSETS, map(str, ASSETS))
         ax.set_xticks([], minor=True)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    style.save(figure, out / "dimensions.png")
+    plotting.save(figure, out / "dimensions.png")
 
     cells = [
         [

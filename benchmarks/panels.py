@@ -17,8 +17,9 @@ from scipy.stats import norm
 
 import ham_env
 from ham_agents import solve_panel
-from ham_agents.report import equilibrium_figures, panel_fit, style
+from ham_agents.report import equilibrium_figures, panel_fit
 from ham_agents.workflows.panel_economy import PanelEconomy
+from ham_env import plotting
 from ham_env.panel import estimate_dynamics
 from ham_env.panel.dynamics.shocks import Shocks, long_run
 
@@ -217,9 +218,9 @@ def figures():
     _, panel = next(public_panels())
     fits = (estimate_dynamics(panel, each).summary for each in ("hidden", "markov"))
     folder = Path(__file__).parent.parent / "docs" / "figures"
-    style.save(panel_fit.figure(*fits), folder / "panel-fit.png")
+    plotting.save(panel_fit.figure(*fits), folder / "panel-fit.png")
     exact = ham_env.solve_equilibrium(solve_panel(panel, bootstrap=0).economy)
-    style.save(equilibrium_figures.market({"Exact": exact}, "entropy"), folder / "panel-market.png")
+    plotting.save(equilibrium_figures.market({"Exact": exact}, "entropy"), folder / "panel-market.png")
 
 
 if __name__ == "__main__":

@@ -5,21 +5,27 @@ from pathlib import Path
 import numpy as np
 
 import ham_env
-from ham_agents.report import style
 from ham_agents.report.text import percent, to_markdown
+from ham_env import plotting
 from ham_env.data.behaviors import TIERS, behavior_policy, frozen_tables
 
 HERE = Path(__file__).parent
 
 
 def coverage() -> None:
-    figure, axes = style.panels(2, 3, 3.6, 3.0, sharex=True, sharey=True)
+    figure, axes = plotting.panels(2, 3, 3.6, 3.0, sharex=True, sharey=True)
     for ax, tier in zip(axes, TIERS, strict=True):
         data = ham_env.load_dataset(f"aiyagari/{tier}-10k-v0")
         optimum, assets = ham_env.solve_household(data.make_env()), np.linspace(0.01, 20, 400)
         for labor, name in enumerate(("Unemployed", "Employed")):
             rows = data.observations[:, 1] == labor
-            dots = {"s": 1.5, "color": style.COLORS[1 - labor], "alpha": 0.35, "linewidths": 0, "label": name}
+            dots = {
+                "s": 1.5,
+                "color": plotting.COLORS[1 - labor],
+                "alpha": 0.35,
+                "linewidths": 0,
+                "label": name,
+            }
             ax.scatter(data.observations[rows, 0], data.actions[rows, 0], **dots)
             best = optimum.predict(np.column_stack([assets, np.full(len(assets), labor)]))
             ax.plot(assets, best, color="black", linewidth=1, label="Optimal" if labor else None)
@@ -27,7 +33,7 @@ def coverage() -> None:
         ax.label_outer()
     legend = {"loc": "outside lower center", "ncols": 3, "frameon": False, "markerscale": 6}
     figure.legend(*axes[0].get_legend_handles_labels(), **legend)
-    style.save(figure, HERE / "coverage.png")
+    plotting.save(figure, HERE / "coverage.png")
 
 
 def scores() -> None:

@@ -14,8 +14,8 @@ import numpy as np
 from ham_agents.benchmark.jobs import Row
 from ham_agents.benchmark.published import GROUPS, YOURS
 from ham_agents.benchmark.summary import interquartile_mean
-from ham_agents.report import style
 from ham_agents.report.text import label, percent, to_markdown
+from ham_env import plotting
 
 ALL = "All"
 _LEAST_SHOWN = 1e-7
@@ -88,12 +88,12 @@ class Board:
         names = [label(entry.name + entry.marks) for entry in self.entries]
         width = max(2.4 * columns, 6.5) + 0.08 * max(map(len, names))
         height = 0.8 + 0.17 * len(names) + 1.0 / rows
-        figure, axes = style.panels(rows, columns, width / columns, height, sharex=True, sharey=True)
+        figure, axes = plotting.panels(rows, columns, width / columns, height, sharex=True, sharey=True)
         handles = {}
         for ax, (column, datasets) in zip(axes, self.columns.items(), strict=False):
             for line, entry in enumerate(self.entries):
                 loss, low, high = 100 * np.maximum(entry.loss(datasets), _LEAST_SHOWN)
-                look = style.series(GROUPS.index(entry.group) if entry.group in GROUPS else len(GROUPS))
+                look = plotting.series(GROUPS.index(entry.group) if entry.group in GROUPS else len(GROUPS))
                 if entry.group == YOURS:
                     look |= {"marker": "*", "markersize": 9}
                 (handles[entry.group],) = ax.plot(loss, line, linestyle="none", **look)

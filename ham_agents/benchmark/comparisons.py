@@ -11,8 +11,8 @@ import numpy as np
 
 from ham_agents.benchmark.jobs import Row
 from ham_agents.benchmark.summary import RESAMPLES
-from ham_agents.report import style
 from ham_agents.report.text import label, to_csv
+from ham_env import plotting
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 
@@ -64,7 +64,7 @@ def _wins(ours: list[float], theirs: list[float], rng: np.random.Generator) -> A
 
 def profiles(rows: Sequence[Row]) -> Any:
     """For each loss, the share of an algorithm's runs that lose no more. Higher is better."""
-    figure, (ax,) = style.panels(1, 1, 6.4, 3.8)
+    figure, (ax,) = plotting.panels(1, 1, 6.4, 3.8)
     runs = {
         name: np.sort(
             np.maximum(
@@ -77,8 +77,8 @@ def profiles(rows: Sequence[Row]) -> Any:
     for index, (name, each) in enumerate(runs.items()):
         edges = np.concatenate([[least], each[each < 1], [1.0]])
         shares = np.searchsorted(each, edges, side="right") / len(each)
-        look = style.series(index) | {"markevery": max(len(edges) // 8, 1)}
-        look["linestyle"] = "-" if index < len(style.COLORS) else "--"
+        look = plotting.series(index) | {"markevery": max(len(edges) // 8, 1)}
+        look["linestyle"] = "-" if index < len(plotting.COLORS) else "--"
         ax.step(100 * edges, 100 * shares, where="post", label=label(name), **look)
     ax.set(
         xscale="log",
@@ -94,4 +94,4 @@ def write_comparisons(rows: Sequence[Row], out: Path) -> None:
     (out / "improvement.csv").unlink(missing_ok=True)
     if table := improvements(rows):
         write_atomically(out / "improvement.csv", to_csv(table))
-    style.save(profiles(rows), out / "profiles.png")
+    plotting.save(profiles(rows), out / "profiles.png")

@@ -14,8 +14,8 @@ from ham_agents.benchmark.comparisons import improvements, profiles
 from ham_agents.benchmark.jobs import Row, saved_rows
 from ham_agents.benchmark.published import BOARDS, STEPS, TUNED, UNTUNED, YOURS, group, published_runs
 from ham_agents.benchmark.runner import versions
-from ham_agents.report import style
 from ham_agents.report.text import to_csv
+from ham_env import plotting
 from ham_env.data.files import PathLike, write_atomically
 
 OTHER_DATA, OTHER_VERSION = "†", "‡"
@@ -41,11 +41,11 @@ class Leaderboard:
             for kind in ("leaderboard", "profiles"):
                 (out / f"{kind}-{name}.png").unlink(missing_ok=True)
         for board in self.boards:
-            style.save(board.figure(), out / f"leaderboard-{board.name}.png")
+            plotting.save(board.figure(), out / f"leaderboard-{board.name}.png")
             whole = [e for e in board.entries if {run["dataset"] for run in e.runs} == set(board.overall)]
             chances += [{"table": board.name, **row} for row in improvements(_runs(whole))]
             if drawn := [entry for entry in whole if entry.group != UNTUNED]:
-                style.save(profiles(_runs(drawn)), out / f"profiles-{board.name}.png")
+                plotting.save(profiles(_runs(drawn)), out / f"profiles-{board.name}.png")
         write_atomically(out / "leaderboard-improvement.csv", to_csv(chances))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.stats import trim_mean
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.report import style
 from ham_agents.report.text import label, percent, to_csv, to_markdown
+from ham_env import plotting
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 
@@ -102,7 +102,9 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
     tiers = list(dict.fromkeys(map(tier, lines))) or ["No run succeeded"]
     algorithms = list(dict.fromkeys(line["algorithm"] for line in summary))
     columns = min(len(tiers), 3)
-    figure, axes = style.panels(-(-len(tiers) // columns), columns, 6.0 if columns == 1 else 4.0, sharey=True)
+    figure, axes = plotting.panels(
+        -(-len(tiers) // columns), columns, 6.0 if columns == 1 else 4.0, sharey=True
+    )
     handles, spots = {}, [max(line[across], 1e-4) for line in lines] or [1.0]
     for ax, name in zip(axes, tiers, strict=False):
         ax.set(title=label(name), xlabel=title, xscale="log", xlim=(min(spots) / 3.2, max(spots) * 3.2))
@@ -114,8 +116,8 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
                     [[100 * line[f"consumption_loss{end}"] for line in own] for end in ("", "_low", "_high")],
                     1e-5,
                 )
-                handles[label(algorithm)] = ax.plot(x, loss, **style.series(index))[0]
-                ax.vlines(x, low, high, color=style.series(index)["color"])
+                handles[label(algorithm)] = ax.plot(x, loss, **plotting.series(index))[0]
+                ax.vlines(x, low, high, color=plotting.series(index)["color"])
         ax.set_yscale("log")
     for ax in axes[::columns]:
         ax.set_ylabel("Consumption loss (%)")
@@ -123,4 +125,4 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
         ax.remove()
     if handles:
         figure.legend(handles.values(), handles.keys(), loc="outside right upper", frameon=False)
-    style.save(figure, path)
+    plotting.save(figure, path)

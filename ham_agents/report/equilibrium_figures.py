@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.report.style import COLORS, panels
 from ham_env.economy.policies import Policy, acting
 from ham_env.exact.equilibrium import market_curves
+from ham_env.plotting import COLORS, panels
 from ham_env.population.history import History, den_haan
 from ham_env.population.statistics import lorenz_curve, savings_rule
 

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ham_agents.report.style import COLORS, panels
 from ham_env.panel.dynamics.fit import MOMENTS
+from ham_env.plotting import COLORS, panels
 
 T = TypeVar("T")
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.report.style import COLORS, panels
 from ham_env.exact.paths.transition import Transition
 from ham_env.exact.paths.welfare import Welfare
+from ham_env.plotting import COLORS, panels
 
 # Each series' title, and the unit of its change. Levels of a quantity are set against their baseline.
 _SERIES = {

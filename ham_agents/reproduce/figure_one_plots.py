@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.report import style
+from ham_env import plotting
 from ham_env.population.outcome import Outcome
 
 _RATE = {"color": "black", "linestyle": ":", "label": "$M^{-2/5}$"}
@@ -19,16 +19,16 @@ _TITLES = {"paper": "The paper's", "default": "Default", "limit": "Limit"}
 def prices(rows: Sequence[Row], exact: Outcome, path: Path) -> None:
     """The mean price over trials from each start, with its 95% confidence band."""
     sizes = np.unique([row["samples"] for row in rows])
-    figure, axes = style.panels(1, 2, 5.0, 3.8)
+    figure, axes = plotting.panels(1, 2, 5.0, 3.8)
     for ax, name in zip(axes, ("rent", "wage"), strict=True):
         for index, start in enumerate(sorted({row["start_capital"] for row in rows})):
             own = [row for row in rows if row["start_capital"] == start]
             values = np.array([[row[name] for row in own if row["samples"] == size] for size in sizes])
             mean, trials = values.mean(axis=1), values.shape[1]
             band = stdtrit(trials - 1, 0.975) * values.std(axis=1, ddof=1) / np.sqrt(trials)
-            ax.plot(sizes, mean, label=f"Start at capital {start:g}", **style.series(index))
+            ax.plot(sizes, mean, label=f"Start at capital {start:g}", **plotting.series(index))
             ax.fill_between(
-                sizes, mean - band, mean + band, color=style.COLORS[index], alpha=0.15, linewidth=0
+                sizes, mean - band, mean + band, color=plotting.COLORS[index], alpha=0.15, linewidth=0
             )
         target = getattr(exact, name)
         gap = np.mean([row[name] for row in rows if row["samples"] == sizes[0]]) - target
@@ -37,20 +37,20 @@ def prices(rows: Sequence[Row], exact: Outcome, path: Path) -> None:
         ax.axhline(target, color="0.4", linestyle="--", linewidth=1, label="Exact")
         ax.set(xscale="log", xlabel="Transitions a round, M", ylabel=name.capitalize())
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    style.save(figure, path)
+    plotting.save(figure, path)
 
 
 def errors(summary: Sequence[Row], path: Path) -> None:
     sizes = np.array(summary[0]["sizes"])
-    figure, (ax,) = style.panels(1, 1, 6.0, 4.4)
+    figure, (ax,) = plotting.panels(1, 1, 6.0, 4.4)
     for index, line in enumerate(summary):
         error, low, high = (
             [100 * line[f"error_{size}{end}"] for size in sizes] for end in ("", "_low", "_high")
         )
         slope = f"slope {line['slope']:.2f} ({line['slope_low']:.2f} to {line['slope_high']:.2f})"
-        ax.plot(sizes, error, label=f"{_TITLES[line['method']]}: {slope}", **style.series(index))
-        ax.fill_between(sizes, low, high, color=style.COLORS[index], alpha=0.15, linewidth=0)
+        ax.plot(sizes, error, label=f"{_TITLES[line['method']]}: {slope}", **plotting.series(index))
+        ax.fill_between(sizes, low, high, color=plotting.COLORS[index], alpha=0.15, linewidth=0)
     ax.plot(sizes, 100 * summary[0][f"error_{sizes[0]}"] * (sizes / sizes[0]) ** -0.4, **_RATE)
     ax.set(xscale="log", yscale="log", xlabel="Transitions a round, M", ylabel="RMS error in capital (%)")
     ax.legend(frameon=False, fontsize="small", loc="lower left")
-    style.save(figure, path)
+    plotting.save(figure, path)

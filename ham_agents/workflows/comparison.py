@@ -157,7 +157,8 @@ class Comparison:
         return [(["", name, *["95% interval"] * bool(self.learned), *others], rows), *self.annex.tables]
 
     def save(self, out: Path) -> None:
-        from ham_agents.report import equilibrium_figures, style
+        from ham_agents.report import equilibrium_figures
+        from ham_env import plotting
 
         main = self.main
         write_atomically(out / "result.json", to_json(self.to_dict()))
@@ -190,4 +191,4 @@ class Comparison:
             else equilibrium_figures.market(self.outcomes, self.main.regularizer),
             "cycle": equilibrium_figures.cycle(main.history, main.policy) if main.history else None,
         }
-        style.save_all(drawn | {name: draw() for name, draw in self.annex.figures.items()}, out)
+        plotting.save_all(drawn | {name: draw() for name, draw in self.annex.figures.items()}, out)

@@ -151,7 +151,8 @@ class Report:
         }
 
     def save(self, out: Path) -> None:
-        from ham_agents.report import path_figures, style
+        from ham_agents.report import path_figures
+        from ham_env import plotting
 
         result, welfare = self.result, self.result.welfare
         write_atomically(out / "result.json", to_json(self.to_dict()))
@@ -170,7 +171,7 @@ class Report:
                 if not np.isnan(gain)
             ]
             write_atomically(out / "welfare.csv", to_csv(cells))
-        style.save_all(
+        plotting.save_all(
             {"path": path_figures.path(result), "welfare": welfare and path_figures.gains(result, welfare)},
             out,
         )
