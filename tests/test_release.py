@@ -1,14 +1,18 @@
-"""Programs written against a release keep working. `stored/v1/interface.json` records commit 0549e29.
+"""Programs written against a release keep working. Files stored by a release still open.
 
-`python tests/test_release.py FILE` records the interface of the code that it imports.
+`stored/v1` records commit 0549e29, and `stored/982a347` that commit. Each has an `interface.json`, which
+`python tests/test_release.py FILE` writes for the code that it imports. The second also has a frozen
+`program.py`, with the numbers that the release gave it and the files that it wrote.
 """
 
 import contextlib
+import csv
 import dataclasses
-import importlib
+import importlib.util
 import inspect
 import io
 import json
+import shutil
 import sys
 import warnings
 from pathlib import Path
@@ -21,8 +25,14 @@ import typer
 import ham_agents
 import ham_env
 from ham_agents import cli, heads
+from ham_agents.report.parameters import rows as parameter_rows
+from ham_env import economy as parts
+from ham_env import panel
+from ham_env.catalog import CATALOG
 
-RECORD = Path(__file__).parent / "stored" / "v1" / "interface.json"
+STORED = Path(__file__).parent / "stored"
+RELEASES = {name: STORED / name / "interface.json" for name in ("v1", "982a347")}
+LATEST = STORED / "982a347"
 ECONOMIES = [
     ("Aiyagari-v0", {}),
     ("Aiyagari-v0", {"job_loss_elasticity": 2, "risk_aversion": 0.5}),
@@ -33,7 +43,35 @@ ECONOMIES = [
     ("AiyagariContinuous-v0", {}),
     ("MultiAsset-v0", {}),
     ("MultiAsset-v0", {"assets": 2, "depreciation": [0.05, 0.1]}),
+    ("Aiyagari-v0", {"labor": [1, 1, 2], "transition": np.eye(3).tolist(), "shares": [0.2, 0.3, 0.5]}),
+    ("Aiyagari1994-v0", {"labor_tax": 0.3, "capital_tax": 0.2, "borrowing_limit": 1, "productivity": 1.1}),
+    ("AiyagariHours-v0", {}),
+    ("AiyagariHours-v0", {"labor_tax": 0.2, "borrowing_limit": 3, "max_hours": 1.5, "work_disutility": 2}),
+    ("AiyagariContinuous-v0", {"frisch": 1, "capital_tax": -0.1}),
+    ("MultiAsset-v0", {"assets": 2, "frisch": 0.5, "capital_tax": 0.3}),
+    ("Huggett-v0", {}),
+    ("Huggett-v0", {"labor_tax": 0.1, "capital_tax": 0.2, "frisch": 0.5}),
+    ("KrusellSmith-v0", {}),
+    ("KrusellSmith-v0", {"labor_tax": 0.1, "capital_tax": 0.1, "benefit": 0.3, "discount": 0.96}),
+    ("KrusellSmith-v0", {"productivity_bad": 1, "productivity_good": 1, "persistence_bad": 0.7}),
 ]
+IDS = sorted({name for name, _ in ECONOMIES})
+HOOKS = {"u", "marginal", "output"}  # the methods of parts that the manual tells users to write
+# What the manual and the API pages of 982a347 show or name, beyond what `stored/v1` holds already.
+DOCUMENTED = {
+    "economy": "arguments discount temperature z",
+    "task": "discount temperature",
+    "transitions": "concatenate split",
+    "learned": "alternatives calibrated intervals share_outside_data statistics",
+    "transition": "after baseline before figures intervals market_clearing_residual path welfare",
+    "welfare": "by_decile by_income gain gaining_by_decile income_groups share_gaining "
+    "steady_state_gain table",
+    "panel": "household households income moves period periods_per_year report time weight",
+    "dynamics": "name reason shocks",
+    "shocks": "labor shares transition",
+    "panel_equilibrium": "annual_interest_rate economy interest_rate intervals panel statistics",
+    "leaderboard": "boards notes save",
+}
 INTERNAL = {"conclude"}  # never documented, and its arguments were of private types
 NAMED_IN_FILES = [
     "ham_env.envs.household:HouseholdEnv",
@@ -56,18 +94,23 @@ def arguments(function):
     ]
 
 
+def as_class(thing):
+    return thing if inspect.isclass(thing) else type(thing)
+
+
 def signatures():
     found = {}
-    for module in (ham_env, ham_agents, heads):
-        for name in module.__all__:
+    for module in (ham_env, ham_agents, heads, parts, panel):
+        for name in ("estimate_dynamics", "read_panel") if module is panel else module.__all__:
             thing = getattr(module, name)
-            if inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
+            if not callable(thing) or name == "POSITIVE" or issubclass(as_class(thing), Exception):
                 found[f"{module.__name__}.{name}"] = []
                 continue
             found[f"{module.__name__}.{name}"] = arguments(thing)
             for method, function in inspect.getmembers(thing, inspect.isroutine):
                 ours = str(getattr(function, "__module__", "")).startswith("ham_")
-                if inspect.isclass(thing) and ours and not method.startswith("_"):
+                public = method in HOOKS if module is parts else not method.startswith("_")
+                if inspect.isclass(thing) and ours and public:
                     found[f"{module.__name__}.{name}.{method}"] = arguments(function)
     return found
 
@@ -109,7 +152,19 @@ def attributes():
     env = gym.make("Aiyagari-v0")
     exact, data = ham_env.solve_equilibrium(env, grid_points=100), ham_env.collect(env, 1000, seed=0)
     learned = ham_agents.ConcaveHAMConfig(samples=1000).create().fit(env)
+    transition = ham_env.solve_transition(gym.make("Aiyagari-v0", temperature=0), {"labor_tax": 0.1})
+    survey = ham_env.read_panel(**frozen_program().incomes())
+    dynamics = panel.estimate_dynamics(survey, "markov", 3)
     things = {
+        "economy": exact.economy,
+        "task": data.task,
+        "transition": transition,
+        "welfare": transition.welfare,
+        "panel": survey,
+        "dynamics": dynamics,
+        "shocks": dynamics.shocks(),
+        "panel_equilibrium": ham_agents.solve_panel(survey, levels=3, bootstrap=0),
+        "leaderboard": ham_agents.leaderboard(),
         "equilibrium": exact,
         "distribution": exact.distribution,
         "household": exact.policy,
@@ -141,9 +196,55 @@ def trajectory(name, settings):
     return {"arguments": data.arguments, "numbers": np.concatenate(numbers).tolist()}
 
 
+def parameters(env_id):
+    """Each parameter's default, as `ham parameters` lists it."""
+    economy = gym.make(env_id).unwrapped.economy
+    return {name: json.loads(value or "null") for name, value, *_ in parameter_rows(economy)}
+
+
+def frozen_program():
+    spec = importlib.util.spec_from_file_location("program", LATEST / "program.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def recorded(kind):
+    records = {name: json.loads(path.read_text()) for name, path in RELEASES.items()}
+    return {name: record[kind] for name, record in records.items() if kind in record}
+
+
+def assert_close(now, before, rtol, atol=0.0):
+    assert now.keys() >= before.keys()
+    for name, numbers in before.items():
+        found, numbers = np.asarray(now[name], float), np.asarray(numbers, float)
+        assert found.shape == numbers.shape, name
+        # Actions lie in [-1, 1], so their error is absolute.
+        np.testing.assert_allclose(found, numbers, rtol, rtol if name == "actions" else atol, err_msg=name)
+
+
+program = frozen_program()
+
+
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return json.loads(RELEASES[request.param].read_text())
+
+
 @pytest.fixture(scope="module")
-def released():
-    return json.loads(RECORD.read_text())
+def expected():
+    return json.loads((LATEST / "expected.json").read_text())
+
+
+@pytest.fixture
+def own_parts(monkeypatch):
+    known = set(CATALOG)
+    monkeypatch.syspath_prepend(LATEST)
+    importlib.import_module("own_parts")
+    yield
+    del sys.modules["own_parts"]
+    for name in set(CATALOG) - known:
+        del CATALOG[name], gym.registry[name]
 
 
 def test_every_released_call_still_binds(released):
@@ -159,18 +260,78 @@ def test_every_released_call_still_binds(released):
 
 
 @pytest.mark.parametrize("kind", ["flags", "json_keys", "attributes"])
-def test_no_released_name_is_gone(released, kind, tmp_path):
+def test_no_released_name_is_gone(kind, tmp_path):
     now = json_keys(tmp_path) if kind == "json_keys" else globals()[kind]()
-    assert {name: set(names) - set(now[name]) for name, names in released[kind].items()} == {
-        name: set() for name in released[kind]
-    }
+    for before in recorded(kind).values():
+        assert [
+            (name, each) for name, names in before.items() for each in names if each not in now[name]
+        ] == []
 
 
-@pytest.mark.parametrize("index", range(len(ECONOMIES)))
-def test_seeded_trajectories_are_as_released(released, index):
-    now, before = trajectory(*ECONOMIES[index]), released["trajectories"][index]
-    assert now["arguments"] == before["arguments"]
-    np.testing.assert_allclose(now["numbers"], before["numbers"], rtol=1e-9, atol=1e-12)
+@pytest.mark.parametrize("index", range(len(ECONOMIES)), ids=[name for name, _ in ECONOMIES])
+def test_seeded_trajectories_are_as_released(index):
+    now = trajectory(*ECONOMIES[index])
+    records = [each[index] for each in recorded("trajectories").values() if index < len(each)]
+    assert records
+    for before in records:
+        assert now["arguments"] == before["arguments"]
+        np.testing.assert_allclose(now["numbers"], before["numbers"], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_parameters_keep_their_names_and_defaults(env_id):
+    before, now = recorded("parameters")["982a347"][env_id], parameters(env_id)
+    assert {name: now[name] for name in before} == before
+    with warnings.catch_warnings(action="ignore"):  # that some have no effect
+        explicit = trajectory(env_id, {name: value for name, value in before.items() if value is not None})
+    np.testing.assert_allclose(explicit["numbers"], trajectory(env_id, {})["numbers"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", program.SOLUTIONS)
+def test_a_released_program_gets_the_same_numbers(name, expected, own_parts):
+    """Within the solvers' own error, so that a grid or a root finder may change."""
+    rtol = 1e-2 if name == "learned" else 3e-3
+    assert_close(program.SOLUTIONS[name](), expected[name], rtol, atol=3e-5)
+
+
+@pytest.mark.parametrize("name", program.COMMANDS)
+def test_commands_keep_their_keys_files_and_numbers(name, expected):
+    before, (printed, files) = expected[f"ham {name}"], program.run(name)
+    assert set(before["keys"]) - set(program.keys(printed)) == set()
+    for file, columns in before["files"].items():
+        assert set(columns) <= set(files[file]), file
+    # A learner may draw other samples, or use them better.
+    rtol = 5e-2 if name.startswith("solve") else 3e-3
+    assert_close(program.headline(printed), before["numbers"], rtol, atol=3e-5)
+
+
+@pytest.mark.parametrize("name", program.FILES)
+def test_stored_files_give_the_same_numbers(name, expected, own_parts):
+    shutil.copytree(LATEST / "minari", "minari")
+    assert_close(program.FILES[name](LATEST), expected[name], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", program.RESULTS)
+def test_a_stored_result_rebuilds_its_economy(name):
+    stored = json.loads((LATEST / f"result-{name}.json").read_text())
+    env = gym.make(stored["env"], **stored["arguments"])
+    assert list(env.unwrapped.z) == pytest.approx(stored["z"])
+    exact = ham_env.solve_equilibrium(env, regularizer=stored["regularizer"])
+    assert exact.capital == pytest.approx(stored.get("exact", stored)["capital"], rel=1e-3)
+
+
+def test_a_stored_benchmark_folder_is_ranked_and_added_to():
+    def rows():
+        with Path("runs/results.csv").open() as file:
+            return list(csv.DictReader(file))
+
+    shutil.copytree(LATEST / "benchmark", "runs")
+    before = rows()
+    alone, beside = str(ham_agents.leaderboard()), str(ham_agents.leaderboard("runs"))
+    assert "Your runs" in beside and "Your runs" not in alone
+    ham_agents.run_benchmark("cfqi-spending", "aiyagari/expert-1k-v0", "runs", seeds=1)
+    after = [{column: row[column] for column in before[0]} for row in rows()]
+    assert len(after) == len(before) + 1 and all(row in after for row in before)
 
 
 def test_configs_keep_their_fields_in_order(released):
@@ -189,12 +350,16 @@ def test_the_modules_that_stored_files_name_still_import(path):
 if __name__ == "__main__":
     import tempfile
 
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        found = attributes()
         record = {
             "signatures": signatures(),
             "flags": flags(),
-            "json_keys": json_keys(Path(scratch)),
-            "attributes": attributes(),
+            "attributes": {
+                name: [each for each in found[name] if each in names.split()]
+                for name, names in DOCUMENTED.items()
+            },
+            "parameters": {env_id: parameters(env_id) for env_id in IDS},
             "fields": {
                 name: [field.name for field in dataclasses.fields(getattr(ham_agents, name))]
                 for name in ("CFQIConfig", "ConcaveHAMConfig")
