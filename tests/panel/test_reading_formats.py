@@ -1,6 +1,9 @@
 """Layouts and formats that surveys come in."""
 
 import gzip
+import io
+import lzma
+import struct
 import tarfile
 import zipfile
 from functools import partial
@@ -8,6 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
@@ -18,7 +22,7 @@ from rdata.parser import RObjectType
 from test_panel_files import COLUMNS, assert_same, survey
 
 from ham_env.panel import read_panel
-from ham_env.panel.reading import archives
+from ham_env.panel.reading import table as limits
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SURVEY = survey(40, 4)
@@ -61,6 +65,100 @@ def test_an_archive_of_several_files(tmp_path):
         read_panel(path, **COLUMNS, sheet="old")
 
 
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"popis.txt": "Příliš žluťoučký kůň: id, year a income. Ťuk.".encode("cp1250") * 200},
+        {"notes.txt": "説明、データ".encode("shift_jis")},
+        {"docs.zip": zipped({"a.pdf": b"%PDF\0\1", "b.doc": b"\xd0\xcf\x11\xe0", "c.bin": b"\0\1\2"})},
+        {"docs.zip": zipped({}), "empty.csv": b"", "index.dat": bytes(range(256))},
+        {"README.txt": "The first lines are\n" + CSV[:60]},
+        {"variables.csv": 'name,label\nid,"never closed\n' + "x" * 200_000},
+    ],
+    ids=range(6),
+)
+@pytest.mark.parametrize("name", ["panel.csv", "panel.csv.xz"])
+def test_an_archives_other_files_do_no_harm(tmp_path, other, name):
+    content = lzma.compress(CSV.encode()) if name.endswith("xz") else CSV
+    assert_same(saved(tmp_path, zipped(other | {name: content})), SURVEY)
+
+
+def test_a_file_that_may_be_the_panel_is_not_skipped_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match=r"'panel.csv' was read.*skipped: cannot read .*'new.dta'"):
+        assert_same(saved(tmp_path, zipped({"panel.csv": CSV, "new.dta": "<stata_dta>"})), SURVEY)
+    czech = (CSV + "Ť").encode("cp1250")
+    with pytest.raises(ValueError, match=r"'new.csv', line 162: this is not UTF-8"):
+        read_panel(saved(tmp_path, zipped({"panel.csv": CSV, "new.csv": czech})), **COLUMNS)
+
+
+def test_a_sheet_or_a_nameless_file_beside_a_readme(tmp_path):
+    assert_same(saved(tmp_path, zipped({"about.txt": "Hello", "PANEL": CSV})), SURVEY)
+    with pd.ExcelWriter("book.xlsx") as book:
+        SURVEY.to_excel(book, sheet_name="Final")
+        SURVEY[:8].to_excel(book, sheet_name="Draft")
+    path = saved(tmp_path, zipped({"about.txt": "Hello", "book.xlsx": (tmp_path / "book.xlsx").read_bytes()}))
+    assert_same(path, SURVEY, sheet="final")
+    with pytest.raises(ValueError, match=r"no table 'last'.*'book.xlsx'"):
+        read_panel(path, **COLUMNS, sheet="last")
+
+
+@pytest.mark.filterwarnings("ignore:.*Feather")
+def test_older_versions_and_other_encodings_of_formats(tmp_path):
+    table = pa.table(SURVEY.astype({"id": str}))
+    pyarrow.feather.write_feather(SURVEY, "panel", version=1)
+    assert_same("panel", SURVEY)
+    with pa.ipc.new_stream("panel", table.schema) as writer:
+        writer.write(table)
+    assert_same("panel", SURVEY)
+    for options in (
+        {"version": "1.0"},
+        {"use_dictionary": False, "column_encoding": {"id": "DELTA_BYTE_ARRAY"}},
+    ):
+        pq.write_table(table, "panel", row_group_size=50, **options)
+        assert_same("panel", SURVEY)
+    pyreadstat.write_dta(SURVEY, "panel", version=8)
+    assert_same("panel", SURVEY)
+    rdata.write_rda("panel", {"panel": SURVEY.astype("int32")}, format_version=2)
+    assert_same("panel", SURVEY)
+    assert_same(saved(tmp_path, lzma.compress(CSV.encode(), lzma.FORMAT_ALONE)), SURVEY)
+    assert_same(saved(tmp_path, pa.compress(CSV.encode(), "lz4", asbytes=True)), SURVEY)
+
+
+def test_a_sheet_of_excel_2(tmp_path):
+    records = [(0x09, struct.pack("<HH", 2, 0x10))]
+    records += [
+        (0x04, struct.pack("<HH3xB", 0, i, len(name)) + name.encode()) for i, name in enumerate(SURVEY)
+    ]
+    records += [(0x03, struct.pack("<HH3xd", i + 1, j, x)) for (i, j), x in np.ndenumerate(SURVEY.to_numpy())]
+    content = b"".join(struct.pack("<HH", code, len(data)) + data for code, data in [*records, (0x0A, b"")])
+    assert_same(saved(tmp_path, content), SURVEY)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b"RDX1\n\0\0", "before R 1.4"),
+        (b"SAS     6.12    WIN", "SAS 6"),
+        (b"\2" + bytes(259) + b"SPSS", r"SPSS/PC\+"),
+        (b"\x1f\x9d\x90", r"compress \(.Z\)"),
+        (b'<?xml version="1.0"?>\n<?mso-application progid="Excel.Sheet"?>', "Excel 2003 XML"),
+        (zipped({"[Content_Types].xml": "", "xl/workbook.bin": ""}), "xlsb"),
+    ],
+    ids=range(6),
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, content, name):
+    with pytest.raises(ValueError, match=name):
+        read_panel(saved(tmp_path, content), **COLUMNS)
+
+
 def test_damaged_and_oversized_archives(tmp_path, monkeypatch):
     packed = gzip.compress(CSV.encode())
     with pytest.raises(ValueError, match=r"cannot read .* as a compressed file"):
@@ -69,7 +167,7 @@ def test_damaged_and_oversized_archives(tmp_path, monkeypatch):
         archive.add(tmp_path, "folder", recursive=False)
     with pytest.raises(ValueError, match="holds no table"):
         read_panel(tmp_path / "folder.tar", **COLUMNS)
-    monkeypatch.setattr(archives, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacks to over 1,000 bytes"):
         read_panel(saved(tmp_path, packed), **COLUMNS)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
-from ham_env.checks import Array, shown
+from ham_env.checks import Array, require, shown
 from ham_env.panel.reading import controls, labels, steps
 from ham_env.panel.reading.columns import Wanted
 from ham_env.panel.reading.doubts import about_ids, about_incomes, about_numbers
@@ -21,7 +21,7 @@ from ham_env.panel.reading.numbers import parse_numbers
 from ham_env.panel.reading.periods import Periods
 from ham_env.panel.reading.rows import Rows
 from ham_env.panel.reading.scaling import as_amounts, check_finite, scale
-from ham_env.panel.reading.table import Table, option, plain, tidy
+from ham_env.panel.reading.table import Table, check_bytes, option, plain, text_bytes, tidy
 from ham_env.panel.reading.wide import stack
 
 DEFAULT_FLOOR = 0.05
@@ -132,17 +132,34 @@ def read_panel(
 
 def _tidied(table: Table, codes: dict[str, Codes], notes: list[str]) -> Table:
     """The table without its empty rows, and with NA for every kind of missing value."""
+    check_bytes(table.name, sum(text_bytes(table.frame[role]) for role in table.columns))
+    notes += table.notes
     columns, filled = {}, np.zeros(len(table.frame), dtype=bool)
     for role in table.columns:
         own = codes[role.partition("@")[0]]
         column = tidy(labels.resolve(table, role, own, notes), role)
         filled |= column.notna().to_numpy()
         columns[role] = own.blank(column)
+        if role in table.dates and column.dtype.kind in "iuf":
+            columns[role] = _as_dates(table, role, columns[role])
     # In a wide table, a spreadsheet's last row would pass for a very rich household.
     for row in np.flatnonzero(filled)[-10:]:
         if plain(columns["id"].iloc[row]).rstrip(":") in _SUMMARIES:
             filled[row] = False
     return replace(table, frame=table.frame.assign(**columns)).keep(filled)
+
+
+def _as_dates(table: Table, role: str, column: Any) -> Any:
+    """The dates that a column's numbers stand for. Codes for no answer must be gone by now."""
+    storage = table.dates[role]
+    if storage.unit == "business day":
+        raise table.fault(role, 0, "counts days of a business calendar. Convert it in Stata, with dofb()")
+    days = storage.days(column.to_numpy(np.float32 if column.dtype == np.float32 else float, na_value=np.nan))
+    if np.isinf(days).any():
+        cause = f"is not a date, as its format says. Correct it, or declare it with {option('missing')}"
+        raise table.fault(role, int(np.isinf(days).argmax()), cause)
+    dates = np.where(np.isnan(days), np.datetime64("NaT", "s"), np.nan_to_num(days).astype("datetime64[D]"))
+    return require("pandas", "pandas").Series(dates, index=column.index)
 
 
 def _parse(

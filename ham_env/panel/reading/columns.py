@@ -17,10 +17,23 @@ class NotThere(ValueError):
     """The table lacks the columns, so another in the same archive may be the one."""
 
 
+class Unreadable(ValueError):
+    """The file cannot be opened, so whether it has the columns is unknown."""
+
+
 @dataclass(frozen=True)
 class Found:
     positions: dict[str, int]  # by role
     names: dict[str, str]
+
+    @property
+    def periods(self) -> int:
+        """How many rows of the panel each of the table's rows holds: more than 1 if it is wide."""
+        return sum(kind(role) == "income" for role in self.positions)
+
+    def among(self, header: Sequence[str]) -> list[str]:
+        """The columns to read, in the header's order and spelling."""
+        return [header[i] for i in sorted(set(self.positions.values()))]
 
 
 @dataclass(frozen=True)

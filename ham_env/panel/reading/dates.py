@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import re
-from datetime import date
+from datetime import date, timedelta
 from functools import partial
+
+import numpy as np
+
+from ham_env.panel.reading.stored_dates import SPSS_EPOCH, UNIX_EPOCH, DateStorage
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d(:?\d\d)?)?$")
+_EXCEL_EPOCH = date(1899, 12, 30)
 _WAVE = "wave|welle|round|sweep|survey"
 _MONTHS_IN = {"q": 3, "t": 3, "h": 6, "s": 6, "m": 1}
 
@@ -83,12 +88,15 @@ def full_year(digits: str) -> int:
     return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 50 else 2000)
 
 
-def unpack_dates(numbers: list[float]) -> list[date] | None:
-    """The dates behind a column of numbers such as 20011231, 200112, 20014, 2001.4 or 2001.75."""
+def unpack_dates(numbers: list[float], epoch: date | None) -> list[date] | None:
+    """The dates behind a column of numbers such as 20011231, 200112, 20014, 2001.4 or 2001.75.
+
+    `epoch` is day 0 in the program that wrote the numbers, if that is known.
+    """
     labels = [f"{number:.4f}".rstrip("0").rstrip(".") for number in numbers]
     year = r"((?:19|20)\d\d)"
     for pattern, form in (
-        (year + r"(\d\d)(\d\d)", r"\1-\2-\3"),
+        (year + r"(\d\d)(\d\d)(?:\d{4}|\d{6})?", r"\1-\2-\3"),
         (year + r"(\d\d)", r"\1-\2"),
         (year + r"\.?([1-4])", r"\1q\2"),
     ):
@@ -101,7 +109,23 @@ def unpack_dates(numbers: list[float]) -> list[date] | None:
         12_000 < month < 36_000 and abs(month - round(month)) < 0.05 for month in months
     ):
         return [date(round(month) // 12, round(month) % 12 + 1, 1) for month in months]
-    # A spreadsheet's dates with their format lost: days since 1900.
-    if 10_000 < min(numbers) <= max(numbers) - 28 < 60_000:
-        return [date.fromordinal(date(1899, 12, 30).toordinal() + int(number)) for number in numbers]
-    return None
+    # Dates that have lost their format are counts of days.
+    if not -20_000 < min(numbers) <= max(numbers) - 28 < 60_000:
+        return None
+    origin = epoch if epoch and epoch != SPSS_EPOCH else _EXCEL_EPOCH
+    days = [origin + timedelta(int(number)) for number in numbers]
+    # Smaller counts could be wave numbers, unless they all fall on the first of a month.
+    return days if min(numbers) > 10_000 or (len(days) > 2 and all(day.day == 1 for day in days)) else None
+
+
+def unpack_timestamps(numbers: list[float], epoch: date | None) -> tuple[list[date], str] | None:
+    """The dates behind a column of large numbers that count seconds or milliseconds, and how they count."""
+    if max(numbers) - min(numbers) < 86_400 or not 1e8 < (largest := max(map(abs, numbers))) < 5e12:
+        return None
+    unit, origin = "second", epoch if epoch and epoch != SPSS_EPOCH else UNIX_EPOCH
+    if 1e10 < min(numbers) <= largest < 1.7e10:  # from 1900 to 2120
+        origin = SPSS_EPOCH
+    elif largest > 5e9:
+        unit = "millisecond"
+    days = DateStorage(unit, origin).days(np.array(numbers))
+    return [UNIX_EPOCH + timedelta(day) for day in days.tolist()], f"{unit}s since {origin}"

@@ -4,23 +4,59 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ham_env.checks import require, shown
+from ham_env.data.text import decode, read_bytes
 from ham_env.panel.reading import spaced
 from ham_env.panel.reading.columns import NotThere, Wanted
-from ham_env.panel.reading.table import HEADER_ROWS, Table, check_rows
+from ham_env.panel.reading.table import HEADER_ROWS, MAX_BYTES, Table, check_rows
 
 _SEPARATORS = ",;\t|"
+_LONGEST_LINE = 2**23
 
 
-def read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
+def read_text(path: Path, wanted: Wanted, name: str, encoding: str | None) -> Table:
+    try:
+        _check_size(path, name)
+        return _read_delimited(decode(read_bytes(path, MAX_BYTES), name, encoding).encode(), wanted, name)
+    except NotThere:
+        raise
+    except ValueError as error:
+        if _names_the_columns(path, wanted):
+            raise
+        raise NotThere(str(error)) from None  # such as a readme in another encoding, or a PDF
+
+
+def _check_size(path: Path, name: str) -> None:
+    """Count the lines before the file is loaded."""
+    feeds = returns = 0
+    with path.open("rb") as stream:
+        while block := stream.read(_LONGEST_LINE):
+            ends = block.count(b"\n"), block.count(b"\r") if b"\r" in block else 0
+            if len(block) == _LONGEST_LINE and not any(ends):
+                raise ValueError(f"{name} has a line of over {_LONGEST_LINE:,} bytes, which is the limit")
+            feeds, returns = feeds + ends[0], returns + ends[1]
+            # Windows tools that translate line ends twice write two returns to a line.
+            check_rows(name, (feeds if 2 * feeds >= returns - 2 else returns) - HEADER_ROWS)
+
+
+def _names_the_columns(path: Path, wanted: Wanted) -> bool:
+    """Whether a line near the top could be the header, whatever the file's encoding."""
+    top = read_bytes(path, MAX_BYTES, count=2**20).replace(b"\0", b"").decode(errors="ignore")
+    lines = top.replace("\ufeff", "").splitlines()[:HEADER_ROWS]
+    patterns = (f"[{_SEPARATORS}]", r"\s+")
+    return any(wanted.complete(wanted.score(re.split(each, line))) for line in lines for each in patterns)
+
+
+def _read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
     """`data` is UTF-8 with "\\n" line ends."""
-    check_rows(name, data.count(b"\n") - HEADER_ROWS)
     lines = [line.decode() for line in islice(io.BytesIO(data), HEADER_ROWS)]
     score, separator, header, above = _find_header(lines, wanted, name)
     if not wanted.complete(score):
@@ -30,6 +66,7 @@ def read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
             separator, above = "\t", first + 1
             header = [cell.strip('"') for cell in data.split(b"\n", above)[first].decode().split("\t")]
     found = wanted.find(header, name)
+    check_rows(name, (data.count(b"\n") - HEADER_ROWS) * found.periods)
     stream = io.BytesIO(data)
     start = sum(len(stream.readline()) for _ in range(above))
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ham_env.checks import require, shown
-from ham_env.panel.reading.columns import Wanted
-from ham_env.panel.reading.table import HEADER_ROWS, MAX_BYTES, Table, option, plain
+from ham_env.panel.reading.columns import NotThere, Wanted
+from ham_env.panel.reading.table import HEADER_ROWS, MAX_ROWS, Table, check_bytes, check_rows, option, plain
 
 Row = Sequence[object]
 
@@ -25,15 +25,26 @@ def read_xlsx(path: Path, wanted: Wanted, name: str, sheet: str | None) -> Table
         yield from page.iter_rows(values_only=True)
 
     with path.open("rb") as stream:
-        if sum(part.file_size for part in zipfile.ZipFile(stream).infolist()) > MAX_BYTES:
-            raise ValueError(f"{name} unpacks to over {MAX_BYTES:,} bytes, which is the limit")
+        _check_size(zipfile.ZipFile(stream), name)
         with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
             return _read({page.title: rows(page) for page in book.worksheets}, wanted, name, sheet)
 
 
+def _check_size(book: zipfile.ZipFile, name: str) -> None:
+    """Counting tags takes a moment and no memory, where parsing them takes minutes and gigabytes."""
+    check_bytes(name, sum(part.file_size for part in book.infolist()))
+    for part in book.infolist():
+        if part.file_size > MAX_ROWS:
+            with book.open(part) as stream:
+                rows = 0
+                while block := stream.read(2**22):
+                    rows += sum(map(block.count, (b"<row", b":row ", b"<si>", b"<si/")))  # si: a shared text
+                    check_rows(name, rows)
+
+
 def read_xls(path: Path, wanted: Wanted, name: str, sheet: str | None) -> Table:
     xlrd = require("xlrd", "surveys")
-    book = xlrd.open_workbook(path, logfile=io.StringIO())  # or it prints its remarks
+    book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)  # it logs to stdout
 
     def value(cell: Any) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -51,11 +62,14 @@ def _read(pages: Mapping[str, Iterator[Row]], wanted: Wanted, name: str, sheet: 
     title, top, above = _find_sheet(pages, wanted, name, sheet)
     where = f"{name}, sheet {shown(title)}"
     found = wanted.find(top[above - 1], where)
-    rows = [
-        [row[i] if i < len(row) else None for i in found.positions.values()]
-        for row in chain(top[above:], pages[title])
-    ]
-    frame = pd.DataFrame(rows, columns=list(found.positions), dtype=object)
+    rows: list[Row] = []
+    index = []
+    for number, row in enumerate(chain(top[above:], pages[title])):
+        check_rows(name, max(number, len(rows) * found.periods))
+        if row:  # a sheet may skip any number of rows
+            rows.append([row[i] if i < len(row) else None for i in found.positions.values()])
+            index.append(number)
+    frame = pd.DataFrame(rows, index=index, columns=list(found.positions), dtype=object)
     return Table(frame, found.names, where, lambda row: f"row {above + row + 1}")
 
 
@@ -72,9 +86,7 @@ def _find_sheet(
             row = full[0] if full else scores.index(max(scores))
             found.append((scores[row], title, top, row + 1))
     if not found:
-        raise ValueError(
-            f"{name} has no sheet {shown(sheet)}. Its sheets are: {', '.join(map(shown, pages))}"
-        )
+        raise NotThere(f"{name} has no sheet {shown(sheet)}. Its sheets are: {', '.join(map(shown, pages))}")
     complete = [shown(title) for score, title, *_ in found if wanted.complete(score)]
     if len(complete) > 1:
         raise ValueError(

@@ -9,7 +9,7 @@ from ham_env.checks import shown
 from ham_env.panel.reading.dates import are_periods
 from ham_env.panel.reading.missing import Codes
 from ham_env.panel.reading.numbers import BRACKETS, is_amount
-from ham_env.panel.reading.table import Table, kind, option, plain
+from ham_env.panel.reading.table import Table, check_bytes, kind, option, plain
 
 # As the large surveys in English and German word it.
 _NO_ANSWER = re.compile(
@@ -75,4 +75,5 @@ def _fully_labelled(
         raise ValueError(
             f"{table.name}: column {name} holds categories such as {shown(ordered[0])}. {BRACKETS}"
         )
+    check_bytes(table.name, sum(len(texts[code]) * rows for code, rows in column.value_counts().items()))
     return column.map(texts).astype("string[pyarrow]")

@@ -9,8 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ham_env.checks import Array, require
-from ham_env.panel.reading.dates import as_date, as_number, as_split_year, as_waves, unpack_dates
+from ham_env.checks import Array, require, shown
+from ham_env.panel.reading.dates import (
+    as_date,
+    as_number,
+    as_split_year,
+    as_waves,
+    unpack_dates,
+    unpack_timestamps,
+)
 from ham_env.panel.reading.interviews import to_waves
 from ham_env.panel.reading.table import Table, option, plain
 
@@ -59,8 +66,11 @@ def parse_periods(table: Table, household: Array, day_first: bool | None) -> Per
 
     numbers = [number for label in labels if (number := as_number(label)) is not None]
     if len(numbers) == len(labels):
-        if dates := unpack_dates(numbers):
+        if dates := unpack_dates(numbers, table.epoch):
             return _from_dates(dates, codes, household)
+        if stamps := unpack_timestamps(numbers, table.epoch):
+            note = f"The numbers in {shown(table.columns['time'])} were read as {stamps[1]}."
+            return Periods(*to_waves(stamps[0], codes, household), note)
         values = np.array(numbers)
         if (values % 1).any():
             raise fault(int((values % 1 != 0).argmax()), _NOT_A_PERIOD)

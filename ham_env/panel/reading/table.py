@@ -6,9 +6,13 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Any
 
+import numpy as np
+
 from ham_env.checks import Array, require, shown
+from ham_env.panel.reading.stored_dates import DateStorage
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2 * 2**30
@@ -39,6 +43,9 @@ class Table:
     locate: Callable[[int], str]  # from the index to "line 12" or "row 12"
     comma_separated: bool = False
     labels: Mapping[str, Labels] = field(default_factory=dict)  # by role
+    dates: Mapping[str, DateStorage] = field(default_factory=dict)  # by role, where numbers stand for dates
+    epoch: date | None = None  # from which the source's program counts dates that have lost their format
+    notes: tuple[str, ...] = ()
 
     def roles(self, of_kind: str) -> list[str]:
         return [role for role in self.columns if kind(role) == of_kind]
@@ -66,6 +73,21 @@ def option(name: str) -> str:
 def check_rows(name: str, rows: int) -> None:
     if rows > MAX_ROWS:
         raise ValueError(f"{name} has over {MAX_ROWS:,} rows, which is the limit. Sample its households")
+
+
+def check_bytes(name: str, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{name} unpacks to over {MAX_BYTES:,} bytes, which is the limit")
+
+
+def text_bytes(column: Any) -> int:
+    """The least that a column takes once each row has its own copy of a text that rows now share."""
+    if column.dtype == "category":
+        lengths = np.array([*(len(str(text)) for text in column.cat.categories.tolist()), 0])
+        return int(lengths[column.cat.codes.to_numpy()].sum())
+    if column.dtype == object:
+        return sum(len(cell) for cell in column.to_numpy() if isinstance(cell, str | bytes))
+    return 0
 
 
 def plain(name: object) -> str:
