@@ -21,7 +21,7 @@ from ham_agents.report import equilibrium_figures, panel_fit
 from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_env import plotting
 from ham_env.panel import estimate_dynamics
-from ham_env.panel.dynamics.shocks import Shocks, long_run
+from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution
 
 FIRST_SEED, PANELS = 60_000, 12
 COLUMNS = {"id": "id", "time": "year", "income": "income"}
@@ -54,7 +54,10 @@ class Incomes:
 
     def survey(self, seed, households=4000, years=10):
         rng, (chance, kept, gain) = np.random.default_rng(seed), self.move
-        level, spell = rng.normal(0, self.spread, households), rng.random(households) < long_run(SPELLS)[1]
+        level, spell = (
+            rng.normal(0, self.spread, households),
+            rng.random(households) < stationary_distribution(SPELLS)[1],
+        )
         logs = np.empty((households, years))
         for year in range(years):
             level = np.where(rng.random(households) < chance, rng.normal(kept * level, gain), level)
@@ -106,8 +109,8 @@ def frame(incomes):
 
 
 def chain(labor, transition):
-    shares = long_run(transition)
-    return Shocks(labor / (shares @ labor), transition, shares)
+    shares = stationary_distribution(transition)
+    return MarkovChain(labor / (shares @ labor), transition, shares)
 
 
 def rate(shocks, economy):

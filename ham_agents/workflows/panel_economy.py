@@ -10,7 +10,7 @@ from typing import Any
 from ham_env import checks
 from ham_env.catalog import make_economy
 from ham_env.economy.economy import Economy
-from ham_env.panel.dynamics.shocks import Shocks
+from ham_env.panel.dynamics.markov import MarkovChain
 
 _HOST, _TABLE_II = "Aiyagari-v0", "Aiyagari1994-v0"
 _ROOM = 45  # Table II's cap on assets, over its highest labour level
@@ -37,11 +37,11 @@ class PanelEconomy:
                 "panel without it, and give it the result's labor, transition and shares"
             )
 
-    def around(self, shocks: Shocks, periods_per_year: float = 1) -> Economy:
+    def around(self, shocks: MarkovChain, periods_per_year: float = 1) -> Economy:
         defaults = self._annual(shocks) | self.converted(shocks, periods_per_year)
         return make_economy(_HOST, {**defaults, **self.given, **vars(shocks)})
 
-    def converted(self, shocks: Shocks, periods_per_year: float) -> dict[str, float]:
+    def converted(self, shocks: MarkovChain, periods_per_year: float) -> dict[str, float]:
         """The defaults that differ from their annual values."""
         annual, years = self._annual(shocks), 1 / periods_per_year
         if years == 1:
@@ -58,7 +58,7 @@ class PanelEconomy:
         }
         return {name: value for name, value in values.items() if value and name not in self.given}
 
-    def _annual(self, shocks: Shocks) -> dict[str, Any]:
+    def _annual(self, shocks: MarkovChain) -> dict[str, Any]:
         names = [name for name in _free(make_economy(_HOST, {})) if name != "z"]
         table_ii = make_economy(_TABLE_II, {}).arguments
         # The richest households must have as much room to save as Table II's have.

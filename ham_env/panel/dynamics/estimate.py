@@ -14,8 +14,8 @@ from ham_env.panel.dynamics.fit import Fit
 from ham_env.panel.dynamics.groups import IncomeGroups, group_incomes
 from ham_env.panel.dynamics.held_out import advantage
 from ham_env.panel.dynamics.hidden import HiddenDynamics
+from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution, variance
 from ham_env.panel.dynamics.pairs import Pairs, row_weights
-from ham_env.panel.dynamics.shocks import Shocks, long_run, variance
 from ham_env.panel.dynamics.variances import LAGS_FOR_TYPES
 from ham_env.panel.reading.clean import Panel
 from ham_env.panel.reading.table import option
@@ -47,12 +47,12 @@ class Dynamics:
     def name(self) -> str:
         return "markov" if isinstance(self.model, IncomeGroups) else "hidden"
 
-    def shocks(self, household_weights: Array | None = None) -> Shocks:
+    def shocks(self, household_weights: Array | None = None) -> MarkovChain:
         """The risk that households face. `household_weights` counts each household that many times."""
         if isinstance(self.model, HiddenDynamics):
             return self.model.process(household_weights).without_error(self.measurement_error).chain()
         labor, transition = self.model.chain(household_weights)
-        return Shocks(labor, transition, long_run(transition))
+        return MarkovChain(labor, transition, stationary_distribution(transition))
 
     @cached_property
     def fit(self) -> Fit:

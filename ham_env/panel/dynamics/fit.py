@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.panel.dynamics.markov import MarkovChain
 from ham_env.panel.dynamics.pairs import Pairs, jackknife, row_weights
-from ham_env.panel.dynamics.shocks import Shocks
 
 _YEARS, _MOST_LAGS = 10, 60
 _NOISE = 3.0  # standard errors, since a dozen moments are compared at once
@@ -44,7 +44,7 @@ class Fit:
     model: Array
 
     @classmethod
-    def of(cls, pairs: Pairs, shocks: Shocks) -> Fit:
+    def of(cls, pairs: Pairs, shocks: MarkovChain) -> Fit:
         panel = pairs.panel
         longest = min(pairs.lags[-1], max(_YEARS, round(_YEARS * panel.periods_per_year)), _MOST_LAGS)
         lags = np.arange(1, longest + 1)
@@ -82,7 +82,7 @@ class Fit:
         ]
 
 
-def _expected_sums(shocks: Shocks, lags: int) -> Array:
+def _expected_sums(shocks: MarkovChain, lags: int) -> Array:
     """What `Pairs.sums` would give for one pair at each lag, on average."""
     x, y = np.meshgrid(np.log(shocks.labor), np.log(shocks.labor), indexing="ij")
     terms = np.array([np.ones_like(x), x, y, x**2, y**2, *((y - x) ** power for power in (2, 3, 4))])

@@ -11,9 +11,9 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.panel.dynamics.long_moves import spread_out
+from ham_env.panel.dynamics.markov import stationary_distribution, variance
 from ham_env.panel.dynamics.pairs import LONGEST_LAG, row_weights
 from ham_env.panel.dynamics.partition import best_cuts, fine_cuts, natural_cuts
-from ham_env.panel.dynamics.shocks import long_run, variance
 from ham_env.panel.moments import moments
 from ham_env.panel.reading.clean import Panel
 from ham_env.panel.reading.table import option
@@ -43,7 +43,7 @@ class IncomeGroups:
         if len(size) == 1:
             return np.ones(1), np.ones((1, 1))
         transition = flows / flows.sum(axis=1, keepdims=True)
-        shares, means = long_run(transition), first / size
+        shares, means = stationary_distribution(transition), first / size
         total = second.sum() / size.sum() - (first.sum() / size.sum()) ** 2
         # Stretching the group means gives the chain's long run the data's variance. That puts back the
         # variance inside the groups, and cancels most of the noise that a short panel leaves in the
@@ -57,7 +57,7 @@ class IncomeGroups:
     def summary(self) -> dict[str, Any]:
         """How the chain, in its long run, compares with the data. Moments are of log income."""
         levels, transition = self.chain()
-        shares = long_run(transition)
+        shares = stationary_distribution(transition)
         spread = np.log(levels) - shares @ np.log(levels)
         total = shares @ spread**2
         weight, (origin, length) = self.panel.weight, _successive(self.panel)
@@ -187,7 +187,7 @@ def _merges(size: Array, flows: Array, centres: Array) -> Array:
         unsound = ~_main_class(mass, moved)
         if not unsound.any():
             # A small group that is entered often and left by a move or two would swallow the population.
-            shares = long_run(moved / moved.sum(axis=1, keepdims=True))
+            shares = stationary_distribution(moved / moved.sum(axis=1, keepdims=True))
             unsound = (mass < 0.05) & (shares > 3 * mass + 0.01)
             if not unsound.any():
                 break

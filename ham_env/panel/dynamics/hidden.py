@@ -13,10 +13,10 @@ from threadpoolctl import ThreadpoolController
 
 from ham_env.checks import Array
 from ham_env.panel.dynamics.lattice import Lattice, Parts, offsets
+from ham_env.panel.dynamics.markov import variance
 from ham_env.panel.dynamics.pairs import Pairs, row_weights
 from ham_env.panel.dynamics.process import Points, Process
 from ham_env.panel.dynamics.search import Search
-from ham_env.panel.dynamics.shocks import variance
 from ham_env.panel.dynamics.variances import Split, Variances
 from ham_env.panel.reading.clean import Panel
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.panel.dynamics.shocks import Shocks, long_run, variance
+from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution, variance
 
 _RARE = 0.002  # the share of households in a tail that one level can stand for
 _SLIGHT = 0.05  # Shocks or types that add a smaller share of variance are not worth tripling the states.
@@ -74,19 +74,19 @@ class Process:
             return replace(self, shocks=Points(np.array([mean]), np.ones(1)))
         return replace(self, shocks=Points(mean + np.sqrt(1 - share) * (values - mean), chances))
 
-    def chain(self) -> Shocks:
+    def chain(self) -> MarkovChain:
         """States in order of type, then level, then shock."""
         logs = np.add.outer(np.add.outer(self.types.values, self.levels.values), self.shocks.values)
         labor = np.exp(np.clip(logs, *self.bounds)).ravel()
         shares = np.kron(np.kron(self.types.chances, self.levels.chances), self.shocks.chances)
         redraw = np.tile(self.shocks.chances, (len(self.shocks.chances), 1))
         transition = np.kron(np.eye(len(self.types.values)), np.kron(self.transition, redraw))
-        return Shocks(labor / (shares @ labor), transition, shares)
+        return MarkovChain(labor / (shares @ labor), transition, shares)
 
 
 def _merge_tails(levels: Array, transition: Array) -> tuple[Points, Array]:
     """The rarest levels at each end join their neighbour, at their mean."""
-    shares = np.maximum(long_run(transition), 1e-300)
+    shares = np.maximum(stationary_distribution(transition), 1e-300)
     low, high = np.searchsorted(np.cumsum(shares), [_RARE, 1 - _RARE])
     merge = np.eye(high - low + 1)[np.clip(np.arange(len(levels)), low, high) - low]
     flows = merge.T @ (shares[:, None] * transition) @ merge

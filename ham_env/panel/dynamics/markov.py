@@ -10,13 +10,13 @@ from ham_env.checks import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Shocks:
+class MarkovChain:
     labor: Array  # with a mean of 1
     transition: Array
     shares: Array  # of the population, in the long run
 
 
-def long_run(transition: Array) -> Array:
+def stationary_distribution(transition: Array) -> Array:
     count = len(transition)
     return np.asarray(np.linalg.solve(np.eye(count) - transition.T + 1, np.ones(count)))
 
