@@ -10,10 +10,14 @@ import typer
 
 from ham_agents.cli import benchmark, collect, exact, leaderboard, parameters, reproduce, solve, transition
 from ham_agents.cli.groups import GroupedHelp, with_groups
+from ham_agents.cli.pipes import surviving_closed_pipes
+from ham_agents.cli.progress import showing_progress
 from ham_agents.cli.terminal import BAD_INPUT, NOT_CONVERGED, say
 
 app = typer.Typer(
-    help="Equilibria of heterogeneous-agent economies from offline data. "
+    help="Heterogeneous-agent economies and offline RL.\n\n"
+    "`ham solve` gives a model-based estimate of an equilibrium. `ham solve --head max_affine` runs the "
+    "paper's learner, ConcaveHAM.\n\n"
     "Exit status: 0 done, 2 bad input, 3 not converged.",
     no_args_is_help=True,
     add_completion=False,
@@ -34,10 +38,16 @@ for command in (
 
 
 def main() -> None:
+    with surviving_closed_pipes():
+        _run()
+
+
+def _run() -> None:
     once = functools.cache(say)  # the learner and the exact solver often have the same thing to say
     warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
     try:
-        app(prog_name="ham")
+        with showing_progress():
+            app(prog_name="ham")
     except (ValueError, OSError, ImportError, MemoryError) as error:
         say(f"error: {error}")
         sys.exit(BAD_INPUT)

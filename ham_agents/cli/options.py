@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from ham_agents.cli.terminal import say
+
 if TYPE_CHECKING:
     from ham_agents.workflows.settings import Description
     from ham_agents.workflows.solving import Method
@@ -30,7 +32,10 @@ class EconomyOptions:
             "--set", metavar="NAME=JSON", help="Set a parameter. Repeatable. `ham parameters` lists them."
         ),
     ] = None
-    config: Annotated[Path | None, Option(metavar="FILE.toml", help="Read parameters from a file.")] = None
+    config: Annotated[
+        Path | None,
+        Option(metavar="FILE.toml", help="Read parameters from a file. Its env may import a module."),
+    ] = None
     temperature: Annotated[
         float | None, Option(help="The noise in households' choices. [default: the economy's]")
     ] = None
@@ -38,7 +43,7 @@ class EconomyOptions:
     def describe(self) -> "Description":
         from ham_agents.workflows.settings import Description
 
-        return Description.gather(self.env, self.config, self.assignments, self.temperature)
+        return Description.gather(self.env, self.config, self.assignments, self.temperature, say)
 
 
 @dataclass(frozen=True)
@@ -78,18 +83,21 @@ class LearningOptions:
     ] = None
     samples: Annotated[int | None, Option(help="Transitions a round, 100 or more. [default: 10000]")] = None
     rounds: Annotated[int | None, Option(help="Rounds of logging and learning. [default: 15]")] = None
-    start_capital: Annotated[float | None, Option(help="[default: as the environment's z implies]")] = None
+    start_capital: Annotated[
+        float | None, Option(help="Where the search starts. [default: as the environment's z implies]")
+    ] = None
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
     reward: Annotated[
         str | None,
         Option(
-            help="Learn it as a curve in spending, or raw: in assets, labour and savings. [default: spending]"
+            help="spending: the model-based estimate, with a utility of spending. raw: CFQI, with a reward "
+            "in assets, labour and savings. [default: spending, or raw with --head or --paper]"
         ),
     ] = None
     head: Annotated[
-        str | None, Option(help="Learn the raw reward with this head: max_affine, icnn or convex.")
+        str | None, Option(help="Run CFQI with this concave head: max_affine, icnn or convex.")
     ] = None
-    paper: Annotated[bool, Option("--paper", help="Run Algorithms 1 and 2 as written.")] = False
+    paper: Annotated[bool, Option("--paper", help="Run the paper's Algorithms 1 and 2 as written.")] = False
 
     def method(self, regularizer: str) -> "Method":
         from ham_agents.workflows.solving import Method

@@ -22,7 +22,10 @@ def reproduce(
     jobs: Annotated[int | None, Option(help="Local processes. [default: one a core]")] = None,
     cluster: options.Cluster = None,
 ) -> None:
-    """Reproduce Figure 1 of Xu et al. (2023), Aiyagari's Table II, or Huggett's tables."""
+    """Reproduce published figures and tables.
+
+    By default, Figure 1 of Xu et al. (2023). Or Aiyagari's Table II, or Huggett's tables.
+    """
     from ham_agents.reproduce import aiyagari_table, figure_one, huggett_table
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:

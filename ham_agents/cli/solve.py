@@ -8,20 +8,28 @@ from ham_agents.cli.terminal import NOT_CONVERGED, present, say
 def solve(
     economy: SolvedEconomyOptions, learning: LearningOptions, survey: PanelOptions, output: OutputOptions
 ) -> None:
-    """Learn an equilibrium from offline data, and set it beside the exact one."""
-    from ham_agents.workflows import panel, solving
-    from ham_agents.workflows.comparison import reserve
+    """An equilibrium from data: model-based, or by CFQI.
+
+    The default is a model-based estimate: it estimates the utility and the shocks, and solves that model. It
+    runs no fitted Q-iteration and no head.
+
+    --head max_affine runs the paper's learner, ConcaveHAM: Concave Fitted Q-Iteration (CFQI) with a concave
+    head, and prices updated between rounds.
+
+    Either is printed beside the exact equilibrium.
+    """
+    from ham_agents.workflows import equilibrium_files, equilibrium_report, panel, solving
 
     description, method, reading = economy.describe(), learning.method(economy.regularizer), survey.keywords()
     if survey.panel and learning.data:
         raise ValueError("give --data or --panel, not both")
-    reserve(output.out, output.overwrite)
+    equilibrium_files.prepare(output.out, output.overwrite)
     if survey.panel:
         comparison = panel.from_panel(survey.panel, reading, description, method, say)
     elif learning.data:
         comparison = solving.from_log(learning.data, description, method, say)
     else:
         comparison = solving.from_simulator(description, method, say)
-    present(comparison, output)
+    present(equilibrium_report.report(comparison), output.out, output.as_json)
     if comparison.learned and not comparison.learned.converged:
         raise Exit(NOT_CONVERGED)

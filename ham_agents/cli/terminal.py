@@ -5,10 +5,12 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING
 
-from ham_agents.cli.options import OutputOptions
 from ham_agents.report.text import printable, to_json
+
+if TYPE_CHECKING:
+    from ham_agents.workflows.output import Report
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
@@ -18,7 +20,7 @@ def say(message: str) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
-    """The first `labels` columns are text, and the rest figures."""
+    """The first `labels` columns are text, and the rest numbers."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -32,26 +34,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: in
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-class Result(Protocol):
-    def title(self) -> str: ...
-
-    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
-        """Each table's header and rows."""
-
-    def to_dict(self) -> dict[str, Any]: ...
-
-    def save(self, out: Path) -> None: ...
-
-
-def present(result: Result, output: OutputOptions) -> None:
-    """Print first, so that a failure to save loses nothing."""
-    if output.as_json:
-        print(to_json(result.to_dict()), end="", flush=True)
-    else:
-        print(printable(result.title()))
-        for table in result.tables():
-            print()
-            print_table(*table)
-    if output.out:
-        result.save(output.out)
-        say(f"Saved to {output.out}")
+def present(report: Report, out: Path | None, as_json: bool) -> None:
+    """Save first, in case nobody reads to the end. If that fails, the result is still printed."""
+    try:
+        if out:
+            report.save(out)
+    finally:
+        if as_json:
+            print(to_json(report.result), end="", flush=True)
+        else:
+            print(printable(report.heading))
+            for table in report.tables:
+                print()
+                print_table(*table)
+    if out:
+        say(f"Saved to {out}")

@@ -26,7 +26,7 @@ class DataOptions:
     TITLE = "Logged transitions"
 
     data: Annotated[
-        str | None, Option(metavar="NAME_OR_FILE", help="Learn the utility and the shocks from this log.")
+        str | None, Option(metavar="NAME_OR_FILE", help="Estimate the utility and the shocks from this log.")
     ] = None
     seed: Annotated[int, Option(help="The same seed gives the same intervals.")] = 0
 
@@ -38,9 +38,12 @@ def transition(
     survey: PanelOptions,
     output: OutputOptions,
 ) -> None:
-    """Follow the economy after a reform or a shock, and say who gains."""
-    from ham_agents.workflows import panel, solving
-    from ham_agents.workflows import reform as workflow
+    """The path after a reform or a shock, and who gains.
+
+    It solves the true model. With --data or --panel it is a model-based estimate: it solves the model that is
+    estimated from them.
+    """
+    from ham_agents.workflows import panel, solving, transition_report
     from ham_agents.workflows.settings import assignment
 
     description, method, reading = (
@@ -53,11 +56,12 @@ def transition(
         raise ValueError("say what changes, as in --change labor_tax=0.2")
     if survey.panel and log.data:
         raise ValueError("give --data or --panel, not both")
-    workflow.reserve(output.out, output.overwrite)
+    transition_report.prepare(output.out, output.overwrite)
     if survey.panel:
         start = panel.from_panel(survey.panel, reading, description, method, say)
     elif log.data:
         start = solving.from_log(log.data, description, method, say)
     else:
         start = solving.from_model(description, economy.regularizer)
-    present(workflow.follow(start, change, reform.decay, say), output)
+    path = solving.transition_from(start, change, reform.decay, say)
+    present(transition_report.report(start, path), output.out, output.as_json)

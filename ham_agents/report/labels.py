@@ -15,14 +15,14 @@ from ham_env.economy.economy import Economy
 _SERIES = ("consumption", "investment", "capital")
 # Each statistic's title and format, in the order of the table.
 ROWS = {
-    "intercept_bad": ("Law in bad times: intercept", "{:.6f}"),
+    "intercept_bad": ("Law of motion, bad times: intercept", "{:.6f}"),
     "slope_bad": ("  slope", "{:.6f}"),
     "r_squared_bad": ("  R²", "{:.7f}"),
-    "intercept_good": ("Law in good times: intercept", "{:.6f}"),
+    "intercept_good": ("Law of motion, good times: intercept", "{:.6f}"),
     "slope_good": ("  slope", "{:.6f}"),
     "r_squared_good": ("  R²", "{:.7f}"),
-    "den_haan_mean": ("Den Haan's error, mean", None),
-    "den_haan_max": ("Den Haan's error, largest", None),
+    "den_haan_mean": ("Den Haan error, mean", None),
+    "den_haan_max": ("Den Haan error, largest", None),
     "wage": ("Wage", "{:.5f}"),
     "rent": ("Rent", "{:.3%}"),
     "interest_rate": ("Interest rate", "{:.3%}"),
@@ -31,7 +31,7 @@ ROWS = {
     "labor": ("Labour", "{:.4f}"),
     "hours": ("Hours", "{:.4f}"),
     "output": ("Output", "{:.4f}"),
-    "capital_to_output": ("Capital over output", "{:.4f}"),
+    "capital_to_output": ("Capital-output ratio", "{:.4f}"),
     "transfer": ("Transfer", "{:.4f}"),
     "share_in_debt": ("In debt", "{:.2%}"),
     "saving_rate": ("Saving rate", "{:.2%}"),
@@ -46,13 +46,13 @@ ROWS = {
     "share_at_cap": ("At the asset cap", "{:.2%}"),
     "mean_mpc": ("Mean MPC", "{:.2%}"),
     "market_clearing_residual": ("Market-clearing residual", None),
-    "law_residual": ("The law's residual", None),
+    "law_residual": ("Law-of-motion residual", None),
     "euler_error_mean": ("Euler error, mean", None),
     "euler_error_max": ("Euler error, largest", None),
 }
 
 
-def heading(economy: Economy, regularizer: str) -> str:
+def economy_heading(economy: Economy, regularizer: str) -> str:
     """Which economy was solved, so that no default decides the answer unseen."""
     noise = f" ({regularizer})" if economy.temperature else ""
     others = [

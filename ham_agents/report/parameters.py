@@ -13,8 +13,10 @@ HEADER = ("Parameter", "Value", "Allowed", "Meaning")
 
 
 def rows(economy: Economy) -> list[list[str]]:
-    held = {name: plain(getattr(part, name)) for part in economy.parts.values() for name in part.parameters()}
-    values = held | {"effective_hours": economy.effective_hours} | economy.arguments
+    defaults = {
+        name: plain(getattr(part, name)) for part in economy.parts.values() for name in part.parameters()
+    }
+    values = defaults | {"effective_hours": economy.effective_hours} | economy.arguments
     return [
         [
             name,

@@ -16,11 +16,11 @@ from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.equilibrium.sources import Fixed
 from ham_agents.report import panel_fit
 from ham_agents.report.text import printable
-from ham_agents.workflows.comparison import Annex, Comparison
+from ham_agents.workflows.comparison import Comparison, Extras
 from ham_agents.workflows.panel_bootstrap import Bootstrap
 from ham_agents.workflows.panel_economy import PanelEconomy
-from ham_agents.workflows.settings import Description
-from ham_agents.workflows.solving import Method, Say, calibrating, narrator, recorded
+from ham_agents.workflows.settings import Description, Say
+from ham_agents.workflows.solving import Method, calibration_settings, learner_settings, round_reporter
 from ham_env import checks
 from ham_env.panel import Panel, estimate_dynamics, read_panel
 from ham_env.panel.dynamics.estimate import check_options
@@ -59,6 +59,8 @@ def solve_panel(
 ) -> PanelEquilibrium:
     """The equilibrium of an economy whose income shocks are those seen in a panel.
 
+    By default this is a model-based estimate: the income process is estimated, and that model is solved.
+
     Args:
         source: A file, a DataFrame, or what `ham_env.read_panel` returned.
         economy: Preferences and technology, per period of the panel.
@@ -77,7 +79,7 @@ def solve_panel(
         reading: For `ham_env.read_panel`: the columns `id`, `time` and `income`, and its options.
     """
     draws, jobs = checks.integer("bootstrap", bootstrap, 0, 100_000), checks.integer("jobs", jobs, 1, 1024)
-    config, setting = _tightened(config), PanelEconomy(economy or {}, env)
+    config, setting = _with_tight_tolerance(config), PanelEconomy(economy or {}, env)
     check_options(dynamics, levels, measurement_error)
     panel = _read(source, reading)
     fitted = estimate_dynamics(panel, dynamics, levels, measurement_error)
@@ -106,7 +108,7 @@ def from_panel(
 ) -> Comparison:
     """`ham solve --panel`."""
     if method.samples is not None:
-        raise ValueError("--samples does not apply to --panel, whose every move is used")
+        raise ValueError("--samples does not apply to --panel, whose every row is used")
     config = replace(method, rounds=method.rounds or PANEL_ROUNDS).config(assets=1)
     result = solve_panel(
         file,
@@ -114,7 +116,7 @@ def from_panel(
         env=description.env_id,
         progress=True,
         config=config,
-        callback=narrator(say),
+        callback=round_reporter(say),
         calibrate=description.calibrate,
         **keywords,
     )
@@ -124,12 +126,12 @@ def from_panel(
         row = ["Annual interest rate", f"{result.annual_interest_rate:.3%}", interval]
         tables.insert(0, (["", "Learned", "95% interval"], [row]))
     keys = {"annual_interest_rate": result.annual_interest_rate, "panel": result.panel}
-    annex = Annex(keys, tables, {"fit": partial(panel_fit.figure, result.panel)})
-    settings = recorded(config) | {"samples": None, "panel": file.name, **keywords}
-    return Comparison.of(result, settings | calibrating(description), annex=annex)
+    extras = Extras(keys, tables, {"fit": partial(panel_fit.figure, result.panel)})
+    settings = learner_settings(config) | {"samples": None, "panel": file.name, **keywords}
+    return Comparison.with_exact(result, settings | calibration_settings(description), extras=extras)
 
 
-def _tightened(config: ConcaveHAMConfig | None) -> ConcaveHAMConfig:
+def _with_tight_tolerance(config: ConcaveHAMConfig | None) -> ConcaveHAMConfig:
     """With no sampling noise to hide it, the error of stopping early would be the only one."""
     config = config or ConcaveHAMConfig(rounds=PANEL_ROUNDS)
     if not config.cfqi or config.update == "paper":

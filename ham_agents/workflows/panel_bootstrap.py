@@ -31,14 +31,14 @@ class Bootstrap:
             yield from map(self._draw, range(draws))
             return
         batches = np.array_split(np.arange(draws), min(draws, _BATCHES_A_JOB * jobs))
-        finished, due = {}, 0
+        finished, next_batch = {}, 0
         for number, outcome in in_processes([partial(self._batch, each.tolist()) for each in batches], jobs):
             if isinstance(outcome, BaseException):
                 raise OSError(f"a process that resampled the panel failed: {outcome!r}") from outcome
             finished[number] = outcome
-            while due in finished:
-                yield from finished.pop(due)
-                due += 1
+            while next_batch in finished:
+                yield from finished.pop(next_batch)
+                next_batch += 1
 
     def _batch(self, indices: Sequence[int]) -> list[Draw]:
         return [self._draw(index) for index in indices]

@@ -6,7 +6,7 @@ import importlib
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from ham_env import checks
 from ham_env.catalog import announce, make_economy
 from ham_env.data.text import named, read_toml
 from ham_env.economy.economy import Economy
+
+Say = Callable[[str], None]  # shows a line of progress
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,10 @@ class Description:
         env: str | None,
         config: Path | None,
         assignments: Sequence[str] | None,
-        temperature: float | None = None,
+        temperature: float | None,
+        say: Say,
     ) -> Description:
-        """Flags win over the file. An id of the form `module:Id-v0` imports its module."""
+        """Flags win over the file. An id of the form `module:Id-v0` imports its module, and says so."""
         arguments = read_toml(config) if config else {}
         if isinstance(arguments.get("economy"), dict):  # parameters may stand under an [economy] heading
             arguments |= arguments.pop("economy")
@@ -44,7 +47,14 @@ class Description:
         arguments |= dict(assignment("--set", text) for text in assignments or ())
         if temperature is not None:
             arguments["temperature"] = temperature
-        return cls(None if env_id is None else _imported(str(env_id)), arguments)
+        if env_id is None:
+            return cls(None, arguments)
+        module, _, name = str(env_id).rpartition(":")
+        if module:
+            source = named(config) if config and not env else "--env"
+            say(f"Importing the Python module {module!r}, which {source} names")
+            _import(module, str(env_id))
+        return cls(name, arguments)
 
     def economy(self) -> Economy:
         return announce(make_economy(self.env_id or "Aiyagari-v0", self.arguments))
@@ -71,15 +81,10 @@ def calibration(names: Sequence[str], targets: Sequence[str]) -> dict[str, tuple
     return {name: assignment("--target", text) for name, text in zip(names, targets, strict=True)}
 
 
-def _imported(env_id: str) -> str:
-    module, _, name = env_id.rpartition(":")
-    if module:
-        if os.getcwd() not in sys.path:  # as `python -m` would; an installed script does not look here
-            sys.path.insert(0, os.getcwd())
-        try:
-            importlib.import_module(module)
-        except Exception as error:
-            raise ValueError(
-                f"cannot import the economy {env_id!r}: {type(error).__name__}: {error}"
-            ) from error
-    return name
+def _import(module: str, env_id: str) -> None:
+    if os.getcwd() not in sys.path:  # as `python -m` would; an installed script does not look here
+        sys.path.insert(0, os.getcwd())
+    try:
+        importlib.import_module(module)
+    except Exception as error:
+        raise ValueError(f"cannot import the economy {env_id!r}: {type(error).__name__}: {error}") from error

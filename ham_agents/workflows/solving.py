@@ -1,9 +1,9 @@
-"""`ham solve`: from its options to a learned equilibrium beside the exact one."""
+"""From a command's options to an equilibrium, and from that to a transition path."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,11 @@ from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.concave_ham import Callback, ConcaveHAMConfig
 from ham_agents.equilibrium.result import Round
 from ham_agents.workflows.comparison import Comparison
-from ham_agents.workflows.settings import Description
+from ham_agents.workflows.settings import Description, Say
 from ham_env import checks
 from ham_env.data.standard import load_dataset
 from ham_env.exact.equilibrium import solve_equilibrium
-
-Say = Callable[[str], None]
+from ham_env.exact.paths.transition import Transition, solve_transition
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,8 @@ class Method:
         reward = checks.choice("reward", self.reward or ("raw" if raw else "spending"), ("spending", "raw"))
         if raw and reward == "spending":
             raise ValueError(
-                "--head and --paper learn the raw reward, so they do not go with --reward spending"
+                "--head and --paper run CFQI on the raw reward, so they do not go with --reward spending, "
+                "which is the model-based estimate"
             )
         # Planes need exponentially many pieces to follow several assets.
         head = self.head or ("icnn" if assets > 1 and reward == "raw" and not self.paper else "max_affine")
@@ -52,7 +52,7 @@ class Method:
         return config
 
 
-def recorded(config: ConcaveHAMConfig) -> dict[str, Any]:
+def learner_settings(config: ConcaveHAMConfig) -> dict[str, Any]:
     """The settings, for the result's JSON."""
     assert config.cfqi is not None
     settings = {name: getattr(config, name) for name in ("samples", "rounds", "start_capital", "seed")}
@@ -60,7 +60,7 @@ def recorded(config: ConcaveHAMConfig) -> dict[str, Any]:
     return settings | {"head": head, "paper": config.update == "paper", "reward": config.cfqi.reward}
 
 
-def narrator(say: Say) -> Callback:
+def round_reporter(say: Say) -> Callback:
     numbers = itertools.count(1)
 
     def progress(latest: Round) -> None:
@@ -81,14 +81,16 @@ def from_model(description: Description, regularizer: str) -> Comparison:
     result = solve_equilibrium(
         description.economy(), regularizer=regularizer, calibrate=description.calibrate
     )
-    return Comparison(None, result, calibrating(description))
+    return Comparison(None, result, calibration_settings(description))
 
 
 def from_simulator(description: Description, method: Method, say: Say) -> Comparison:
     economy = description.economy()
     config = method.config(economy.budget.assets)
-    result = config.create().fit(economy, narrator(say), calibrate=description.calibrate)
-    return Comparison.of(result, recorded(config) | calibrating(description), truth=True)
+    result = config.create().fit(economy, round_reporter(say), calibrate=description.calibrate)
+    return Comparison.with_exact(
+        result, learner_settings(config) | calibration_settings(description), true_model_known=True
+    )
 
 
 def from_log(name: str, description: Description, method: Method, say: Say) -> Comparison:
@@ -99,11 +101,21 @@ def from_log(name: str, description: Description, method: Method, say: Say) -> C
         raise ValueError(f"--env is {description.env_id}, but the data was logged in {data.env_id}")
     say(f"{len(data):,} transitions, logged at z = ({', '.join(f'{price:.5g}' for price in data.z)})")
     result = config.create().fit(
-        data, narrator(say), economy=description.arguments, calibrate=description.calibrate
+        data, round_reporter(say), economy=description.arguments, calibrate=description.calibrate
     )
-    settings = recorded(config) | {"samples": len(data), "rounds": len(result.rounds), "data": name}
-    return Comparison.of(result, settings | calibrating(description))
+    settings = learner_settings(config) | {"samples": len(data), "rounds": len(result.rounds), "data": name}
+    return Comparison.with_exact(result, settings | calibration_settings(description))
 
 
-def calibrating(description: Description) -> dict[str, Any]:
+def transition_from(
+    start: Comparison, change: Mapping[str, Any], decay: float | None, say: Say
+) -> Transition:
+    if start.learned and not start.learned.converged:
+        raise checks.ConvergenceError(f"there is no equilibrium to start from: {start.learned.trouble}")
+    if start.main.alternatives:
+        say("Solving the path, and solving it again under the estimates' uncertainty for its intervals")
+    return solve_transition(start.main, change, decay)
+
+
+def calibration_settings(description: Description) -> dict[str, Any]:
     return {"calibrate": description.calibrate} if description.calibrate else {}

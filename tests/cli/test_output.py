@@ -1,0 +1,102 @@
+"""What a command says of itself, where it says it, and what happens if nobody reads it."""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ham_agents.cli import progress
+from ham_agents.cli.terminal import present
+from ham_agents.workflows.output import Report
+
+PANEL = "--panel panel.csv --id id --time year --income pay --levels 3 --bootstrap 0"
+
+
+@pytest.mark.parametrize(
+    ("words", "method", "heading"),
+    [
+        ("exact --temperature 0", "exact", "Exact solution"),
+        ("solve --samples 500 --temperature 0", "model-based", "Model-based estimate: the utility and"),
+        (f"solve {PANEL} --head max_affine", "cfqi", "with the max_affine head"),
+        ("transition --temperature 0 --change labor_tax=0.1", "exact", "Exact solution"),
+        (f"transition {PANEL} --change labor_tax=0.1", "model-based", "Model-based estimate: the income"),
+    ],
+)
+def test_a_result_names_its_method(ham, words, method, heading):
+    incomes = np.exp(np.random.default_rng(0).normal(size=(300, 5)) / 3)
+    lines = [f"{i},{2000 + t},{pay:.4f}" for (i, t), pay in np.ndenumerate(incomes)]
+    Path("panel.csv").write_text("\n".join(["id,year,pay", *lines]))
+    assert heading in ham(*words.split()).out.splitlines()[0]
+    assert json.loads(ham(*words.split(), "--json").out)["method"] == method
+
+
+@pytest.mark.parametrize("words", ["--help", "solve --help", "transition --help"])
+def test_the_help_says_what_is_model_based(ham, words):
+    assert "model-based estimate" in " ".join(ham(*words.split()).out.split())
+
+
+def test_a_run_names_the_module_that_it_imports(ham, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("announced.py").write_text("raise RuntimeError('it ran')")
+    Path("economy.toml").write_text('env = "announced:Mine-v0"')
+    first, second = ham("exact", "--config", "economy.toml", status=2).err.splitlines()
+    assert "module 'announced'" in first and "economy.toml" in first and "it ran" in second
+    assert "announced" not in ham("parameters", "--config", "economy.toml", "--env", "Huggett-v0").err
+
+
+def into_a_closed_pipe(words, *streams):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as pipe:
+        outputs = {"stderr": subprocess.PIPE} | dict.fromkeys(streams, pipe)
+        return subprocess.run([sys.executable, "-m", "ham_agents", *words.split()], text=True, **outputs)
+
+
+def test_a_closed_pipe_loses_no_file():
+    """Standard error is closed too, so the first line of progress already fails."""
+    done = into_a_closed_pipe("solve --samples 500 --temperature 0 --out run", "stdout", "stderr")
+    assert done.returncode == 0
+    assert {"result.json", "policy.h5", "policy.csv", "market.pdf"} <= set(os.listdir("run"))
+
+
+@pytest.mark.parametrize("words", ["parameters", "collect --list", "--help"])
+def test_a_closed_pipe_ends_a_command_quietly(words):
+    done = into_a_closed_pipe(words, "stdout")
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_result_that_cannot_be_saved_is_still_printed(capsys):
+    Path("run").write_text("a file, where the folder should be")
+    with pytest.raises((OSError, ValueError)):
+        present(Report("Heading", [], {"capital": 4}, Path.mkdir), Path("run"), as_json=True)
+    assert json.loads(capsys.readouterr().out) == {"capital": 4}
+
+
+def test_progress_is_held_back_until_a_command_has_run_for_a_while(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 3600)
+    solver, learner = logging.getLogger("ham_env.exact"), logging.getLogger("ham_agents")
+    with progress.showing_progress():
+        solver.info("first")
+        solver.info("step %d", 2)
+        solver.warning("at once")
+        assert capsys.readouterr() == ("", "at once\n")
+        (timer,) = [each for each in threading.enumerate() if isinstance(each, threading.Timer)]
+        timer.function()
+        learner.info("later")
+        learner.debug("never")
+    learner.info("after the command")
+    assert capsys.readouterr() == ("", "step 2\nlater\n")
+
+
+def test_progress_leaves_json_alone(ham, monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("talkative.py").write_text("import logging; logging.getLogger('ham_env').info('working')")
+    printed = ham("exact", "--env", "talkative:Huggett-v0", "--json")
+    assert "working" in printed.err and json.loads(printed.out)["converged"]
