@@ -1,7 +1,11 @@
-"""How often 95% intervals hold the exact figure: python benchmarks/intervals.py [RUNS] [FIRST_SEED]"""
+"""How often 95% intervals hold the exact figure: python benchmarks/intervals.py [RUNS] [FIRST_SEED]
+
+`python benchmarks/intervals.py cycle [RUNS]` does the same for panels that share one aggregate history.
+"""
 
 import sys
 import warnings
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -37,8 +41,64 @@ def paths(runs, first):
     )
 
 
+def cycle_panel(env, households, periods, seed, capital_error=1.0):
+    """A log of KrusellSmith-v0, at risk aversion 1, in which all households live through one history.
+
+    Each household sees capital times its `capital_error`.
+    """
+    template, rng = ham_env.collect(env, 1), np.random.default_rng(seed)
+    given, law = template.arguments, np.reshape(template.z, (2, 2))
+    stay_unemployed = np.array(given["stay_unemployed"])
+    persistence, productivity, unemployment = (
+        [given[f"{name}_bad"], given[f"{name}_good"]]
+        for name in ("persistence", "productivity", "unemployment")
+    )
+    state, capital = rng.integers(2), np.exp(np.mean(law[:, 0] / (1 - law[:, 1])))
+    assets, job = rng.uniform(0, 3 * capital, households), rng.random(households) > unemployment[state]
+
+    def observe():
+        entries = np.broadcast_arrays(assets, job, productivity[state], capital * capital_error)
+        return np.column_stack(entries).astype(np.float32)
+
+    rows = []
+    for _ in range(periods):
+        before, actions = observe(), rng.uniform(0.7, 1, (households, 1)).astype(np.float32)
+        choice = template.task.decode(before, actions)[1]
+        following = state if rng.random() < persistence[state] else 1 - state
+        stay = stay_unemployed[state, following]
+        lose = (unemployment[following] - unemployment[state] * stay) / (1 - unemployment[state])
+        assets, job = choice.total, rng.random(households) > np.where(job, lose, stay)
+        state, capital = following, np.exp(law[state, 0]) * capital ** law[state, 1]
+        rows.append((before, actions, np.log(np.maximum(choice.spending, 1e-10)), observe()))
+    columns = [np.concatenate(np.swapaxes(each, 0, 1)) for each in zip(*rows, strict=True)]
+    return replace(
+        template,
+        **dict(zip(("observations", "actions", "rewards", "next_observations"), columns, strict=True)),
+        terminals=np.zeros(households * periods, bool),
+        timeouts=np.arange(households * periods) % periods == periods - 1,
+    )
+
+
+def cycle(runs):
+    """1,000 households that share one history of 100 quarters."""
+    economy, keys = gym.make("KrusellSmith-v0"), ("capital", "interest_rate", "slope_bad", "output_sd")
+    exact = ham_env.solve_equilibrium(economy)
+    truth, covered = exact.prices | exact.statistics, []
+    for seed in range(runs):
+        result = ConcaveHAMConfig(seed=seed).create().fit(cycle_panel(economy, 1000, 100, seed))
+        covered.append([result.intervals[key][0] <= truth[key] <= result.intervals[key][1] for key in keys])
+        error = (result.capital - exact.capital) / result.standard_error
+        print(f"Log {seed}: capital is {error:+.2f} standard errors off. {result.trouble or ''}", flush=True)
+    print(
+        f"Of {runs} intervals, these held the exact figure:",
+        dict(zip(keys, np.sum(covered, 0).tolist(), strict=True)),
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["cycle"]:
+        sys.exit(cycle(int(sys.argv[2]) if sys.argv[2:] else 20))
     runs, first = (int(word) for word in [*sys.argv[1:3], *["200", "20000"][len(sys.argv) - 1 :]])
     exact = ham_env.solve_equilibrium(env)
     truth = exact.prices | exact.statistics

@@ -15,8 +15,8 @@ import numpy as np
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.q_function import LearnedQ, Piece, States
 from ham_agents.cfqi.sample import Sample
-from ham_agents.cfqi.shocks import Shocks, pool_counts, pool_shocks
 from ham_agents.cfqi.support import Support
+from ham_agents.cfqi.transition_matrix import Expectation, chain_expectation, sample_expectation
 from ham_agents.cfqi.units import Units
 from ham_agents.heads.base import Head
 from ham_agents.heads.max_affine import MaxAffine
@@ -75,10 +75,10 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
     if sampled:
         return SampledBackup(q, sample)
     fit_rewards(q, sample)
-    return FactoredBackup(q, pool_shocks(sample, config.seed))
+    return FactoredBackup(q, sample_expectation(sample, config.seed))
 
 
-def known_backup(task: Task, utility: Utility, moves: Array, config: Settings) -> Backup:
+def known_backup(task: Task, utility: Utility, counts: Array, config: Settings) -> Backup:
     """When the user supplies the utility, only the continuation value is learned."""
     if not isinstance(utility, Power):
         raise ValueError('raw heads take a known utility only if it is CRRA. Use reward="spending"')
@@ -86,7 +86,7 @@ def known_backup(task: Task, utility: Utility, moves: Array, config: Settings) -
         task,
         [Piece(KnownReward(utility, task.budget, labor), config.future_head(task)) for labor in task.labor],
     )
-    return FactoredBackup(q, pool_counts(task, moves, config.seed))
+    return FactoredBackup(q, chain_expectation(task, counts, config.seed))
 
 
 class SampledBackup:
@@ -114,19 +114,19 @@ class SampledBackup:
 class FactoredBackup:
     """Q = r + γ W. The reward is fitted once. Each iteration fits only W, to V's mean over all shocks."""
 
-    def __init__(self, q: LearnedQ, shocks: Shocks) -> None:
-        self.q, self.shocks = q, shocks
-        self.next_states = q.states(shocks.successors)
-        self._anchors = shocks.anchors / np.repeat(
+    def __init__(self, q: LearnedQ, expectation: Expectation) -> None:
+        self.q, self.expectation = q, expectation
+        self.next_states = q.states(expectation.next_observations)
+        self._points = expectation.points / np.repeat(
             [q.units.labor, q.units.money], [q.task.states.inputs, q.task.budget.assets]
         )
 
     def regress(self, values: Array) -> tuple[Array, float]:
-        targets = self.q.task.discount * self.shocks.mean(values)
+        targets = self.q.task.discount * self.expectation.mean(values)
         level = float(targets[:, targets.shape[1] // 2].mean())
         for piece, target in zip(self.q.pieces, targets - level, strict=True):
             assert piece.future is not None
-            piece.future.fit(self._anchors, target)
+            piece.future.fit(self._points, target)
         return targets - level, level
 
 

@@ -14,11 +14,10 @@ import numpy as np
 from ham_agents.cfqi import policy_file
 from ham_agents.cfqi.backups import known_backup, raw_backup
 from ham_agents.cfqi.iteration import Step, euler_iteration, fitted_iteration
-from ham_agents.cfqi.moves import moves_in
 from ham_agents.cfqi.q_function import LearnedQ
 from ham_agents.cfqi.sample import Sample, read_sample, require_every_state
-from ham_agents.cfqi.shocks import CURVE_ANCHORS
-from ham_agents.cfqi.spending import NOTABLE, FittedUtility, Rewards
+from ham_agents.cfqi.spending import FittedUtility, Rewards, greedy_choices
+from ham_agents.cfqi.transition_matrix import GRID_POINTS, labor_transitions
 from ham_agents.heads.base import Head
 from ham_agents.heads.registry import HEADS, head_class
 from ham_env import checks
@@ -127,7 +126,7 @@ class CFQIConfig:
 
     def future_head(self, task: Task) -> Head:
         """A head of continuous labour and savings, for the continuation value."""
-        planes = CURVE_ANCHORS if task.budget.assets + task.states.inputs == 1 else 96
+        planes = GRID_POINTS if task.budget.assets + task.states.inputs == 1 else 96
         return self._head(planes, increasing=[0] * task.states.inputs, warm_start=True)
 
     def _head(self, planes: int | str, **settings: Any) -> Head:
@@ -215,20 +214,22 @@ class CFQI:
         if config.reward == "raw":
             yield from self._follow(fitted_iteration(raw_backup(sample, config), config.tolerance))
             return
-        fit, transition = FittedUtility(Rewards.of(sample), task), moves_in(sample).counted().transition
-        if doubt := fit.doubt():
-            warnings.warn(doubt, stacklevel=4)
+        fit = FittedUtility(Rewards.of(sample), task)
+        transition = labor_transitions(sample).counted().transition
+        if note := fit.misspecification():
+            warnings.warn(note, stacklevel=4)
         for iteration, metrics, last in self._follow(
-            euler_iteration(task, fit.utility, fit.toil, task.states.lift(transition), config.tolerance)
+            euler_iteration(task, fit.utility, fit.disutility, task.states.lift(transition), config.tolerance)
         ):
             if last:
                 chain = Chain(
                     task.states.coarse.levels, transition, np.ones(len(transition)), task.states.coarse
                 )
-                outside = fit.share_outside(self.q_function, long_run_of(self.q_function, chain))
-                metrics["share_outside_data"] = outside
-                if outside > NOTABLE:
-                    warnings.warn(fit.outside_note(outside), stacklevel=4)
+                population = long_run_of(self.q_function, chain)
+                spending, hours = greedy_choices(self.q_function, population.observations(task.budget))
+                metrics["share_outside_data"] = fit.range.share_outside(spending, population.mass, hours)
+                if note := fit.range.note(metrics["share_outside_data"]):
+                    warnings.warn(note, stacklevel=4)
             yield iteration, metrics, last
 
     def _follow(self, steps: Iterator[Step]) -> Iterator[tuple[int, Metrics, bool]]:

@@ -19,57 +19,120 @@ from ham_env.economy.regularized import QFunction
 from ham_env.economy.task import Task
 from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Tabulated
-from ham_env.population.histogram import Distribution
 
-NOTABLE = 0.01  # of the population, outside the logged spending
+NOTABLE = 0.01  # a share of the population that is worth a warning
 
 
 @dataclass(frozen=True)
 class Rewards:
-    """Logged spending, hours and rewards, and what else the rewards might depend on: assets, savings and
-    labour.
-    """
+    """Logged spending, hours and rewards, and the `covariates` on which the rewards should not depend."""
 
     spending: Array
     hours: Array
     rewards: Array
-    others: Array
+    covariates: dict[str, Array]
 
     @classmethod
     def of(cls, sample: Sample, most: int | None = None) -> Rewards:
-        budget, rows = sample.task.budget, slice(most)
-        held, labor = sample.observations[rows, : budget.assets], sample.observations[rows, budget.assets]
-        spending, saved = sample.choice.spending[rows], sample.choice.total[rows]
+        budget, choice, observations = sample.task.budget, sample.choice, sample.observations
+        entries = sample.task.entries(observations)
+        covariates = {"assets": observations[:, : budget.assets].sum(axis=1), "savings": choice.total}
+        names = (
+            ("labour", "the state")
+            if entries.shape[1] < 3
+            else ("labour", "productivity", "capital", "the state")
+        )
+        covariates |= zip(names, entries.T, strict=False)
+        if budget.assets > 1:
+            for asset in range(budget.assets):
+                covariates[f"holdings of asset {asset}"] = observations[:, asset]
+                covariates[f"savings in asset {asset}"] = choice.savings[:, asset]
         # Float32 cannot tell a tiny remainder of the cash from nothing.
-        seen = spending > 1e-6 * (np.abs(saved) + spending - budget.min_assets)
-        others = np.column_stack([held.sum(axis=1), saved, labor])
-        return cls(spending[seen], sample.choice.hours[rows][seen], sample.rewards[rows][seen], others[seen])
+        seen = choice.spending > 1e-6 * (np.abs(choice.total) + choice.spending - budget.min_assets)
+        return cls(choice.spending, choice.hours, sample.rewards, covariates)[np.flatnonzero(seen[:most])]
+
+    def __getitem__(self, rows: Array) -> Rewards:
+        covariates = {name: values[rows] for name, values in self.covariates.items()}
+        return Rewards(self.spending[rows], self.hours[rows], self.rewards[rows], covariates)
 
     def __add__(self, more: Rewards) -> Rewards:
-        return Rewards(*map(np.concatenate, zip(vars(self).values(), vars(more).values(), strict=True)))
+        return Rewards(
+            np.append(self.spending, more.spending),
+            np.append(self.hours, more.hours),
+            np.append(self.rewards, more.rewards),
+            {name: np.append(values, more.covariates[name]) for name, values in self.covariates.items()},
+        )
+
+    def distinct(self) -> Rewards:
+        """Without the rows that repeat another's spending and reward, and so its noise."""
+        return self[np.sort(np.unique(self.spending + 1j * self.rewards, return_index=True)[1])]
+
+
+@dataclass(frozen=True)
+class DataRange:
+    """The least and the most spending in the data, and the same for hours where they are chosen.
+
+    Beyond them the utility is extrapolated. `shift` is the constant that the fitted utility adds to spending.
+    """
+
+    spending: tuple[float, float]
+    hours: tuple[float, float] | None
+    shift: float
+    max_hours: float
+
+    def share_outside(self, spending: Array, weights: Array, hours: Array | None = None) -> float:
+        """The total weight of the households that are more than 1% outside. Hours of NaN are ignored."""
+        (least, most), spending = self.spending, np.ravel(spending)
+        outside = (spending < least - 0.01 * (least + self.shift)) | (spending > 1.01 * most)
+        if self.hours and hours is not None:
+            margin, hours = 0.01 * self.max_hours, np.ravel(hours)
+            outside |= (hours < self.hours[0] - margin) | (hours > self.hours[1] + margin)
+        return float(np.ravel(weights) @ outside)
+
+    def note(self, share: float) -> str | None:
+        """The warning for this share of households outside the range, if it is notable."""
+        if share <= NOTABLE:
+            return None
+        return (
+            f"{share:.1%} of households spend{' or work' * bool(self.hours)} outside the logged range, "
+            f"spending {self.spending[0]:.4g} to {self.spending[1]:.4g}, where the utility is extrapolated. "
+            "Log more transitions, or log them where households live, as under a lower max_assets"
+        )
+
+
+def greedy_choices(q: QFunction, observations: Array) -> tuple[Array, Array | None]:
+    """Spending and any chosen hours. Those are NaN for a household that has no labour to sell."""
+    budget, savings = q.task.budget, q.best_savings(observations)
+    spending = budget.cash_of(observations) - savings.sum(axis=1)
+    if not budget.max_hours:
+        return spending, None
+    hours, labor = q.best_hours(observations, savings[:, None])[:, 0], q.task.entries(observations)[:, 0]
+    return spending - budget.leisure(labor, hours), np.where(labor > 0, hours, np.nan)
 
 
 class FittedUtility:
+    """u and v in reward = u(spending) - v(hours), as `utility` and `disutility`, with their posterior."""
+
     def __init__(self, logged: Rewards, task: Task) -> None:
-        self.logged, self.unit = logged, task.unit
-        self.toil: Toil | None = None
-        self._toil_spline: PowerSpline | None = None
+        self.logged, self.unit, self._max_hours = logged, task.unit, task.budget.max_hours
+        self.disutility: Toil | None = None
+        self._hours_spline: PowerSpline | None = None
         if not task.budget.max_hours:
             self._fit_utility(logged.rewards)
             return
         with _learning("hours"):
-            effort = -second_term(logged.spending, logged.hours, logged.rewards)
-        self._fit_utility(logged.rewards + effort)
-        # Where spending is least, the utility is steepest, and its errors would drown the toil.
-        calm = (logged.spending > np.quantile(logged.spending, 0.2)) & (
+            cost = -second_term(logged.spending, logged.hours, logged.rewards)
+        self._fit_utility(logged.rewards + cost)
+        # Where spending is least, the utility is steepest, and its errors would swamp the disutility.
+        usable = (logged.spending > np.quantile(logged.spending, 0.2)) & (
             logged.hours > 1e-6 * task.budget.max_hours
         )
         for _ in range(2):
             with _learning("hours"):
-                effort = self.utility(logged.spending[calm]) - logged.rewards[calm]
-                self._toil_spline = PowerSpline.fit(logged.hours[calm], effort, convex=True)
-            self.toil = _as_toil(self._toil_spline.curve)
-            self._fit_utility(logged.rewards + self.toil(logged.hours))
+                cost = self.utility(logged.spending[usable]) - logged.rewards[usable]
+                self._hours_spline = PowerSpline.fit(logged.hours[usable], cost, convex=True)
+            self.disutility = _as_disutility(self._hours_spline.curve)
+            self._fit_utility(logged.rewards + self.disutility(logged.hours))
 
     def _fit_utility(self, rewards: Array) -> None:
         with _learning("spending"):
@@ -81,79 +144,61 @@ class FittedUtility:
     def draw(self, rng: np.random.Generator) -> tuple[Tabulated, Toil | None]:
         """Another utility, and disutility of hours, that the rewards would allow."""
         utility = self._tabulate(self._spline.draw(rng))
-        return utility, _as_toil(self._toil_spline.draw(rng)) if self._toil_spline else None
+        return utility, _as_disutility(self._hours_spline.draw(rng)) if self._hours_spline else None
 
-    def share_outside(self, q: QFunction, population: Distribution) -> float:
-        """The share of households whose greedy spending, or hours, lie outside the logged range."""
-        budget, logged = q.task.budget, self.logged
-        observations = population.observations(budget)
-        savings = q.best_savings(observations)
-        spending, outside = budget.cash_of(observations) - savings.sum(axis=1), False
-        if budget.max_hours:
-            hours, labor = (
-                q.best_hours(observations, savings[:, None])[:, 0],
-                q.task.entries(observations)[:, 0],
-            )
-            spending -= budget.leisure(labor, hours)
-            slack = 0.01 * budget.max_hours
-            outside = (labor > 0) & (
-                (hours < logged.hours.min() - slack) | (hours > logged.hours.max() + slack)
-            )
-        margin = 0.01 * (logged.spending.min() + self.utility.shift)
-        outside |= (spending < logged.spending.min() - margin) | (spending > 1.01 * logged.spending.max())
-        return float(population.mass.ravel() @ outside)
-
-    def outside_note(self, share: float) -> str:
-        return (
-            f"{share:.1%} of households spend{' or work' * bool(self.toil)} outside the logged range, "
-            f"spending {self.logged.spending.min():.4g} to "
-            f"{self.logged.spending.max():.4g}, where the utility is extrapolated. Log more transitions, or "
-            "log them where households live, as under a lower max_assets"
+    @property
+    def range(self) -> DataRange:
+        spending, hours = (
+            (float(x.min()), float(x.max())) for x in (self.logged.spending, self.logged.hours)
         )
+        return DataRange(spending, hours if self.disutility else None, self.utility.shift, self._max_hours)
 
-    def doubt(self) -> str | None:
-        """Why the rewards are not what this learner is told that they are, if they are not."""
-        if self._spline.bump > 0.3:
+    def misspecification(self) -> str | None:
+        """How the rewards differ from u(spending) - v(hours), with u concave and v convex, if they do."""
+        if self._spline.shape_violation > 0.3:
             return "the rewards are not concave in spending: distrust the policy"
-        if self._toil_spline and self._toil_spline.bump > 0.3:
+        if self._hours_spline and self._hours_spline.shape_violation > 0.3:
             return "the rewards are not concave in hours: distrust the policy"
-        logged, utility = self.logged, self.utility
-        rows = np.arange(0, len(logged.spending), len(logged.spending) // 40_000 + 1)
-        pairs = rows[np.argsort(logged.spending[rows])][: len(rows) // 2 * 2].reshape(-1, 2).T
+        utility, disutility, size = self.utility, self.disutility, len(self.logged.spending)
+        logged = self.logged[np.arange(0, size, size // 40_000 + 1)].distinct()
+        # Neighbours in spending should have the same residual, however well the curve fits.
+        pairs = np.argsort(logged.spending)[: len(logged.spending) // 2 * 2].reshape(-1, 2).T
         spending, hours = logged.spending[pairs], logged.hours[pairs]
-        # Neighbours in spending should miss the curve alike, however well it fits.
-        misses = logged.rewards[pairs] - utility(spending) + (self.toil(hours) if self.toil else 0.0)
+        residuals = logged.rewards[pairs] - utility(spending) + (disutility(hours) if disutility else 0.0)
         # Differences that 0.1% of spending, or of hours, would explain are rounding, whatever they follow.
-        slight = 1e-3 * utility.marginal(spending[0]) * (spending[0] + self.unit)
-        slight += 1e-6 * (abs(utility.offset) + self.unit * utility.marginal(np.array(self.unit)))
-        if self.toil:
-            slight += 1e-3 * self.toil.marginal(hours.max(axis=0)) * hours.max()
-        signs = np.sign(misses[1] - misses[0]) * (np.abs(misses[1] - misses[0]) > slight)
-        for name, column in zip(
-            ("assets", "savings", "labour"), logged.others[pairs].transpose(2, 0, 1), strict=True
-        ):
-            link = np.mean(np.sign(column[1] - column[0]) * signs)
-            if abs(link) > max(0.05, 5 / np.sqrt(len(signs))):
-                return (
-                    f"the rewards depend on {name} as well as on spending: distrust the policy, or learn the "
-                    'raw reward with reward="raw"'
-                )
+        rounding = 1e-3 * utility.marginal(spending[0]) * (spending[0] + self.unit)
+        rounding += 1e-6 * (abs(utility.offset) + self.unit * utility.marginal(np.array(self.unit)))
+        if disutility:
+            rounding += 1e-3 * disutility.marginal(hours.max(axis=0)) * hours.max()
+        signs = np.sign(residuals[1] - residuals[0]) * (np.abs(residuals[1] - residuals[0]) > rounding)
+
+        def follows(differences: Array) -> bool:
+            return bool(abs(np.mean(np.sign(differences) * signs)) > max(0.05, 5 / np.sqrt(len(signs))))
+
+        remedy = 'distrust the policy, or learn the raw reward with reward="raw"'
+        for name, values in logged.covariates.items():
+            if follows(values[pairs[1]] - values[pairs[0]]):
+                return f"the rewards depend on {name} as well as on spending: {remedy}"
+        if disutility and follows((hours[1] - hours[0]) * (spending[0] - np.median(spending))):
+            return f"the rewards are not separable in spending and hours: {remedy}"
         return None
 
     def _tabulate(self, curve: Curve) -> Tabulated:
         log_unit, curve = np.log(self.unit), curve.thinned()
         table = curve.nodes + log_unit, curve.log_slope - log_unit
-        return Tabulated(*table, curve.shift * self.unit, curve.top, home_production=self._free * self.unit)
+        return Tabulated(
+            *table, curve.shift * self.unit, curve.top, home_production=self._home_production * self.unit
+        )
 
     @property
-    def _free(self) -> float:
+    def _home_production(self) -> float:
         """Where rewards are a power of spending plus a modest constant, that constant is consumption too."""
         curve = self._spline.curve
         line = np.interp(curve.nodes, curve.nodes[[0, -1]], curve.log_slope[[0, -1]])
         return curve.shift if np.abs(curve.log_slope - line).max() < 1e-3 and curve.shift < 10 else 0.0
 
 
-def _as_toil(curve: Curve) -> Toil:
+def _as_disutility(curve: Curve) -> Toil:
     hours = np.exp(curve.nodes) - curve.shift
     own = (
         Curve(np.log(hours[hours > 0]), curve.log_slope[hours > 0], 0.0, curve.top)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ham_agents.cfqi.learner import CFQIConfig
+from ham_agents.equilibrium.diagnostics import conclude
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.rounds import pooled, stepwise
 from ham_agents.equilibrium.search import Iteration, Secant
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Fixed, Simulator, Source
-from ham_agents.equilibrium.verdict import conclude
 from ham_env import checks
 from ham_env.checks import ConvergenceWarning
 from ham_env.data.transitions import Transitions

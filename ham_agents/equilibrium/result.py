@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ham_agents.cfqi.spending import DataRange
+from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
 from ham_env.population.calibration import Calibrated
@@ -34,9 +36,12 @@ class LearnedEquilibrium(Round):
         statistics: As `ham solve` reports them. Euler errors are under the learner's own estimates.
         intervals: A 95% interval for each price and statistic.
         standard_errors: Of the same.
-        share_outside_data: The share of households whose spending lies outside the logged range.
+        share_outside_data: The share of households whose spending lies outside the logged range. With
+            aggregate shocks, it is the largest share at the peaks and troughs of capital.
         trouble: Why the answer cannot be trusted, or None.
         calibrated: The parameters that were calibrated, if any. `intervals` holds theirs too.
+        assumptions: How a log's rows were counted, where they repeat each other or have aggregate shocks.
+        data_range: The spending and hours that the data cover, or None if the utility was not estimated.
     """
 
     rounds: list[Round]
@@ -46,6 +51,8 @@ class LearnedEquilibrium(Round):
     share_outside_data: float
     trouble: str | None
     calibrated: Calibrated | None = None
+    assumptions: tuple[str, ...] = ()
+    data_range: DataRange | None = None
 
     @property
     def converged(self) -> bool:
@@ -55,3 +62,18 @@ class LearnedEquilibrium(Round):
     def standard_error(self) -> float:
         """Of `capital` or, in a bond market, of the interest rate."""
         return self.standard_errors["capital" if "capital" in self.prices else "interest_rate"]
+
+    def extrapolation_note(self, spending: Array, weights: Array, hours: Array | None = None) -> str | None:
+        """The warning for households that spend or work outside the data's range, as at a date of a path.
+
+        Args:
+            spending: Of each group of households, in an array of any shape.
+            weights: Each group's share of the population.
+            hours: Each group's, where they are chosen. NaN marks a group that has no labour to sell.
+
+        Returns:
+            None if at most 1% of the population is outside, or if the utility was not estimated.
+        """
+        if self.data_range is None:
+            return None
+        return self.data_range.note(self.data_range.share_outside(spending, weights, hours))

@@ -8,8 +8,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from ham_agents.cfqi.learner import CFQI
-from ham_agents.equilibrium.counted import WAGE_STEP
-from ham_agents.equilibrium.evidence import Evidence
+from ham_agents.equilibrium.model import WAGE_STEP, ModelEstimator
 from ham_agents.equilibrium.settings import Settings
 from ham_env.catalog import make_economy
 from ham_env.data.collection import collect
@@ -23,7 +22,7 @@ class Source(Protocol):
     """`economy` is the one that the user described. `fresh` says whether rounds bring new data."""
 
     economy: Economy
-    evidence: Evidence | None
+    estimator: ModelEstimator | None
     fresh: bool
 
     def changed(self, values: Mapping[str, float]) -> Source:
@@ -45,8 +44,8 @@ class Simulator:
 
     def __init__(self, economy: Economy, settings: Settings) -> None:
         self.economy, self._settings = economy, settings
-        self._evidence, self._side = Evidence(economy), 1
-        self.evidence: Evidence | None = self._evidence
+        self._estimator, self._side = ModelEstimator(economy), 1
+        self.estimator: ModelEstimator | None = self._estimator
 
     def changed(self, values: Mapping[str, float]) -> Simulator:
         return Simulator(self.economy.replace(**values), self._settings)
@@ -62,15 +61,15 @@ class Simulator:
             wage = economy.z[0] * math.exp(self._side * WAGE_STEP)
             if economy.under((wage, *economy.z[1:])).poorest > 0 or economy.poorest == 0:
                 economy = economy.under((wage, *economy.z[1:]))
-        self._evidence.add(collect(economy, self._settings.samples, seed=seed))
-        return self._evidence.estimate(final)
+        self._estimator.add(collect(economy, self._settings.samples, seed=seed))
+        return self._estimator.estimate(final)
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
         if self._settings.learns_spending:
             return _respond(self.estimate(at, seed, final=True).facing(at), self._settings)
         data = collect(at, self._settings.samples, seed=seed)
         policy = self._settings.train(data, seed)
-        self._evidence.add(data)  # not for this learner, but to judge its answer by
+        self._estimator.add(data)  # this learner does not use it, but the diagnostics do
         return policy, at
 
 
@@ -79,13 +78,13 @@ class Fixed:
 
     fresh = False
 
-    def __init__(self, economy: Economy, settings: Settings, evidence: Evidence | None = None) -> None:
-        """Without `evidence`, the economy itself is known."""
-        self.economy, self.evidence, self._settings = economy, evidence, settings
+    def __init__(self, economy: Economy, settings: Settings, estimator: ModelEstimator | None = None) -> None:
+        """Without `estimator`, the economy itself is known."""
+        self.economy, self.estimator, self._settings = economy, estimator, settings
 
     @classmethod
     def from_log(cls, data: Transitions, settings: Settings, changes: Mapping[str, Any]) -> Fixed:
-        """The log's economy with `changes`, which leave its utility and its moves as they are."""
+        """The log's economy with `changes`, which leave its utility and its shocks as they are."""
         logged = make_economy(data.env_id, data.arguments)
         economy = logged.replace(**changes)
         refuse_learned(
@@ -101,18 +100,16 @@ class Fixed:
                 "one log cannot tell the equilibrium, because this economy's shocks depend on z "
                 "(job_loss_elasticity), and a log shows them under one z only. Solve it with its simulator"
             )
-        evidence = Evidence(economy)
-        evidence.add(data)
-        return cls(economy, settings, evidence)
+        return cls(economy, settings, ModelEstimator.from_log(economy, data))
 
     def changed(self, values: Mapping[str, float]) -> Fixed:
         economy = self.economy.replace(**values)
-        if self.evidence:
+        if self.estimator:
             refuse_learned(economy, values)
-        return Fixed(economy, self._settings, self.evidence and self.evidence.about(economy))
+        return Fixed(economy, self._settings, self.estimator and self.estimator.applied_to(economy))
 
     def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
-        return self.evidence.estimate() if self.evidence else self.economy
+        return self.estimator.estimate() if self.estimator else self.economy
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
         return _respond(self.estimate(at, seed, final=True).facing(at), self._settings)
@@ -135,7 +132,7 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
 
 
 def _respond(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
-    """CFQI's policy, where the utility and the moves are in hand."""
+    """CFQI's policy, where the utility and the transition matrix are known."""
     assert settings.cfqi is not None
     learner = CFQI(replace(settings.cfqi, seed=settings.seed))
     learner.build_with_env(economy)

@@ -48,16 +48,17 @@ class Curve:
 
 @dataclass(frozen=True)
 class PowerSpline:
-    """
+    """A fitted `curve` and its uncertainty.
+
     Attributes:
         spread: Its product with a standard normal vector is a draw of the error in `curve.log_slope`.
-        bump: By how much the log of the slope goes the wrong way, beyond its noise. It is 0 for data of the
-            shape.
+        shape_violation: By how much the log of the slope goes the wrong way, beyond its noise. It is 0 for
+            data that are concave, or convex, as asked.
     """
 
     curve: Curve
     spread: Array
-    bump: float
+    shape_violation: float
     convex: bool
 
     @classmethod
@@ -75,8 +76,10 @@ class PowerSpline:
         size = np.hypot.reduce(spread, axis=1)
         spread, blur = spread / np.maximum(size, 1)[:, None], 3 * size  # a linear guess holds only so far
         falling = -curve.log_slope if convex else curve.log_slope
-        bump = max(float((falling - blur - np.minimum.accumulate(falling + blur)).max()), 0.0)
-        return cls(replace(curve, top=curve.top + model.bins.base).shaped(convex), spread, bump, convex)
+        shape_violation = max(float((falling - blur - np.minimum.accumulate(falling + blur)).max()), 0.0)
+        return cls(
+            replace(curve, top=curve.top + model.bins.base).shaped(convex), spread, shape_violation, convex
+        )
 
     def draw(self, rng: np.random.Generator) -> Curve:
         """Another curve that the data would allow. Beyond the data, its curvature is off by about a third."""

@@ -12,8 +12,8 @@ import numpy as np
 
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
 from ham_agents.cfqi.learner import CFQIConfig
-from ham_agents.cfqi.moves import moves_in
 from ham_agents.cfqi.sample import read_sample
+from ham_agents.cfqi.transition_matrix import labor_transitions
 from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
 from ham_agents.report.text import percent, to_csv
 from ham_agents.reproduce import figure_one_plots
@@ -95,7 +95,8 @@ def _trial(method: str, samples: int, start_capital: float, trial: int) -> Row:
 
 def _counted_chain(data: Transitions, seed: int) -> Any:
     """The limit: the true utility and the exact solver, with only the chain estimated from the data."""
-    arguments = {**data.arguments, "transition": moves_in(read_sample(data, None)).counted().transition}
+    counts = labor_transitions(read_sample(data, None)).counted()
+    arguments = {**data.arguments, "transition": counts.transition}
     return solve_household(make_economy(data.env_id, arguments), grid_points=500)
 
 

@@ -1,34 +1,39 @@
-"""A run's answer, judged by what the run may know, with its intervals.
+"""A run's result, with its intervals and the checks that decide whether it converged.
 
-The judge is the equilibrium of the economy that all the logged data estimate. The default learner's answer
-is that very equilibrium, so only the data can fail it. Any other learner is held to it.
+The reference is the model-based estimate: the equilibrium of the economy that all the logged data estimate.
+The default learner's answer is that equilibrium, so only the data can fail it. Any other learner's answer is
+compared with it.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ham_agents.cfqi.spending import NOTABLE
-from ham_agents.equilibrium.evidence import Evidence
+from ham_agents.cfqi.spending import NOTABLE, greedy_choices
 from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternatives
+from ham_agents.equilibrium.model import ModelEstimator
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.search import Iteration
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Source
-from ham_env.checks import ConvergenceError
+from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
+from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.population.calibration import Calibrated, Figures
 from ham_env.population.clearing import clear_market
+from ham_env.population.histogram import Distribution
+from ham_env.population.history import BURN_IN, live_through
+from ham_env.population.outcome import Outcome
 from ham_env.population.statistics import EulerTest, describe
 from ham_env.population.supply import Equilibrium
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
-NEGLIGIBLE = 5e-4  # in the interest rate. A gap below this passes, however precise the data
-GLARING = 2.5e-3  # and no scatter between rounds excuses one above this, unless the method is the paper's
+NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data
+LARGE = 2.5e-3  # and no scatter between rounds excuses one above this, unless the method is the paper's
 WORST_EULER_ERROR = 0.25
 MOST_OUTSIDE = 0.25  # of the population, beyond the logged spending
 _OTHER_WAGE = "shocks follow the wage, and too few rounds were logged near the last one. Raise rounds"
@@ -66,16 +71,19 @@ def conclude(
     point |= answer.residuals
     point |= (found := calibrated.values if calibrated else {})
     finding = _Finding(Uncertainty.of(point, []))
+    review, data_range = source.estimator.review if source.estimator else None, None
     try:
-        model = source.evidence.estimate() if source.evidence else source.economy
+        model = source.estimator.estimate() if source.estimator else source.economy
         point |= euler.summary(model.facing(answer.model))
-        if source.evidence:
-            judge = _Judge(
-                source.evidence, model.facing(answer.model), settings, not source.fresh, calibrated
+        if source.estimator:
+            data_range = source.estimator.fit.range
+            diagnostics = _Diagnostics(
+                source.estimator, model.facing(answer.model), settings, not source.fresh, calibrated
             )
-            finding = judge.examine(answer, point, euler, search, rounds)
+            finding = diagnostics.examine(answer, point, euler, search, rounds)
     except (ConvergenceError, ValueError) as error:
-        finding = replace(finding, trouble=f"its data cannot confirm the answer: {error}")
+        rejection = review.rejection if review else None
+        finding = replace(finding, trouble=rejection or f"its data cannot confirm the answer: {error}")
     return LearnedEquilibrium(
         **vars(replace(answer, regularizer=settings.regularizer, alternatives=finding.alternatives)),
         **vars(finding.uncertainty),
@@ -84,15 +92,17 @@ def conclude(
         share_outside_data=finding.outside,
         trouble=(search.trouble() if search else None) or finding.trouble,
         calibrated=calibrated,
+        assumptions=tuple(review.assumptions if review else ()),
+        data_range=data_range,
     )
 
 
 @dataclass(frozen=True)
-class _Judge:
-    evidence: Evidence
+class _Diagnostics:
+    estimator: ModelEstimator
     model: Economy
     settings: Settings
-    strict: bool
+    one_log: bool
     calibrated: Calibrated | None
 
     def examine(
@@ -104,19 +114,23 @@ class _Judge:
         rounds: Sequence[Round],
     ) -> _Finding:
         model = self._solvable(self.model)
-        held = clear_market(model, self.settings.regularizer) if search else None
-        q = held.policy if held else answer.policy.q_function  # type: ignore[union-attr]
-        outside = self.evidence.fit.share_outside(q, (held or answer).distribution)
+        reference = clear_market(model, self.settings.regularizer) if search else None
+        q = reference.policy if reference else answer.policy.q_function  # type: ignore[union-attr]
+        outside = self._share_outside_data(reference or answer, q)
         troubles = [self._data_trouble(outside)]
         draws = self._draws(model, point, euler)
         shifts, centre = [each for _, each in draws], dict(point)
-        if search and held:
-            scatter = _scatter(search, rounds, self.settings.regularizer if model is not self.model else None)
+        if search and reference:
+            scatter = _errors_between_rounds(
+                search, rounds, self.settings.regularizer if model is not self.model else None
+            )
             if model is self.model:
-                centre |= held.prices | describe(held, held.policy, self.settings.regularizer)
+                centre |= reference.prices | describe(reference, reference.policy, self.settings.regularizer)
                 noise = Uncertainty.of(centre, shifts).standard_errors["interest_rate"]
-                troubles.append(self._learner_trouble(answer, held, point, noise, scatter["interest_rate"]))
-            else:  # nothing to hold it to, so the noise of the rounds joins that of the data
+                troubles.append(
+                    self._learner_trouble(answer, reference, point, noise, scatter["interest_rate"])
+                )
+            else:  # there is no reference, so the noise of the rounds joins that of the data
                 rng = np.random.default_rng(self.settings.seed)
                 for each in filter(None, shifts):
                     noise = rng.standard_t(max(len(rounds) // 2 - 2, 3))
@@ -136,49 +150,61 @@ class _Judge:
         nearby = Nearby(model, self.settings.regularizer, self.calibrated)
         rng, draws = np.random.default_rng([self.settings.seed, 1]), []
         for _ in range(DRAWS if len(model.income.states.levels) <= 4 else DRAWS_WITH_MANY_STATES):
-            other = self.evidence.draw(rng).facing(model)
+            other = self.estimator.draw(rng).facing(model)
             if each := nearby.shifts(self._solvable(other)):
                 each |= {name: error - point[name] for name, error in euler.summary(other).items()}
             draws.append((other, each))
         return draws
 
+    def _share_outside_data(self, outcome: Outcome, q: QFunction) -> float:
+        """The largest share over the dates that are checked."""
+        shares = []
+        for population, observations in _extreme_dates(outcome, q, self.settings.regularizer):
+            spending, hours = greedy_choices(q, observations)
+            shares.append(self.estimator.fit.range.share_outside(spending, population.mass, hours))
+        return max(shares)
+
     def _data_trouble(self, outside: float) -> str | None:
-        fit, gap = self.evidence.fit, self.evidence.tally.gap(self.strict)
-        remedy = "Log more transitions" if self.strict else "Raise samples"
+        """The first fault of the data that fails the run. It warns of the lesser ones."""
+        fit, review = self.estimator.fit, self.estimator.review
         findings = [
-            (fit.doubt(), True),
-            (None if self.evidence.covers(self.model.z[0]) else _OTHER_WAGE, True),
-            (f"{gap[0]}. {remedy}, or set shares if it is a permanent type", gap[1])
-            if gap
-            else (None, False),
-            (fit.outside_note(outside) if outside > NOTABLE else None, outside > MOST_OUTSIDE),
+            (review.rejection if review else None, True),
+            (fit.misspecification(), True),
+            (None if self.estimator.covers(self.model.z[0]) else _OTHER_WAGE, True),
         ]
-        for note, grave in findings:
-            if note and not grave:
+        if unidentified := self.estimator.chain.unidentified(self.one_log):
+            remedy = "Log more transitions" if self.one_log else "Raise samples"
+            findings.append(
+                (f"{unidentified[0]}. {remedy}, or set shares if it is a permanent type", unidentified[1])
+            )
+        findings.append((fit.range.note(outside), outside > MOST_OUTSIDE))
+        findings += [(note, False) for note in (review.warnings if review else ())]
+        for note, fatal in findings:
+            if note and not fatal:
                 warnings.warn(note, stacklevel=5)
-        return next((note for note, grave in findings if note and grave), None)
+        return next((note for note, fatal in findings if note and fatal), None)
 
     def _learner_trouble(
-        self, answer: Round, held: Equilibrium, point: Figures, noise: float, scatter: float
+        self, answer: Round, reference: Equilibrium, point: Figures, noise: float, scatter: float
     ) -> str | None:
         paper = self.settings.update == "paper"
-        allowed = max(NEGLIGIBLE, 4 * noise, min(4 * np.nan_to_num(scatter), np.inf if paper else GLARING))
-        gap, note = (
-            abs(answer.interest_rate - held.interest_rate),
+        allowed = max(NEGLIGIBLE, 4 * noise, min(4 * np.nan_to_num(scatter), np.inf if paper else LARGE))
+        difference, note = (
+            abs(answer.interest_rate - reference.interest_rate),
             (
-                f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the moves "
-                f"in its own data give {held.interest_rate:.3%}, and its mean Euler error under those is "
-                f"{point['euler_error_mean']:.1%}. {_REMEDY}"
+                f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the shocks "
+                f"in its own data give {reference.interest_rate:.3%}, and its mean Euler error under those "
+                f"is {point['euler_error_mean']:.1%}. {_REMEDY}"
             ),
         )
-        if gap > allowed:
+        if difference > allowed:
             return note
-        if gap > max(GLARING, 4 * noise):  # the paper's method is that noisy, but nobody should miss it
+        if difference > max(LARGE, 4 * noise):  # the paper's method is that noisy, but nobody should miss it
             warnings.warn(note, stacklevel=5)
-        if answer.share_at_cap > held.share_at_cap + NOTABLE:
+        if answer.share_at_cap > reference.share_at_cap + NOTABLE:
             return (
                 f"{answer.share_at_cap:.1%} of households are at max_assets, where its own data put "
-                f"{held.share_at_cap:.1%}. {_REMEDY}"
+                f"{reference.share_at_cap:.1%}. {_REMEDY}"
             )
         if point["euler_error_mean"] > WORST_EULER_ERROR and not paper:
             return (
@@ -187,10 +213,30 @@ class _Judge:
         return None
 
 
-def _scatter(search: Iteration, rounds: Sequence[Round], regularizer: str | None) -> Figures:
+def _extreme_dates(outcome: Outcome, q: QFunction, regularizer: str) -> Iterator[tuple[Distribution, Array]]:
+    """The population and its observations: in the steady state or on average, and then, over a cycle, where
+    capital is lowest and highest in each aggregate state.
+    """
+    budget, history = q.task.budget, outcome.history
+    yield outcome.distribution, outcome.distribution.observations(budget)
+    if history is None:
+        return
+    policy = RegularizedPolicy(q, q.task.temperature, regularizer)
+    for state in np.unique(history.times):
+        dates = np.flatnonzero(history.times == state)
+        for date in dates[[history.capital[dates].argmin(), history.capital[dates].argmax()]]:
+            # A history keeps only its mean population, so the periods up to this date are run again.
+            times = history.times[max(date - BURN_IN, 0) : date + 1]
+            then = live_through(history.economy, policy, outcome.distribution, times, skip=len(times) - 1)
+            observations = then.distribution.observations(budget)
+            observations[:, budget.assets + 2] = then.capital[0]
+            yield then.distribution, observations
+
+
+def _errors_between_rounds(search: Iteration, rounds: Sequence[Round], regularizer: str | None) -> Figures:
     """Standard errors from the scatter between rounds: of prices and, given a regularizer, of the rest."""
     last, x = rounds[-1], search.points[-1]
-    nudged = [
+    perturbed = [
         replace(last, economy=last.economy.at(x + h), estimate=last.model.at(x + h)).prices
         for h in 1e-6 * np.eye(len(x))
     ]
@@ -202,6 +248,6 @@ def _scatter(search: Iteration, rounds: Sequence[Round], regularizer: str | None
             scatter[name] = float(np.linalg.norm(weights * (values - weights @ values)))
     for name, value in last.prices.items():
         scatter[name] = float(
-            np.linalg.norm(search.errors() @ [(other[name] - value) / 1e-6 for other in nudged])
+            np.linalg.norm(search.errors() @ [(other[name] - value) / 1e-6 for other in perturbed])
         )
     return scatter
