@@ -3,27 +3,89 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
+import logging
+import pickle
 import types
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
+    """Compile a function with Numba on its first call, or load it from the cache."""
     compiled: Any = numba.njit(function, error_model="numpy")
-    with contextlib.suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
+    try:
         compiled._cache = _Cache(function)
+    except (RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
+        compiled._cache = _NoCache()
     return cast(F, compiled)
 
 
+@functools.cache
+def _announce_compilation() -> None:
+    logging.getLogger("ham_env").info(
+        "Compiling numerical kernels. Later runs reuse them if they can be cached."
+    )
+
+
+class _NoCache(NullCache):  # type: ignore[misc]
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce_compilation()
+
+
+class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """Stores each entry with its key and a checksum. Damaged machine code would crash the process.
+
+    The key matters after a failed write, which can leave the index pointing at another entry's file.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        payload = self._dump(data)
+        super().save(key, (key, hashlib.sha256(payload).digest(), payload))
+
+    def load(self, key: Any) -> Any:
+        if (entry := super().load(key)) is None:
+            return None
+        stored_key, checksum, payload = entry
+        intact = stored_key == key and checksum == hashlib.sha256(payload).digest()
+        return pickle.loads(payload) if intact else None
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:  # unpickling damaged bytes can raise anything. The next save replaces the file
+            return {}
+
+
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba watches only a kernel's own file, yet compiles into it the kernels and constants of others."""
+    """A cache in which any failure is a miss, and whose keys cover the kernels and constants of other files.
+
+    Numba watches only a kernel's own file, yet compiles those into it.
+    """
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _CheckedFiles(
+            self._cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp()
+        )
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            if (compiled := super().load_overload(sig, target_context)) is not None:
+                return compiled
+        _announce_compilation()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # the disk is full, or no longer writable
+            super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         ingredients = repr(list(_ingredients(self._py_func, set())))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.benchmark.published import GROUPS, YOURS
+from ham_agents.benchmark.published import GROUPS, YOURS, YOURS_WITH_SIMULATOR
 from ham_agents.benchmark.summary import interquartile_mean
 from ham_agents.report.text import label, percent, to_markdown
 from ham_env import plotting
@@ -59,7 +59,9 @@ class Board:
             self.columns[ALL] = self.overall
 
         def place(entry: Entry) -> tuple[int, float]:
-            return (YOURS, *GROUPS).index(entry.group), np.nan_to_num(entry.loss(self.overall)[0], nan=2)
+            return (YOURS, *GROUPS, YOURS_WITH_SIMULATOR).index(entry.group), np.nan_to_num(
+                entry.loss(self.overall)[0], nan=2
+            )
 
         self.entries = sorted(entries, key=place)
 
@@ -96,6 +98,8 @@ class Board:
                 look = plotting.series(GROUPS.index(entry.group) if entry.group in GROUPS else len(GROUPS))
                 if entry.group == YOURS:
                     look |= {"marker": "*", "markersize": 9}
+                elif entry.group == YOURS_WITH_SIMULATOR:
+                    look |= {"marker": "x", "color": "0.5"}
                 (handles[entry.group],) = ax.plot(loss, line, linestyle="none", **look)
                 ax.hlines(line, low, high, color=look["color"])
             ax.set(title=column, xscale="log")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.benchmark.summary import RESAMPLES
+from ham_agents.benchmark.summary import RESAMPLES, SIMULATOR_MARK
 from ham_agents.report.text import label, to_csv
 from ham_env import plotting
 from ham_env.checks import Array
@@ -23,9 +23,10 @@ _LEAST_LOSS = 1e-7
 def _losses(rows: Sequence[Row]) -> dict[str, Losses]:
     """By algorithm. A failed run loses to any other."""
     found: dict[str, Losses] = {}
+    not_offline = {row["algorithm"] for row in rows if row.get("used_simulator")}
     for row in rows:
         runs = (
-            found.setdefault(row["algorithm"], {})
+            found.setdefault(row["algorithm"] + SIMULATOR_MARK * (row["algorithm"] in not_offline), {})
             .setdefault(row["dataset"], {})
             .setdefault(row.get("draw", 0), [])
         )

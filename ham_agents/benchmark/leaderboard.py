@@ -12,8 +12,18 @@ from ham_agents.benchmark.algorithms import BUILT_IN
 from ham_agents.benchmark.board import Board, Entry
 from ham_agents.benchmark.comparisons import improvements, profiles
 from ham_agents.benchmark.jobs import Row, saved_rows
-from ham_agents.benchmark.published import BOARDS, STEPS, TUNED, UNTUNED, YOURS, group, published_runs
+from ham_agents.benchmark.published import (
+    BOARDS,
+    STEPS,
+    TUNED,
+    UNTUNED,
+    YOURS,
+    YOURS_WITH_SIMULATOR,
+    group,
+    published_runs,
+)
 from ham_agents.benchmark.runner import versions
+from ham_agents.benchmark.summary import SIMULATOR_MARK
 from ham_agents.report.text import to_csv
 from ham_env import plotting
 from ham_env.data.files import PathLike, write_atomically
@@ -109,7 +119,11 @@ def _name(run: Row) -> str:
 
 
 def _runs(entries: Iterable[Entry]) -> list[Row]:
-    return [run | {"algorithm": entry.name} for entry in entries for run in entry.runs]
+    return [
+        run | {"algorithm": entry.name, "used_simulator": entry.group == YOURS_WITH_SIMULATOR}
+        for entry in entries
+        for run in entry.runs
+    ]
 
 
 def _on_the_same_draws(published: list[Row], own: list[Row], notes: list[str]) -> list[Row]:
@@ -143,7 +157,13 @@ def _own_entries(runs: list[Row], notes: list[str]) -> list[Entry]:
         entries[name][_data(run), run["fingerprint"], run["seed"]] = (
             run  # a run that is given twice counts once
         )
-    return [Entry(name, YOURS, list(found.values())) for name, found in entries.items()]
+    return [_own_entry(name, list(found.values())) for name, found in entries.items()]
+
+
+def _own_entry(name: str, runs: list[Row]) -> Entry:
+    if any(run.get("used_simulator") for run in runs):
+        return Entry(name, YOURS_WITH_SIMULATOR, runs, SIMULATOR_MARK)
+    return Entry(name, YOURS, runs)
 
 
 def _troubles(entry: Entry) -> Iterator[str]:

@@ -23,15 +23,15 @@ BOARDS = {
     },
     "1k": ("The tiers of aiyagari, at 1k", {tier: f"aiyagari/{tier}-1k-v0" for tier in TIERS}),
 }
-YOURS = "Your runs"
-# From the most told to the least. Each is told what those below it are, but for the tier.
-GROUPS = SPENDING, FACTORED, CONCAVE, TUNED, UNTUNED, YARDSTICK = (
-    "Told that rewards depend on spending",
-    "Told that shocks ignore the action",
-    "Told concavity and the budget set",
-    "Told the discount, and tuned by tier",
-    "Told the discount, with one setting",
-    "Reads the exact score",
+YOURS, YOURS_WITH_SIMULATOR = "Your runs", "Your runs that used the simulator (not offline)"
+# From the most prior knowledge to the least.
+GROUPS = MODEL_BASED, FACTORED, CONCAVE, TUNED, UNTUNED, REFERENCE = (
+    "Model-based estimate",
+    "Concave fitted Q-iteration, factored backup",
+    "Concave fitted Q-iteration, the paper's backup",
+    "Model-free baselines, tuned by tier",
+    "Model-free baselines, one setting",
+    "Reference that used the simulator",
 )
 _NUMBERS = {"seed": int, "draw": int, "steps": int, "consumption_loss": float, "cpu_seconds": float}
 
@@ -45,11 +45,11 @@ def published_runs() -> list[Row]:
 
 
 def group(algorithm: str) -> str:
-    """What a published algorithm is told."""
+    """What kind of method a published algorithm is."""
     if algorithm == "constant":
-        return YARDSTICK
+        return REFERENCE
     if algorithm == "cfqi-spending":
-        return SPENDING
+        return MODEL_BASED
     if algorithm.startswith("cfqi"):
         return CONCAVE if algorithm.endswith("-sampled") else FACTORED
     return UNTUNED if algorithm.endswith("-shared") else TUNED

@@ -31,6 +31,7 @@ from ham_env import checks
 from ham_env.data.files import PathLike, write_atomically
 from ham_env.data.standard import standard_name
 from ham_env.data.transitions import Transitions
+from ham_env.envs import access
 
 DEFAULT_STEPS = 10_000
 _LIBRARIES = ("concave-ham", "numpy", "scipy", "numba", "gymnasium", "torch", "d3rlpy")
@@ -189,14 +190,27 @@ def _train_and_score(algorithm: Algorithm, source: _Source, seed: int) -> Row:
     with contextlib.redirect_stdout(sys.stderr):
         train = algorithm.trainer()
         wall, processor = time.perf_counter(), time.process_time()
-        policy = train(data, seed + 10_000 * draw)
+        with access.recording() as in_training:
+            policy = train(data, seed + 10_000 * draw)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
-    with warnings.catch_warnings(record=True) as caught:  # a worker's would be lost
+    # A worker's warnings would be lost.
+    with warnings.catch_warnings(record=True) as caught, access.recording() as in_scoring:
         warnings.simplefilter("always", UserWarning)
         score = ham_env.evaluate(policy, env)
+    # Scoring is one use. Any more are the policy's own.
+    used_simulator = bool(in_training) or in_scoring.total() > 1 or _is_exact_solution(policy)
     said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
     notes = {re.sub(r"\d", "", note): note for note in said}.values()  # once, if only its figures vary
-    return {**asdict(score), "warning": ". ".join(notes), **times, **versions()}
+    remarks = {"used_simulator": used_simulator, "warning": ". ".join(notes)}
+    return {**asdict(score), **remarks, **times, **versions()}
+
+
+def _is_exact_solution(policy: Any) -> bool:
+    """Catches a solution that was computed before training began, as when a module is imported."""
+    from ham_env.population.best_response import Household
+
+    owner = getattr(policy, "__self__", policy)
+    return isinstance(getattr(owner, "_q", owner), Household)
 
 
 def versions() -> Row:

@@ -17,6 +17,7 @@ from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 
 ALL, RESAMPLES = "all", 2000
+SIMULATOR_MARK = " (used the simulator)"
 HEADER = ("Algorithm", "Dataset", "Runs", "Consumption loss", "95% interval", "Normalized", "Seconds")
 
 
@@ -62,6 +63,7 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
                 )
                 line |= dict(zip((score, f"{score}_low", f"{score}_high"), estimate, strict=True))
             line["warned"] = sum(bool(run.get("warning")) for runs in good for run in runs)
+            line["used_simulator"] = sum(bool(run.get("used_simulator")) for runs in good for run in runs)
             summary.append(line)
     return summary
 
@@ -69,7 +71,7 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
 def table(summary: Sequence[Row]) -> list[list[str]]:
     return [
         [
-            line["algorithm"],
+            line["algorithm"] + SIMULATOR_MARK * bool(line.get("used_simulator")),
             line["dataset"],
             f"{line['runs']}"
             + "".join(f" ({line[kind]} {kind})" for kind in ("failed", "warned") if line.get(kind)),
@@ -101,6 +103,7 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
     lines = sorted((line for line in summary if line["size"] and line["runs"]), key=lambda line: line["size"])
     tiers = list(dict.fromkeys(map(tier, lines))) or ["No run succeeded"]
     algorithms = list(dict.fromkeys(line["algorithm"] for line in summary))
+    not_offline = {line["algorithm"] for line in summary if line.get("used_simulator")}
     columns = min(len(tiers), 3)
     figure, axes = plotting.panels(
         -(-len(tiers) // columns), columns, 6.0 if columns == 1 else 4.0, sharey=True
@@ -116,7 +119,8 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
                     [[100 * line[f"consumption_loss{end}"] for line in own] for end in ("", "_low", "_high")],
                     1e-5,
                 )
-                handles[label(algorithm)] = ax.plot(x, loss, **plotting.series(index))[0]
+                mark = SIMULATOR_MARK * (algorithm in not_offline)
+                handles[label(algorithm) + mark] = ax.plot(x, loss, **plotting.series(index))[0]
                 ax.vlines(x, low, high, color=plotting.series(index)["color"])
         ax.set_yscale("log")
     for ax in axes[::columns]:

@@ -1,3 +1,4 @@
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,8 @@ def benchmark(
     algo: Annotated[
         list[str] | None,
         Option(
-            help="cfqi[-icnn|-convex][-sampled], cfqi-spending, constant, or your own module:train. Or "
+            help="cfqi[-icnn|-convex][-sampled] (fitted Q-iteration), cfqi-spending (a model-based "
+            "estimate), constant, or your own module:train. Or "
             "d3rlpy's bc, td3, sac, td3+bc, rebrac, iql, cql or awac, tuned by tier, or with one setting as "
             "NAME-shared. Repeatable. [default: cfqi]"
         ),
@@ -46,14 +48,16 @@ def benchmark(
     from ham_agents.benchmark.parcel import import_module
     from ham_agents.benchmark.runner import run_benchmark
     from ham_agents.benchmark.suites import SUITES
-    from ham_agents.benchmark.summary import HEADER, summarize, table
+    from ham_agents.benchmark.summary import HEADER, SIMULATOR_MARK, summarize, table
     from ham_agents.workflows.settings import assignment
     from ham_env import checks, list_datasets
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
         data = row["dataset"] + (f", draw {row.get('draw', 0)}" if draws > 1 else "")
-        say(f"[{done}/{total}] {row['algorithm']} on {data}, seed {row['seed']}: {outcome}")
+        outcome += SIMULATOR_MARK * bool(row.get("used_simulator"))
+        with contextlib.suppress(BrokenPipeError):  # the runs go on if nobody reads this any more
+            say(f"[{done}/{total}] {row['algorithm']} on {data}, seed {row['seed']}: {outcome}")
 
     for module in modules or ():
         import_module(module)

@@ -19,12 +19,16 @@ def leaderboard(
     from ham_agents.benchmark.leaderboard import leaderboard
 
     result = leaderboard(*runs or ())
-    for board in result.boards:
-        print(printable(board.title))
-        print_table(*board.table())
-        print()
-    for note in result.notes:
-        print(printable(note))
-    if out := out or (runs[0] if runs else None):
-        result.save(out)
+    out = out or (runs[0] if runs else None)
+    try:
+        if out:  # before printing, which ends the command if its reader has gone, as `head` does
+            result.save(out)
+    finally:
+        for board in result.boards:
+            print(printable(board.title))
+            print_table(*board.table())
+            print()
+        for note in result.notes:
+            print(printable(note))
+    if out:
         say(f"Saved to {out}")

@@ -17,6 +17,7 @@ from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import RandomPolicy, UniformPolicy, quadrature
 from ham_env.economy.states import bracket
+from ham_env.envs.common import same_economy
 
 TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
 
@@ -133,17 +134,27 @@ def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:
         return UniformPolicy()
     if tier == "rule-of-thumb":
         return RuleOfThumb(economy.budget)
-    table = {name: np.array(values) for name, values in _family_of(economy, tier)["table"].items()}
+    table = {name: np.array(values) for name, values in _table_for(economy, tier).items()}
     medium, expert = (Saver(economy.budget, table, **traits) for traits in (MEDIUM, EXPERT))
     return {"medium": medium, "expert": expert, "medium-expert": MediumExpert(medium, expert)}[tier]
 
 
-def _family_of(economy: Economy, tier: str) -> dict[str, Any]:
+def _table_for(economy: Economy, tier: str) -> dict[str, Any]:
+    """The frozen table of a standard family, or a new one for an id at its defaults."""
+
+    def matches(arguments: dict[str, Any]) -> bool:
+        # The table holds the greedy policy, whatever the temperature.
+        standard = make_economy(economy.id, {**arguments, "temperature": economy.temperature})
+        return same_economy(standard, economy)
+
     for family in frozen_tables().values():
-        frozen = {**family["arguments"], "temperature": economy.temperature}
-        if family["env_id"] == economy.id and make_economy(family["env_id"], frozen) == economy:
-            return dict(family)
+        if family["env_id"] == economy.id and matches(family["arguments"]):
+            return dict(family["table"])
+    if matches({"assets": economy.budget.assets} if "assets" in economy.parameters else {}):
+        from ham_env.data.expert_table import expert_table
+
+        return expert_table(economy)
     raise ValueError(
-        f"behavior {tier!r} follows a table made for a standard economy, and this economy differs. "
+        f"behavior {tier!r} is defined for each id's default parameters, and this economy differs. "
         "Pass a policy instead, such as solve_household(env).regularized_policy(0.01)"
     )

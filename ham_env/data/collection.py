@@ -53,7 +53,7 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     episodes = -(-size // steps)
     before, after = (np.empty((episodes, steps, seen_size), np.float32) for _ in range(2))
     actions, rewards = np.empty((episodes, steps, action_size), np.float32), np.empty((episodes, steps))
-    with translated(policy, view) as bare:
+    with translated(policy, view, probe=False) as bare:
         for first in range(0, episodes, _BLOCK):
             block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
             households = (

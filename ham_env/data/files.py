@@ -145,17 +145,36 @@ def _check_format(attributes: Mapping[str, Any], kind: str) -> None:
 def _read_arrays(file: Any) -> dict[str, Array]:
     import h5py
 
-    # Links, outside storage and filter plug-ins would make HDF5 open or load what the file names.
+    require_self_contained(file)
+    for name, entry in file.items():
+        if not (isinstance(entry, h5py.Dataset) and entry.dtype.kind in "biuf"):
+            raise _not_plain(name)
+    return {name: np.asarray(entry[()]) for name, entry in file.items()}
+
+
+def require_self_contained(file: Any) -> None:
+    """Refuse an open HDF5 file that is too large, or would make HDF5 open or load something that it names.
+
+    Links, external storage, virtual datasets and filter plug-ins would all do that.
+    """
+    import h5py
+
     built_in = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
-    for name in file:
-        entry = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-        plain = isinstance(entry, h5py.Dataset) and entry.dtype.kind in "biuf"
-        if entry is not None and plain:
+    links: dict[bytes, int] = {}
+    file.id.links.visit(lambda name, info: links.update({name: info.type}), info=True)
+    size = 0
+    for name, kind in links.items():
+        if kind != h5py.h5l.TYPE_HARD:
+            raise _not_plain(name.decode(errors="replace"))
+        if isinstance(entry := file[name], h5py.Dataset):
             layout = entry.id.get_create_plist()
             filters = {layout.get_filter(i)[0] for i in range(layout.get_nfilters())}
-            plain = filters <= built_in and not entry.external and not entry.is_virtual
-        if not plain:
-            raise ValueError(f"{checks.shown(name)} is not a plain numeric array stored in the file itself")
-    if sum(entry.nbytes for entry in file.values()) > MAX_BYTES:
+            if filters - built_in or entry.external or entry.is_virtual:
+                raise _not_plain(name.decode(errors="replace"))
+            size += entry.nbytes
+    if size > MAX_BYTES:
         raise ValueError(f"its arrays exceed the limit of {MAX_BYTES // 2**30} GiB")
-    return {name: np.asarray(entry[()]) for name, entry in file.items()}
+
+
+def _not_plain(name: str) -> ValueError:
+    return ValueError(f"{checks.shown(name)} is not a plain numeric array stored in the file itself")

@@ -15,6 +15,7 @@ from ham_env.data.behaviors import TIERS, frozen_tables
 from ham_env.data.collection import collect
 from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
+from ham_env.envs import access
 
 SIZES = {"1k": 1_000, "10k": 10_000, "100k": 100_000, "1m": 1_000_000}
 
@@ -37,7 +38,8 @@ def make_dataset(name: str, draw: int = 0) -> Transitions:
     """Run a standard dataset's recipe."""
     family, tier, size = _recipes()[name]
     frozen = frozen_tables()[family]
-    return collect(make_economy(frozen["env_id"], frozen["arguments"]), size, tier, _seed(name, draw))
+    with access.recording():  # loading a dataset is no use of the simulator, whether or not it is cached
+        return collect(make_economy(frozen["env_id"], frozen["arguments"]), size, tier, _seed(name, draw))
 
 
 def _seed(name: str, draw: int) -> int:

@@ -14,11 +14,12 @@ import numpy as np
 from ham_env import checks
 from ham_env.catalog import full_id, make_economy
 from ham_env.checks import Array
-from ham_env.data import exports
+from ham_env.data import exports, minari_io
 from ham_env.data.files import PathLike, read_container, write_container
 from ham_env.economy.economy import HORIZON
 from ham_env.economy.policies import count_outside, outside_note
-from ham_env.economy.task import Task, same_z
+from ham_env.economy.task import Task
+from ham_env.envs.common import same_economy
 
 DTYPES: dict[str, Any] = {
     "observations": np.float32,
@@ -181,16 +182,16 @@ class Transitions:
 
     def to_minari(self, dataset_id: str) -> Any:
         """Store the episodes as the local Minari dataset `dataset_id`, and return it."""
-        return exports.to_minari(self._arrays(), self._header(), self.make_env(), dataset_id)
+        return minari_io.to_minari(self._arrays(), self._header(), self.make_env(), dataset_id)
 
     @classmethod
     def from_minari(cls, dataset: Any) -> Transitions:
         """The transitions of a Minari dataset, or of the local one with this id."""
-        return cls(**exports.from_minari(dataset))
+        return cls(**minari_io.from_minari(dataset))
 
     def _require_same_economy(self, other: Transitions) -> None:
         ours, theirs = (make_economy(data.env_id, data.arguments) for data in (self, other))
-        if same_z(ours.z, theirs.z) and ours == replace(theirs, z=ours.z):
+        if same_economy(ours, theirs):
             return
         one, two = ({"env_id": data.env_id, **data.arguments} for data in (self, other))
         name = next(name for name in one | two if one.get(name) != two.get(name))

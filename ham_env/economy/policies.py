@@ -11,6 +11,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy import tensors
 from ham_env.economy.budget import Choice
 from ham_env.economy.chain import Draws
 from ham_env.economy.task import Task
@@ -131,8 +132,13 @@ def ask(policy: Policy, task: Task, batch: Array) -> Array:
     if not callable(function):
         raise ValueError(f"a policy must be a function or have a predict method, got {checks.shown(policy)}")
     # Stable-Baselines3 explores unless told not to, and returns its hidden state too.
-    answer = function(batch, deterministic=True) if _takes_deterministic(function) else function(batch)
-    actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer, dtype=float)
+    options = {"deterministic": True} if _takes_deterministic(function) else {}
+    answer = tensors.call(function, batch, options)
+    answer = tensors.to_numpy(answer[0] if isinstance(answer, tuple) else answer)
+    try:
+        actions = np.asarray(answer, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"the policy must return an array of actions, got {checks.shown(answer)}") from None
     shape = (len(batch), task.action_size)
     if actions.shape != shape:
         raise ValueError(f"the policy must return actions of shape {shape}, got shape {actions.shape}")

@@ -16,6 +16,7 @@ from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.states import States
+from ham_env.economy.task import same_z
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _OPTIONS = ("assets", "labor", "state")
@@ -34,7 +35,7 @@ class HoldsEconomy:
 
     @spec.setter
     def spec(self, spec: Any) -> None:
-        plain = self.economy.arguments
+        plain = {**self.economy.arguments, "autoreset_mode": getattr(self, "_autoreset", None)}
         self._spec = spec and replace(
             spec, kwargs={k: plain.get(k, given) for k, given in spec.kwargs.items()}
         )
@@ -73,10 +74,30 @@ def economy_for(economy: str | Economy, arguments: Mapping[str, Any]) -> Economy
     """An environment's economy, from its id and its arguments."""
     if isinstance(economy, Economy):
         return economy.replace(**arguments)
+    if "autoreset_mode" in arguments:
+        raise ValueError(
+            "autoreset_mode is for vector environments. Where vectorization_mode is sync or async, pass it "
+            'as vector_kwargs={"autoreset_mode": ...}'
+        )
     made = announce(make_economy(economy, arguments))
     if made.income.states.levels.min() == 0:  # then no positive interest rate would make a debt bearable
         made.check_prices()
     return made
+
+
+def same_economy(one: Economy, other: Economy) -> bool:
+    """Whether two economies differ at most in how their arguments were written.
+
+    A default may be left out or spelled out, one number may stand for a list of equal ones, and `z` may
+    differ by rounding.
+    """
+    if one.id != other.id or not same_z(one.z, other.z):
+        return False
+    if one == replace(other, z=one.z):
+        return True
+    other = other.under(one.z)
+    # What the budget set's arguments come to is its budget.
+    return one.budget == other.budget and one == replace(other, budget_set=one.budget_set)
 
 
 def observation_space(economy: Economy) -> Box:

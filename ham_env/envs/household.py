@@ -13,7 +13,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import HORIZON, Economy
-from ham_env.envs import common
+from ham_env.envs import access, common
 
 
 @dataclass(slots=True)
@@ -86,6 +86,8 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         now = self._now
         if now.state is None:
             raise gym.error.ResetNeeded("call reset before step")
+        if access.records:
+            access.note("step")
         # Python floats, because NumPy's overhead on one number is several times the arithmetic.
         entries = np.asarray(action)
         if entries.shape != self._shape or entries.dtype.kind not in "fiu":

@@ -6,6 +6,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,22 @@ import numpy as np
 from ham_env.checks import Array
 from ham_env.economy.chain import Draws
 from ham_env.economy.policies import Policy, RandomPolicy, ask, count_outside, outside_note
+from ham_env.envs import access
+from ham_env.envs.stochastic import SampledPolicy, classify
 from ham_env.envs.wrappers import Map, View
 
 
 @contextlib.contextmanager
-def translated(policy: Policy, view: View) -> Iterator[Policy]:
-    """The policy in the economy's own terms. On leaving, it warns if actions had to be clipped."""
+def translated(policy: Policy, view: View, probe: bool = True) -> Iterator[Policy]:
+    """The policy as it acts on the unwrapped environment. On exit, it warns if actions had to be clipped.
+
+    Args:
+        policy: It acts from outside the wrappers.
+        view: The economy and its wrappers.
+        probe: Call the policy first to see whether it draws its own noise. If so, it comes back as a
+            `SampledPolicy`, so that one draw is never taken for its action.
+    """
+    access.note("rollout")
     changers = [each.name for each in view.maps if each.matters]
     if changers and isinstance(getattr(policy, "z", None), tuple):
         _warn(f"the policy was made for the bare economy, but acts through {changers[0]}. Pass env.unwrapped")
@@ -28,11 +39,23 @@ def translated(policy: Policy, view: View) -> Iterator[Policy]:
     if isinstance(policy, RandomPolicy):
         yield _RandomThrough(policy.for_task(view.economy.task), passage) if view.maps else policy
     else:
-        yield lambda observations: passage.inward(
-            ask(policy, view.economy.task, passage.outward(observations))
-        )
+        act = partial(passage.call, policy)
+        probe = probe and not _is_our_greedy_policy(policy)
+        kind = classify(partial(_Passage(view).call, policy), view.economy) if probe else "deterministic"
+        if kind == "stateful":
+            _warn(
+                "the policy's actions depend on its earlier calls, or on a row's position in the batch. Its "
+                "state is never reset here, so the result may differ from that of separate episodes"
+            )
+        yield act if kind == "deterministic" else SampledPolicy(act, stateful=kind == "stateful")
     if passage.outside:
         _warn(outside_note("the policy's actions", passage.outside / passage.actions))
+
+
+def _is_our_greedy_policy(policy: Policy) -> bool:
+    """Our learners' and solvers' own `predict` is deterministic, and can be slow to probe."""
+    module = str(getattr(getattr(policy, "predict", None), "__module__", ""))
+    return module.startswith(("ham_env.", "ham_agents."))
 
 
 def _warn(message: str) -> None:
@@ -63,6 +86,9 @@ class _Passage:
 
     def __init__(self, view: View) -> None:
         self._view, self.actions, self.outside = view, 0, 0
+
+    def call(self, policy: Policy, observations: Array) -> Array:
+        return self.inward(ask(policy, self._view.economy.task, self.outward(observations)))
 
     def outward(self, observations: Array) -> Array:
         return self._view.observed(observations)

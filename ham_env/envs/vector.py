@@ -14,11 +14,13 @@ from gymnasium.vector.utils import batch_space
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import HORIZON, Economy
-from ham_env.envs import common
+from ham_env.envs import access, common
 from ham_env.envs.seeds import Streams
 
 MAX_HOUSEHOLDS = 20_000_000
 _BLOCK = 8192  # households stepped at a time, so that their temporary arrays stay in the cache
+
+_NEXT_STEP, _SAME_STEP, _DISABLED = "NextStep", "SameStep", "Disabled"  # the values of AutoresetMode
 
 
 @dataclass(slots=True)
@@ -30,10 +32,23 @@ class _Clock:
 
 
 class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array, Array]):
-    """`num_envs` copies of `HouseholdEnv`. The step after a truncation is a reset, with reward 0.
+    """`num_envs` independent copies of `HouseholdEnv`, stepped with array operations.
 
-    `max_episode_steps=-1` never truncates. `reset` takes one seed, or a list with one for each household,
-    which is slower. `options={"reset_mask": mask}` resets only the households that the mask marks.
+    `reset` takes one seed, or a list with one for each household, which is slower.
+    `options={"reset_mask": mask}` resets only the households that the mask marks.
+
+    Args:
+        num_envs: The number of households.
+        economy: An environment id. Further keyword arguments are its parameters.
+        max_episode_steps: The time limit, or -1 for none.
+        render_mode: None or "rgb_array".
+        autoreset_mode: A `gymnasium.vector.AutoresetMode` or its value. By default, the step after a
+            truncation is a reset, with reward 0. `SAME_STEP` resets at once, and puts the last observation in
+            `info["final_obs"]`. `DISABLED` leaves the reset to the caller.
+
+    Example:
+        >>> envs = gym.make_vec("Aiyagari-v0", num_envs=1000)
+        >>> observations, _ = envs.reset(seed=0)
     """
 
     metadata = dict(common.METADATA)  # noqa: RUF012
@@ -46,6 +61,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         economy: str | Economy = "Aiyagari-v0",
         max_episode_steps: int | None = HORIZON,
         render_mode: str | None = None,
+        autoreset_mode: Any = None,
         **arguments: Any,
     ) -> None:
         self.economy = common.economy_for(economy, arguments)
@@ -54,6 +70,9 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         self.max_episode_steps = (
             -1 if limit == -1 else checks.integer("max_episode_steps, unless it is -1,", limit, 1, 2**62)
         )
+        self._autoreset = _autoreset_name(autoreset_mode)
+        if hasattr(gym.vector, "AutoresetMode"):
+            self.metadata = {**self.metadata, "autoreset_mode": gym.vector.AutoresetMode(self._autoreset)}
         self.render_mode = common.check_render_mode(render_mode)
         self.single_observation_space = common.observation_space(self.economy)
         self.single_action_space = common.action_space(self.economy)
@@ -90,6 +109,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if not self._households:
             raise gym.error.ResetNeeded("call reset before step")
+        access.note("step")
         size, economy, choice = self.num_envs, self.economy, np.asarray(actions)
         if choice.dtype.kind != "f":
             choice = choice.astype(float)
@@ -101,7 +121,13 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
             info["clipped"], choice = (np.abs(choice) > 1.0).any(axis=1), np.clip(choice, -1.0, 1.0)
         clock, limit = self._clock, self.max_episode_steps
         over = np.zeros(size, bool) if clock.ages is None else clock.ages == limit
-        if clock.ages is None and clock.steps == limit:
+        all_over = clock.ages is None and clock.steps == limit
+        if self._autoreset == _DISABLED and (all_over or over.any()):
+            raise gym.error.ResetNeeded(
+                "autoreset is disabled, so reset the truncated households before the next step: "
+                'reset(options={"reset_mask": truncated})'
+            )
+        if all_over:
             return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
 
         observations, rewards = np.empty((size, economy.task.observation_size), np.float32), np.empty(size)
@@ -123,6 +149,9 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
                 info = {"clipped": info["clipped"] & ~over, "_clipped": ~over}
             truncated = clock.ages == limit
         self._remember(observations)
+        if self._autoreset == _SAME_STEP and truncated.any():
+            info = _final_info(observations, info, truncated)
+            observations = self.reset(options={"reset_mask": truncated})[0]
         return observations, rewards, np.zeros(size, bool), truncated, info
 
     def render(self) -> Any:
@@ -171,3 +200,26 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
     def _remember(self, observations: Array) -> None:
         if self.render_mode:
             self._history.append(observations.copy())
+
+
+def _autoreset_name(mode: Any) -> str:
+    name = _NEXT_STEP if mode is None else getattr(mode, "value", mode)
+    checks.choice("autoreset_mode", name, (_NEXT_STEP, _SAME_STEP, _DISABLED))
+    if name != _NEXT_STEP and not hasattr(gym.vector, "AutoresetMode"):
+        raise ValueError(f"autoreset_mode {name!r} needs Gymnasium 1.1 or later, got {gym.__version__}")
+    return str(name)
+
+
+def _final_info(observations: Array, info: dict[str, Any], ended: Array) -> dict[str, Any]:
+    """The info of a step in which some households are reset, as Gymnasium's `SyncVectorEnv` lays it out."""
+    final = np.full(len(ended), None, object)
+    for row in np.flatnonzero(ended):
+        final[row] = observations[row]
+    running = {} if ended.all() else {"clipped": info["clipped"] & ~ended, "_clipped": ~ended}
+    return {
+        **running,
+        "final_obs": final,
+        "_final_obs": ended.copy(),
+        "final_info": {"clipped": info["clipped"] & ended, "_clipped": ended.copy()},
+        "_final_info": ended.copy(),
+    }

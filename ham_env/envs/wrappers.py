@@ -17,7 +17,7 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy, economy_of
-from ham_env.envs import common
+from ham_env.envs import access, common
 from ham_env.envs import known_wrappers as known
 from ham_env.envs.household import HouseholdEnv
 from ham_env.envs.vector import HouseholdVectorEnv
@@ -77,6 +77,8 @@ def bare_economy(env: Any, user: str) -> Economy:
 
 def unwrapped_economy(env: Any, user: str) -> Economy:
     """For solvers, whose answer is the economy's whatever stands around it. They say what they ignored."""
+    if user != "CFQI":  # it takes only the task, which every learner may know
+        access.note("solve")
     try:
         return bare_economy(env, user)
     except ValueError as error:
@@ -168,7 +170,7 @@ def _agreed(views: Sequence[View], holder: str) -> View:
     observations = np.outer([0.0, 1.0, 2.0], np.ones(task.observation_size, np.float32))
     actions = np.outer([-0.5, 0.25, 0.5], np.ones(task.action_size))
     for view in views[1:]:
-        if view.economy != first.economy:
+        if not common.same_economy(view.economy, first.economy):
             raise ValueError(f"the environments in this {holder} have different economies. Pass one of them")
         if not (
             np.array_equal(view.observed(observations), first.observed(observations))

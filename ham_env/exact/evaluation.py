@@ -22,6 +22,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, UniformPolicy, household_types
 from ham_env.economy.portfolio import equivalent_total
 from ham_env.economy.states import spread_on
+from ham_env.envs.stochastic import SampledPolicy
 from ham_env.envs.translation import translated
 from ham_env.envs.wrappers import view_of
 from ham_env.exact.household import cap_note, optimum_of
@@ -31,6 +32,8 @@ from ham_env.population.histogram import Distribution
 from ham_env.population.history import BURN_IN, live_through, typical_times
 from ham_env.population.population import GridPopulation, make_population
 from ham_env.population.simulation import Households
+
+_REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
 
 
 @dataclass(frozen=True)
@@ -139,9 +142,29 @@ def _yardstick(economy: Economy) -> Yardstick:
 
 def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:
     """Mean regret, its standard error, and the stationary capital and labour."""
+    simulated = optimum.economy.budget.assets > 1 or optimum.economy.FLUCTUATES
+    if not isinstance(policy, SampledPolicy):
+        return (
+            _simulated_regret(policy, optimum, households, seed)
+            if simulated
+            else _grid_regret(policy, optimum)
+        )
+    # All rows of a batch may share one draw of the noise, so only whole replications are independent.
+    estimates = np.array(
+        [
+            _simulated_regret(policy, optimum, households, own_seed)
+            if simulated or policy.stateful
+            else _grid_regret(policy, optimum)
+            for own_seed in np.random.SeedSequence(seed).generate_state(_REPLICATIONS).tolist()
+        ]
+    )
+    regret, _, capital, labor = estimates.mean(axis=0).tolist()
+    return regret, float(estimates[:, 0].std(ddof=1)) / math.sqrt(_REPLICATIONS), capital, labor
+
+
+def _grid_regret(policy: Policy, optimum: Household) -> tuple[float, ...]:
+    """By exact policy evaluation on the asset grid."""
     economy = optimum.economy
-    if economy.budget.assets > 1 or economy.FLUCTUATES:
-        return _simulated_regret(policy, optimum, households, seed)
     population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
     start = population.distribution
     best = optimum.maximum(start.states)

@@ -1,6 +1,10 @@
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -98,3 +102,47 @@ def test_a_folder_with_nothing_to_compare_is_refused(ham):
     assert "holds no runs" in ham("leaderboard", "nowhere", status=2).err
     run_benchmark("cfqi-spending", "aiyagari-hours/random-1k-v0", "out", seeds=1)
     assert "nothing is published on aiyagari-hours/random-1k-v0" in ham("leaderboard", "out", status=2).err
+
+
+def test_a_run_that_used_the_simulator_is_marked_everywhere(env):
+    from ham_agents import CFQIConfig
+
+    solved_before = ham_env.solve_household(env)
+
+    def after(use):
+        return lambda dataset, seed: (use(dataset.make_env()), saver(0.7)(dataset, seed))[1]
+
+    def steps(env):
+        env.reset(seed=0)
+        env.step(env.action_space.sample())
+
+    peeking = {
+        "solves": lambda dataset, seed: ham_env.solve_household(dataset.make_env()),
+        "solves late": lambda dataset, seed: lambda s: ham_env.solve_household(dataset.make_env()).predict(s),
+        "solved before": lambda dataset, seed: solved_before.predict,
+        "steps": after(steps),
+        "steps many": after(lambda env: steps(gym.make_vec(env.spec.id, 2))),
+        "collects": after(lambda env: ham_env.collect(env, 10)),
+        "scores": after(lambda env: ham_env.evaluate(ham_env.UniformPolicy(), env)),
+    }
+    offline = {
+        "reads the spaces": after(lambda env: CFQIConfig().create().build_with_env(env)),
+        "loads": after(lambda env: ham_env.load_dataset("aiyagari/random-1k-v0")),
+        "model-based": "cfqi-spending",
+    }
+    rows = run_benchmark(peeking | offline, MEDIUM, "out", seeds=1)
+    assert {row["algorithm"] for row in rows if row["used_simulator"]} == peeking.keys()
+    names = list(cells(leaderboard("out")))
+    assert set(names[1:4]) == offline.keys()
+    assert set(names[-len(peeking) :]) == {f"{name} (used the simulator)" for name in peeking}
+    for table in ("summary.md", "improvement.csv"):
+        assert "solves (used the simulator)" in Path("out", table).read_text()
+    assert "used_simulator" in Path("out/results.csv").read_text()
+
+
+def test_the_files_are_written_even_if_nobody_reads_the_output(mine):
+    reader, writer = os.pipe()
+    os.close(reader)
+    subprocess.run([sys.executable, "-u", "-m", "ham_agents", "leaderboard", "out"], stdout=writer)
+    os.close(writer)
+    assert "mine,cfqi" in Path("out/leaderboard-improvement.csv").read_text()

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import ham_env
+from ham_env.catalog import CATALOG, full_id
+from ham_env.data.behaviors import TIERS, behavior_policy, frozen_tables
 
 
 @pytest.mark.parametrize("behavior", ["uniform", "rule-of-thumb"])
@@ -65,3 +67,26 @@ def test_transitions_check_their_arrays(env):
         replace(data, rewards=[0, 0, 0, np.nan, 0])
     with pytest.raises(ValueError, match=r"actions must have shape \(5, 1\)"):
         replace(data, actions=np.zeros(5))
+
+
+@pytest.mark.parametrize("env_id", [name for name in CATALOG if full_id(name) == name])
+def test_every_tier_works_in_every_economy(env_id):
+    env = gym.make(env_id)
+    for tier in TIERS:
+        assert len(ham_env.collect(env, 200, tier, seed=0)) == 200
+    if any(family["env_id"] == env_id for family in frozen_tables().values()):
+        return  # the standard datasets' own tests cover its table
+    medium, expert = (
+        ham_env.evaluate(behavior_policy(tier, env.unwrapped.economy), env).consumption_loss
+        for tier in ("medium", "expert")
+    )
+    assert 0 < expert < min(0.02, medium / 3)
+
+
+def test_an_economy_is_the_same_however_its_arguments_are_written():
+    spellings = [{}, {"depreciation": [0.08] * 4}, {"cost": [0.0075, 0.015, 0.0225, 0.03]}]
+    logs = [ham_env.collect(gym.make("MultiAsset-v0", **each), 200, "medium", seed=0) for each in spellings]
+    assert len({data.fingerprint() for data in logs}) == 1 and len(sum(logs)) == 600
+    assert len(ham_env.collect(gym.make("MultiAsset-v0", assets=3), 200, "expert")) == 200
+    with pytest.raises(ValueError, match="this economy differs"):
+        ham_env.collect(gym.make("MultiAsset-v0", depreciation=0.09), 200, "medium")

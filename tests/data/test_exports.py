@@ -75,3 +75,31 @@ def test_minari_data_logged_through_other_wrappers_warns(env, wrap):
 def test_minari_data_needs_no_time_limit():
     data = logged_by_minari(gym.make("Aiyagari-v0", max_episode_steps=-1), steps=230)
     assert (len(data), data.horizon, data.timeouts.sum()) == (230, 230, 1)
+
+
+def test_minari_normalizes_returns_between_the_uniform_and_the_optimal_policy():
+    import minari
+
+    env = gym.make("Aiyagari-v0", 30, discount=0.9)
+    ham_env.collect(env, 60, "random", seed=0).to_minari("ham/scored-v0")
+    for policy, expected in (("random", 0), (ham_env.solve_household(env), 1)):
+        returns = ham_env.collect(env, 30 * 4000, policy, seed=1).rewards.reshape(-1, 30).sum(axis=1)
+        scores = minari.get_normalized_score(minari.load_dataset("ham/scored-v0"), returns)
+        assert scores.mean() == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.parametrize("data_format", ["hdf5", "arrow"])
+def test_part_of_a_minari_dataset_is_read_in_either_format(data_format):
+    import minari
+
+    data = ham_env.collect(gym.make("MultiAsset-v0", 5), 15, "random", seed=0)
+    fields = ("observations", "actions", "rewards", "terminations", "truncations")
+    buffers = [
+        minari.data_collector.EpisodeBuffer(**{name: getattr(episode, name) for name in fields})
+        for episode in data.to_minari("ham/first-v0")
+    ]
+    stored = minari.create_dataset_from_buffers(
+        "ham/copy-v0", buffers, data.make_env(), data_format=data_format
+    )
+    part = ham_env.Transitions.from_minari(stored.filter_episodes(lambda episode: episode.id > 0))
+    assert part.fingerprint() == data[5:].fingerprint()

@@ -1,0 +1,39 @@
+"""The optimal policy as a small table, which the `medium` and `expert` behaviour policies interpolate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ham_env.economy.economy import Economy
+from ham_env.economy.portfolio import best_portfolio
+from ham_env.exact.household import optimum_of
+
+
+def expert_table(economy: Economy) -> dict[str, Any]:
+    """Optimal spending and hours by labour and cash on hand, and portfolio shares by total savings."""
+    optimum, budget, levels = optimum_of(economy), economy.budget, economy.income.coarse.levels
+    # One state for each labour level. With aggregate shocks, that is the one in a recession.
+    states = np.unique(levels, return_index=True)[1][:: 6 if economy.task.continuous else 1]
+    cash = budget.min_assets + np.linspace(0, 1, 96) ** 2 * 1.25 * (budget.max_assets - budget.min_assets)
+    spending, hours = [], []
+    for state in states:
+        observations = economy.task.observe_coarse(
+            best_portfolio(budget, optimum.grid), np.full(len(optimum.grid), state)
+        )
+        known = budget.cash_of(observations)
+        actions = optimum.regularized_policy(0.0).sample(observations, np.random.default_rng(0))
+        choice = budget.choice(observations, actions)
+        spent = choice.spending
+        hours.append(np.interp(cash, known, choice.hours))
+        # Below the least cash at this labour level, the first segment is extrapolated.
+        below = spent[0] + (cash - known[0]) * (spent[1] - spent[0]) / (known[1] - known[0])
+        spending.append(np.where(cash < known[0], below, np.interp(cash, known, spent)))
+    table = {"labor": levels[states], "cash": cash, "spending": np.array(spending)}
+    if budget.max_hours:
+        table["hours"] = np.array(hours)
+    if budget.assets > 1:
+        total = np.linspace(0.01, 1, 48) ** 2 * budget.max_assets
+        table |= {"total": total, "portfolio": best_portfolio(budget, total).T / total}
+    return {name: np.round(values, 5).tolist() for name, values in table.items()}
