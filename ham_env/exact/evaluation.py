@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
+from ham_env.checks import Array
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, UniformPolicy, household_types
@@ -142,41 +143,46 @@ def _yardstick(economy: Economy) -> Yardstick:
 
 def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:
     """Mean regret, its standard error, and the stationary capital and labour."""
-    simulated = optimum.economy.budget.assets > 1 or optimum.economy.FLUCTUATES
-    if not isinstance(policy, SampledPolicy):
-        return (
-            _simulated_regret(policy, optimum, households, seed)
-            if simulated
-            else _grid_regret(policy, optimum)
-        )
-    # All rows of a batch may share one draw of the noise, so only whole replications are independent.
-    estimates = np.array(
-        [
-            _simulated_regret(policy, optimum, households, own_seed)
-            if simulated or policy.stateful
-            else _grid_regret(policy, optimum)
-            for own_seed in np.random.SeedSequence(seed).generate_state(_REPLICATIONS).tolist()
-        ]
+    sampled = isinstance(policy, SampledPolicy)
+    stateful = isinstance(policy, SampledPolicy) and policy.stateful
+    if optimum.economy.budget.assets == 1 and not optimum.economy.FLUCTUATES and not stateful:
+        return _grid_regret(policy, optimum, _REPLICATIONS if sampled else 1)
+    if not sampled:
+        return _simulated_regret(policy, optimum, households, seed)
+    # All rows of a batch may share one draw of the noise, so only whole simulations are independent.
+    seeds = np.random.SeedSequence(seed).generate_state(_REPLICATIONS).tolist()
+    regret, _, capital, labor = np.transpose(
+        [_simulated_regret(policy, optimum, households, s) for s in seeds]
     )
-    regret, _, capital, labor = estimates.mean(axis=0).tolist()
-    return regret, float(estimates[:, 0].std(ddof=1)) / math.sqrt(_REPLICATIONS), capital, labor
+    return float(regret.mean()), _standard_error(regret), float(capital.mean()), float(labor.mean())
 
 
-def _grid_regret(policy: Policy, optimum: Household) -> tuple[float, ...]:
-    """By exact policy evaluation on the asset grid."""
+def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple[float, ...]:
+    """By exact policy evaluation on the asset grid: the discounted occupancy times each state's regret."""
     economy = optimum.economy
     population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
     start = population.distribution
     best = optimum.maximum(start.states)
-    regret = capital = labor = 0.0
+    regret = error = capital = labor = 0.0
     for share, kind in household_types(policy):
-        choice, probabilities, motion = population.choices(economy, kind)
-        flow = best - (optimum.q(start.states, choice.savings, choice.hours) * probabilities).sum(axis=1)
-        regret += share * float(motion.occupancy(start.mass, economy.discount).ravel() @ flow)
-        rest = motion.long_run(start.mass)
-        capital += share * float(rest.sum(axis=0) @ start.assets)
-        labor += share * population.labor_of(rest, choice, probabilities)
-    return regret, 0.0, capital, labor
+        flows, occupancies = np.empty((2, replications, len(best)))
+        for flow, occupancy in zip(flows, occupancies, strict=True):
+            choice, probabilities, motion = population.choices(economy, kind)
+            flow[:] = best - (optimum.q(start.states, choice.savings, choice.hours) * probabilities).sum(
+                axis=1
+            )
+            occupancy[:] = motion.occupancy(start.mass, economy.discount).ravel()
+            stationary = motion.long_run(start.mass)
+            capital += share * float(stationary.sum(axis=0) @ start.assets) / replications
+            labor += share * population.labor_of(stationary, choice, probabilities) / replications
+        # Averaging before multiplying: within one replication, the two factors' errors are correlated.
+        regret += share * float(occupancies.mean(axis=0) @ flows.mean(axis=0))
+        error += share * _standard_error((occupancies * flows).sum(axis=1))
+    return regret, error, capital, labor
+
+
+def _standard_error(estimates: Array) -> float:
+    return float(estimates.std(ddof=1)) / math.sqrt(len(estimates)) if len(estimates) > 1 else 0.0
 
 
 def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) -> tuple[float, ...]:
@@ -196,5 +202,5 @@ def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) 
         supplied.append([np.sum(households.holdings), task.entries(observations)[:, 0] @ choice.hours])
         households.step(actions)
     regret += task.discount**periods / (1 - task.discount) * flow  # by now the population is stationary
-    error = regret.std(ddof=1) / math.sqrt(size)
-    return float(regret.mean()), float(error), *(np.mean(supplied[periods // 2 :], axis=0) / size).tolist()
+    capital, labor = (np.mean(supplied[periods // 2 :], axis=0) / size).tolist()
+    return float(regret.mean()), _standard_error(regret), capital, labor
