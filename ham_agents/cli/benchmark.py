@@ -1,4 +1,3 @@
-import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -56,8 +55,7 @@ def benchmark(
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
         data = row["dataset"] + (f", draw {row.get('draw', 0)}" if draws > 1 else "")
         outcome += SIMULATOR_MARK * bool(row.get("used_simulator"))
-        with contextlib.suppress(BrokenPipeError):  # the runs go on if nobody reads this any more
-            say(f"[{done}/{total}] {row['algorithm']} on {data}, seed {row['seed']}: {outcome}")
+        say(f"[{done}/{total}] {row['algorithm']} on {data}, seed {row['seed']}: {outcome}")
 
     for module in modules or ():
         import_module(module)
