@@ -17,10 +17,11 @@ from scipy.stats import norm
 
 import ham_env
 from ham_agents import solve_panel
-from ham_agents.report import equilibrium_figures, panel_fit
+from ham_agents.report import equilibrium_figures
 from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_env import plotting
 from ham_env.panel import estimate_dynamics
+from ham_env.panel.dynamics.fit import plot_fit
 from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution
 
 FIRST_SEED, PANELS = 60_000, 12
@@ -46,21 +47,21 @@ class Incomes:
         return np.sqrt(self.innovation / (1 - self.persistence**2))
 
     @property
-    def move(self):
-        """The chance that the level moves; and if it does, what it keeps and the spread of what it gains."""
-        chance = JUMP if self.jumps else 1
-        kept = 1 - (1 - self.persistence) / chance
-        return chance, kept, self.spread * np.sqrt(1 - kept**2)
+    def jump(self):
+        """The probability that the level jumps; and if it does, its AR coefficient and innovation's s.d."""
+        probability = JUMP if self.jumps else 1
+        rho = 1 - (1 - self.persistence) / probability
+        return probability, rho, self.spread * np.sqrt(1 - rho**2)
 
     def survey(self, seed, households=4000, years=10):
-        rng, (chance, kept, gain) = np.random.default_rng(seed), self.move
+        rng, (probability, rho, sigma) = np.random.default_rng(seed), self.jump
         level, spell = (
             rng.normal(0, self.spread, households),
             rng.random(households) < stationary_distribution(SPELLS)[1],
         )
         logs = np.empty((households, years))
         for year in range(years):
-            level = np.where(rng.random(households) < chance, rng.normal(kept * level, gain), level)
+            level = np.where(rng.random(households) < probability, rng.normal(rho * level, sigma), level)
             spell = rng.random(households) < SPELLS[spell.astype(int), 1]
             logs[:, year] = level - SPELL_DEPTH * spell * self.jumps
         age = rng.integers(25, 52, (households, 1)) + np.arange(years)
@@ -75,14 +76,16 @@ class Incomes:
 
     def true_rate(self):
         """On 41 levels, with five Gauss-Hermite points for the transitory shock."""
-        grid, (chance, kept, gain) = np.linspace(-4.5, 4.5, 41) * self.spread, self.move
-        moves = norm.pdf(grid, kept * grid[:, None], gain)
-        moves = chance * moves / moves.sum(axis=1, keepdims=True) + (1 - chance) * np.eye(41)
+        grid, (probability, rho, sigma) = np.linspace(-4.5, 4.5, 41) * self.spread, self.jump
+        transition = norm.pdf(grid, rho * grid[:, None], sigma)
+        transition = probability * transition / transition.sum(axis=1, keepdims=True) + (
+            1 - probability
+        ) * np.eye(41)
         points, weights = np.polynomial.hermite_e.hermegauss(5 if self.transitory else 1)
         values, other = points * self.transitory**0.5, np.tile(weights / weights.sum(), (len(points), 1))
         if self.jumps:
             values, other = np.array([0, -SPELL_DEPTH]), SPELLS
-        return rate(chain(np.exp(np.add.outer(grid, values)).ravel(), np.kron(moves, other)), ECONOMY)
+        return rate(chain(np.exp(np.add.outer(grid, values)).ravel(), np.kron(transition, other)), ECONOMY)
 
 
 ROWS = {
@@ -148,10 +151,10 @@ def rates():
 def public():
     for name, panel in public_panels():
         fits = [estimate_dynamics(panel, each) for each in ("markov", "auto")]
-        gaps = [np.abs(each.fit.model - each.fit.data)[0, :5].max() for each in fits]
+        errors = [np.abs(each.fit.model - each.fit.data)[0, :5].max() for each in fits]
         print(
             f"{name}: autocorrelation {fits[0].fit.data[0, 4]:.2f} at lag 5. Largest gap to lag 5: "
-            f"chain {gaps[0]:.3f}, default ({fits[1].name}) {gaps[1]:.3f}. Target 0.04"
+            f"chain {errors[0]:.3f}, default ({fits[1].name}) {errors[1]:.3f}. Target 0.04"
         )
 
 
@@ -221,7 +224,7 @@ def figures():
     _, panel = next(public_panels())
     fits = (estimate_dynamics(panel, each).summary for each in ("hidden", "markov"))
     folder = Path(__file__).parent.parent / "docs" / "figures"
-    plotting.save(panel_fit.figure(*fits), folder / "panel-fit.png")
+    plotting.save(plot_fit(*fits), folder / "panel-fit.png")
     exact = ham_env.solve_equilibrium(solve_panel(panel, bootstrap=0).economy)
     plotting.save(equilibrium_figures.market({"Exact": exact}, "entropy"), folder / "panel-market.png")
 

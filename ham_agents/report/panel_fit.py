@@ -5,19 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
-
 from ham_env.panel.dynamics.fit import MOMENTS
-from ham_env.plotting import COLORS, panels
 
 T = TypeVar("T")
 
-MODELS = {"markov": "First-order chain", "hidden": "Hidden dynamics"}
 _LAGS_SHOWN = 6
-_PARTS = {
+_COMPONENTS = {
     "types": "permanent types",
     "level": "persistent level",
-    "shock": "independent shock",
+    "shock": "transitory shock",
     "measurement_error": "measurement error",
 }
 
@@ -27,7 +23,7 @@ def describe(panel: Mapping[str, Any]) -> str:
     dynamics = panel["dynamics"]
     lines = [
         f"Panel: {panel['rows_used']:,} of {panel['rows_read']:,} rows used, from "
-        f"{panel['households']:,} households, with {panel['moves']:,} moves.",
+        f"{panel['households']:,} households, with {panel['moves']:,} transitions.",
         *(f"  {count:,} dropped: {reason}" for reason, count in panel["dropped"].items()),
         f"  {panel['rows_floored']:,} incomes were raised to the floor, {panel['floor']:.1%} of the mean.",
     ]
@@ -42,7 +38,9 @@ def describe(panel: Mapping[str, Any]) -> str:
         )
     lines.append(f"Dynamics: {dynamics['model']}, {dynamics['reason']}.")
     if dynamics["model"] == "hidden":
-        parts = [f"{_PARTS[name]} {size:.3f}" for name, size in dynamics["variances"].items() if size > 0]
+        parts = [
+            f"{_COMPONENTS[name]} {size:.3f}" for name, size in dynamics["variances"].items() if size > 0
+        ]
         lines.append(f"  Variance of log income: {', '.join(parts)}.")
         if dynamics["types_range"]:
             low, high = dynamics["types_range"]
@@ -77,31 +75,3 @@ def table(panel: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
         title = f"{MOMENTS[key].title}, lag {lag}"
         rows.append([title, *figures, "differs" if panel[key]["differs"][lag - 1] else ""])
     return ["Log income", "Data", "Std. error", "Model", ""], rows
-
-
-def figure(*fits: Mapping[str, Any]) -> Any:
-    """Every moment by lag, in the data and under each of these fits to it."""
-    drawn, axes = panels(2, 2, 4.6, 3.3)
-    for ax, (key, moment) in zip(axes, MOMENTS.items(), strict=True):
-        data, errors = (np.array(fits[0][key][name], dtype=float) for name in ("data", "standard_error"))
-        lags = np.arange(1, len(data) + 1)
-        look = {"fmt": "o", "color": "black", "markersize": 3.5, "elinewidth": 0.9, "zorder": 3}
-        ax.errorbar(lags, data, 1.96 * errors, label="Data, with 95% interval", **look)
-        for color, fit in zip(COLORS, fits, strict=False):
-            model, name = np.array(fit[key]["model"], dtype=float), MODELS[fit["dynamics"]["model"]]
-            ax.plot(
-                lags,
-                model,
-                color=color,
-                linewidth=2,
-                marker="_" if len(lags) == 1 else "",
-                markersize=20,
-                label=name,
-            )
-        ax.set(xlabel="Periods apart", title=moment.title, xlim=(0.5, len(lags) + 0.5))
-        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-        # Noise should not fill the frame, so each has its natural reference in view.
-        ax.update_datalim([(1, y) for y in moment.in_view])
-        ax.autoscale_view(scalex=False)
-    axes[0].legend(frameon=False)
-    return drawn

@@ -24,6 +24,7 @@ from ham_agents.workflows.solving import Method, calibration_settings, learner_s
 from ham_env import checks
 from ham_env.panel import Panel, estimate_dynamics, read_panel
 from ham_env.panel.dynamics.estimate import check_options
+from ham_env.panel.dynamics.fit import plot_fit
 from ham_env.population.calibration import Figures, Pairs
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
@@ -126,7 +127,7 @@ def from_panel(
         row = ["Annual interest rate", f"{result.annual_interest_rate:.3%}", interval]
         tables.insert(0, (["", "Learned", "95% interval"], [row]))
     keys = {"annual_interest_rate": result.annual_interest_rate, "panel": result.panel}
-    extras = Extras(keys, tables, {"fit": partial(panel_fit.figure, result.panel)})
+    extras = Extras(keys, tables, {"fit": partial(plot_fit, result.panel)})
     settings = learner_settings(config) | {"samples": None, "panel": file.name, **keywords}
     return Comparison.with_exact(result, settings | calibration_settings(description), extras=extras)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ham_env.panel.reading.clean import DEFAULT_FLOOR, Panel, read_panel
+from ham_env.panel.panel import DEFAULT_FLOOR, Panel, read_panel
 
 if TYPE_CHECKING:
     from ham_env.panel.dynamics.estimate import Dynamics, estimate_dynamics

@@ -14,8 +14,8 @@ def moments(group: Array, weights: Array, values: Array, centre: float = 0.0) ->
     sums = np.zeros((3, group.max() + 1))
     for first in range(0, len(group), _BLOCK):
         block = slice(first, first + _BLOCK)
-        term, gaps = weights[block], values[block] - centre
+        term, deviations = weights[block], values[block] - centre
         for row in sums:
             row += np.bincount(group[block], term, len(row))
-            term = term * gaps
+            term = term * deviations
     return sums

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 
 from ham_env.panel import estimate_dynamics, group_incomes, read_panel
-from ham_env.panel.dynamics.lattice import Lattice
+from ham_env.panel.dynamics.likelihood import Lattice
 
 COLUMNS = {"id": "id", "time": "year", "income": "income"}
 
@@ -83,12 +83,13 @@ def test_a_resample_is_fitted_as_a_panel_of_its_own_would_be(layered):
     warm, cold = layered.model.process(times), estimate_dynamics(copied, "hidden").model.process()
     for part in ("types", "levels", "shocks"):
         one, other = (
-            np.cov(x.values, aweights=x.chances, ddof=0) for x in (getattr(warm, part), getattr(cold, part))
+            np.cov(x.values, aweights=x.probabilities, ddof=0)
+            for x in (getattr(warm, part), getattr(cold, part))
         )
         assert one == pytest.approx(other, abs=0.005)
 
 
-def test_parts_that_are_not_there_cost_no_states():
+def test_parts_that_are_not_found_cost_no_states():
     dynamics = estimate_dynamics(panel_of(simulate()), "hidden")
     assert parts(dynamics) == pytest.approx([0, 0.2, 0, 0.85], abs=0.01)
     assert len(dynamics.shocks().labor) <= 21
@@ -252,7 +253,7 @@ def test_public_panels_keep_their_autocorrelations(load, columns):
         ({"dynamics": "hiden"}, "Did you mean 'hidden'"),
         ({"dynamics": "hidden", "levels": 5}, "--levels"),
         ({"measurement_error": 30}, "share"),
-        ({"measurement_error": 0.5, "dynamics": "markov"}, "no independent shock"),
+        ({"measurement_error": 0.5, "dynamics": "markov"}, "no transitory shock"),
         ({"measurement_error": 0.5, "levels": 5}, "Leave out levels"),
         ({"dynamics": "hidden"}, "20 households"),
     ],

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.panel.dynamics.fit import Fit
+from ham_env.panel.data import PanelData
+from ham_env.panel.dynamics.cross_validation import log_score_difference
+from ham_env.panel.dynamics.fit import Fit, plot_fit
 from ham_env.panel.dynamics.groups import IncomeGroups, group_incomes
-from ham_env.panel.dynamics.held_out import advantage
 from ham_env.panel.dynamics.hidden import HiddenDynamics
 from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution, variance
 from ham_env.panel.dynamics.pairs import Pairs, row_weights
 from ham_env.panel.dynamics.variances import LAGS_FOR_TYPES
-from ham_env.panel.reading.clean import Panel
 from ham_env.panel.reading.table import option
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DYNAMICS = ("auto", "markov", "hidden")
 _HIDDEN = "dynamics='hidden' (--dynamics hidden)"
@@ -26,14 +29,15 @@ _FEWEST_HOUSEHOLDS = 20  # seen more than once, for a hidden level
 _UNEQUAL = 0.05  # weights that leave a smaller share of the households, in effect, are questioned
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Dynamics:
-    """
+    """A panel's estimated income process. `shocks()` gives it as a Markov chain, for any solver.
+
     Attributes:
         model: The first-order chain's groups, or the hidden model.
-        reason: Why that model.
+        reason: Why that model was chosen.
         groups: The first-order chain's groups, whichever model was chosen. None if they do not mix.
-        held_out: The hidden model's lead in forecasts and its standard error, if the two were compared.
+        held_out: The hidden model's lead in cross-validated log score and its standard error, if compared.
     """
 
     pairs: Pairs
@@ -42,6 +46,20 @@ class Dynamics:
     groups: IncomeGroups | None
     measurement_error: float = 0.0
     held_out: tuple[float, float] | None = None
+
+    def __repr__(self) -> str:
+        return f"Dynamics({self.name}, {len(self.shocks().labor)} states)"
+
+    def to_frame(self) -> Any:
+        """The fit as a pandas DataFrame, by moment and lag: `data`, `standard_error`, `model`, `differs`."""
+        pd = checks.require("pandas", "pandas")
+        lags = pd.RangeIndex(1, self.fit.data.shape[1] + 1, name="lag")
+        moments = {key: pd.DataFrame(columns, index=lags) for key, columns in self.fit.to_dict().items()}
+        return pd.concat(moments, names=["moment"]).astype({"data": float, "standard_error": float})
+
+    def plot(self) -> Figure:
+        """The autocorrelation of log income and the moments of its growth, in the data and the model."""
+        return plot_fit(self.summary)
 
     @property
     def name(self) -> str:
@@ -70,7 +88,7 @@ class Dynamics:
             "held_out_error": error,
             "measurement_error": self.measurement_error,
             "states": len(self.shocks().labor),
-            **self._parts(),
+            **self._components(),
             "notes": self.notes,
         }
         groups = self.groups.summary if self.groups else None
@@ -78,7 +96,7 @@ class Dynamics:
 
     @cached_property
     def notes(self) -> list[str]:
-        """Reasons to doubt the result."""
+        """Warnings about the estimate."""
         panel = self.pairs.panel
         notes = list(self.model.summary["notes"]) if isinstance(self.model, IncomeGroups) else []
         if len(self.pairs.lags) == 1:
@@ -88,10 +106,10 @@ class Dynamics:
             )
         elif self.name == "hidden" and len(self.pairs.lags) < LAGS_FOR_TYPES:
             notes.append("Three periods cannot show permanent types, so permanent differences count as risk.")
-        if isinstance(self.model, HiddenDynamics) and self.model.only_types_last:
+        if isinstance(self.model, HiddenDynamics) and self.model.has_no_persistent_level:
             notes.append(
                 "Incomes change no more over many periods than over one, so every lasting difference counts "
-                "as permanent, and not as risk. In a small or short panel, noise can hide a slow level."
+                "as permanent, and not as risk. A small or short panel can hide a persistent component."
             )
         if (effective := _effective_households(panel)) < _UNEQUAL * panel.households:
             notes.append(
@@ -108,19 +126,24 @@ class Dynamics:
                 f"Incomes drift over time, which the model leaves out. Check {option('detrend')} and "
                 f"{option('control')}."
             )
-        if misses := self.fit.describe_misses():
-            hint = f" Compare with {_HIDDEN}." if self.name == "markov" and not _obstacle(self.pairs) else ""
-            notes.append(f"The model misses the data by more than noise: its {'; its '.join(misses)}.{hint}")
+        if differences := self.fit.describe_differences():
+            hint = (
+                f" Compare with {_HIDDEN}."
+                if self.name == "markov" and not _why_not_hidden(self.pairs)
+                else ""
+            )
+            listed = "; its ".join(differences)
+            notes.append(f"The model misses the data by more than sampling error: its {listed}.{hint}")
         return notes
 
-    def _parts(self) -> dict[str, Any]:
+    def _components(self) -> dict[str, Any]:
         if not isinstance(self.model, HiddenDynamics):
             return {}
         process = self.model.process()
         values, shares = process.levels
-        gaps = values - shares @ values
+        deviations = values - shares @ values
         shock = variance(
-            np.clip(shares @ values + process.shocks.values, *process.bounds), process.shocks.chances
+            np.clip(shares @ values + process.shocks.values, *process.bounds), process.shocks.probabilities
         )
         variances = {
             "types": variance(*process.types),
@@ -128,42 +151,59 @@ class Dynamics:
             "shock": shock * (1 - self.measurement_error),
             "measurement_error": shock * self.measurement_error,
         }
-        lasting = float((shares * gaps) @ process.transition @ gaps)
-        persistence = lasting / variances["level"] if len(values) > 1 else None
+        autocovariance = float((shares * deviations) @ process.transition @ deviations)
+        persistence = autocovariance / variances["level"] if len(values) > 1 else None
         return {"variances": variances, "types_range": self.model.types_range, "persistence": persistence}
 
 
 def estimate_dynamics(
-    panel: Panel, dynamics: str = "auto", levels: int | None = None, measurement_error: float = 0.0
+    panel: PanelData, dynamics: str = "auto", levels: int | None = None, measurement_error: float = 0.0
 ) -> Dynamics:
-    """Fit a first-order chain between `levels` income groups, or hidden dynamics, or the better of the two.
+    """Estimate the income process of a panel.
 
-    `measurement_error` is the share of the independent shock's variance that is no risk.
+    The model "markov" is a first-order chain between income groups. The model "hidden" is::
+
+        log y[i, t] = a[i] + z[i, t] + e[i, t]
+
+    where `a` is a permanent type, `z` a persistent Markov chain and `e` an i.i.d. transitory shock, none of
+    them assumed normal. Their variances are estimated by minimum distance, and their shapes by a penalised
+    pairwise likelihood.
+
+    Args:
+        panel: What `read_panel` returned.
+        dynamics: "markov", "hidden", or "auto" for the one with the better cross-validated log score.
+        levels: The number of income groups, from 2 to 50. Giving it selects "markov".
+        measurement_error: The share of the variance of `e` that is not risk. Giving it selects "hidden".
+
+    Example::
+
+        chain = estimate_dynamics(panel, "hidden", measurement_error=0.5).shocks()
+        print(chain.labor, chain.transition, chain.shares)
     """
     measurement_error = check_options(dynamics, levels, measurement_error)
-    if not isinstance(panel, Panel):
+    if not isinstance(panel, PanelData):
         raise ValueError(f"panel must come from read_panel, got {type(panel).__name__}")
     pairs = Pairs.of(panel)
-    obstacle = _obstacle(pairs)
+    why_not = _why_not_hidden(pairs)
     if dynamics == "hidden" or measurement_error:
-        if obstacle:
+        if why_not:
             asked = option("measurement_error") if measurement_error else _HIDDEN
-            raise ValueError(f"{asked} cannot be used: {obstacle}. Leave it out for a first-order chain")
+            raise ValueError(f"{asked} cannot be used: {why_not}. Leave it out for a first-order chain")
         reason = "as asked" if dynamics == "hidden" else "since only it can set measurement error aside"
         return Dynamics(pairs, HiddenDynamics(pairs), reason, _groups_if_any(panel), measurement_error)
 
-    if dynamics == "markov" or levels is not None or obstacle:
+    if dynamics == "markov" or levels is not None or why_not:
         chain = group_incomes(panel, levels)
-        cause = obstacle if levels is None else "a number of levels was given"
+        cause = why_not if levels is None else "a number of levels was given"
         return Dynamics(pairs, chain, "as asked" if dynamics == "markov" else f"since {cause}", chain)
-    return _better(pairs)
+    return _cross_validated(pairs)
 
 
-def _better(pairs: Pairs) -> Dynamics:
+def _cross_validated(pairs: Pairs) -> Dynamics:
     groups, hidden = _groups_if_any(pairs.panel), HiddenDynamics(pairs)
     if groups is None:
         return Dynamics(pairs, hidden, "since no first-order chain links all the income groups", None)
-    lead, error = advantage(hidden, groups)
+    lead, error = log_score_difference(hidden, groups)
     score = f"the hidden model's lead in log score is {lead:.4f}, with a standard error of {error:.4f}"
     if lead > 0:
         reason = f"since it predicts held-out households better than a first-order chain ({score})"
@@ -176,22 +216,22 @@ def check_options(dynamics: str, levels: int | None, measurement_error: float) -
     """Refuse options that contradict each other, and return the share of measurement error."""
     checks.choice("dynamics", dynamics, DYNAMICS)
     share = checks.number(
-        "measurement_error (a share of the independent shock's variance)", measurement_error, 0, 1
+        "measurement_error (a share of the transitory shock's variance)", measurement_error, 0, 1
     )
     if dynamics == "hidden" and levels is not None:
         raise ValueError(f"{option('levels')} counts the groups of a first-order chain, not hidden levels")
     if share and (dynamics == "markov" or levels is not None):
         raise ValueError(
-            f"{option('measurement_error')} needs hidden dynamics: a first-order chain has no independent "
+            f"{option('measurement_error')} needs hidden dynamics: a first-order chain has no transitory "
             f"shock. Leave out {option('dynamics' if levels is None else 'levels')}"
         )
     return share
 
 
-def _obstacle(pairs: Pairs) -> str | None:
+def _why_not_hidden(pairs: Pairs) -> str | None:
     """What keeps a hidden level from being fitted."""
     if len(pairs.lags) == 1:
-        return "two periods cannot tell a lasting change from a passing one"
+        return "two periods cannot tell a persistent shock from a transitory one"
     if (seen := int((np.bincount(pairs.panel.household) > 1).sum())) < _FEWEST_HOUSEHOLDS:
         return (
             f"a hidden level takes {_FEWEST_HOUSEHOLDS} households that are seen more than once, not {seen}"
@@ -199,7 +239,7 @@ def _obstacle(pairs: Pairs) -> str | None:
     return None
 
 
-def _groups_if_any(panel: Panel) -> IncomeGroups | None:
+def _groups_if_any(panel: PanelData) -> IncomeGroups | None:
     """Permanent types can keep the groups from mixing, and then only the first-order chain fails."""
     try:
         return group_incomes(panel)
@@ -210,7 +250,7 @@ def _groups_if_any(panel: Panel) -> IncomeGroups | None:
         return None
 
 
-def _effective_households(panel: Panel) -> float:
+def _effective_households(panel: PanelData) -> float:
     """How many households of equal weight would give as precise a mean."""
     weights = np.bincount(panel.household, panel.weight) / np.bincount(panel.household)
     return float(weights.sum() ** 2 / (weights @ weights))

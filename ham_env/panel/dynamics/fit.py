@@ -1,33 +1,39 @@
-"""The moments of log income in the data beside those in a chain, by lag."""
+"""Goodness of fit: the moments of log income in the data and in the fitted chain, by lag."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from ham_env.checks import Array
 from ham_env.panel.dynamics.markov import MarkovChain
 from ham_env.panel.dynamics.pairs import Pairs, jackknife, row_weights
+from ham_env.plotting import COLORS, panels
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MODELS = {"markov": "First-order chain", "hidden": "Hidden dynamics"}
 _YEARS, _MOST_LAGS = 10, 60
-_NOISE = 3.0  # standard errors, since a dozen moments are compared at once
+_CRITICAL_T = 3.0  # standard errors, since a dozen moments are compared at once
 
 
 class Moment(NamedTuple):
     title: str
     in_view: tuple[float, ...]  # values that a figure of it should span
-    # A gap below the larger of these is too small to matter, however many rows make it certain.
-    slight: float = 0.0
-    slight_share: float = 0.0
+    # A difference below the larger of these is too small to matter, however many rows make it certain.
+    tolerance: float = 0.0
+    relative_tolerance: float = 0.0
 
 
 MOMENTS = {
-    "autocorrelations": Moment("Autocorrelation", (0, 1), slight=0.02),
-    "growth_spread": Moment("Spread of growth", (0,), slight_share=0.05),
-    "growth_skewness": Moment("Skewness of growth", (-0.5, 0.5), slight=0.25),
-    "growth_kurtosis": Moment("Kurtosis of growth", (1, 4), slight_share=0.25),
+    "autocorrelations": Moment("Autocorrelation", (0, 1), tolerance=0.02),
+    "growth_spread": Moment("Std. dev. of growth", (0,), relative_tolerance=0.05),
+    "growth_skewness": Moment("Skewness of growth", (-0.5, 0.5), tolerance=0.25),
+    "growth_kurtosis": Moment("Kurtosis of growth", (1, 4), relative_tolerance=0.25),
 }
 
 
@@ -35,8 +41,8 @@ MOMENTS = {
 class Fit:
     """Each array has a row for each of `MOMENTS`, and a column for each lag from 1.
 
-    Growth is the change in log income over the lag, and its spread is its standard deviation. The data has
-    NaN where no household is seen that many periods apart.
+    Growth is the change in log income over the lag. The data has NaN where no household is seen that many
+    periods apart.
     """
 
     data: Array
@@ -44,24 +50,26 @@ class Fit:
     model: Array
 
     @classmethod
-    def of(cls, pairs: Pairs, shocks: MarkovChain) -> Fit:
+    def of(cls, pairs: Pairs, chain: MarkovChain) -> Fit:
         panel = pairs.panel
         longest = min(pairs.lags[-1], max(_YEARS, round(_YEARS * panel.periods_per_year)), _MOST_LAGS)
         lags = np.arange(1, longest + 1)
         sums = Pairs(panel, lags).sums(row_weights(panel, None))
         errors = np.linalg.norm(jackknife(_moments, sums), axis=0)
-        return cls(_moments(sums.sum(axis=0)), errors, _moments(_expected_sums(shocks, len(lags))))
+        return cls(_moments(sums.sum(axis=0)), errors, _moments(_expected_sums(chain, len(lags))))
 
     @property
-    def misses(self) -> Array:
-        """Where the model is further from the data than the data's noise explains."""
-        slight = np.array([[each.slight, each.slight_share] for each in MOMENTS.values()])
-        least = np.maximum(slight[:, :1], slight[:, 1:] * np.abs(self.data))
-        return np.asarray(np.abs(self.model - self.data) > np.maximum(_NOISE * self.standard_error, least))
+    def differs(self) -> Array:
+        """Where the model is further from the data than sampling error explains."""
+        tolerance = np.array([[each.tolerance, each.relative_tolerance] for each in MOMENTS.values()])
+        least = np.maximum(tolerance[:, :1], tolerance[:, 1:] * np.abs(self.data))
+        return np.asarray(
+            np.abs(self.model - self.data) > np.maximum(_CRITICAL_T * self.standard_error, least)
+        )
 
     def to_dict(self) -> dict[str, dict[str, list[float | bool | None]]]:
         columns = {"data": self.data, "standard_error": self.standard_error, "model": self.model}
-        columns["differs"] = self.misses
+        columns["differs"] = self.differs
         return {
             key: {
                 name: [x if np.isfinite(x) else None for x in values[row].tolist()]
@@ -70,25 +78,53 @@ class Fit:
             for row, key in enumerate(MOMENTS)
         }
 
-    def describe_misses(self) -> list[str]:
-        """The worst lag of each moment that misses. Of growth, only that over the shortest lag is judged."""
-        gaps = np.where(self.misses, np.abs(self.model - self.data), 0)
-        gaps[1:, np.isfinite(self.data[1]).argmax() + 1 :] = 0
+    def describe_differences(self) -> list[str]:
+        """The worst lag of each moment that differs. Of growth, only that over the shortest lag is judged."""
+        errors = np.where(self.differs, np.abs(self.model - self.data), 0)
+        errors[1:, np.isfinite(self.data[1]).argmax() + 1 :] = 0
         return [
             f"{moment.title.lower()} at lag {lag + 1} is {self.model[row, lag]:.3f} against "
             f"{self.data[row, lag]:.3f} in the data (standard error {self.standard_error[row, lag]:.2g})"
-            for row, (moment, lag) in enumerate(zip(MOMENTS.values(), gaps.argmax(axis=1), strict=True))
-            if gaps[row, lag]
+            for row, (moment, lag) in enumerate(zip(MOMENTS.values(), errors.argmax(axis=1), strict=True))
+            if errors[row, lag]
         ]
 
 
-def _expected_sums(shocks: MarkovChain, lags: int) -> Array:
+def plot_fit(*fits: Mapping[str, Any]) -> Figure:
+    """Every moment by lag, in the data and under each fit. A fit is a `Dynamics.summary`."""
+    figure, axes = panels(2, 2, 4.6, 3.3)
+    for ax, (key, moment) in zip(axes, MOMENTS.items(), strict=True):
+        data, errors = (np.array(fits[0][key][name], dtype=float) for name in ("data", "standard_error"))
+        lags = np.arange(1, len(data) + 1)
+        look = {"fmt": "o", "color": "black", "markersize": 3.5, "elinewidth": 0.9, "zorder": 3}
+        ax.errorbar(lags, data, 1.96 * errors, label="Data, with 95% interval", **look)
+        for color, fit in zip(COLORS, fits, strict=False):
+            model, name = np.array(fit[key]["model"], dtype=float), _MODELS[fit["dynamics"]["model"]]
+            ax.plot(
+                lags,
+                model,
+                color=color,
+                linewidth=2,
+                marker="_" if len(lags) == 1 else "",
+                markersize=20,
+                label=name,
+            )
+        ax.set(xlabel="Lag, in periods", title=moment.title, xlim=(0.5, len(lags) + 0.5))
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        # Noise should not fill the frame, so each has its natural reference in view.
+        ax.update_datalim([(1, y) for y in moment.in_view])
+        ax.autoscale_view(scalex=False)
+    axes[0].legend(frameon=False)
+    return cast("Figure", figure)
+
+
+def _expected_sums(chain: MarkovChain, lags: int) -> Array:
     """What `Pairs.sums` would give for one pair at each lag, on average."""
-    x, y = np.meshgrid(np.log(shocks.labor), np.log(shocks.labor), indexing="ij")
+    x, y = np.meshgrid(np.log(chain.labor), np.log(chain.labor), indexing="ij")
     terms = np.array([np.ones_like(x), x, y, x**2, y**2, *((y - x) ** power for power in (2, 3, 4))])
-    joint, sums = np.diag(shocks.shares), []
+    joint, sums = np.diag(chain.shares), []
     for _ in range(lags):
-        joint = joint @ shocks.transition
+        joint = joint @ chain.transition
         sums.append(np.tensordot(terms, joint))
     return np.array(sums)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.jit import kernel
-from ham_env.panel.reading.clean import Panel
+from ham_env.panel.data import PanelData
 from ham_env.panel.reading.table import option
 
 LONGEST_LAG = 240
@@ -20,13 +20,13 @@ _BATCHES = 499  # a prime, so that no pattern in the ids lines up with the batch
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """A panel's pairs at some `lags`. A pair takes the later row's weight, as a move does."""
+    """A panel's pairs at some `lags`. A pair takes the later row's weight, as a transition does."""
 
-    panel: Panel
+    panel: PanelData
     lags: Array
 
     @classmethod
-    def of(cls, panel: Panel) -> Pairs:
+    def of(cls, panel: PanelData) -> Pairs:
         """Every lag that is not rare. A long panel keeps the first few, and ever fewer of the rest."""
         counts = _pairs_by_lag(panel)
         lags = np.flatnonzero(counts > 0.01 * counts.max())
@@ -49,7 +49,7 @@ class Pairs:
         return np.ascontiguousarray(tables[:, :bins, :bins])
 
     def sums(self, weight: Array, floor: float = -np.inf) -> Array:
-        """Weighted sums at [batch, lag, term]. The spread between batches of households shows the noise.
+        """Weighted sums at [batch, lag, term]. Batches of households are for the jackknife.
 
         For log incomes x and then y, the terms are 1, x, y, x², y², (y - x)², (y - x)³ and (y - x)⁴.
         Pairs with a log income at `floor` count for next to nothing.
@@ -66,7 +66,7 @@ class Pairs:
         return slots
 
 
-def _pairs_by_lag(panel: Panel) -> Array:
+def _pairs_by_lag(panel: PanelData) -> Array:
     counts = np.zeros(LONGEST_LAG + 1, dtype=np.int64)
     _count(panel.household, panel.time, counts)
     counts[0] = 0
@@ -80,17 +80,17 @@ def jackknife(statistic: Callable[[Array], Array], sums: Array) -> Array:
     return np.asarray((without - without.mean(axis=0)) * np.sqrt(1 - 1 / len(sums)))
 
 
-def row_weights(panel: Panel, household_weights: Array | None) -> Array:
+def row_weights(panel: PanelData, household_weights: Array | None) -> Array:
     """The rows' weights when each household counts that many times."""
     if household_weights is None:
         return np.array(panel.weight)  # writable like the others, or Numba would compile twice
-    times = checks.array("household_weights", household_weights, 1)
-    if len(times) != panel.households or times.min() < 0 or not times.any():
+    repeats = checks.array("household_weights", household_weights, 1)
+    if len(repeats) != panel.households or repeats.min() < 0 or not repeats.any():
         raise ValueError(
             f"household_weights must be {panel.households:,} numbers, 0 or more and not all 0, "
-            f"got {checks.shown(times)}"
+            f"got {checks.shown(repeats)}"
         )
-    return np.asarray(panel.weight * (times / times.max())[panel.household])
+    return np.asarray(panel.weight * (repeats / repeats.max())[panel.household])
 
 
 @kernel

@@ -1,7 +1,7 @@
-"""A first split of the variance of log income, from how the variance of its growth rises with the lag.
+"""Minimum-distance estimates of the variances of the three components of log income.
 
-Half the variance of growth over k periods is taken as `shock + level * (1 - persistence ** k)`. The part of
-the total that this never reaches belongs to permanent types. Their variance is final, and the rest a start.
+Half the variance of growth over k periods is `shock + level * (1 - persistence ** k)`, and the total variance
+is `shock + level + types`. The estimate for types is final. The others are starting values.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from ham_env.checks import Array
 from ham_env.panel.dynamics.pairs import jackknife
 
 LAGS_FOR_TYPES = 3  # with the total, four moments for four unknowns
-_EVIDENCE = 1.28  # standard errors. A part that is not there is then found in one panel of ten.
-_STRONG_EVIDENCE = 2.5
-_REJECTED, _RANGE_POINTS = 1.96, 50
-_TOTAL_WEIGHT = 10.0  # makes the parts add up to the total
-_FAST = (0.4, 0.6, 0.8)  # persistences of a fast part, tried where it would fade to _FADED within the panel
-_FADED = 0.005
+_CRITICAL_T = 1.28  # a one-sided test at the 10% level
+_STRICT_CRITICAL_T = 2.5
+_INTERVAL_T, _RANGE_POINTS = 1.96, 50
+_TOTAL_WEIGHT = 10.0  # makes the components add up to the total
+_SHORT_LIVED = (0.4, 0.6, 0.8)  # autocorrelations, each tried if it becomes negligible within the panel
+_NEGLIGIBLE = 0.005
 
 
 @dataclass(frozen=True)
@@ -34,103 +34,117 @@ class Variances:
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
-    """A panel's moments, each scaled by the weight of its misfit. A lag with no pairs has no weight."""
+class VarianceDecomposition:
+    """A panel's moments, each scaled by the weight of its residual. A lag with no pairs has no weight."""
 
     lags: Array
     scale: Array
     target: Array
-    noise: Array  # the jackknife's rows
+    jackknife_deviations: Array  # their cross-products give the covariance of the moments
 
     @classmethod
-    def of(cls, lags: Array, sums: Array) -> Split:
+    def of(cls, lags: Array, sums: Array) -> VarianceDecomposition:
         """`sums` come from `Pairs.sums`."""
         pairs, moments = sums[..., 0].sum(axis=0), np.nan_to_num(_moments(sums.sum(axis=0)))
         scale = np.append(np.sqrt(pairs / pairs.sum()), _TOTAL_WEIGHT)
         scale /= np.maximum(moments, 1e-4 * moments[-1])
         return cls(lags, scale, moments * scale, np.nan_to_num(jackknife(_moments, sums)) * scale)
 
-    def resampled(self, sums: Array) -> Split:
-        """With a resample's moments, but the whole panel's weights and noise."""
+    def resampled(self, sums: Array) -> VarianceDecomposition:
+        """With a resample's moments, but the whole panel's weights and covariance."""
         moments = _moments(sums.sum(axis=0))
         seen = np.isfinite(moments)
-        return Split(self.lags, self.scale * seen, np.nan_to_num(moments) * self.scale, self.noise * seen)
+        return VarianceDecomposition(
+            self.lags,
+            self.scale * seen,
+            np.nan_to_num(moments) * self.scale,
+            self.jackknife_deviations * seen,
+        )
 
     def variances(self, least: float | None = None) -> Variances:
-        """Types, which a slow level can mimic, need evidence; or if `least` is given, that variance."""
-        if not self._shows_types:
-            return self._around(0.0)
+        """Types are kept if they are significant or, if `least` is given, have at least that variance."""
+        if not self._types_identified:
+            return self._given_types(0.0)
         if without_level := self._without_level():
             return without_level
-        found = self._types_evident if least is None else self._types >= least
-        return self._around(self._types if found else 0.0)
+        found = self._types_significant if least is None else self._types >= least
+        return self._given_types(self._types if found else 0.0)
 
     @cached_property
     def types_range(self) -> tuple[float, float] | None:
-        """The least and the greatest variance of types that the panel does not reject."""
-        if not self._shows_types or self._without_level():
+        """A 95% confidence interval for the variance of types, by inverting a test."""
+        if not self._types_identified or self._without_level():
             return None
-        types, best = self._part(1), self._types
-        lasting = self.target[-1] / self.scale[-1] - self._around(best).shock
+        types, best = self._loadings(1), self._types
+        long_lived = self.target[-1] / self.scale[-1] - self._given_types(best).shock
 
-        def misfit(size: float) -> float:
-            return self._evidence_beside_level(types, self._passing_parts, self.target - size * types) ** 2
+        def wald(size: float) -> float:
+            return (
+                self._t_statistic_given_level(types, self._transitory_loadings, self.target - size * types)
+                ** 2
+            )
 
-        def plausible(size: float) -> bool:
-            return misfit(size) < limit
+        def accepted(size: float) -> bool:
+            return wald(size) < limit
 
-        limit = misfit(best) + _REJECTED**2  # even the best misfits where the data ask for less than none
-        # Outward from the best, since the test loses its power where nothing fits.
-        ways = (np.linspace(best, end, _RANGE_POINTS) for end in (0, lasting))
-        kept = [best, self.variances().types, *(size for way in ways for size in takewhile(plausible, way))]
+        limit = wald(best) + _INTERVAL_T**2  # the minimum is above 0 where the constraint types >= 0 binds
+        # Outward from the estimate, since the test loses its power where nothing fits.
+        directions = (np.linspace(best, end, _RANGE_POINTS) for end in (0, long_lived))
+        kept = [
+            best,
+            self.variances().types,
+            *(size for way in directions for size in takewhile(accepted, way)),
+        ]
         return float(min(kept)), float(max(kept))
 
     @property
     def least_in_resamples(self) -> float:
         """The least variance of types that a resample keeps, so that intervals allow for both cases.
 
-        Types that the panel cannot prove may be there, so resamples need no evidence. If it cannot rule out
-        that there are none, the resamples that show less than it does, about half, stand for that.
+        Insignificant types may still exist, so resamples skip the test. If the confidence interval includes
+        zero, the resamples with a smaller estimate than the panel's, about half, are given no types.
         """
         return self._types if self.types_range and self.types_range[0] == 0 else 0.0
 
     @property
-    def _shows_types(self) -> bool:
+    def _types_identified(self) -> bool:
         return bool(np.count_nonzero(self.scale) > LAGS_FOR_TYPES)
 
     def _without_level(self) -> Variances | None:
-        """Where growth does not spread with the lag, a level that never moves would pass for types."""
-        ends = [self._part(0), self._part(1)]
-        if self._evidence(self._part(1 - 1 / self.lags[-1]), ends, self.target) > _EVIDENCE:
+        """If the variance of growth does not rise with the lag, the persistent level is left out."""
+        ends = [self._loadings(0), self._loadings(1)]
+        if self._t_statistic(self._loadings(1 - 1 / self.lags[-1]), ends, self.target) > _CRITICAL_T:
             return None
-        shock, lasting = np.linalg.lstsq(np.column_stack(ends), self.target, rcond=None)[0]
-        if self._evidence(ends[1], ends[:1], self.target) > _STRONG_EVIDENCE:
-            return Variances(shock, 0.0, lasting, 0.5)
-        return Variances(shock + lasting, 0.0, 0.0, 0.5) if lasting < 0.1 * shock else None
+        shock, long_lived = np.linalg.lstsq(np.column_stack(ends), self.target, rcond=None)[0]
+        if self._t_statistic(ends[1], ends[:1], self.target) > _STRICT_CRITICAL_T:
+            return Variances(shock, 0.0, long_lived, 0.5)
+        return Variances(shock + long_lived, 0.0, 0.0, 0.5) if long_lived < 0.1 * shock else None
 
     @property
-    def _types_evident(self) -> bool:
-        return self._evidence_beside_level(self._part(1), [self._part(0)], self.target) > _EVIDENCE
+    def _types_significant(self) -> bool:
+        return (
+            self._t_statistic_given_level(self._loadings(1), [self._loadings(0)], self.target) > _CRITICAL_T
+        )
 
     @cached_property
     def _types(self) -> float:
-        return float(self._fit([self._part(1), *self._passing_parts], self.target)[1][0])
+        return float(self._fit([self._loadings(1), *self._transitory_loadings], self.target)[1][0])
 
     @cached_property
-    def _passing_parts(self) -> list[Array]:
-        """The shock, and perhaps short spells, which bend the curve as types do, but only at its start."""
-        shock, types = self._part(0), self._part(1)
-        fast = [self._part(each) for each in _FAST if each ** self.lags[-1] < _FADED]
-        evidence = [self._evidence_beside_level(each, [types, shock], self.target) for each in fast]
-        if len(self.lags) > LAGS_FOR_TYPES and max(evidence, default=0) > _STRONG_EVIDENCE:
-            return [shock, fast[int(np.argmax(evidence))]]
+    def _transitory_loadings(self) -> list[Array]:
+        """The transitory shock, and a short-lived AR(1) if it is significant, which could pass for types."""
+        shock, types = self._loadings(0), self._loadings(1)
+        fast = [self._loadings(each) for each in _SHORT_LIVED if each ** self.lags[-1] < _NEGLIGIBLE]
+        t_statistics = [self._t_statistic_given_level(each, [types, shock], self.target) for each in fast]
+        if len(self.lags) > LAGS_FOR_TYPES and max(t_statistics, default=0) > _STRICT_CRITICAL_T:
+            return [shock, fast[int(np.argmax(t_statistics))]]
         return [shock]
 
-    def _around(self, types: float) -> Variances:
-        persistence, (shock, level) = self._fit([self._part(0)], self.target - types * self._part(1))
+    def _given_types(self, types: float) -> Variances:
+        persistence, (shock, level) = self._fit([self._loadings(0)], self.target - types * self._loadings(1))
         return Variances(shock, level, types, persistence)
 
-    def _part(self, persistence: float) -> Array:
+    def _loadings(self, persistence: float) -> Array:
         """What a unit of variance adds to each moment. A shock has a persistence of 0, and types of 1."""
         return np.asarray(np.append(1 - persistence**self.lags, 1) * self.scale)
 
@@ -138,8 +152,8 @@ class Split:
         """The persistence of the level that best completes these parts, and the variances, with its last."""
 
         def solve(log_decay: float) -> tuple[Array, float]:
-            sizes, misfit = nnls(np.column_stack([*parts, self._part(1 - np.exp(log_decay))]), target)
-            return sizes, misfit
+            sizes, norm = nnls(np.column_stack([*parts, self._loadings(1 - np.exp(log_decay))]), target)
+            return sizes, norm
 
         grid = np.linspace(np.log(0.005 / self.lags[-1]), np.log(0.9), 25)
         best = int(np.argmin([solve(each)[1] for each in grid]))
@@ -147,16 +161,18 @@ class Split:
         log_decay = minimize_scalar(lambda each: solve(each)[1], bounds=bounds, options={"xatol": 1e-3}).x
         return float(1 - np.exp(log_decay)), solve(log_decay)[0]
 
-    def _evidence_beside_level(self, candidate: Array, parts: list[Array], target: Array) -> float:
+    def _t_statistic_given_level(self, candidate: Array, parts: list[Array], target: Array) -> float:
         persistence, sizes = self._fit(parts, target)
-        fitted = [*parts, self._part(persistence)]
+        fitted = [*parts, self._loadings(persistence)]
         slope = np.append(self.lags * persistence ** (self.lags - 1), 0) * self.scale
-        return self._evidence(candidate, [*fitted, slope], target - sizes @ fitted)
+        return self._t_statistic(candidate, [*fitted, slope], target - sizes @ fitted)
 
-    def _evidence(self, candidate: Array, others: list[Array], unexplained: Array) -> float:
-        """The candidate's coefficient in a regression on it and the others, in standard errors."""
+    def _t_statistic(self, candidate: Array, others: list[Array], unexplained: Array) -> float:
+        """The t-statistic of the candidate in a regression on it and the others."""
         influence = np.linalg.pinv(np.column_stack([candidate, *others]))[0]
-        return float(influence @ unexplained / max(np.linalg.norm(self.noise @ influence), 1e-300))
+        return float(
+            influence @ unexplained / max(np.linalg.norm(self.jackknife_deviations @ influence), 1e-300)
+        )
 
 
 def _moments(sums: Array) -> Array:

@@ -13,7 +13,7 @@ from ham_env.panel.reading.wide import income_waves, waves
 Names = str | Sequence[str]
 
 
-class NotThere(ValueError):
+class ColumnsNotFound(ValueError):
     """The table lacks the columns, so another in the same archive may be the one."""
 
 
@@ -80,7 +80,7 @@ class Wanted:
                 found = exact or [i for i, cell in enumerate(cells) if cell == plain(name)]
                 positions[role] = _only(found, header, source)
             else:
-                raise self._not_there(role, header, source)
+                raise self._not_found(role, header, source)
         taken: dict[int, str] = {}
         for role, position in positions.items():
             other = taken.setdefault(position, role)
@@ -97,7 +97,7 @@ class Wanted:
             return income_waves(name, cells)
         return {} if name in cells else waves(name, cells)
 
-    def _not_there(self, role: str, header: Sequence[object], source: str) -> NotThere:
+    def _not_found(self, role: str, header: Sequence[object], source: str) -> ColumnsNotFound:
         name, cells = self.names[role], [plain(cell) for cell in header]
         what, hint = f"column {shown(name)}", ""
         if self.wide and role == "income":
@@ -113,7 +113,7 @@ class Wanted:
             hint = f" Did you mean {shown(header[cells.index(close[0])])}?"
         there = [shown(cell) for cell in header if plain(cell)]
         more = f" and {len(there) - 60:,} more" if len(there) > 60 else ""
-        return NotThere(
+        return ColumnsNotFound(
             f"{source} has no {what} for {option(kind(role))}.{hint} "
             f"Its columns are: {', '.join(there[:60]) or 'none'}{more}"
         )

@@ -1,4 +1,4 @@
-"""Taking out the part of log income that columns such as age or education predict."""
+"""The first-stage regression of log income on controls such as age or education."""
 
 from __future__ import annotations
 
@@ -38,14 +38,14 @@ def control_values(table: Table, role: str, decimal: str | None) -> Array:
     return np.asarray(codes)
 
 
-def predicted(controls: list[Array], logs: Array, weights: Array, pool: Array, households: int) -> Array:
-    """The controls' part of a weighted regression of `logs` on them and on a constant for each pool."""
+def predicted(controls: list[Array], logs: Array, weights: Array, group: Array, households: int) -> Array:
+    """The controls' part of a weighted regression of `logs` on them and on a constant for each group."""
     from scipy import linalg, sparse
 
     blocks = [_design(values, households) for values in controls]
     own = sum(block.shape[1] for block in blocks)
     design = sparse.hstack(
-        [*blocks, _dummies(pool if pool.max() < MAX_CATEGORIES else 0 * pool)], format="csr"
+        [*blocks, _dummies(group if group.max() < MAX_CATEGORIES else 0 * group)], format="csr"
     )
     weighted = design.T.multiply(weights).tocsr()
     gram = (weighted @ design).toarray()

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ham_env.checks import require, shown
-from ham_env.panel.reading.columns import NotThere, Wanted
+from ham_env.panel.reading.columns import ColumnsNotFound, Wanted
 from ham_env.panel.reading.table import HEADER_ROWS, MAX_ROWS, Table, check_bytes, check_rows, option, plain
 
 Row = Sequence[object]
@@ -86,7 +86,9 @@ def _find_sheet(
             row = full[0] if full else scores.index(max(scores))
             found.append((scores[row], title, top, row + 1))
     if not found:
-        raise NotThere(f"{name} has no sheet {shown(sheet)}. Its sheets are: {', '.join(map(shown, pages))}")
+        raise ColumnsNotFound(
+            f"{name} has no sheet {shown(sheet)}. Its sheets are: {', '.join(map(shown, pages))}"
+        )
     complete = [shown(title) for score, title, *_ in found if wanted.complete(score)]
     if len(complete) > 1:
         raise ValueError(

@@ -15,7 +15,7 @@ from typing import Any
 from ham_env.checks import require, shown
 from ham_env.data.text import named, read_bytes
 from ham_env.panel.reading import archives, arrow, excel, frames, r
-from ham_env.panel.reading.columns import NotThere, Unreadable, Wanted
+from ham_env.panel.reading.columns import ColumnsNotFound, Unreadable, Wanted
 from ham_env.panel.reading.delimited import read_text
 from ham_env.panel.reading.statistical import read_spss_or_sas, read_stata
 from ham_env.panel.reading.table import MAX_BYTES, Table, option, plain
@@ -97,7 +97,7 @@ def _read_file(
             raise Unreadable(f"{name} is packed over {_MAX_LAYERS} times. Unpack it first")
         return _read_packed(path, head, wanted, name, sheet, encoding, layers + 1)
     if sheet is not None:
-        raise NotThere(
+        raise ColumnsNotFound(
             f"{option('sheet')} is for Excel workbooks, R files and archives, and {name} is not one"
         )
     for pattern, what, reader in _FORMATS:
@@ -143,7 +143,7 @@ def _read_packed(
             return choose(called)
         try:
             return choose(members, sheet)  # it may name a sheet of a workbook in the archive
-        except NotThere:
+        except ColumnsNotFound:
             if len(members) == 1:
                 raise
             raise _no_table(name, sheet, members) from None
@@ -151,12 +151,12 @@ def _read_packed(
     likely = [member for member in members if archives.looks_like_data(member)]
     try:
         return choose(likely or members)
-    except NotThere as error:
+    except ColumnsNotFound as error:
         if not likely or likely == members:
             raise
         try:
             return choose([member for member in members if member not in likely])
-        except (NotThere, Unreadable):
+        except (ColumnsNotFound, Unreadable):
             raise error from None
 
 
@@ -164,8 +164,10 @@ def _is_called(key: str, sheet: str) -> bool:
     return plain(sheet) in (plain(key), plain(Path(key).name), plain(Path(key).stem))
 
 
-def _no_table(name: str, sheet: str, tables: Iterable[str]) -> NotThere:
-    return NotThere(f"{name} has no table {shown(sheet)}. Its tables are: {', '.join(map(shown, tables))}")
+def _no_table(name: str, sheet: str, tables: Iterable[str]) -> ColumnsNotFound:
+    return ColumnsNotFound(
+        f"{name} has no table {shown(sheet)}. Its tables are: {', '.join(map(shown, tables))}"
+    )
 
 
 def _choose(readers: Mapping[str, Callable[[], Table]], name: str) -> Table:
@@ -176,7 +178,7 @@ def _choose(readers: Mapping[str, Callable[[], Table]], name: str) -> Table:
     for key, read in readers.items():
         try:
             tables[key] = read()
-        except NotThere as error:
+        except ColumnsNotFound as error:
             lacking.append(error)
         except (Unreadable, ImportError) as error:
             unopened.append(error)
@@ -184,7 +186,7 @@ def _choose(readers: Mapping[str, Callable[[], Table]], name: str) -> Table:
             both = " and ".join(map(shown, tables))
             raise ValueError(f"{name} has the columns in both {both}. Choose with {option('sheet')}")
     if not tables:
-        raise next(iter(unopened + lacking), NotThere(f"{name} holds no table"))
+        raise next(iter(unopened + lacking), ColumnsNotFound(f"{name} holds no table"))
     key, table = tables.popitem()
     # One of these might have been the panel that the user meant.
     notes = (f"{shown(key)} was read, and another file was skipped: {error}." for error in unopened[:3])

@@ -28,25 +28,25 @@ def as_amounts(table: Table, values: Array, logs: bool) -> Array:
     return np.asarray(values / (np.abs(values).max() or 1))
 
 
-def scale(table: Table, amounts: Array, weights: Array, pool: Array, floor: float) -> tuple[Array, int]:
-    """Incomes with a mean of 1 in each pool and none below `floor`, and how many were raised to it."""
+def scale(table: Table, amounts: Array, weights: Array, group: Array, floor: float) -> tuple[Array, int]:
+    """Incomes with a mean of 1 in each group of rows and none below `floor`, and the number raised to it."""
     if floor == 0 and (amounts <= 0).any():
         raise table.fault("income", int((amounts <= 0).argmax()), f"needs a {option('floor')} above 0")
     amounts = np.maximum(amounts, 0)
-    size, total, _ = moments(pool, weights, amounts)
+    size, total, _ = moments(group, weights, amounts)
     if not total.all():
         cause = "is from a period in which no income is positive. Remove that period"
-        raise table.fault("income", int((total[pool] == 0).argmax()), cause)
+        raise table.fault("income", int((total[group] == 0).argmax()), cause)
     # The floor is a share of the mean after raising, so that raised incomes are equal in every period.
-    low = np.flatnonzero(amounts < (floor * total / size / (1 - floor))[pool])  # no other can be raised
+    low = np.flatnonzero(amounts < (floor * total / size / (1 - floor))[group])  # no other can be raised
     raised = amounts[low] == 0
     while True:
         rows = low[raised]
-        share, lost = (np.bincount(pool[rows], weights[rows] * x, len(size)) for x in (1, amounts[rows]))
+        share, lost = (np.bincount(group[rows], weights[rows] * x, len(size)) for x in (1, amounts[rows]))
         mean = (total - lost) / (size - floor * share)
-        below = (amounts[low] < floor * mean[pool[low]]) & ~raised
+        below = (amounts[low] < floor * mean[group[low]]) & ~raised
         if not below.any():
-            amounts /= mean[pool]
+            amounts /= mean[group]
             amounts[rows] = floor
             return amounts, len(rows)
         raised |= below

@@ -1,4 +1,4 @@
-"""Signs that an income column holds something other than money. What is certain is an error."""
+"""Signs that an income column holds something other than money. A certain sign is an error."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ _NEGATIVE_CODE = r"-([12]?\d|9\d|(\d)\2+|99+\d\d?)"
 _LOG_NAME = r"(^|[\W_])(ln|log)|(ln|log)$|^l_?(wage|inc|earn|pay|sal)"
 
 
-def about_incomes(table: Table, values: Array, household: Array, logs: bool) -> list[str]:
+def check_incomes(table: Table, values: Array, household: Array, logs: bool) -> list[str]:
     """`values` are as the file has them, sorted by household and period."""
     name = shown(table.columns["income"])
     distinct, counts = np.unique(values, return_counts=True)
-    doubts = []
+    notes = []
     certain, likely = _codes(distinct, counts, logs)
     if len(certain) or len(likely):
         found = np.union1d(certain, likely)
@@ -34,31 +34,31 @@ def about_incomes(table: Table, values: Array, household: Array, logs: bool) -> 
         what = f"{name} holds what look like codes for no answer: {listed}"
         if len(certain):
             raise ValueError(f"{table.name}: column {what}. Declare them with missing ({flags})")
-        doubts.append(f"{what}. They were read as money. To drop them, declare them with missing ({flags}).")
-    elif not logs and (first := _detached(distinct, counts)):
-        doubts.append(
+        notes.append(f"{what}. They were read as money. To drop them, declare them with missing ({flags}).")
+    elif not logs and (first := _first_outlier(distinct, counts)):
+        notes.append(
             f"{name} has nothing between {distinct[first - 1]:.6g} and {distinct[first]:.6g}, and the few "
             f"rows above ({counts[first:].sum():,}) hold much of all income. If they are slips, or codes "
             f"that were deflated or converted, empty them or declare them with {option('missing')}."
         )
-    if not logs and _zeros_never_end(values == 0, household):
-        doubts.append(
+    if not logs and _zeros_are_absorbing(values == 0, household):
+        notes.append(
             f"{name} is zero in {int((values == 0).sum()):,} rows, in spells that almost never end, or that "
             "come before a household's first income. They were raised to the floor, which can decide the "
             "result. If they mark years outside the survey or the labour force, declare them with missing "
             "(--missing=0)."
         )
-    if shape := _shape(table, distinct, counts, logs):
-        doubts.append(f"{name} {shape}")
-    return doubts
+    if shape := _wrong_scale(table, distinct, counts, logs):
+        notes.append(f"{name} {shape}")
+    return notes
 
 
 def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
     """The positions of the values that are surely codes, and of those that may be."""
-    certain, likely = [], [] if len(distinct) < _CONTINUOUS else _far_spikes(distinct, counts, logs)
-    rounded = _worth_spelling(distinct)
-    nines = [i for i in rounded if re.fullmatch(_NINES, f"{distinct[i]:.12g}")]
-    negative = [i for i in rounded if re.fullmatch(_NEGATIVE_CODE, f"{distinct[i]:.12g}")]
+    certain, likely = [], [] if len(distinct) < _CONTINUOUS else _outlying_mass_points(distinct, counts, logs)
+    possible = _possible_codes(distinct)
+    nines = [i for i in possible if re.fullmatch(_NINES, f"{distinct[i]:.12g}")]
+    negative = [i for i in possible if re.fullmatch(_NEGATIVE_CODE, f"{distinct[i]:.12g}")]
 
     rest = np.delete(distinct, nines + negative)
     if not len(rest):
@@ -66,7 +66,9 @@ def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
     for i in nines:
         if distinct[i] > 3 * rest[-1] and len(rest) >= _CONTINUOUS:
             certain.append(i)
-        elif (distinct[i] > rest[-1] and (counts[i] > 1 or distinct[i] >= 99_990)) or _stands_out(counts, i):
+        elif (distinct[i] > rest[-1] and (counts[i] > 1 or distinct[i] >= 99_990)) or _is_mass_point(
+            counts, i
+        ):
             likely.append(i)
     if distinct[-1] in _SHORT_NINES and counts[-1] > max(2, counts[-2:-1].sum()):
         likely.append(len(distinct) - 1)
@@ -75,13 +77,13 @@ def _codes(distinct: Array, counts: Array, logs: bool) -> tuple[Array, Array]:
         alone = rest[0] >= 0 and not (logs and rest[0] < 1)
         if alone and counts[negative].sum() > 2 and len(rest) >= _CONTINUOUS and not logs:
             certain.append(i)
-        elif alone or (len(rest) >= _CONTINUOUS and _stands_out(counts, i)):
+        elif alone or (len(rest) >= _CONTINUOUS and _is_mass_point(counts, i)):
             likely.append(i)
     return np.array(certain, dtype=int), np.array(likely, dtype=int)
 
 
-def _worth_spelling(distinct: Array) -> Array:
-    """The positions of the few values that can be codes: small losses, and those like 777 or 9998."""
+def _possible_codes(distinct: Array) -> Array:
+    """The positions of the few values that could be codes: small losses, and those like 777 or 9998."""
     bands = [(d / 9 * 10**size - 1, d / 9 * 10**size) for d in range(1, 9) for size in range(2, 13)]
     bands += [(0.99 * 10**size, 10**size) for size in range(2, 13)]
     edges = np.searchsorted(distinct, [(-100, 0), *bands, *((-high, 1 - low) for low, high in bands)])
@@ -89,12 +91,12 @@ def _worth_spelling(distinct: Array) -> Array:
     return np.asarray(near[(distinct[near] % 1 == 0) | (distinct[near] % 1 > 0.89)])
 
 
-def _stands_out(counts: Array, i: int) -> bool:
+def _is_mass_point(counts: Array, i: int) -> bool:
     """Whether a value is far more common than its neighbours."""
     return bool(counts[i] > 3 * np.median(counts[max(i - 10, 0) : i + 11]) + 4)
 
 
-def _far_spikes(distinct: Array, counts: Array, logs: bool) -> list[int]:
+def _outlying_mass_points(distinct: Array, counts: Array, logs: bool) -> list[int]:
     """Repeated values far above or below the rest, where there is little else."""
     first = 0 if logs else int(np.searchsorted(distinct, 0, side="right"))
     if len(distinct) - first < _CONTINUOUS:
@@ -111,8 +113,8 @@ def _far_spikes(distinct: Array, counts: Array, logs: bool) -> list[int]:
     return [first + int(i) for i in spikes[harmful]]
 
 
-def _detached(distinct: Array, counts: Array) -> int | None:
-    """Where the largest incomes start, if they are cut off from the rest and move the mean."""
+def _first_outlier(distinct: Array, counts: Array) -> int | None:
+    """Where the largest incomes start, if a wide gap separates them from the rest and they move the mean."""
     half = len(distinct) // 2
     if len(distinct) < _CONTINUOUS or counts.sum() < 500 or distinct[half] <= 0:
         return None
@@ -123,7 +125,7 @@ def _detached(distinct: Array, counts: Array) -> int | None:
     return int(jumps[0]) if sums[jumps[0] - half :].sum() > 0.2 * sums.sum() else None
 
 
-def _zeros_never_end(zero: Array, household: Array) -> bool:
+def _zeros_are_absorbing(zero: Array, household: Array) -> bool:
     if zero.sum() < 10:
         return False
     same = household[1:] == household[:-1]
@@ -142,7 +144,7 @@ def _zeros_never_end(zero: Array, household: Array) -> bool:
     return False
 
 
-def _shape(table: Table, distinct: Array, counts: Array, logs: bool) -> str | None:
+def _wrong_scale(table: Table, distinct: Array, counts: Array, logs: bool) -> str | None:
     """What the column looks like, if not what it was said to be."""
     rows = int(counts.sum())
     if rows < 30 or len(distinct) < 3:
@@ -182,7 +184,7 @@ def _looks_logged(table: Table, distinct: Array, counts: Array, middle: float, s
     return bool(third / variance**1.5 + 2 * np.sqrt(6 / counts.sum()) < 1.5 * np.sqrt(variance) / mean)
 
 
-def about_numbers(table: Table, role: str, values: Array) -> list[str]:
+def check_codes(table: Table, role: str, values: Array) -> list[str]:
     """Codes in a weight or a control would count as huge weights, ages or years of school."""
     nines = [10**digits - last for digits in range(2, 9) for last in (1, 2, 3)]
     if values.dtype.kind != "f" or (values.min() >= 0 and values.max() not in nines):
@@ -202,7 +204,7 @@ def about_numbers(table: Table, role: str, values: Array) -> list[str]:
     return [note] if len(codes) else []
 
 
-def about_ids(table: Table, income: Array, origin: Array) -> list[str]:
+def check_ids(table: Table, income: Array, origin: Array) -> list[str]:
     """`origin` are the rows whose household is seen again in the next."""
     origin = origin[:: len(origin) // 50_000 + 1]
     # Years at the floor say little, and would drown the rest.

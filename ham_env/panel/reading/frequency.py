@@ -1,4 +1,4 @@
-"""The model's period: how many of the time column's units it spans, and how many make a year."""
+"""The panel's frequency: the length of a period in the time column's units, and the periods in a year."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ def choose_step(
     distances = np.diff(periods.number)[household[1:] == household[:-1]]
     if not len(distances):
         raise ValueError(
-            f"{table.name} has no household with an income in two periods, so it shows no moves between "
-            f"consecutive periods. Check that {shown(table.columns['id'])} follows a household over time"
+            f"{table.name} has no household with an income in two periods, so it shows no transitions "
+            f"between consecutive periods. "
+            f"Check that {shown(table.columns['id'])} follows a household over time"
         )
-    usual = _usual(distances, periods.number)
+    usual = _common_step(distances, periods.number)
     if step is not None:
         if usual % step and not (distances == step).any():
             raise ValueError(
@@ -33,7 +34,7 @@ def choose_step(
     return usual
 
 
-def _usual(distances: Array, numbers: Array) -> int:
+def _common_step(distances: Array, numbers: Array) -> int:
     """The longest step that divides every distance between a household's rows, other than rare slips."""
     if distances.min() == distances.max():
         return int(distances[0])
@@ -49,7 +50,7 @@ def _agree(years: float, per_year: float) -> bool:
 def periods_in_year(
     table: Table, periods: Periods, step: int, given: float | None
 ) -> tuple[float, list[str]]:
-    """The number, and any doubt about it."""
+    """The number of periods in a year, and any warning about it."""
     name, years = shown(table.columns["time"]), periods.years(step)
     if given is None and years is None:
         return 1.0, [

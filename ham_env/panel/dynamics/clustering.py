@@ -1,4 +1,4 @@
-"""Where to cut log income into groups."""
+"""One-dimensional clustering: the cut points that divide log income into groups."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from ham_env.panel.moments import moments
 _BINS = 600
 
 
-def natural_cuts(logs: Array, weights: Array, tolerance: float, most: int) -> Array | None:
-    """The cuts between clumps of near-equal incomes, or None if incomes do not come in clumps.
+def cluster_cuts(logs: Array, weights: Array, tolerance: float, most: int) -> Array | None:
+    """The cuts between clusters of near-equal incomes, or None if incomes do not come in clusters.
 
-    The fewest clumps are taken that are narrower than the gaps between them, have a standard deviation
+    The fewest clusters are taken that are narrower than the gaps between them, have a standard deviation
     within `tolerance`, and leave next to none of the variance inside them.
     """
     values = np.unique(logs)
@@ -27,24 +27,24 @@ def natural_cuts(logs: Array, weights: Array, tolerance: float, most: int) -> Ar
         starts = np.append(0, ends + 1)
         if (values[np.append(ends, -1)] - values[starts]).max() >= gaps[widest[count - 1]]:
             continue
-        clump = np.searchsorted(values[ends], logs)
-        size, first, second = moments(clump, weights, logs, centre)
-        inside = second - first**2 / size
-        if inside.sum() <= 0.02 * second.sum() and (inside <= tolerance**2 * size).all():
+        cluster = np.searchsorted(values[ends], logs)
+        size, first, second = moments(cluster, weights, logs, centre)
+        within = second - first**2 / size
+        if within.sum() <= 0.02 * second.sum() and (within <= tolerance**2 * size).all():
             return np.asarray(values[ends] + gaps[ends] / 2)
     return None
 
 
-def fine_cuts(logs: Array) -> Array:
+def candidate_cuts(logs: Array) -> Array:
     """Candidate cuts: evenly spaced for the tails, and at quantiles in case outliers stretch the range."""
     grid = np.linspace(0, 1, _BINS // 2)
     cuts = np.concatenate([logs.min() + grid * np.ptp(logs), np.quantile(logs, grid)])
     # Halfway between multiples of a small number, so that rounding errors cannot part equal incomes.
-    grain = np.ptp(logs) * 1e-5 * np.pi
-    return np.asarray(logs.min() + np.unique(np.round((cuts - logs.min()) / grain) + 0.5) * grain)
+    resolution = np.ptp(logs) * 1e-5 * np.pi
+    return np.asarray(logs.min() + np.unique(np.round((cuts - logs.min()) / resolution) + 0.5) * resolution)
 
 
-def best_cuts(logs: Array, weights: Array, origins: Array, cuts: Array, count: int, fewest: float) -> Array:
+def kmeans_cuts(logs: Array, weights: Array, origins: Array, cuts: Array, count: int, fewest: float) -> Array:
     """Those of `cuts` that give `count` groups with the least variance inside them: exact 1-D k-means.
 
     Where it can be done, at least `fewest` of the rows `origins` fall in each group.
@@ -60,8 +60,8 @@ def best_cuts(logs: Array, weights: Array, origins: Array, cuts: Array, count: i
         return np.asarray(running[None, :] - running[:, None])
 
     size, first, second = map(between, moments(bins, weights, logs, weights @ logs / weights.sum()))
-    thin = between(np.bincount(bins[origins], minlength=len(cuts) + 1)) < fewest
-    cost = second - first**2 / np.where(size > 0, size, np.inf) + thin * second[0, -1]
+    too_few = between(np.bincount(bins[origins], minlength=len(cuts) + 1)) < fewest
+    cost = second - first**2 / np.where(size > 0, size, np.inf) + too_few * second[0, -1]
     cost[np.tril_indices_from(cost)] = np.inf
 
     best, choices = cost[0], []
