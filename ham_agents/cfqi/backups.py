@@ -1,7 +1,7 @@
 """The two regressions that CFQI can repeat. Each turns values at next states into a refitted Q-function.
 
 Both fit their targets less a constant. The constant changes no choice, and is added back in closed
-form, so that heads need not chase a level that drifts for hundreds of iterations.
+form, so that heads need not track a level that drifts for hundreds of iterations.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.cfqi.q_function import LearnedQ, Piece, States
+from ham_agents.cfqi.q_function import LearnedQ, Piece, StateBatch
 from ham_agents.cfqi.sample import Sample
 from ham_agents.cfqi.support import Support
 from ham_agents.cfqi.transition_matrix import Expectation, chain_expectation, sample_expectation
@@ -27,7 +27,7 @@ from ham_env.economy.utility import Power, Utility
 
 class Backup(Protocol):
     q: LearnedQ
-    next_states: States
+    next_states: StateBatch
 
     def regress(self, values: Array) -> tuple[Array, float]:
         """Refit Q, given V at `next_states`. Returns the centred targets, and the constant taken off."""
@@ -97,7 +97,7 @@ class SampledBackup:
         self.next_states = q.states(sample.next_observations)
         self._designs = designs(q, sample)
         self._weights = reward_weights(sample.rewards, ordinary=30)
-        # The paper's classes are L-Lipschitz. Without that, noise at the edge of the data becomes a cliff.
+        # The paper's classes are L-Lipschitz. Without that, noise at the edge of the data gives huge slopes.
         rewards = (MaxAffine(16).fit(inputs, sample.rewards[rows]) for _, rows, inputs in self._designs)
         steepest = max(float(np.abs(reward.slopes).max()) for reward in rewards)
         for head, _, _ in self._designs:
@@ -136,12 +136,11 @@ def fit_rewards(q: LearnedQ, sample: Sample) -> None:
         weights = reward_weights(rewards, ordinary=1)
         head.fit(inputs, rewards, weights)
         some = slice(0, None, len(rows) // 10_000 + 1)
-        missed = weights[some] @ (rewards[some] - head.value(inputs[some])) ** 2
-        spread = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
-        if missed > 0.2 * spread + 1e-24 * len(rows):
-            message = (
-                f"a concave fit misses {missed / spread:.0%} of the rewards' variance: distrust the policy"
-            )
+        unexplained = weights[some] @ (rewards[some] - head.value(inputs[some])) ** 2
+        variation = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
+        if unexplained > 0.2 * variation + 1e-24 * len(rows):
+            share = unexplained / variation
+            message = f"a concave fit misses {share:.0%} of the rewards' variance: distrust the policy"
             warnings.warn(message, stacklevel=5)
 
 
@@ -166,7 +165,7 @@ def designs(q: LearnedQ, sample: Sample) -> list[tuple[Head, Array, Array]]:
 def reward_weights(rewards: Array, ordinary: float) -> Array:
     """Weights that make the error relative for rewards far below the best, and leave the others alone.
 
-    Utility can be unbounded below, and then a few near-starving samples would decide a plain fit.
+    Utility can be unbounded below, and then a few samples that spend almost nothing would decide a plain fit.
     "Far" is more than `ordinary` times the median shortfall.
     """
     shortfall = rewards.max() - rewards

@@ -1,4 +1,4 @@
-"""Algorithm 2 of Xu et al. (2023): the Bellman backup, repeated until it settles."""
+"""Algorithm 2 of Xu et al. (2023): the Bellman backup, repeated until it converges."""
 
 from __future__ import annotations
 
@@ -24,18 +24,18 @@ from ham_env.population.outlay import outlay_utility
 class Step:
     """Qˡ, how far the backup moved it, and whether the error that is left is within the tolerance.
 
-    `enough` says that it is on account of discounting alone.
+    `converged` judges that by the last change. `contracted` says that γˡ alone is below the tolerance.
     """
 
     q: LearnedQ | EulerQ
     change: float
-    settled: bool
-    enough: bool = False
+    converged: bool
+    contracted: bool = False
 
 
 def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
     q, discount = backup.q, backup.q.task.discount
-    enough = math.ceil(math.log(tolerance) / math.log(discount))  # γ^τ of the first error remains
+    contracted = math.ceil(math.log(tolerance) / math.log(discount))  # γ^τ of the first error remains
     values = np.zeros(len(backup.next_states.observations))  # Q⁰ = 0
     previous: Array | float = np.inf
     for iteration in range(1, 10**6 + 1):
@@ -44,18 +44,18 @@ def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
         q.offset = (q.units.reward * level + q.units.base) / (1 - discount)
 
         change, previous = float(np.abs(targets - previous).max()), targets
-        settled = change <= tolerance * (1 - discount) * np.median(np.abs(targets))
-        yield Step(q, q.units.reward * change, bool(settled), iteration >= enough)
+        converged = change <= tolerance * (1 - discount) * np.median(np.abs(targets))
+        yield Step(q, q.units.reward * change, bool(converged), iteration >= contracted)
 
 
 def euler_iteration(
-    task: Task, utility: Utility, toil: Toil | None, transition: Array, tolerance: float
+    task: Task, utility: Utility, disutility: Toil | None, transition: Array, tolerance: float
 ) -> Iterator[Step]:
     """The same backup when the reward is one function of spending. W then needs no regression."""
     grid = task.grid(grid_points(len(transition)))
-    of_outlay = outlay_utility(utility, toil, task.budget, task.states.levels[:, None])
-    for iteration, (content, error) in enumerate(backups(task, of_outlay, transition, grid)):
+    of_expenditure = outlay_utility(utility, disutility, task.budget, task.states.levels[:, None])
+    for iteration, (consumption, error) in enumerate(backups(task, of_expenditure, transition, grid)):
         if iteration == MAX_ITERATIONS or not math.isfinite(error):
             raise ConvergenceError("CFQI's backup does not settle under the utility that fits these rewards")
-        q = EulerQ(task, utility, transition, grid, content, toil)
+        q = EulerQ(task, utility, transition, grid, consumption, disutility)
         yield Step(q, error * (1 - task.discount), error < 1e-6 * tolerance)  # these steps are cheap

@@ -42,9 +42,11 @@ Evaluators = Mapping[str, Callable[[Any, Any], float]]
 @checks.suggests_names
 @dataclass(frozen=True)
 class CFQIConfig:
-    """Concave Fitted Q-Iteration. From Q⁰ = 0, it repeats
+    """Concave Fitted Q-Iteration, Algorithm 2 of Xu et al. (2023). From Q⁰ = 0, it repeats
 
-        Qˡ = argmin over concave f of Σ (f(s, a) - r - γ max over Γ(s') of Qˡ⁻¹(s', ·))².
+        Qˡ = argmin over concave f of Σ (f(s, a) - r - γ max over Γ(s') of Qˡ⁻¹(s', ·))²,
+
+    where the sum is over the logged transitions (s, a, r, s'), and Γ(s') is the budget set.
 
     Args:
         head: The function class: "max_affine", "icnn" or "convex".
@@ -62,6 +64,12 @@ class CFQIConfig:
         reward: "raw" learns the reward as a function of assets, labour and savings, with the `head`.
             "spending" is told that it depends on them only through spending, and learns that one curve. It
             has a smooth head of its own, and no need of `stay_in_support`.
+
+    Example::
+
+        cfqi = CFQIConfig(head="max_affine").create()
+        cfqi.fit(ham_env.load_dataset("aiyagari/uniform-10k-v0"))
+        cfqi.predict([[4.0, 1.0]])  # the action of an employed household with assets of 4
     """
 
     head: str = "max_affine"
@@ -101,6 +109,7 @@ class CFQIConfig:
         vars(self).update(plain)
 
     def create(self) -> CFQI:
+        """A learner with these settings, not yet fitted."""
         return CFQI(self)
 
     def train(self, dataset: Any, seed: int) -> CFQI:
@@ -140,7 +149,22 @@ class CFQIConfig:
 
 
 class CFQI:
-    """A learner made by `CFQIConfig.create`. It has d3rlpy's interface, and speaks in Box actions."""
+    """A learner made by `CFQIConfig.create`, with d3rlpy's interface. Actions are those of the environment.
+
+    After `fit`, `predict` is the greedy policy, and `sample_action` draws from the regularized one. With the
+    entropy regularizer and the temperature T, these are
+
+        a(s) = argmax over Γ(s) of Q(s, ·),    π(a | s) ∝ exp(Q(s, a) / T).
+
+    Args:
+        config: Its settings.
+        q: A Q-function that was learned already.
+
+    Example::
+
+        cfqi = CFQIConfig().train(ham_env.load_dataset("aiyagari/uniform-10k-v0"), seed=0)
+        ham_env.evaluate(cfqi, gym.make("Aiyagari-v0")).consumption_loss
+    """
 
     # d3rlpy's evaluators ask for these.
     observation_scaler = action_scaler = reward_scaler = None
@@ -156,7 +180,12 @@ class CFQI:
         self._built = unwrapped_economy(env, "CFQI").task
 
     def fit(self, dataset: Any, evaluators: Evaluators | None = None) -> list[tuple[int, Metrics]]:
-        """Learn from `Transitions`, or from a `ReplayBuffer` after `build_with_env`. See `fitter`."""
+        """Learn Q, and return each iteration's number and metrics.
+
+        Args:
+            dataset: `Transitions` or, after `build_with_env`, a d3rlpy `ReplayBuffer`.
+            evaluators: d3rlpy evaluators by name, whose values join the metrics. See `fitter`.
+        """
         return list(self.fitter(dataset, evaluators))
 
     def fitter(self, dataset: Any, evaluators: Evaluators | None = None) -> Iterator[tuple[int, Metrics]]:
@@ -176,8 +205,10 @@ class CFQI:
     def fit_shocks(self, moves: Any, utility: Utility, toil: Toil | None = None) -> list[tuple[int, Metrics]]:
         """Learn only the continuation value, after `build_with_env`, when the utility is known.
 
-        `moves[i, j]` is the weight of the observed moves from labour level i to level j. `toil` is the
-        disutility of hours, where they are chosen.
+        Args:
+            moves: Transition counts or probabilities, from labour level i (row) to level j (column).
+            utility: The utility of spending.
+            toil: The disutility of labour, where hours are chosen.
         """
         task, moves, config = self._built, checks.array("moves", moves, 2), self.config
         if (
@@ -194,7 +225,7 @@ class CFQI:
         size = len(task.states.coarse.levels)
         if moves.shape != (size,) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
             raise ValueError(
-                f"moves must count moves out of each of {size} levels, got {checks.shown(moves)}"
+                f"moves must count transitions out of each of {size} levels, got {checks.shown(moves)}"
             )
         if config.reward == "spending":
             steps = euler_iteration(
@@ -206,19 +237,19 @@ class CFQI:
             )
         else:
             steps = fitted_iteration(known_backup(task, utility, moves, config), config.tolerance)
-        return [(iteration, metrics) for iteration, metrics, _ in self._follow(steps)]
+        return [(iteration, metrics) for iteration, metrics, _ in self._iterate(steps)]
 
     def _learn(self, sample: Sample) -> Iterator[tuple[int, Metrics, bool]]:
         task, config = sample.task, self.config
         require_every_state(sample)
         if config.reward == "raw":
-            yield from self._follow(fitted_iteration(raw_backup(sample, config), config.tolerance))
+            yield from self._iterate(fitted_iteration(raw_backup(sample, config), config.tolerance))
             return
         fit = FittedUtility(Rewards.of(sample), task)
         transition = labor_transitions(sample).counted().transition
         if note := fit.misspecification():
             warnings.warn(note, stacklevel=4)
-        for iteration, metrics, last in self._follow(
+        for iteration, metrics, last in self._iterate(
             euler_iteration(task, fit.utility, fit.disutility, task.states.lift(transition), config.tolerance)
         ):
             if last:
@@ -232,13 +263,13 @@ class CFQI:
                     warnings.warn(note, stacklevel=4)
             yield iteration, metrics, last
 
-    def _follow(self, steps: Iterator[Step]) -> Iterator[tuple[int, Metrics, bool]]:
+    def _iterate(self, steps: Iterator[Step]) -> Iterator[tuple[int, Metrics, bool]]:
         """Each iteration's number and metrics, and whether it is the last."""
         most = self.config.iterations
         for iteration, step in enumerate(steps, 1):
             self._q = step.q
-            last = step.settled or (iteration == most if most else step.enough)
-            if last and not (step.settled or step.enough):
+            last = step.converged or (iteration == most if most else step.contracted)
+            if last and not (step.converged or step.contracted):
                 message = (
                     f"CFQI stopped at iterations={most}, while its targets still moved by {step.change:.2g}"
                 )
@@ -265,13 +296,19 @@ class CFQI:
     def regularized_policy(
         self, temperature: float | None = None, regularizer: str | None = None
     ) -> RegularizedPolicy:
-        """The quantal response to Q, by default at the environment's temperature."""
+        """The quantal response to Q, by default at the environment's temperature.
+
+        Args:
+            temperature: The noise in choices. 0 gives the greedy policy.
+            regularizer: "entropy" or "quadratic". By default, the config's.
+        """
         q = self.q_function
         temperature = q.task.temperature if temperature is None else temperature
         return RegularizedPolicy(q, temperature, regularizer or self.config.regularizer)
 
     @property
     def q_function(self) -> LearnedQ | EulerQ:
+        """The fitted Q-function, of savings in levels rather than of actions."""
         if self._q is None:
             raise RuntimeError("call fit before using this CFQI")
         return self._q
@@ -283,16 +320,19 @@ class CFQI:
 
     @property
     def gamma(self) -> float:
+        """The discount factor."""
         return self._task().discount
 
     @property
     def action_size(self) -> int:
+        """The number of entries in an action."""
         return self._task().action_size
 
     def _task(self) -> Task:
         return self._built if self._built and not self._q else self.q_function.task
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the settings and the Q-function to an HDF5 file, which `ham_agents.load` reads."""
         policy_file.save(path, asdict(self.config), self.q_function, overwrite)
 
     def to_d3rlpy(self) -> Any:
@@ -305,6 +345,6 @@ class CFQI:
 
 
 def load(path: PathLike) -> CFQI:
-    """A learner that `CFQI.save` wrote."""
+    """The fitted learner that `CFQI.save` wrote to `path`. Nothing in the file is run as code."""
     with policy_file.read(path) as (config, q):
         return CFQI(CFQIConfig(**config), q)

@@ -44,7 +44,7 @@ def maximize(
     ):
         curve = cast(Planes, rest[0]).envelope if rest else _FLAT
         if isinstance(first, Planes):
-            return _cut(first, context, curve, low, high, start)
+            return _cutting_planes(first, context, curve, low, high, start)
         savings = np.clip(first.best_savings(context, curve), low, high)[:, None]
     else:
         savings = _bisect(terms, low, high)
@@ -64,7 +64,7 @@ def golden_section(function: Callable[[Array], Array], low: Array, high: Array) 
     return np.asarray(best)
 
 
-def _cut(
+def _cutting_planes(
     planes: Planes,
     context: Array,
     curve: tuple[Array, Array, Array],
@@ -73,67 +73,67 @@ def _cut(
     start: Array | None,
 ) -> tuple[Array, Array]:
     """The exact maximum of planes plus a piecewise-linear curve in savings, by cutting planes."""
-    knots, rises, heights = curve
+    knots, curve_slopes, heights = curve
     slopes = np.ascontiguousarray(planes.slopes.T)
-    reach = np.append(knots, np.inf)[np.searchsorted(-rises, slopes[-1])]  # how far saving pays, against each
+    optimum = np.append(knots, np.inf)[np.searchsorted(-curve_slopes, slopes[-1])]  # under each plane alone
     savings, values = (low + high) / 2 if start is None else start[:, 0].copy(), np.empty(len(context))
-    _cut_each(
+    _cutting_planes_kernel(
         np.ascontiguousarray(context),
         slopes,
         planes.intercepts,
-        reach,
+        optimum,
         low,
         high,
         savings,
         values,
-        np.empty(len(reach)),
+        np.empty(len(optimum)),
     )
     segment = np.searchsorted(knots, savings, side="right") - 1
-    return savings[:, None], values + heights[segment] + rises[segment] * savings
+    return savings[:, None], values + heights[segment] + curve_slopes[segment] * savings
 
 
 @kernel
-def _cut_each(
+def _cutting_planes_kernel(
     context: Array,
     slopes: Array,
     intercepts: Array,
-    reach: Array,
+    optimum: Array,
     low: Array,
     high: Array,
     savings: Array,
     values: Array,
     levels: Array,
 ) -> None:
-    """Keep one plane that asks for more savings and one that asks for less. Maximise under those two, and
+    """Keep one plane whose optimum is at more savings and one at less. Maximise under those two, and
     swap in the plane that is lowest there, until it is one of them."""
-    falls = slopes[len(slopes) - 1]
+    savings_slopes = slopes[len(slopes) - 1]
     for i in range(len(context)):
-        for k in range(len(falls)):
+        for k in range(len(savings_slopes)):
             levels[k] = intercepts[k]
         for j in range(context.shape[1]):
-            for k in range(len(falls)):
+            for k in range(len(savings_slopes)):
                 levels[k] += slopes[j, k] * context[i, j]
         best, more, less, above, below = savings[i], -1, -1, np.inf, np.inf
-        for k in range(len(falls)):
-            height = levels[k] + falls[k] * best
-            if reach[k] > best and height < above:
+        for k in range(len(savings_slopes)):
+            height = levels[k] + savings_slopes[k] * best
+            if optimum[k] > best and height < above:
                 more, above = k, height
-            elif reach[k] <= best and height < below:
+            elif optimum[k] <= best and height < below:
                 less, below = k, height
-        for _ in range(len(falls) + 1):
-            if more < 0 or less < 0 or falls[more] == falls[less]:
-                best = reach[max(more, less)]
+        for _ in range(len(savings_slopes) + 1):
+            if more < 0 or less < 0 or savings_slopes[more] == savings_slopes[less]:
+                best = optimum[max(more, less)]
             else:
-                crossing = (levels[less] - levels[more]) / (falls[more] - falls[less])
-                best = min(max(crossing, reach[less]), reach[more])
+                crossing = (levels[less] - levels[more]) / (savings_slopes[more] - savings_slopes[less])
+                best = min(max(crossing, optimum[less]), optimum[more])
             best = min(max(best, low[i]), high[i])
             lowest, value = 0, np.inf
-            for k in range(len(falls)):
-                if levels[k] + falls[k] * best < value:
-                    lowest, value = k, levels[k] + falls[k] * best
-            if lowest == more or lowest == less or reach[lowest] == best:  # noqa: SIM109
+            for k in range(len(savings_slopes)):
+                if levels[k] + savings_slopes[k] * best < value:
+                    lowest, value = k, levels[k] + savings_slopes[k] * best
+            if lowest == more or lowest == less or optimum[lowest] == best:  # noqa: SIM109
                 break
-            more, less = (lowest, less) if reach[lowest] > best else (more, lowest)
+            more, less = (lowest, less) if optimum[lowest] > best else (more, lowest)
         savings[i], values[i] = best, value
 
 
@@ -150,21 +150,21 @@ def _bisect(terms: Sequence[Term], low: Array, high: Array) -> Array:
 def _interior_point(
     terms: Sequence[Term], low: Array, high: Array, assets: int, start: Array | None
 ) -> Array:
-    """Newton's method on Q plus a fading log barrier for `savings > 0` and `low < total < high`.
+    """Newton's method on Q plus a decreasing log barrier for `savings > 0` and `low < total < high`.
 
     The barrier's weight also rounds off the kinks between planes.
     """
     savings = np.repeat((low + 0.8 * (high - low))[:, None] / assets, assets, axis=1)
     rows = np.flatnonzero(high - low > 1e-9)
     unsettled = rows
-    if start is not None:  # planes resume from a rounder stage, or they would crawl from kink to kink
+    if start is not None:  # planes need a smoother barrier, or Newton steps stall at their kinks
         cold, savings = savings, 0.999 * start + 0.001 * savings
         for barrier in _BARRIERS[1 if isinstance(terms[0][0], Planes) else 2 :]:
             unsettled = _newton(terms, savings, rows, low, high, barrier)
         savings[unsettled] = cold[unsettled]
-    afresh = unsettled
-    for barrier in _BARRIERS if len(afresh) else ():
-        unsettled = _newton(terms, savings, afresh, low, high, barrier)
+    restarted = unsettled
+    for barrier in _BARRIERS if len(restarted) else ():
+        unsettled = _newton(terms, savings, restarted, low, high, barrier)
     if len(unsettled) > 0.01 * len(rows):
         message = f"the maximum over savings did not settle in {len(unsettled)} of {len(rows)} states"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -193,9 +193,9 @@ def _newton(
     for _ in range(60):
         ridge = 1e-13 * np.trace(hessian, axis1=1, axis2=2)[:, None, None] * np.eye(assets)
         step = np.linalg.solve(-hessian - ridge, gradient[..., None])[..., 0]
-        going = (gradient * step).sum(axis=1) > 0.5 * barrier
+        active = (gradient * step).sum(axis=1) > 0.5 * barrier
         rows, step, trust, value, gradient, hessian = (
-            a[going] for a in (rows, step, trust, value, gradient, hessian)
+            a[active] for a in (rows, step, trust, value, gradient, hessian)
         )
         if not len(rows):
             break

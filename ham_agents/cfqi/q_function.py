@@ -15,7 +15,7 @@ from ham_agents.heads.base import Head
 from ham_env.checks import Array
 from ham_env.economy.task import Task
 
-_BARRED = 1e6  # the cost of leaving Γ(s), which no slope of Q outweighs
+_INFEASIBLE = 1e6  # the penalty for leaving Γ(s), which no slope of Q outweighs
 
 
 @dataclass
@@ -36,7 +36,7 @@ Group = tuple[Piece, Array, Array, Array, Array]  # a piece, its rows, their inp
 
 
 @dataclass
-class States:
+class StateBatch:
     """A batch of states, sorted into the pieces once so that it can be maximised over many times."""
 
     groups: list[Group]
@@ -56,10 +56,10 @@ class LearnedQ:
     def split(self, observations: Array) -> Iterator[tuple[Piece, Array, Array]]:
         """Each piece, its rows, and their state as its heads see it: with labour only if continuous."""
         states, assets = self.task.states, self.task.budget.assets
-        owner = states.piece(self.task.entries(observations))
+        labels = states.piece(self.task.entries(observations))
         units = np.repeat([self.units.money, self.units.labor], [assets, states.inputs])
         for index, piece in enumerate(self.pieces):
-            rows = np.flatnonzero(owner == index)
+            rows = np.flatnonzero(labels == index)
             if len(rows):
                 yield piece, rows, observations[rows, : len(units)] / units
 
@@ -99,14 +99,14 @@ class LearnedQ:
         fewest, most = (self._cash_at(observations, hours) for hours in self._hours_range(observations))
         return self._bounds_at(observations, fewest)[0], self._bounds_at(observations, most)[1]
 
-    def states(self, observations: Array) -> States:
+    def states(self, observations: Array) -> StateBatch:
         low, high = (bound / self.units.money for bound in self.bounds(observations))
         groups = [
             (piece, rows, context, low[rows], high[rows]) for piece, rows, context in self.split(observations)
         ]
-        return States(groups, observations)
+        return StateBatch(groups, observations)
 
-    def maximum(self, states: States) -> Array:
+    def maximum(self, states: StateBatch) -> Array:
         """The paper's JQ: the maximum of Q over Γ(s), less the offset, in the heads' units."""
         if not self.task.budget.max_hours:
             return self._best(states, states.groups)
@@ -140,14 +140,16 @@ class LearnedQ:
         )
         total = each.sum(axis=(1, 2))
 
-        def worth(hours: Array) -> Array:
+        def objective(hours: Array) -> Array:
             low, high = self._bounds_at(rows, self._cash_at(rows, hours))
             beyond = np.maximum(np.maximum(low - total, total - high), 0.0) / self.task.unit
-            return np.asarray(self.q(rows, each, hours[:, None])[:, 0] / self.units.reward - _BARRED * beyond)
+            return np.asarray(
+                self.q(rows, each, hours[:, None])[:, 0] / self.units.reward - _INFEASIBLE * beyond
+            )
 
-        return golden_section(worth, *self._hours_range(rows)).reshape(savings.shape[:2])
+        return golden_section(objective, *self._hours_range(rows)).reshape(savings.shape[:2])
 
-    def _best(self, states: States, groups: list[Group]) -> Array:
+    def _best(self, states: StateBatch, groups: list[Group]) -> Array:
         size, assets = len(states.observations), self.task.budget.assets
         savings, values = np.empty((size, assets)), np.empty(size)
         for piece, rows, inputs, low, high in groups:

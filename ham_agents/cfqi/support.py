@@ -1,7 +1,7 @@
 """The part of the budget set that the data supports.
 
-Outside the data, a concave fit is an optimistic guess. Inside their convex hull, it is tied down on every
-side. So total savings are kept within the hull of the logged (cash, savings) pairs, and chosen hours
+Outside the data, a concave fit extrapolates optimistically. Inside their convex hull, it is constrained on
+every side. So total savings are kept within the hull of the logged (cash, savings) pairs, and chosen hours
 within that of the (cash, hours) pairs.
 """
 
@@ -26,7 +26,7 @@ class Support:
 
     @classmethod
     def around(cls, cash: Array, savings: Array, budget: Budget, labor: Array) -> Support:
-        # The poorest and the richest logged households vouch for their share of the budget beyond them.
+        # Beyond the poorest and the richest logged households, their saving rates count as supported.
         room = np.maximum(budget.ceiling(cash) - budget.min_assets, 1e-300)
         share = (savings - budget.min_assets) / room
         poorest = budget.cash([budget.min_assets] * budget.assets, 0.0 if budget.max_hours else labor.min())

@@ -13,7 +13,7 @@ import numpy as np
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.diagnostics import conclude
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
-from ham_agents.equilibrium.rounds import pooled, stepwise
+from ham_agents.equilibrium.rounds import model_based, price_iteration
 from ham_agents.equilibrium.search import Iteration, Secant
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Fixed, Simulator, Source
@@ -32,13 +32,15 @@ Callback = Callable[[Round], None]
 @checks.suggests_names
 @dataclass(frozen=True)
 class ConcaveHAMConfig(Settings):
-    """Each round logs fresh data under z, learns the households' policy π, and moves z toward
+    """The settings of `ConcaveHAM`, which finds an equilibrium z = Φ(Ψ(z, π)) from logged transitions.
 
-        z = Φ(Ψ(z, π)).
+    z is the market condition, π the households' policy under it, Ψ the wealth distribution that π leads to,
+    and Φ the prices that the market then sets. The default `learner` gives a model-based estimate.
+    `ConcaveHAMConfig(CFQIConfig())` runs fitted Q-iteration with a concave head in every round.
 
     Args:
         learner: A `CFQIConfig`, a continuous-action d3rlpy config, or a function `train(dataset, seed)`. The
-            default, `CFQIConfig(reward="spending")`, learns from every round's data. Others see the latest.
+            default, `CFQIConfig(reward="spending")`, pools every round's data. Others see the latest.
         samples: Transitions a round, M.
         rounds: T.
         update: "secant" finds the root of stationary excess supply. "paper" starts from the uniform policy,
@@ -53,15 +55,42 @@ class ConcaveHAMConfig(Settings):
     def paper(
         cls, head: str = "max_affine", regularizer: str = "entropy", **settings: Any
     ) -> ConcaveHAMConfig:
-        """Algorithms 1 and 2 as written."""
+        """Algorithms 1 and 2 of Xu et al. (2023) as written.
+
+        Args:
+            head: "max_affine", "icnn" or "convex".
+            regularizer: "entropy" or "quadratic".
+            settings: Any of the config's own, except `learner` and `update`.
+        """
         learner = CFQIConfig(head, "sampled", planes="paper", regularizer=regularizer, stay_in_support=False)
         return cls(learner, update="paper", **settings)
 
     def create(self) -> ConcaveHAM:
+        """A solver with these settings."""
         return ConcaveHAM(self)
 
 
 class ConcaveHAM:
+    """Learns an equilibrium from data, without the true utility or income process.
+
+    Its default is a model-based estimate, not fitted Q-iteration. It fits the utility u of spending to the
+    rewards, counts the transition matrix P of labour, and solves the economy whose households have
+
+        V(b, n) = max over b' of u(cash(b, n) - b') + γ Σ P(n' | n) V(b', n').
+
+    No head is trained. With any other learner it is Algorithm 1 of Xu et al. (2023): each round logs data
+    under z, learns a policy from them, updates the wealth distribution, and moves z. The model-based estimate
+    then only checks the answer. Intervals come from solving economies drawn from the posterior of u and P.
+
+    Args:
+        config: Its settings. `ConcaveHAMConfig.create` passes them.
+
+    Example::
+
+        result = ConcaveHAMConfig().create().fit(ham_env.load_dataset("aiyagari/uniform-10k-v0"))
+        result.interest_rate, result.intervals["interest_rate"], result.converged
+    """
+
     def __init__(self, config: ConcaveHAMConfig) -> None:
         self.config = config
 
@@ -78,6 +107,7 @@ class ConcaveHAM:
         Warns if the answer cannot be trusted, or if `max_assets` binds.
 
         Args:
+            env: An environment, in which each round logs new data, or one log.
             callback: Sees each round.
             economy: Parameters that differ from those of the environment or the log, such as a tax.
             calibrate: Parameters to find first, as in `{"discount": ("capital_to_output", 3)}`.
@@ -90,10 +120,13 @@ class ConcaveHAM:
     def run(
         self, source: Source, callback: Callback | None = None, calibrate: Pairs | None = None
     ) -> LearnedEquilibrium:
+        """`fit`, for any source of data."""
         calibrated = self._calibrate(source, calibrate) if calibrate else None
         source = source.changed(calibrated.values) if calibrated else source
         search, rounds = self._search(source), []
-        for each in stepwise(source, self.config, search) if search else pooled(source, self.config):
+        for each in (
+            price_iteration(source, self.config, search) if search else model_based(source, self.config)
+        ):
             rounds.append(each)
             if callback:
                 callback(each)
@@ -105,12 +138,12 @@ class ConcaveHAM:
         return result
 
     def _calibrate(self, source: Source, pairs: Pairs) -> Calibrated:
-        """On the economy that the data estimate. Every trial has the same seed, and so the same luck."""
+        """On the economy that the data estimate. Every trial has the same seed, and so the same noise."""
         regularizer = self.config.regularizer
         settings = replace(self.config, learner=CFQIConfig(regularizer=regularizer, reward="spending"))
 
         def figures(values: Figures) -> Figures:
-            *_, last = pooled(source.changed(values), settings)
+            *_, last = model_based(source.changed(values), settings)
             return last.prices | describe(last, last.policy, regularizer)
 
         return Calibration(source.economy, pairs, figures).run()
@@ -129,9 +162,9 @@ class ConcaveHAM:
             return None
         # Sampling noise alone moves a converged search by a small multiple of 1 / √M.
         noisy = source.fresh or economy.needs_simulation
-        return Secant(max(3 / math.sqrt(config.samples), 0.02) if noisy else 0.0, _cliff(economy))
+        return Secant(max(3 / math.sqrt(config.samples), 0.02) if noisy else 0.0, _asymptote(economy))
 
 
-def _cliff(economy: Economy) -> float:
-    cliff = cliff_of(economy)
-    return float(np.logaddexp.reduce(economy.x) if cliff is None else cliff[0])
+def _asymptote(economy: Economy) -> float:
+    found = cliff_of(economy)
+    return float(np.logaddexp.reduce(economy.x) if found is None else found[0])

@@ -33,7 +33,7 @@ from ham_env.population.supply import Equilibrium
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data
-LARGE = 2.5e-3  # and no scatter between rounds excuses one above this, unless the method is the paper's
+LARGE = 2.5e-3  # one above this fails, however noisy the rounds, unless the method is the paper's
 WORST_EULER_ERROR = 0.25
 MOST_OUTSIDE = 0.25  # of the population, beyond the logged spending
 _OTHER_WAGE = "shocks follow the wage, and too few rounds were logged near the last one. Raise rounds"
@@ -43,7 +43,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class _Finding:
+class _Diagnosis:
     uncertainty: Uncertainty
     outside: float = 0.0
     trouble: str | None = None
@@ -67,30 +67,30 @@ def conclude(
         hours = float(weights @ [each.model.effective_hours for each in rounds])
         answer = replace(answer, economy=answer.economy.working(hours), estimate=answer.model.working(hours))
     euler = EulerTest.of(answer.model.task, answer.distribution, answer.policy)
-    point = answer.prices | describe(answer, answer.policy, settings.regularizer)
-    point |= answer.residuals
-    point |= (found := calibrated.values if calibrated else {})
-    finding = _Finding(Uncertainty.of(point, []))
+    estimates = answer.prices | describe(answer, answer.policy, settings.regularizer)
+    estimates |= answer.residuals
+    estimates |= (found := calibrated.values if calibrated else {})
+    diagnosis = _Diagnosis(Uncertainty.of(estimates, []))
     review, data_range = source.estimator.review if source.estimator else None, None
     try:
         model = source.estimator.estimate() if source.estimator else source.economy
-        point |= euler.summary(model.facing(answer.model))
+        estimates |= euler.summary(model.facing(answer.model))
         if source.estimator:
             data_range = source.estimator.fit.range
             diagnostics = _Diagnostics(
                 source.estimator, model.facing(answer.model), settings, not source.fresh, calibrated
             )
-            finding = diagnostics.examine(answer, point, euler, search, rounds)
+            diagnosis = diagnostics.examine(answer, estimates, euler, search, rounds)
     except (ConvergenceError, ValueError) as error:
         rejection = review.rejection if review else None
-        finding = replace(finding, trouble=rejection or f"its data cannot confirm the answer: {error}")
+        diagnosis = replace(diagnosis, trouble=rejection or f"its data cannot confirm the answer: {error}")
     return LearnedEquilibrium(
-        **vars(replace(answer, regularizer=settings.regularizer, alternatives=finding.alternatives)),
-        **vars(finding.uncertainty),
+        **vars(replace(answer, regularizer=settings.regularizer, alternatives=diagnosis.alternatives)),
+        **vars(diagnosis.uncertainty),
         rounds=list(rounds),
-        statistics={name: value for name, value in point.items() if name not in answer.prices | found},
-        share_outside_data=finding.outside,
-        trouble=(search.trouble() if search else None) or finding.trouble,
+        statistics={name: value for name, value in estimates.items() if name not in answer.prices | found},
+        share_outside_data=diagnosis.outside,
+        trouble=(search.trouble() if search else None) or diagnosis.trouble,
         calibrated=calibrated,
         assumptions=tuple(review.assumptions if review else ()),
         data_range=data_range,
@@ -108,51 +108,52 @@ class _Diagnostics:
     def examine(
         self,
         answer: Round,
-        point: Figures,
+        estimates: Figures,
         euler: EulerTest,
         search: Iteration | None,
         rounds: Sequence[Round],
-    ) -> _Finding:
+    ) -> _Diagnosis:
         model = self._solvable(self.model)
         reference = clear_market(model, self.settings.regularizer) if search else None
         q = reference.policy if reference else answer.policy.q_function  # type: ignore[union-attr]
         outside = self._share_outside_data(reference or answer, q)
-        troubles = [self._data_trouble(outside)]
-        draws = self._draws(model, point, euler)
-        shifts, centre = [each for _, each in draws], dict(point)
+        failures = [self._check_data(outside)]
+        draws = self._draws(model, estimates, euler)
+        shifts, centre = [each for _, each in draws], dict(estimates)
         if search and reference:
-            scatter = _errors_between_rounds(
+            between_rounds = _errors_between_rounds(
                 search, rounds, self.settings.regularizer if model is not self.model else None
             )
             if model is self.model:
                 centre |= reference.prices | describe(reference, reference.policy, self.settings.regularizer)
                 noise = Uncertainty.of(centre, shifts).standard_errors["interest_rate"]
-                troubles.append(
-                    self._learner_trouble(answer, reference, point, noise, scatter["interest_rate"])
+                failures.append(
+                    self._check_learner(answer, reference, estimates, noise, between_rounds["interest_rate"])
                 )
             else:  # there is no reference, so the noise of the rounds joins that of the data
                 rng = np.random.default_rng(self.settings.seed)
                 for each in filter(None, shifts):
                     noise = rng.standard_t(max(len(rounds) // 2 - 2, 3))
                     each |= {
-                        name: each[name] + noise * np.nan_to_num(error) for name, error in scatter.items()
+                        name: each[name] + noise * np.nan_to_num(error)
+                        for name, error in between_rounds.items()
                     }
-        trouble = next(filter(None, troubles), None)
-        return _Finding(
-            Uncertainty.of(point, shifts, centre), outside, trouble, alternatives(draws, self.calibrated)
+        trouble = next(filter(None, failures), None)
+        return _Diagnosis(
+            Uncertainty.of(estimates, shifts, centre), outside, trouble, alternatives(draws, self.calibrated)
         )
 
     def _solvable(self, economy: Economy) -> Economy:
         """With several assets, noisy choices can only be simulated, and the greedy economy stands in."""
         return economy.replace(temperature=0.0) if economy.needs_simulation else economy
 
-    def _draws(self, model: Economy, point: Figures, euler: EulerTest) -> list[Draw]:
+    def _draws(self, model: Economy, estimates: Figures, euler: EulerTest) -> list[Draw]:
         nearby = Nearby(model, self.settings.regularizer, self.calibrated)
         rng, draws = np.random.default_rng([self.settings.seed, 1]), []
         for _ in range(DRAWS if len(model.income.states.levels) <= 4 else DRAWS_WITH_MANY_STATES):
             other = self.estimator.draw(rng).facing(model)
             if each := nearby.shifts(self._solvable(other)):
-                each |= {name: error - point[name] for name, error in euler.summary(other).items()}
+                each |= {name: error - estimates[name] for name, error in euler.summary(other).items()}
             draws.append((other, each))
         return draws
 
@@ -164,7 +165,7 @@ class _Diagnostics:
             shares.append(self.estimator.fit.range.share_outside(spending, population.mass, hours))
         return max(shares)
 
-    def _data_trouble(self, outside: float) -> str | None:
+    def _check_data(self, outside: float) -> str | None:
         """The first fault of the data that fails the run. It warns of the lesser ones."""
         fit, review = self.estimator.fit, self.estimator.review
         findings = [
@@ -184,32 +185,33 @@ class _Diagnostics:
                 warnings.warn(note, stacklevel=5)
         return next((note for note, fatal in findings if note and fatal), None)
 
-    def _learner_trouble(
-        self, answer: Round, reference: Equilibrium, point: Figures, noise: float, scatter: float
+    def _check_learner(
+        self, answer: Round, reference: Equilibrium, estimates: Figures, noise: float, between_rounds: float
     ) -> str | None:
         paper = self.settings.update == "paper"
-        allowed = max(NEGLIGIBLE, 4 * noise, min(4 * np.nan_to_num(scatter), np.inf if paper else LARGE))
-        difference, note = (
+        allowed = max(
+            NEGLIGIBLE, 4 * noise, min(4 * np.nan_to_num(between_rounds), np.inf if paper else LARGE)
+        )
+        difference, euler_error = (
             abs(answer.interest_rate - reference.interest_rate),
-            (
-                f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the shocks "
-                f"in its own data give {reference.interest_rate:.3%}, and its mean Euler error under those "
-                f"is {point['euler_error_mean']:.1%}. {_REMEDY}"
-            ),
+            estimates["euler_error_mean"],
+        )
+        note = (
+            f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the shocks in "
+            f"its own data give {reference.interest_rate:.3%}, and its mean Euler error under those is "
+            f"{euler_error:.1%}. {_REMEDY}"
         )
         if difference > allowed:
             return note
-        if difference > max(LARGE, 4 * noise):  # the paper's method is that noisy, but nobody should miss it
+        if difference > max(LARGE, 4 * noise):  # usual for the paper's method, but worth a warning
             warnings.warn(note, stacklevel=5)
         if answer.share_at_cap > reference.share_at_cap + NOTABLE:
             return (
                 f"{answer.share_at_cap:.1%} of households are at max_assets, where its own data put "
                 f"{reference.share_at_cap:.1%}. {_REMEDY}"
             )
-        if point["euler_error_mean"] > WORST_EULER_ERROR and not paper:
-            return (
-                f"its mean Euler error is {point['euler_error_mean']:.0%} under its own estimates. {_REMEDY}"
-            )
+        if euler_error > WORST_EULER_ERROR and not paper:
+            return f"its mean Euler error is {euler_error:.0%} under its own estimates. {_REMEDY}"
         return None
 
 
@@ -240,14 +242,14 @@ def _errors_between_rounds(search: Iteration, rounds: Sequence[Round], regulariz
         replace(last, economy=last.economy.at(x + h), estimate=last.model.at(x + h)).prices
         for h in 1e-6 * np.eye(len(x))
     ]
-    scatter = {}
+    between_rounds = {}
     if regularizer:
         figures, weights = [describe(each, each.policy, regularizer) for each in rounds], search.weights()
         for name in figures[0]:
             values = np.array([each[name] for each in figures])
-            scatter[name] = float(np.linalg.norm(weights * (values - weights @ values)))
+            between_rounds[name] = float(np.linalg.norm(weights * (values - weights @ values)))
     for name, value in last.prices.items():
-        scatter[name] = float(
+        between_rounds[name] = float(
             np.linalg.norm(search.errors() @ [(other[name] - value) / 1e-6 for other in perturbed])
         )
-    return scatter
+    return between_rounds

@@ -1,4 +1,4 @@
-"""Intervals for every statistic, from solving other economies that could have given the same data."""
+"""Intervals for every statistic, from solving economies that are drawn from the posterior."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ham_env.population.price_search import search_for
 from ham_env.population.statistics import describe
 from ham_env.population.supply import Equilibrium
 
-Draw = tuple[Economy, Figures | None]  # an economy, and its shifts if it has an equilibrium
+Draw = tuple[Economy, Figures | None]  # an economy, and its `Nearby.shifts`
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences
 TOLERANCE = 3e-4
 
@@ -98,6 +98,6 @@ class Uncertainty:
             draws = np.clip(draws, 0.0, 1.0) if name.startswith("share_") else draws
             low, high = np.quantile(draws, [0.025, 0.975], method="weibull")  # right on average, however few
             intervals[name] = (min(float(low), point[name]), max(float(high), point[name]))
-            # Clipped, so that one wild draw does not decide it. That takes 4% off a normal spread.
+            # Clipped, so that one extreme draw does not decide it. That takes 4% off a normal spread.
             errors[name] = float(np.sqrt(np.mean((np.clip(draws, low, high) - point[name]) ** 2)) / 0.96)
         return cls(intervals, errors)

@@ -29,9 +29,14 @@ class Round(Outcome):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class LearnedEquilibrium(Round):
-    """The last round's prices and policy. A raw learner's population is a mean over the rounds near them.
+    """What `ConcaveHAM.fit` returns: the last round's prices and policy, with 95% intervals.
+
+    `interest_rate`, `wage`, `capital`, `labor` and `z` are as in an exact equilibrium. Unless the estimate is
+    model-based, `distribution` is a weighted mean over the rounds near those prices.
 
     Attributes:
+        policy: The households' learned policy at `z`.
+        model: The economy whose utility and shocks made the distribution: the estimated one, by default.
         rounds: Every round.
         statistics: As `ham solve` reports them. Euler errors are under the learner's own estimates.
         intervals: A 95% interval for each price and statistic.
@@ -56,6 +61,7 @@ class LearnedEquilibrium(Round):
 
     @property
     def converged(self) -> bool:
+        """Whether the search converged and the data support the answer. If not, `trouble` says why."""
         return self.trouble is None
 
     @property

@@ -23,14 +23,14 @@ from ham_env.population.supply import COARSE_POINTS
 _LEAST_SUPPLY = 0.02  # over demand. A population in debt has no logarithm.
 
 
-def stepwise(source: Source, settings: Settings, search: Iteration) -> Iterator[Round]:
+def price_iteration(source: Source, settings: Settings, search: Iteration) -> Iterator[Round]:
     """As in the paper: each round's policy holds at that round's prices, and moves them one step."""
     economy, paper = source.economy, settings.update == "paper"
     x, top = _start(economy, settings)
     population = make_population(economy.at(x), top, settings.seed)
     periods = settings.periods if paper else None
 
-    def answered(at: Economy) -> tuple[Economy, Array]:
+    def excess_supply(at: Economy) -> tuple[Economy, Array]:
         """The economy with the population's hours, and the log of its supply over demand."""
         at = at.working(population.labor / at.income.chain.mean)
         supply = population.capital * at.labor / population.labor
@@ -38,14 +38,13 @@ def stepwise(source: Source, settings: Settings, search: Iteration) -> Iterator[
 
     if paper:  # π⁰ is uniform
         population.move(economy.at(x), UniformPolicy(), periods)
-        economy, excess = answered(economy.at(x))
+        economy, excess = excess_supply(economy.at(x))
         x = economy.step_toward(x, x + excess)
     for seed in _seeds(settings):
-        policy, model = source.learn(
-            economy.at(x), seed
-        )  # Q ← CFQI(D) under z = Φ(x), π ← its regularized policy
+        # Q ← CFQI(D) under z = Φ(x), and π ← its regularized policy
+        policy, model = source.learn(economy.at(x), seed)
         population.move(model, acting(policy), periods)  # Ψ
-        model, excess = answered(model)
+        model, excess = excess_supply(model)
         economy = economy.facing(model)
         search.observe(x, excess)
         yield Round(economy, population.capital, population.distribution, policy, model)
@@ -54,17 +53,18 @@ def stepwise(source: Source, settings: Settings, search: Iteration) -> Iterator[
         x = economy.step_toward(x, search.propose())
 
 
-def pooled(source: Source, settings: Settings) -> Iterator[Round]:
-    """A utility of spending holds at all prices. So each round clears the market of all the data so far."""
+def model_based(source: Source, settings: Settings) -> Iterator[Round]:
+    """The model-based estimate. Each round logs data, and solves the model that all the data so far estimate.
+
+    Rounds can be pooled because the utility of spending and the shocks are the same at all prices.
+    """
     economy, regularizer = source.economy, settings.regularizer
     assert settings.cfqi is not None
     search, outcome = search_for(economy), None
     economy = economy.at(_start(economy, settings)[0])
     seeds = _seeds(settings)[: None if source.fresh else 1]
     for number, seed in enumerate(seeds, 1):
-        model = source.estimate(economy, seed, final=number == len(seeds)).facing(
-            economy
-        )  # log under z, and fit
+        model = source.estimate(economy, seed, final=number == len(seeds)).facing(economy)
         if number == len(seeds):
             outcome = clear_market(model, regularizer)
         else:

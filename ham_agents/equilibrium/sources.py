@@ -1,4 +1,4 @@
-"""Where a run's knowledge comes from: a simulator, one log, or a user who states the economy."""
+"""Where a run's data come from: a simulator, one log, or a user who states the economy."""
 
 from __future__ import annotations
 
@@ -29,12 +29,10 @@ class Source(Protocol):
         """A source for the economy with these parameters."""
 
     def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
-        """All that is known of the economy, after a look at it under one market condition."""
+        """The estimated economy, after any new data have been logged under the market condition of `at`."""
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
-        """The households' policy under that condition, and the economy under it by whose shocks they then
-        move.
-        """
+        """The households' policy under that condition, and the economy whose shocks move the population."""
 
 
 class Simulator:
@@ -66,7 +64,7 @@ class Simulator:
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
         if self._settings.learns_spending:
-            return _respond(self.estimate(at, seed, final=True).facing(at), self._settings)
+            return _best_response(self.estimate(at, seed, final=True).facing(at), self._settings)
         data = collect(at, self._settings.samples, seed=seed)
         policy = self._settings.train(data, seed)
         self._estimator.add(data)  # this learner does not use it, but the diagnostics do
@@ -74,7 +72,7 @@ class Simulator:
 
 
 class Fixed:
-    """Has all its knowledge from the start."""
+    """One log, or an economy that is given. Rounds bring no new data."""
 
     fresh = False
 
@@ -112,11 +110,11 @@ class Fixed:
         return self.estimator.estimate() if self.estimator else self.economy
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
-        return _respond(self.estimate(at, seed, final=True).facing(at), self._settings)
+        return _best_response(self.estimate(at, seed, final=True).facing(at), self._settings)
 
 
 def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
-    """Raise for a parameter whose work the data do."""
+    """Raise for a parameter that the data determine."""
     known = GivenUtility.parameters().keys() | {"shares"}
     learned = {
         *economy.preferences.parameters(),
@@ -131,7 +129,7 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
         )
 
 
-def _respond(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
+def _best_response(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
     """CFQI's policy, where the utility and the transition matrix are known."""
     assert settings.cfqi is not None
     learner = CFQI(replace(settings.cfqi, seed=settings.seed))

@@ -22,16 +22,16 @@ def second_term(x: Array, t: Array, y: Array) -> Array:
     knots, rows = np.pad(inner, 3, mode="edge"), np.argsort(x)
     groups = rows[: len(rows) // _NEIGHBOURS * _NEIGHBOURS].reshape(-1, _NEIGHBOURS)
     groups = groups[:: len(rows) // _MOST_ROWS + 1]
-    gaps = x[groups] - x[groups].mean(axis=1, keepdims=True)
-    gaps /= np.abs(gaps).max(axis=1, keepdims=True) + 1e-300
-    cancel = np.linalg.qr(gaps[..., None] ** np.arange(_NEIGHBOURS - 1), mode="complete")[0][..., -1]
+    offsets = x[groups] - x[groups].mean(axis=1, keepdims=True)
+    offsets /= np.abs(offsets).max(axis=1, keepdims=True) + 1e-300
+    contrast = np.linalg.qr(offsets[..., None] ** np.arange(_NEIGHBOURS - 1), mode="complete")[0][..., -1]
 
     basis = BSpline.design_matrix(t[groups].ravel(), knots, 3).toarray().reshape(*groups.shape, -1)
-    design, target = np.einsum("gn,gnk->gk", cancel, basis), (cancel * y[groups]).sum(axis=1)
-    misses = target
+    design, target = np.einsum("gn,gnk->gk", contrast, basis), (contrast * y[groups]).sum(axis=1)
+    residuals = target
     for _ in range(12):  # reweighted, since f is no parabola where it is steep and rows are few
-        weights = 1 / np.hypot(misses, 2 * np.median(np.abs(misses)) + 1e-300)
+        weights = 1 / np.hypot(residuals, 2 * np.median(np.abs(residuals)) + 1e-300)
         weights /= weights.max()
         coefficients = np.linalg.lstsq(weights[:, None] * design, weights * target, rcond=1e-10)[0]
-        misses = target - design @ coefficients
+        residuals = target - design @ coefficients
     return np.asarray(BSpline(knots, coefficients, 3)(t))

@@ -15,7 +15,9 @@ from ham_env.data.files import PathLike, read_container, write_container
 
 
 class Head(ABC):
-    """A least-squares regressor whose fit is concave everywhere.
+    """A least-squares regressor whose fit is concave everywhere, with scikit-learn's `fit` and `predict`:
+
+        f = argmin over the head's class of concave functions of Σ wᵢ (yᵢ - f(xᵢ))².
 
     Args:
         lipschitz: A bound on the size of every partial derivative, the paper's L.
@@ -53,7 +55,13 @@ class Head(ABC):
         self.inputs: int | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Minimise the weighted sum of squared errors."""
+        """Minimise the weighted sum of squared errors, and return the head.
+
+        Args:
+            X: The inputs, of shape `(n, d)`.
+            y: The targets, of shape `(n,)`.
+            sample_weight: Weights of 0 or more, of shape `(n,)`. By default they are equal.
+        """
         X, y = checks.array("X", X, 2), checks.array("y", y, 1)
         weights = (
             np.ones(len(y)) if sample_weight is None else checks.array("sample_weight", sample_weight, 1)
@@ -78,17 +86,20 @@ class Head(ABC):
         return self
 
     def predict(self, X: Any) -> Array:
+        """The fitted function at each row of `X`."""
         X = checks.array("X", X, 2)
         if X.shape[1] != self._fitted_inputs():
             raise ValueError(f"X must have {self.inputs} columns, as in fit, got shape {X.shape}")
         return self.value(X)
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the fitted head to an HDF5 file. An existing file is an error unless `overwrite` is set."""
         self._fitted_inputs()
         write_container(path, "head", self.describe(), self.arrays(), overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """A head of this class that `save` wrote."""
         with read_container(path, "head") as (description, arrays):
             if description["kind"] != cls.kind:
                 raise ValueError(f"it holds a {checks.shown(description['kind'])} head, not {cls.kind!r}")
@@ -119,7 +130,8 @@ class Head(ABC):
         """The fitted parameters."""
 
     @abstractmethod
-    def set_arrays(self, arrays: Mapping[str, Array]) -> None: ...
+    def set_arrays(self, arrays: Mapping[str, Array]) -> None:
+        """Restore the parameters that `arrays` returned."""
 
     @abstractmethod
     def _fit(self, X: Array, y: Array, weights: Array, warm: bool) -> None: ...

@@ -23,8 +23,12 @@ _ADDED = 4  # constraints a point, in each round
 class ConcaveLSE(Planes):
     """The least-squares estimator over all concave functions.
 
-    It finds a height θ_i and a supergradient ξ_i at each point, such that θ_j ≤ θ_i + ξ_i (x_j - x_i) for
-    every pair. The program starts with neighbouring pairs only, and takes in others as they are violated.
+    It finds a height θᵢ and a supergradient ξᵢ at each point, by the quadratic program
+
+        min Σ wᵢ (yᵢ - θᵢ)²  subject to  θⱼ ≤ θᵢ + ξᵢ · (xⱼ - xᵢ) for every pair (i, j),
+
+    and predicts the minimum of those planes. The program starts with neighbouring pairs only, and adds others
+    as they are violated. It needs the `convex` extra.
 
     Args:
         tolerance: Stop once the excess risk is this share of the risk.
@@ -35,6 +39,12 @@ class ConcaveLSE(Planes):
     Attributes:
         excess_risk: The paper's ε: at most by how much the fit's sum of squares exceeds the least possible.
             The program with some pairs left out bounds that least from below.
+
+    Example::
+
+        X = np.random.default_rng(0).uniform(1, 5, (200, 2))
+        head = ConcaveLSE().fit(X, np.log(X).sum(axis=1))
+        head.predict([[2.0, 3.0]])  # about log 6
     """
 
     kind = "convex"

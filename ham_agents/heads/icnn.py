@@ -26,6 +26,10 @@ _SHARPNESS = {"softplus": 1.0, "relu": math.inf}
 class ICNN(Head):
     """Minus an input convex neural network, in PyTorch: concave whatever its weights.
 
+        hₖ₊₁ = activation(Wₖ hₖ + Uₖ x + bₖ) with Wₖ ≥ 0, and f(x) = -(W h + U x + b) in the last layer.
+
+    The network is that of Amos et al. (2017). It needs the `torch` extra.
+
     Args:
         hidden: The widths of the hidden layers. By default `(inputs + 8, 8)`.
         activation: "softplus", or the paper's "relu", which fits smooth functions far less well.
@@ -33,6 +37,12 @@ class ICNN(Head):
         warm_steps: Steps in a fit that starts from the last.
         device: A PyTorch device that has float64.
         settings: Those of every `Head`.
+
+    Example::
+
+        X = np.random.default_rng(0).uniform(1, 5, (200, 2))
+        head = ICNN(steps=50).fit(X, np.log(X).sum(axis=1))
+        head.predict([[2.0, 3.0]])  # about log 6
     """
 
     kind = "icnn"
@@ -133,26 +143,26 @@ class ICNN(Head):
             math.sqrt(weights @ (y - level) ** 2 / len(y)),
         )
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1.0)
-        shift, stretch = self._tensor(centre), self._tensor(scale)
+        shift, factor = self._tensor(centre), self._tensor(scale)
         rng = np.random.default_rng(self.seed)
         warm = warm and bool(self.layers[-1][0, :-1].any())  # a constant has learned nothing
         layers = (
-            _compose(self.layers, stretch, shift, 1 / (size or 1), -level / (size or 1))
+            _compose(self.layers, factor, shift, 1 / (size or 1), -level / (size or 1))
             if warm
             else self._random(inputs, rng)
         )
 
         if size > 0:
-            limit = None if self.lipschitz is None else self.lipschitz * stretch / size
+            limit = None if self.lipschitz is None else self.lipschitz * factor / size
             solver = Marquardt(
                 layers, self._signs(layers, inputs), self.sharpness, limit, self._damping if warm else 1e-2
             )
             data = [self._tensor(array) for array in ((X - centre) / scale, (y - level) / size, weights)]
             _train(solver, data, self.warm_steps if warm else self.steps, rng)
             layers, self._damping = solver.layers, min(solver.damping, 1e-2)
-        self.layers = _compose(layers, 1 / stretch, -shift / stretch, size, level)
+        self.layers = _compose(layers, 1 / factor, -shift / factor, size, level)
 
-        if self.lipschitz is not None:  # the penalty leaves a sliver of excess
+        if self.lipschitz is not None:  # the penalty leaves a small excess
             shrink = min(1.0, self.lipschitz / (float(network.steepest(self.layers, inputs).max()) + 1e-300))
             self.layers[-1] *= shrink
             self.layers[-1][0, -1] += (1 - shrink) * level
@@ -181,7 +191,7 @@ class ICNN(Head):
 
 
 def _train(solver: Marquardt, data: list[Tensor], steps: int, rng: np.random.Generator) -> None:
-    """A few rows a weight are enough to steer by. The last steps see every row."""
+    """Minibatches of a few rows for each weight are enough. The last steps see every row."""
     size, batch = len(data[0]), max(2000, 4 * sum(layer.numel() for layer in solver.layers))
     for remaining in range(steps, 0, -1):
         if size > batch and remaining > max(1, steps // 50):
@@ -191,13 +201,13 @@ def _train(solver: Marquardt, data: list[Tensor], steps: int, rng: np.random.Gen
             break
 
 
-def _compose(layers: list[Tensor], stretch: Tensor, shift: Tensor, gain: float, lift: float) -> list[Tensor]:
-    """The layers of x ↦ gain * network(stretch * x + shift) + lift."""
+def _compose(layers: list[Tensor], factor: Tensor, shift: Tensor, gain: float, offset: float) -> list[Tensor]:
+    """The layers of x ↦ gain * network(factor * x + shift) + offset."""
     composed = [layer.clone() for layer in layers]
     for layer in composed:
         direct = layer[:, -1 - len(shift) : -1]
         layer[:, -1] += direct @ shift
-        direct *= stretch
+        direct *= factor
     composed[-1] *= gain
-    composed[-1][0, -1] += lift
+    composed[-1][0, -1] += offset
     return composed

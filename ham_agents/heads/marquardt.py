@@ -38,8 +38,8 @@ class Marquardt:
     def step(self, x: Tensor, y: Tensor, weights: Tensor) -> float:
         """One step on these rows. Returns the share of the loss that it removed."""
         size = len(self._raw)
-        curvature, pull, loss = x.new_zeros(size, size), x.new_zeros(size), 0.0
-        chain = torch.where(self._sign == 0, 1.0, 2 * self._sign * self._raw)
+        curvature, descent, loss = x.new_zeros(size, size), x.new_zeros(size), 0.0
+        chain_rule = torch.where(self._sign == 0, 1.0, 2 * self._sign * self._raw)
         roots = (weights / weights.sum()).sqrt()
         for rows, targets, root in zip(x.split(_CHUNK), y.split(_CHUNK), roots.split(_CHUNK), strict=True):
             output, inputs, sums = network.forward(self.layers, rows, self.sharpness)
@@ -52,23 +52,26 @@ class Marquardt:
                 root * (targets - output),
             )
             curvature += jacobian.T @ jacobian
-            pull += residuals @ jacobian
+            descent += residuals @ jacobian
             loss += float(residuals @ residuals)
-        # The square's own curvature, which Gauss-Newton omits, is what brakes a weight on its way to 0.
-        brake = (-2 * self._sign * pull).clamp(min=0)
-        curvature, pull = chain[:, None] * curvature * chain + torch.diag(brake), chain * pull
+        # The square's own curvature, which Gauss-Newton omits, slows a weight as it approaches 0.
+        second_order = (-2 * self._sign * descent).clamp(min=0)
+        curvature, descent = (
+            chain_rule[:, None] * curvature * chain_rule + torch.diag(second_order),
+            chain_rule * descent,
+        )
         if self.limit is not None:
             excess, jacobian = self._excess(self._raw), torch.func.jacrev(self._excess)(self._raw)
-            curvature, pull, loss = (
+            curvature, descent, loss = (
                 curvature + jacobian.T @ jacobian,
-                pull - excess @ jacobian,
+                descent - excess @ jacobian,
                 loss + float(excess @ excess),
             )
 
         for _ in range(12):
             factor, failed = torch.linalg.cholesky_ex(curvature + self.damping * torch.eye(size).to(x))
             if not failed:
-                raw = self._raw + torch.cholesky_solve(pull[:, None], factor)[:, 0]
+                raw = self._raw + torch.cholesky_solve(descent[:, None], factor)[:, 0]
                 residuals = roots * (y - network.forward(self._unpack(raw), x, self.sharpness)[0])
                 trial = float(residuals @ residuals + self._excess(raw).square().sum())
                 if trial < loss:

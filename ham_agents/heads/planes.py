@@ -31,12 +31,12 @@ class Planes(Head):
         return np.asarray(self.slopes[self._lowest(X)[1], -1])
 
     def expand(self, X: Array, last: int, smoothing: float) -> tuple[Array, Array, Array]:
-        gaps = X @ self.slopes.T + self.intercepts
-        least = gaps.min(axis=1)
-        gaps -= least[:, None]
-        near = gaps < 30 * smoothing
-        weights = np.zeros_like(gaps)
-        weights[near] = np.exp(gaps[near] / -smoothing)
+        excess = X @ self.slopes.T + self.intercepts
+        least = excess.min(axis=1)
+        excess -= least[:, None]
+        near = excess < 30 * smoothing
+        weights = np.zeros_like(excess)
+        weights[near] = np.exp(excess[near] / -smoothing)
         total, slopes = weights.sum(axis=1), self.slopes[:, -last:]
         gradient = weights @ slopes / total[:, None]
         squares = (
@@ -110,9 +110,9 @@ def lowest(inputs: Array, planes: Array) -> tuple[Array, Array]:
 
     `inputs` has one column a point, and a row of `planes` is its slopes, then its intercept.
     """
-    values, owners = np.full(inputs.shape[1], np.inf), np.zeros(inputs.shape[1], np.int64)
-    _lower(inputs, np.ascontiguousarray(planes), values, owners, np.empty(512))
-    return values, owners
+    values, cells = np.full(inputs.shape[1], np.inf), np.zeros(inputs.shape[1], np.int64)
+    _lower(inputs, np.ascontiguousarray(planes), values, cells, np.empty(512))
+    return values, cells
 
 
 # The kernels are plain loops over arrays that callers allocate, which keeps their first compilation short.
@@ -130,14 +130,14 @@ def heights(inputs: Array, start: int, size: int, plane: Array, out: Array) -> N
 
 
 @kernel
-def _lower(inputs: Array, planes: Array, values: Array, owners: Array, work: Array) -> None:
+def _lower(inputs: Array, planes: Array, values: Array, cells: Array, work: Array) -> None:
     for start in range(0, len(values), len(work)):
-        value, owner = values[start : start + len(work)], owners[start : start + len(work)]
+        value, cell = values[start : start + len(work)], cells[start : start + len(work)]
         for k in range(len(planes)):
             heights(inputs, start, len(value), planes[k], work)
             for i in range(len(value)):
                 height, least = work[i], value[i]
-                owner[i] += (k - owner[i]) * (height < least)  # no branch
+                cell[i] += (k - cell[i]) * (height < least)  # no branch
                 value[i] = height if height < least else least
 
 

@@ -1,8 +1,8 @@
 """A smooth, increasing, concave or convex function of one positive input, fitted with its uncertainty.
 
 The log of its slope is a line in `log(x + shift)` plus a penalized spline. The line alone is a shifted power
-function, which sets how the fit continues beyond the data. The spline bends it as far as the data ask: its
-penalty is chosen by marginal likelihood. Working on the slope's log lets y span many orders of magnitude.
+function, which sets how the fit extrapolates. The spline adds what curvature the data show, with a penalty
+that is chosen by marginal likelihood. Working on the slope's log lets y span many orders of magnitude.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ KNOTS = 64
 LEAST_CURVATURE = 1e-3  # so that the slope has an inverse
 _LEAST_Q = 0.02  # the shift is at most about 50 times the middle x
 _THINNING = 1e-7  # about the error that it may bring to the log of the slope
-_FREE = 4  # the parameters without a penalty: the top value, the line's two, and the shift
+_UNPENALIZED = 4  # the parameters without a penalty: the top value, the line's two, and the shift
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Curve:
         return replace(self, log_slope=isotonic_regression(self.log_slope + tilt, increasing=convex).x - tilt)
 
     def thinned(self) -> Curve:
-        """With no more nodes than its bends need, which makes it quick to read."""
+        """With no more nodes than its curvature needs, which makes it quick to read."""
         widths = np.diff(self.nodes)
-        bends = np.abs(np.diff(np.diff(self.log_slope) / widths)) * (widths[1:] + widths[:-1]) / 2
-        marks = np.floor(np.cumsum(np.sqrt(bends / _THINNING)))
+        curvature = np.abs(np.diff(np.diff(self.log_slope) / widths)) * (widths[1:] + widths[:-1]) / 2
+        marks = np.floor(np.cumsum(np.sqrt(curvature / _THINNING)))
         keep = np.concatenate([[True], np.diff(marks, prepend=0.0) > 0, [True]])
         return replace(self, nodes=self.nodes[keep], log_slope=self.log_slope[keep])
 
@@ -51,13 +51,13 @@ class PowerSpline:
     """A fitted `curve` and its uncertainty.
 
     Attributes:
-        spread: Its product with a standard normal vector is a draw of the error in `curve.log_slope`.
+        covariance_root: Times a standard normal vector, it draws the error in `curve.log_slope`.
         shape_violation: By how much the log of the slope goes the wrong way, beyond its noise. It is 0 for
             data that are concave, or convex, as asked.
     """
 
     curve: Curve
-    spread: Array
+    covariance_root: Array
     shape_violation: float
     convex: bool
 
@@ -72,19 +72,25 @@ class PowerSpline:
             if gain < 0.5:
                 break
         curve = model.curve(theta)
-        spread = model.slope_jacobian(theta) @ root
-        size = np.hypot.reduce(spread, axis=1)
-        spread, blur = spread / np.maximum(size, 1)[:, None], 3 * size  # a linear guess holds only so far
+        covariance_root = model.slope_jacobian(theta) @ root
+        size = np.hypot.reduce(covariance_root, axis=1)
+        covariance_root, margin = (
+            covariance_root / np.maximum(size, 1)[:, None],
+            3 * size,
+        )  # the linearisation is local
         falling = -curve.log_slope if convex else curve.log_slope
-        shape_violation = max(float((falling - blur - np.minimum.accumulate(falling + blur)).max()), 0.0)
+        shape_violation = max(float((falling - margin - np.minimum.accumulate(falling + margin)).max()), 0.0)
         return cls(
-            replace(curve, top=curve.top + model.bins.base).shaped(convex), spread, shape_violation, convex
+            replace(curve, top=curve.top + model.bins.base).shaped(convex),
+            covariance_root,
+            shape_violation,
+            convex,
         )
 
     def draw(self, rng: np.random.Generator) -> Curve:
-        """Another curve that the data would allow. Beyond the data, its curvature is off by about a third."""
+        """A draw from the posterior. Beyond the data, its curvature is off by about a third."""
         nodes = self.curve.nodes
-        g = self.curve.log_slope + self.spread @ rng.normal(size=self.spread.shape[1])
+        g = self.curve.log_slope + self.covariance_root @ rng.normal(size=self.covariance_root.shape[1])
         below, above = (np.diff(g) / np.diff(nodes))[[0, -1]] * np.exp(rng.normal(0, 0.3, 2))
         nodes = np.concatenate([[nodes[0] - 0.1], nodes, [nodes[-1] + 0.1]])
         g = np.concatenate([[g[0] - 0.1 * below], g, [g[-1] + 0.1 * above]])
@@ -92,64 +98,66 @@ class PowerSpline:
 
 
 class _Model:
-    """The bins' mean y, given `theta = [top, level, fall, q, *bends]`.
+    """The bins' mean y, given `theta = [top, level, decay, q, *spline]`.
 
-    At the middle bin, the log slope is `level`, it falls at the rate `fall`, and `q = 1 / (x + shift)`. In
+    At the middle bin, the log slope is `level`, it falls at the rate `decay`, and `q = 1 / (x + shift)`. In
     these terms the line turns smoothly into an exponential function as the shift grows.
     """
 
     def __init__(self, bins: Bins) -> None:
-        self.bins, self.bends, self.middle = bins, _bends(bins.logs), float(bins.x[len(bins.x) // 2])
+        self.bins, self.spline, self.middle = bins, _spline_basis(bins.logs), float(bins.x[len(bins.x) // 2])
 
     def start(self, level: float, power: float, shift: float) -> Array:
         q = max(1 / (self.middle + shift), _LEAST_Q / self.middle)
         line = [level - power * np.log(self.middle + shift), power / (self.middle + shift), q]
-        return np.concatenate([self.bins.y[-1:], line, np.zeros(self.bends.shape[1])])
+        return np.concatenate([self.bins.y[-1:], line, np.zeros(self.spline.shape[1])])
 
     def curve(self, theta: Array) -> Curve:
-        top, level, fall, q = theta[:_FREE].tolist()
+        top, level, decay, q = theta[:_UNPENALIZED].tolist()
         shift = max(1 / q - self.middle, 0.0)
         nodes = np.log(self.bins.x + shift)
-        log_slope = level - fall * (nodes + np.log(q)) / q + self.bends @ theta[_FREE:]
+        log_slope = level - decay * (nodes + np.log(q)) / q + self.spline @ theta[_UNPENALIZED:]
         return Curve(nodes, np.clip(log_slope, -650, 650), shift, top)
 
     def slope_jacobian(self, theta: Array) -> Array:
-        fall, q, curve = theta[2], theta[3], self.curve(theta)
+        decay, q, curve = theta[2], theta[3], self.curve(theta)
         run = (curve.nodes + np.log(q)) / q
-        by_q = fall * (run - (self.bins.x - self.middle) / (self.bins.x + curve.shift) / q) / q
-        return np.column_stack([0 * run, 0 * run + 1, -run, by_q, self.bends])
+        by_q = decay * (run - (self.bins.x - self.middle) / (self.bins.x + curve.shift) / q) / q
+        return np.column_stack([0 * run, 0 * run + 1, -run, by_q, self.spline])
 
     def residuals(self, theta: Array) -> tuple[Array, Array]:
-        """With the rise from each node to the next."""
+        """With the increment from each node to the next."""
         curve, bins = self.curve(theta), self.bins
         height = curve.nodes + curve.log_slope
-        rises = np.exp(height[1:]) * np.diff(curve.nodes) * exprel(-np.diff(height))
+        increments = np.exp(height[1:]) * np.diff(curve.nodes) * exprel(-np.diff(height))
         second = np.exp(curve.log_slope - curve.nodes) * np.gradient(curve.log_slope, curve.nodes)
         # A bin's mean lies under the curve, by Jensen's inequality.
-        return bins.y - curve.top + _sums_from_top(rises) - second * bins.variance / 2, rises
+        return bins.y - curve.top + _sums_from_top(increments) - second * bins.variance / 2, increments
 
     def improve(self, theta: Array) -> tuple[Array, Array, float]:
         """One step. Returns the new parameters, a root of their covariance, and the fall in chi-square."""
-        curve, (residuals, rises) = self.curve(theta), self.residuals(theta)
+        curve, (residuals, increments) = self.curve(theta), self.residuals(theta)
         weights = 1 / noise_in(self.bins, residuals, np.exp(curve.log_slope), np.exp(curve.nodes))
         growth, slopes = np.diff(curve.nodes + curve.log_slope), self.slope_jacobian(theta)
-        later = 0.5 + np.tanh(growth / 6) / 2  # about where in its piece each rise is centred
-        jacobian = -_sums_from_top(rises[:, None] * (slopes[:-1] + later[:, None] * np.diff(slopes, axis=0)))
+        later = 0.5 + np.tanh(growth / 6) / 2  # about where in its piece each increment is centred
+        jacobian = -_sums_from_top(
+            increments[:, None] * (slopes[:-1] + later[:, None] * np.diff(slopes, axis=0))
+        )
         jacobian[:, 0] = 1.0
         design, target = weights[:, None] * jacobian, weights * residuals
-        step, root, penalty, noise = _ridge(design, target, theta[_FREE:])
+        step, root, penalty, noise = _ridge(design, target, theta[_UNPENALIZED:])
         lowest = max(theta[3] / 5, _LEAST_Q / self.middle)
         highest = 1 / (self.middle + max(curve.shift / 10 - 1e-3 * self.bins.x[0], 0.0))
         if not lowest <= theta[3] + step[3] <= highest:  # the shift stops at its bound, and the rest adapt
             move = np.clip(theta[3] + step[3], lowest, highest) - theta[3]
             target, design[:, 3] = target - move * design[:, 3], 0.0
-            step, root, penalty, noise = _ridge(design, target, theta[_FREE:])
+            step, root, penalty, noise = _ridge(design, target, theta[_UNPENALIZED:])
             step[3] = move
 
         def loss(point: Array) -> float:
             with np.errstate(all="ignore"):
-                misses = weights * self.residuals(point)[0]
-                return float(misses @ misses + penalty * point[_FREE:] @ point[_FREE:])
+                weighted = weights * self.residuals(point)[0]
+                return float(weighted @ weighted + penalty * point[_UNPENALIZED:] @ point[_UNPENALIZED:])
 
         before = loss(theta)
         for length in 0.5 ** np.arange(14):
@@ -158,12 +166,12 @@ class _Model:
         return theta, root, 0.0
 
 
-def _sums_from_top(rises: Array) -> Array:
-    return np.concatenate([np.cumsum(rises[::-1], axis=0)[::-1], 0 * rises[:1]])
+def _sums_from_top(increments: Array) -> Array:
+    return np.concatenate([np.cumsum(increments[::-1], axis=0)[::-1], 0 * increments[:1]])
 
 
-def _bends(nodes: Array) -> Array:
-    """Columns whose second derivatives are hat functions. Standard normal weights make their slope a walk."""
+def _spline_basis(nodes: Array) -> Array:
+    """Columns whose second derivatives are hat functions. Standard normal weights give a random walk."""
     knots = np.quantile(nodes, np.linspace(0, 1, min(KNOTS, max(len(nodes) // 5, 2))))
     hats = np.column_stack([np.interp(nodes, knots, one) for one in np.eye(len(knots))])
     hats *= np.gradient(nodes)[:, None] / np.sqrt(np.gradient(knots))
@@ -173,27 +181,34 @@ def _bends(nodes: Array) -> Array:
     return np.asarray(heights - heights[len(nodes) // 2])
 
 
-def _ridge(design: Array, target: Array, bends: Array) -> tuple[Array, Array, float, float]:
-    """The step, a root of its covariance, the likeliest penalty on the bends, and the residual variance."""
-    free, bent = design[:, :_FREE], design[:, _FREE:]
+def _ridge(design: Array, target: Array, spline: Array) -> tuple[Array, Array, float, float]:
+    """The step, a root of its covariance, the most likely roughness penalty, and the residual variance."""
+    free, penalized = design[:, :_UNPENALIZED], design[:, _UNPENALIZED:]
     size = np.linalg.norm(free, axis=0) + 1e-300
     inverse = np.linalg.pinv(free / size, rcond=1e-13) / size[:, None]
-    target = target + bent @ bends
-    rest, unexplained = bent - free @ (inverse @ bent), target - free @ (inverse @ target)
+    target = target + penalized @ spline
+    rest, unexplained = penalized - free @ (inverse @ penalized), target - free @ (inverse @ target)
     left, values, right = np.linalg.svd(rest, full_matrices=False)
-    along, freedom = left.T @ unexplained, len(target) - _FREE
+    along, freedom = left.T @ unexplained, len(target) - _UNPENALIZED
     beyond = np.sum((unexplained - left @ along) ** 2)
 
     penalties = 10.0 ** np.arange(-7, 14, 0.25)
     kept = 1 / (1 + values**2 / penalties[:, None])
     squares = beyond + kept @ along**2 + 1e-3 * freedom  # noise never counts as far below its floor
-    # The bends must earn their place, by odds of about seven to one.
+    # The spline is used only with a Bayes factor of about 7 over the line alone.
     deviance = freedom * np.log(squares) - np.log(kept).sum(axis=1) + 4 * (penalties < penalties[-1])
     best = deviance.argmin()
     penalty, noise = float(penalties[best]), float(squares[best] / freedom)
 
     new = right.T @ (values * along / (values**2 + penalty))
-    bend_root = right.T / np.sqrt(values**2 + penalty)
+    spline_root = right.T / np.sqrt(values**2 + penalty)
     free_root = np.linalg.qr(inverse.T)[1].T
-    root = np.block([[free_root, -inverse @ bent @ bend_root], [np.zeros((len(new), _FREE)), bend_root]])
-    return np.append(inverse @ (target - bent @ new), new - bends), np.sqrt(noise) * root, penalty, noise
+    root = np.block(
+        [[free_root, -inverse @ penalized @ spline_root], [np.zeros((len(new), _UNPENALIZED)), spline_root]]
+    )
+    return (
+        np.append(inverse @ (target - penalized @ new), new - spline),
+        np.sqrt(noise) * root,
+        penalty,
+        noise,
+    )

@@ -34,6 +34,6 @@ def restore(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Head
 
 
 def load(path: PathLike) -> Head:
-    """A head that `save` wrote."""
+    """The head, of any class, that its `save` wrote to `path`."""
     with read_container(path, "head") as (description, arrays):
         return restore(description, arrays)
