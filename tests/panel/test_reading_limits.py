@@ -135,10 +135,11 @@ def write_other_files():
     moved = (struct.pack("<Q", labels + shift) for shift in (0, len(long) - len(content)))
     Path("text.dta").write_bytes(long.replace(*moved, 1))
     SURVEY.to_excel("small.xlsx", index=False)
-    with zipfile.ZipFile("small.xlsx") as small, zipfile.ZipFile("rows.xlsx", "w", 8, True, 1) as large:
-        for part in small.namelist():
-            rows = b"<row/>" * (MAX_ROWS + 1) if "sheet1" in part else b""
-            large.writestr(part, small.read(part).replace(b"</sheetData>", rows + b"</sheetData>"))
+    sheets = {"rows.xlsx": b"<row/>" * (MAX_ROWS + 1), "cells.xlsx": b"<row>%b</row>" % (b"<c/>" * 10**7)}
+    for name, rows in sheets.items():
+        with zipfile.ZipFile("small.xlsx") as small, zipfile.ZipFile(name, "w", 8, compresslevel=1) as large:
+            for part in small.namelist():
+                large.writestr(part, small.read(part).replace(b"</sheetData>", rows + b"</sheetData>"))
     Path("small.xlsx").unlink()
 
 

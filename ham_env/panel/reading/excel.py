@@ -16,6 +16,8 @@ from ham_env.panel.reading.table import HEADER_ROWS, MAX_ROWS, Table, check_byte
 
 Row = Sequence[object]
 
+_MAX_COLUMNS = 16_384  # Excel's own limit
+
 
 def read_xlsx(path: Path, wanted: Wanted, name: str, sheet: str | None) -> Table:
     openpyxl = require("openpyxl", "pandas")
@@ -38,8 +40,11 @@ def _check_size(book: zipfile.ZipFile, name: str) -> None:
             with book.open(part) as stream:
                 rows = 0
                 while block := stream.read(2**22):
-                    rows += sum(map(block.count, (b"<row", b":row ", b"<si>", b"<si/")))  # si: a shared text
+                    found = sum(map(block.count, (b"<row", b":row ", b"<si>", b"<si/")))  # si: a shared text
+                    rows, cells = rows + found, sum(map(block.count, (b"<c ", b"<c>", b"<c/")))
                     check_rows(name, rows)
+                    if "worksheets/" in part.filename and cells > (found + 2) * _MAX_COLUMNS:
+                        raise ValueError(f"{name} has over {_MAX_COLUMNS:,} columns, which is the limit")
 
 
 def read_xls(path: Path, wanted: Wanted, name: str, sheet: str | None) -> Table:

@@ -9,7 +9,7 @@ from ham_env.checks import require
 from ham_env.panel.reading import stored_dates
 from ham_env.panel.reading.columns import Wanted
 from ham_env.panel.reading.frames import from_frame, with_metadata
-from ham_env.panel.reading.table import MAX_ROWS, Table, check_bytes, check_rows
+from ham_env.panel.reading.table import MAX_BYTES, MAX_ROWS, Table, check_bytes, check_rows
 
 
 def read_stata(path: Path, wanted: Wanted, name: str, _: str | None) -> Table:
@@ -42,11 +42,11 @@ def read_spss_or_sas(suffix: str, path: Path, wanted: Wanted, name: str, encodin
     options: dict[str, object] = {"encoding": encoding} if encoding and suffix != "por" else {}
     about = read(str(path), metadataonly=True, **options)[1]
     found = wanted.find(about.column_names, name)
-    columns, most = found.among(about.column_names), MAX_ROWS // found.periods
+    columns = found.among(about.column_names)
     options |= {"usecols": columns, "disable_datetime_conversion": True}
 
     width = sum(about.variable_storage_width.get(column) or 8 for column in columns)
-    rows = about.number_rows or 0
+    rows, most = about.number_rows or 0, min(MAX_ROWS // found.periods, MAX_BYTES // width)
     if rows <= 0 and (suffix == "sav" or path.stat().st_size > most):
         # The header does not count the rows. Skipping rows takes no memory, so look for one past the limit.
         rows = (most + 1) * len(read(str(path), row_offset=most, row_limit=1, **options)[0])
@@ -54,6 +54,7 @@ def read_spss_or_sas(suffix: str, path: Path, wanted: Wanted, name: str, encodin
     check_bytes(name, rows * width)
 
     frame, about = read(str(path), row_limit=most + 1, **options)
+    check_bytes(name, len(frame) * width)
     spss, dates = suffix in ("sav", "por"), {}
     for column, display in about.original_variable_types.items():
         if display and frame[column].dtype.kind in "iuf":
