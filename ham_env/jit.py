@@ -88,11 +88,11 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        ingredients = repr(list(_ingredients(self._py_func, set())))
-        return super()._index_key(sig, codegen), hashlib.sha256(ingredients.encode()).hexdigest()
+        dependencies = repr(list(_dependencies(self._py_func, set())))
+        return super()._index_key(sig, codegen), hashlib.sha256(dependencies.encode()).hexdigest()
 
 
-def _ingredients(function: Any, seen: set[Any]) -> Iterator[Any]:
+def _dependencies(function: Any, seen: set[Any]) -> Iterator[Any]:
     """A kernel's code, and that of the kernels that it calls, with the global constants that they read."""
     seen.add(function)
     codes, names = [function.__code__], []
@@ -112,4 +112,4 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[Any]:
             elif isinstance(value, int | float | str | tuple | np.generic):
                 yield value
             elif hasattr(value, "py_func") and value.py_func not in seen:
-                yield from _ingredients(value.py_func, seen)
+                yield from _dependencies(value.py_func, seen)

@@ -41,9 +41,14 @@ _RELEASED_FIELDS = (
 
 @dataclass(frozen=True)
 class Algorithm:
-    """`identity` changes whenever the settings or a user's code do. `steps` is None unless it is d3rlpy's.
+    """An algorithm, ready to be sent to a worker.
 
-    `columns` tell its runs' rows which settings the search or the user chose.
+    Attributes:
+        name: Its name in the results.
+        parcel: Its config or training function.
+        identity: A hash that changes whenever its settings or the user's code do.
+        steps: Gradient steps, or None unless it is d3rlpy's.
+        columns: Further columns of its runs: the settings that the search or the user chose.
     """
 
     name: str
@@ -53,6 +58,7 @@ class Algorithm:
     columns: Row = field(default_factory=dict)
 
     def trainer(self) -> Callable[[Transitions, int], Any]:
+        """The function `train(dataset, seed)` that returns a policy."""
         spec = self.parcel.open()
         if self.steps is not None:
             return partial(training.train, spec, steps=self.steps)

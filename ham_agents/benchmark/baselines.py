@@ -72,7 +72,7 @@ def baseline_config(name: str, settings: Mapping[str, Any]) -> Any:
 
 
 def best_constant(data: Transitions, seed: int) -> Any:
-    """The best action that ignores the state. It is a yardstick, not a learner: it reads the exact score."""
+    """The best action that ignores the state. It is no learner: it optimises the exact score."""
     from scipy.optimize import minimize, minimize_scalar
 
     env, assets = data.make_env(), data.actions.shape[1]

@@ -1,4 +1,4 @@
-"""One table of the leaderboard, and its picture."""
+"""One table of the leaderboard, and its figure."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.benchmark.published import GROUPS, YOURS, YOURS_WITH_SIMULATOR
+from ham_agents.benchmark.published import GROUPS, REFERENCE, YOURS, YOURS_WITH_SIMULATOR
 from ham_agents.benchmark.summary import interquartile_mean
 from ham_agents.report.text import label, percent, to_markdown
 from ham_env import plotting
@@ -23,7 +23,7 @@ _LEAST_SHOWN = 1e-7
 
 @dataclass(frozen=True)
 class Entry:
-    """One row: an algorithm's runs. `marks` say how a published one differs from the user's."""
+    """One row of a table: an algorithm's runs. `marks` follow its name, and qualify its result."""
 
     name: str
     group: str
@@ -44,12 +44,20 @@ class Entry:
         )
 
     def seconds(self) -> float:
+        """The median processor time of training."""
         times = [run["cpu_seconds"] for run in self.runs if "cpu_seconds" in run]
         return float(np.median(times)) if times else math.nan
 
 
 class Board:
-    """Entries on a few datasets: in groups by what they are told, and the best of each group first."""
+    """Entries on a few datasets, grouped by kind of method, with the best of each group first.
+
+    Args:
+        name: A short name, used in file names.
+        title: The table's heading.
+        datasets: Each column's dataset, by the column's name.
+        entries: The rows, in any order.
+    """
 
     def __init__(self, name: str, title: str, datasets: Mapping[str, str], entries: Sequence[Entry]) -> None:
         self.name, self.title = name, title
@@ -78,7 +86,25 @@ class Board:
                 rows.append([f"  {entry.name}{entry.marks}", *losses, interval, seconds])
         return header, rows
 
+    def cells(self) -> list[Row]:
+        """The table's unrounded numbers, with a dict for each entry and column."""
+        return [
+            {
+                "table": self.name,
+                "group": entry.group,
+                "algorithm": entry.name,
+                "marks": entry.marks.strip(),
+                "used_simulator": entry.group in (REFERENCE, YOURS_WITH_SIMULATOR),
+                "column": column,
+                **dict(zip(("consumption_loss", "low", "high"), entry.loss(datasets), strict=True)),
+                "seconds": entry.seconds(),
+            }
+            for entry in self.entries
+            for column, datasets in self.columns.items()
+        ]
+
     def markdown(self) -> str:
+        """The table in Markdown, with the groups' names in bold."""
         return re.sub(r"^\| (\S.*?): \|", r"| **\1** |", to_markdown(*self.table()), flags=re.M).replace(
             "|   ", "| "
         )

@@ -1,4 +1,4 @@
-"""Algorithms against each other (Agarwal et al., 2021): who beats whom, and performance profiles."""
+"""Probabilities of improvement and performance profiles (Agarwal et al., 2021)."""
 
 from __future__ import annotations
 
@@ -35,13 +35,13 @@ def _losses(rows: Sequence[Row]) -> dict[str, Losses]:
 
 
 def improvements(rows: Sequence[Row]) -> list[Row]:
-    """The chance that a run of one algorithm loses less than a run of another on the same data.
+    """The probability that a run of one algorithm loses less than a run of another on the same data.
 
     Datasets weigh the same, and a tie counts half. The interval resamples draws, and then seeds.
     """
     losses, table = _losses(rows), []
     for one, other in permutations(losses, 2):
-        rng, chances = np.random.default_rng(0), []
+        rng, probabilities = np.random.default_rng(0), []
         for dataset in sorted(losses[one].keys() & losses[other].keys()):
             ours, theirs = losses[one][dataset], losses[other][dataset]
             by_draw = np.array(
@@ -49,10 +49,10 @@ def improvements(rows: Sequence[Row]) -> list[Row]:
             )
             picked = rng.integers(len(by_draw), size=by_draw.shape)
             picked[:, 0] = np.arange(len(by_draw))
-            chances.append(np.take_along_axis(by_draw, picked, axis=0).mean(axis=0))
-        chance, *resampled = np.mean(chances, axis=0).tolist()
+            probabilities.append(np.take_along_axis(by_draw, picked, axis=0).mean(axis=0))
+        probability, *resampled = np.mean(probabilities, axis=0).tolist()
         low, high = np.percentile(resampled, [2.5, 97.5]).tolist()
-        table.append({"algorithm": one, "beats": other, "probability": chance, "low": low, "high": high})
+        table.append({"algorithm": one, "beats": other, "probability": probability, "low": low, "high": high})
     return table
 
 
@@ -92,6 +92,7 @@ def profiles(rows: Sequence[Row]) -> Any:
 
 
 def write_comparisons(rows: Sequence[Row], out: Path) -> None:
+    """Write `improvement.csv` and `profiles.png` in `out`."""
     (out / "improvement.csv").unlink(missing_ok=True)
     if table := improvements(rows):
         write_atomically(out / "improvement.csv", to_csv(table))

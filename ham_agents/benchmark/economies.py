@@ -1,4 +1,4 @@
-"""An economy that a user registered, on its way to workers that have not."""
+"""Sending an economy that a user registered to worker processes."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ from ham_env.catalog import CATALOG, full_id, register
 
 
 @dataclass(frozen=True)
-class OwnEconomy:
+class UserEconomy:
+    """A user's economy: its id, the module that registered it, and its parts."""
+
     env_id: str
     module: str
     parcel: Parcel
 
     def install(self) -> None:
+        """Register the economy in this process, if it is a worker."""
         if isinstance(self.parcel, Parcel):  # it has not left the process that registered it
             return
         parts, prices, rest = self.parcel.open()
@@ -27,7 +30,7 @@ class OwnEconomy:
         CATALOG[self.env_id] = replace(CATALOG[self.env_id], module=self.module)
 
 
-def own_economy(env_id: str) -> OwnEconomy | None:
+def user_economy(env_id: str) -> UserEconomy | None:
     """None for the library's economies, which every worker has."""
     if full_id(env_id) == env_id:
         return None
@@ -37,4 +40,4 @@ def own_economy(env_id: str) -> OwnEconomy | None:
         for name, part in entry.defaults.parts.items()
     }
     rest = {"effective_hours": entry.defaults.effective_hours, "kind": type(entry.defaults)}
-    return OwnEconomy(env_id, entry.module, Parcel(env_id, (parts, entry.prices, rest)))
+    return UserEconomy(env_id, entry.module, Parcel(env_id, (parts, entry.prices, rest)))

@@ -25,14 +25,14 @@ _NOT_CODE = ("__module__", "__firstlineno__", "__slotnames__")  # pickling adds 
 
 def describe(thing: Any) -> Any:
     """JSON values for a function's code, its defaults, and all of the user's code that it refers to."""
-    return Survey(thing).description
+    return CodeWalker(thing).description
 
 
-class Survey:
+class CodeWalker:
     """Walks from a function or a config through the user's code.
 
     The thing's own package is described as a nested list, whose form stored keys depend on. What that list
-    only names, such as base classes and the user's other modules, is set aside and described once each.
+    only names, such as base classes and the user's other modules, is deferred and described once each.
 
     Attributes:
         modules: The names of the user's modules that were reached.
@@ -43,12 +43,12 @@ class Survey:
         self.modules: set[str] = set()
         self.imported_late: dict[str, types.ModuleType] = {}
         self._nested: str | None = _package(getattr(thing, "func", thing))
-        self._homes = {self._nested, "__main__"}
-        self._aside: list[Any] = []
-        self._met: set[int] = set()
+        self._own_packages = {self._nested, "__main__"}
+        self._deferred: list[Any] = []
+        self._visited: set[int] = set()
         self.description = self._describe(thing, set())
         self._nested = None
-        if others := [self._contents(other, set()) for other in self._aside]:  # which grows meanwhile
+        if others := [self._contents(other, set()) for other in self._deferred]:  # which grows meanwhile
             self.description = [self.description, sorted(others, key=str)]
 
     @staticmethod
@@ -69,12 +69,12 @@ class Survey:
         if self.is_users(module):
             self.modules |= {module} & sys.modules.keys()
             return True
-        return module.partition(".")[0] in self._homes - _LIBRARIES - sys.stdlib_module_names
+        return module.partition(".")[0] in self._own_packages - _LIBRARIES - sys.stdlib_module_names
 
-    def _set_aside(self, thing: Any) -> None:
-        if id(thing) not in self._met:
-            self._met.add(id(thing))
-            self._aside.append(thing)
+    def _defer(self, thing: Any) -> None:
+        if id(thing) not in self._visited:
+            self._visited.add(id(thing))
+            self._deferred.append(thing)
 
     def _describe(self, thing: Any, seen: set[int]) -> Any:
         if isinstance(thing, str | bytes | int | float | PurePath | np.generic | None):
@@ -85,11 +85,11 @@ class Survey:
         own = is_code and self._owns(thing)
         if len(seen) > _DEPTH:
             if own or isinstance(thing, list | tuple | dict | types.CodeType) or self._owns(type(thing)):
-                self._set_aside(thing)
+                self._defer(thing)
             return "..."
         if is_code and _package(thing) != self._nested:
             if own:
-                self._set_aside(thing)
+                self._defer(thing)
             return thing.__name__ if inspect.ismodule(thing) else _name(thing)
         return self._contents(thing, seen)
 
@@ -116,7 +116,7 @@ class Survey:
             return each(v for k, v in list(vars(thing).items()) if not k.startswith("__"))
         if isinstance(thing, type):
             for base in filter(self._owns, thing.__bases__):
-                self._set_aside(base)
+                self._defer(base)
             return each(v for k, v in list(vars(thing).items()) if k not in _NOT_CODE)
         if isinstance(thing, types.FunctionType):
             self._follow_imports(thing)
@@ -125,13 +125,13 @@ class Survey:
             enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
             return each([thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, enclosed])
         for inner in filter(self._owns, _wrapped(thing)):
-            self._set_aside(inner)
+            self._defer(inner)
         if inspect.isroutine(thing):
             return _name(thing)
         fields = getattr(thing, "__dict__", {})
-        if id(thing) not in self._met and self._owns(type(thing)) and (hidden := _hidden_fields(thing)):
-            self._met.add(id(thing))
-            self._set_aside(hidden)
+        if id(thing) not in self._visited and self._owns(type(thing)) and (hidden := _hidden_fields(thing)):
+            self._visited.add(id(thing))
+            self._defer(hidden)
         return each([type(thing), {k: v for k, v in fields.items() if not k.startswith("_")}])
 
     def _find_custom_parts(self, part: Any) -> None:
@@ -141,12 +141,12 @@ class Survey:
                 self._find_custom_parts(entry)
         elif isinstance(part, types.FunctionType | type):
             if self._owns(part):
-                self._set_aside(part)
+                self._defer(part)
         elif _package(type(part)) == "d3rlpy" or is_d3rlpy_config(part):
             self._find_custom_parts([type(part), *getattr(part, "__dict__", {}).values()])
         elif _package(type(part)) not in _LIBRARIES:
-            self._homes.add(_package(type(part)))
-            self._set_aside(part)
+            self._own_packages.add(_package(type(part)))
+            self._defer(part)
 
     def _follow_imports(self, function: types.FunctionType) -> None:
         for code in _codes(function.__code__):
@@ -161,7 +161,7 @@ class Survey:
                         __import__(name, fromlist=names.argval or ())
                         self.modules.add(name)
                         self.imported_late[name] = sys.modules[name]
-                        self._set_aside(sys.modules[name])
+                        self._defer(sys.modules[name])
 
 
 def _package(thing: Any) -> str:

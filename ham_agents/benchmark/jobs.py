@@ -32,20 +32,28 @@ class WrongCodeError(ImportError):
 
 @dataclass(frozen=True)
 class Job:
-    """`settings` are JSON values that start the job's row and say all that its result depends on."""
+    """One run.
+
+    Attributes:
+        settings: JSON values that determine its result. They are the first columns of its row.
+        work: Computes the other columns.
+    """
 
     settings: Row
     work: Callable[[], Row]
 
     @property
     def key(self) -> str:
+        """The name of the job's file: a hash of its settings and the library's version."""
         return digest([__version__, self.settings])
 
     def failure(self, error: BaseException) -> Row:
+        """The job's row if it raised this error."""
         return {**self.settings, "status": "failed", "error": f"{type(error).__name__}: {error}"}
 
 
 def digest(value: Any) -> str:
+    """A short hash of JSON values."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 

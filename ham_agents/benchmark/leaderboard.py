@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ham_agents.benchmark.algorithms import BUILT_IN
 from ham_agents.benchmark.board import Board, Entry
@@ -25,7 +26,7 @@ from ham_agents.benchmark.published import (
 from ham_agents.benchmark.runner import versions
 from ham_agents.benchmark.summary import SIMULATOR_MARK
 from ham_agents.report.text import to_csv
-from ham_env import plotting
+from ham_env import checks, plotting
 from ham_env.data.files import PathLike, write_atomically
 
 OTHER_DATA, OTHER_VERSION = "†", "‡"
@@ -34,7 +35,12 @@ LONGER = "longer"
 
 @dataclass(frozen=True)
 class Leaderboard:
-    """Its tables, as `boards`, and the `notes` to read with them. Printing it gives both as Markdown."""
+    """The published results and the user's own. `print` shows the tables and notes as Markdown.
+
+    Attributes:
+        boards: The tables, each with a `name`, a `title` and its `entries`.
+        notes: What was marked, left out or failed.
+    """
 
     boards: list[Board]
     notes: list[str]
@@ -43,20 +49,42 @@ class Leaderboard:
         tables = [f"## {board.title}\n\n{board.markdown()}" for board in self.boards]
         return "\n".join([*tables, *(f"{note}\n" for note in self.notes)])
 
+    def __repr__(self) -> str:
+        tables = ", ".join(f"{board.name}: {len(board.entries)} rows" for board in self.boards)
+        return f"Leaderboard({tables})"
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each cell of each table.
+
+        Its columns are `table`, `group`, `algorithm`, `marks`, `used_simulator`, `column` (a tier, a family
+        or "All"), `consumption_loss`, the `low` and `high` ends of its 95% interval, and `seconds`.
+        """
+        pandas = checks.require("pandas", "pandas")
+        return pandas.DataFrame([cell for board in self.boards for cell in board.cells()])
+
+    def plot(self, table: str | None = None) -> Any:
+        """A Matplotlib figure of one table's losses and their intervals.
+
+        Args:
+            table: The name of one of `boards`, such as "aiyagari" or "1k". By default, the first.
+        """
+        boards = {board.name: board for board in self.boards}
+        return boards[checks.choice("table", table or self.boards[0].name, boards)].figure()
+
     def save(self, out: PathLike) -> None:
-        """Write `leaderboard.md`, each table's pictures, and who beats whom."""
-        out, chances = Path(out), []
+        """Write `leaderboard.md`, each table's figures, and the probabilities of improvement."""
+        out, probabilities = Path(out), []
         write_atomically(out / "leaderboard.md", str(self))
-        for name in (*BOARDS, LONGER):  # or an earlier command's pictures would pass for this one's
+        for name in (*BOARDS, LONGER):  # or an earlier command's figures would pass for this one's
             for kind in ("leaderboard", "profiles"):
                 (out / f"{kind}-{name}.png").unlink(missing_ok=True)
         for board in self.boards:
             plotting.save(board.figure(), out / f"leaderboard-{board.name}.png")
             whole = [e for e in board.entries if {run["dataset"] for run in e.runs} == set(board.overall)]
-            chances += [{"table": board.name, **row} for row in improvements(_runs(whole))]
+            probabilities += [{"table": board.name, **row} for row in improvements(_runs(whole))]
             if drawn := [entry for entry in whole if entry.group != UNTUNED]:
                 plotting.save(profiles(_runs(drawn)), out / f"profiles-{board.name}.png")
-        write_atomically(out / "leaderboard-improvement.csv", to_csv(chances))
+        write_atomically(out / "leaderboard-improvement.csv", to_csv(probabilities))
 
 
 def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
@@ -66,6 +94,11 @@ def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
         runs: Folders that `run_benchmark` wrote, or the rows that it returned. The published rows are then
             cut to the datasets and draws that you ran, and marked where their data or versions differ from
             yours.
+
+    Example:
+        >>> result = leaderboard("runs/mine")
+        >>> print(result)
+        >>> result.plot().savefig("leaderboard.png")
     """
     own, everything = [row for given in runs for row in _rows(given)], published_runs()
     published = [run for run in everything if run.get("steps", STEPS) == STEPS]
@@ -81,7 +114,7 @@ def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
     if own:
         published = _on_the_same_draws(published, own, notes)
     entries = [*_own_entries(own, notes), *(_marked(e, own, notes) for e in _published_entries(published))]
-    notes += [note for entry in entries for note in _troubles(entry)]
+    notes += [note for entry in entries for note in _failure_notes(entry)]
     boards, shown = [], {run["dataset"] for run in own or published}
     for name, (title, datasets) in BOARDS.items():
         if datasets := {column: dataset for column, dataset in datasets.items() if dataset in shown}:
@@ -139,7 +172,7 @@ def _on_the_same_draws(published: list[Row], own: list[Row], notes: list[str]) -
 
 def _published_entries(runs: list[Row]) -> list[Entry]:
     names = {_name(run): group(run["algorithm"]) for run in runs}
-    return [Entry(name, told, [run for run in runs if _name(run) == name]) for name, told in names.items()]
+    return [Entry(name, kind, [run for run in runs if _name(run) == name]) for name, kind in names.items()]
 
 
 def _own_entries(runs: list[Row], notes: list[str]) -> list[Entry]:
@@ -166,7 +199,7 @@ def _own_entry(name: str, runs: list[Row]) -> Entry:
     return Entry(name, YOURS, runs)
 
 
-def _troubles(entry: Entry) -> Iterator[str]:
+def _failure_notes(entry: Entry) -> Iterator[str]:
     for column, outcome in (("error", "failed, and count as losing 100%"), ("warning", "brought a warning")):
         if runs := [run for run in entry.runs if run.get(column)]:
             yield (

@@ -41,6 +41,7 @@ def overridden(config: Any, settings: Mapping[str, Any]) -> Any:
 
 
 def written(settings: Mapping[str, Any]) -> str:
+    """The settings as `name=value` pairs, for a run's name."""
     return " ".join(f"{name}={value}".replace(" ", "") for name, value in settings.items())
 
 

@@ -1,4 +1,4 @@
-"""A user's code on its way to a worker, which must run what the run's key describes and nothing else."""
+"""Sending a user's code to a worker, which must run exactly the code that the run's key describes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from ham_agents.benchmark.identity import Survey, describe
+from ham_agents.benchmark.identity import CodeWalker, describe
 from ham_agents.benchmark.jobs import WrongCodeError, digest
 
 _sources: dict[str, tuple[str, dict[str, bytes | None]]] = {}  # by spec: the folder, and each module's text
@@ -22,18 +22,27 @@ _confirmed: set[tuple[str, str]] = set()  # checked once a process, since a run 
 
 
 class Parcel:
-    """Holds `thing` here. Pickled, it holds a way to import it and, in case that differs, a copy."""
+    """A user's function or config, with a hash of its code, in a form that can be sent to a worker.
+
+    When pickled, it holds a way to import the object and a copy, in case the worker's import differs.
+
+    Args:
+        name: For error messages.
+        thing: The function or config.
+        fetch: Imports it on a worker. By default it is unpickled.
+    """
 
     def __init__(self, name: str, thing: Any, fetch: Callable[[], Any] | None = None) -> None:
         self._name, self._thing, self._fetch = name, thing, fetch
-        self._survey, self._folder = Survey(thing), os.getcwd()
-        self.identity = digest(self._survey.description)
+        self._walker, self._folder = CodeWalker(thing), os.getcwd()
+        self.identity = digest(self._walker.description)
 
     def open(self) -> Any:
+        """The function or config itself."""
         return self._thing
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Delivered, self._packed
+        return _ReceivedParcel, self._packed
 
     @cached_property
     def _packed(self) -> tuple[Any, ...]:
@@ -45,16 +54,16 @@ class Parcel:
         already = cloudpickle.list_registry_pickle_by_value()
         try:
             with contextlib.ExitStack() as restore:
-                for name in self._survey.modules - already:
+                for name in self._walker.modules - already:
                     cloudpickle.register_pickle_by_value(sys.modules[name])
                     restore.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-                return bytes(cloudpickle.dumps((self._thing, self._survey.imported_late)))
+                return bytes(cloudpickle.dumps((self._thing, self._walker.imported_late)))
         except Exception:
             return None
 
 
 @dataclass(frozen=True)
-class _Delivered:
+class _ReceivedParcel:
     name: str
     identity: str
     folder: str
@@ -69,16 +78,16 @@ class _Delivered:
             if (self.name, self.identity) in _confirmed or digest(describe(thing)) == self.identity:
                 _confirmed.add((self.name, self.identity))
                 return thing
-            trouble = "has other code or settings for it than this command has"
+            problem = "has other code or settings for it than this command has"
         except Exception as error:
-            trouble = f"cannot import it ({error})"
+            problem = f"cannot import it ({error})"
         with contextlib.suppress(Exception):
             if self.copy:
                 thing, modules = cloudpickle.loads(self.copy)
                 sys.modules.update(modules)
                 return thing
         raise WrongCodeError(
-            f"{self.name} was not run, because a worker {trouble}. Give the workers the same files, and "
+            f"{self.name} was not run, because a worker {problem}. Give the workers the same files, and "
             "restart Python if they were edited after it imported them"
         )
 
@@ -91,8 +100,8 @@ def imported(spec: str) -> Parcel:
         for name in texts:
             _forget(name)
     thing = _import(spec, folder)
-    names = Survey(thing).modules | {spec.partition(":")[0]}
-    _sources[spec] = folder, {name: _text(name) for name in names if Survey.is_users(name)}
+    names = CodeWalker(thing).modules | {spec.partition(":")[0]}
+    _sources[spec] = folder, {name: _text(name) for name in names if CodeWalker.is_users(name)}
     return Parcel(spec, thing, partial(_import, spec, folder))
 
 

@@ -18,7 +18,7 @@ T = TypeVar("T")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _IDLE_SECONDS = 20
 _PATIENCE_SECONDS = 10  # before saying that a cluster has no workers
-_kept = threading.local()  # on a Dask worker: each thread's process, and the command that it serves
+_worker_state = threading.local()  # on a Dask worker: each thread's process, and the command that it serves
 
 
 def _new_process() -> Any:
@@ -68,7 +68,7 @@ def on_dask(calls: Sequence[Callable[[], T]], address: str) -> Iterator[tuple[in
             # As bytes, so that neither the scheduler nor a worker imports the user's code and keeps it.
             futures = {
                 client.submit(
-                    _beside_worker, cloudpickle.dumps(calls[i]), command, __version__, pure=False
+                    _run_in_subprocess, cloudpickle.dumps(calls[i]), command, __version__, pure=False
                 ): i
                 for i in indices
             }
@@ -80,13 +80,13 @@ def on_dask(calls: Sequence[Callable[[], T]], address: str) -> Iterator[tuple[in
                 except Exception as error:
                     raise OSError(f"the cluster at {address} could not run the work: {error!r}") from error
 
-        suspects = []
+        killed = []
         for index, outcome in run(range(len(calls))):
             if isinstance(outcome, distributed.KilledWorker):
-                suspects.append(index)
+                killed.append(index)
             else:
                 yield index, outcome
-        for index in suspects:  # Dask blames all that a lost worker held, so each is tried alone
+        for index in killed:  # Dask blames all that a lost worker held, so each is tried alone
             yield from run([index])
 
 
@@ -110,20 +110,20 @@ def _as_completed(client: Any, futures: Sequence[Any], address: str) -> Iterator
             yield future
 
 
-def _beside_worker(call: bytes, command: str, version: str) -> Any:
+def _run_in_subprocess(call: bytes, command: str, version: str) -> Any:
     """Runs on a Dask worker, in a process that is new for each command and so imports today's code."""
     multiprocessing.current_process().daemon = False  # a nanny's worker could not have children otherwise
     crash = None
     for _ in range(2):  # on a cluster, the first kill may have come from outside
-        if crash or getattr(_kept, "command", None) != command:
-            if hasattr(_kept, "process"):
-                _kept.process.shutdown(kill_workers=True)
-            _kept.process, _kept.command = _new_process(), command
+        if crash or getattr(_worker_state, "command", None) != command:
+            if hasattr(_worker_state, "process"):
+                _worker_state.process.shutdown(kill_workers=True)
+            _worker_state.process, _worker_state.command = _new_process(), command
         try:
-            return _kept.process.submit(_unpack_and_call, call, version).result()
+            return _worker_state.process.submit(_unpack_and_call, call, version).result()
         except BrokenExecutor as error:
             crash = error
-    _kept.command = None
+    _worker_state.command = None
     return crash
 
 

@@ -37,6 +37,7 @@ _NUMBERS = {"seed": int, "draw": int, "steps": int, "consumption_loss": float, "
 
 
 def published_runs() -> list[Row]:
+    """A dict for each run in `published.csv`."""
     with RESULTS.open(newline="") as file:
         return [
             {name: _NUMBERS.get(name, str)(cell) for name, cell in row.items() if cell}

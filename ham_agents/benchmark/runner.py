@@ -22,29 +22,19 @@ import ham_env
 from ham_agents.benchmark.algorithms import Algorithm, resolve, with_settings
 from ham_agents.benchmark.baselines import SHARED
 from ham_agents.benchmark.comparisons import write_comparisons
-from ham_agents.benchmark.economies import OwnEconomy, own_economy
-from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
+from ham_agents.benchmark.economies import UserEconomy, user_economy
+from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs
+from ham_agents.benchmark.results import BenchmarkResults, write_results
 from ham_agents.benchmark.suites import SUITES
 from ham_agents.benchmark.summary import write_summary
-from ham_agents.report.text import to_csv
 from ham_env import checks
-from ham_env.data.files import PathLike, write_atomically
+from ham_env.data.files import PathLike
 from ham_env.data.standard import standard_name
 from ham_env.data.transitions import Transitions
 from ham_env.envs import access
 
 DEFAULT_STEPS = 10_000
 _LIBRARIES = ("concave-ham", "numpy", "scipy", "numba", "gymnasium", "torch", "d3rlpy")
-_COLUMNS = (
-    "algorithm",
-    "dataset",
-    "seed",
-    "status",
-    "consumption_loss",
-    "normalized",
-    "capital_gap",
-    "seconds",
-)
 
 
 def run_benchmark(
@@ -60,14 +50,15 @@ def run_benchmark(
     cluster: str | None = None,
     retry_failed: bool = False,
     progress: Progress | None = None,
-) -> list[Row]:
-    """Run what `out` does not hold yet, write the tables and figures there, and return a row a run.
+) -> BenchmarkResults:
+    """Train each algorithm on each dataset with each seed, and score its policy with `evaluate`.
 
     Args:
         algorithms: A list, or a dict by name, of built-in names, `"module:attribute"`, functions
             `train(dataset, seed)` that return a policy, and configs of CFQI or d3rlpy.
         datasets: A list, or a dict by name, of whatever `load_dataset` takes, and `Transitions`. A suite's
             name, such as "all-v0", stands for its datasets.
+        out: The folder for the runs, tables and figures. Runs that it already holds are not repeated.
         seeds: How many, from 0, or the seeds themselves.
         draws: How many draws of each standard dataset. Every seed runs on each, plus 10,000 times the draw,
             so that no two runs start alike.
@@ -77,6 +68,13 @@ def run_benchmark(
         cluster: The address of a Dask scheduler, to use instead.
         retry_failed: Run again what failed before.
         progress: Called with the number of finished runs, their total and the latest row.
+
+    Returns:
+        A list with a dict for each run, which also has `to_frame()` and `plot()`. A run's `used_simulator`
+        is true if the algorithm stepped, sampled or solved the true environment.
+
+    Example:
+        >>> run_benchmark(["cfqi", "bc"], "aiyagari-v0", "runs/first", seeds=3, steps=4000)
     """
     steps, out = checks.integer("steps", steps, 1, 10**9), Path(out)
     if isinstance(seeds, numbers.Number):
@@ -105,7 +103,7 @@ def run_benchmark(
     ]
     for kind, entries in (
         ("algorithms", identities),
-        ("datasets", {(s.facts["dataset"], s.facts["fingerprint"]) for s in sources[: len(named)]}),
+        ("datasets", {(s.columns["dataset"], s.columns["fingerprint"]) for s in sources[: len(named)]}),
     ):
         if len(dict(entries)) < len(entries):
             raise ValueError(
@@ -122,7 +120,7 @@ def run_benchmark(
         Job(
             {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity}
             | a.columns
-            | source.facts,
+            | source.columns,
             partial(_train_and_score, a, source, seed),
         )
         for seed in seeds
@@ -131,19 +129,19 @@ def run_benchmark(
     ]
 
     def record(done: int, total: int, row: Row) -> None:
-        _write_results(out)
+        write_results(out)
         if progress:
             progress(done, total, row)
 
     rows = run_jobs(work, out / "runs", jobs, cluster, record, retry_failed)
-    _write_results(out)
+    write_results(out)
     write_summary(rows, out)
     write_comparisons(rows, out)
     for (algorithm, dataset), note in {
         (r["algorithm"], r["dataset"]): r["warning"] for r in rows if r.get("warning")
     }.items():
         warnings.warn(f"{algorithm} on {dataset}: {note}", stacklevel=2)
-    return rows
+    return BenchmarkResults(rows)
 
 
 def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
@@ -158,9 +156,9 @@ def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
 class _Source:
     """A dataset's columns, and what a worker needs: a standard name, or else the rows and their economy."""
 
-    facts: Row
+    columns: Row
     data: str | Transitions
-    economy: OwnEconomy | None
+    economy: UserEconomy | None
     tier: str  # whose settings the baselines get
 
 
@@ -169,22 +167,22 @@ def _source(name: str | None, source: Any, draw: int) -> _Source:
         raise ValueError("only standard datasets have further draws. Give them by name")
     data = source if isinstance(source, Transitions) else ham_env.load_dataset(source, draw)
     own = f"{data.behavior}-{len(data)}" if data is source else os.fspath(source)
-    economy = own_economy(data.env_id)
-    facts = {
+    economy = user_economy(data.env_id)
+    columns = {
         "dataset": name or own,
         "size": len(data),
         "fingerprint": data.fingerprint(),
         "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
     }
-    facts |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
+    columns |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
     tier = data.behavior if standard_name(data) else SHARED
-    return _Source(facts, own if own in ham_env.list_datasets() else data, economy, tier)
+    return _Source(columns, own if own in ham_env.list_datasets() else data, economy, tier)
 
 
 def _train_and_score(algorithm: Algorithm, source: _Source, seed: int) -> Row:
     if source.economy:
         source.economy.install()
-    given, draw = source.data, source.facts.get("draw", 0)
+    given, draw = source.data, source.columns.get("draw", 0)
     data = ham_env.load_dataset(given, draw) if isinstance(given, str) else copy.deepcopy(given)
     env = data.make_env()
     with contextlib.redirect_stdout(sys.stderr):
@@ -214,19 +212,9 @@ def _is_exact_solution(policy: Any) -> bool:
 
 
 def versions() -> Row:
+    """The versions of Python and of the installed libraries that a result depends on."""
     found = {"python_version": sys.version.split()[0]}
     for library in _LIBRARIES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[f"{library.replace('-', '_')}_version"] = importlib.metadata.version(library)
     return found
-
-
-def _write_results(out: Path) -> None:
-    """Every run in the folder, so that a later command never drops an earlier one's rows."""
-    rows = sorted(
-        saved_rows(out / "runs"),
-        key=lambda row: (row["algorithm"], row["dataset"], row.get("draw", 0), row["seed"]),
-    )
-    write_atomically(
-        out / "results.csv", to_csv([dict.fromkeys(_COLUMNS) | {"draw": 0} | row for row in rows])
-    )

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.stats import trim_mean
@@ -22,7 +23,7 @@ HEADER = ("Algorithm", "Dataset", "Runs", "Consumption loss", "95% interval", "N
 
 
 def resample(runs: Array, draws: Array, rng: np.random.Generator) -> Array:
-    """A row of as many runs for each resample: first the draws of the data, then the seeds within each."""
+    """A hierarchical bootstrap, a row a resample: first the draws of the data, then the seeds in each."""
     _, counts = np.unique(draws, return_counts=True)
     runs, firsts = runs[np.argsort(draws, kind="stable")], np.cumsum(counts) - counts
     picked = np.repeat(rng.integers(len(counts), size=(RESAMPLES, len(counts))), counts, axis=1)
@@ -69,6 +70,7 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
 
 
 def table(summary: Sequence[Row]) -> list[list[str]]:
+    """The cells of `summarize`'s rows as text, in the order of `HEADER`."""
     return [
         [
             line["algorithm"] + SIMULATOR_MARK * bool(line.get("used_simulator")),
@@ -87,15 +89,16 @@ def table(summary: Sequence[Row]) -> list[list[str]]:
 
 
 def write_summary(rows: Sequence[Row], out: Path) -> None:
+    """Write `summary.csv`, `summary.md` and the figures of loss against size and time in `out`."""
     summary = summarize(rows)
     write_atomically(out / "summary.csv", to_csv(summary))
     write_atomically(out / "summary.md", to_markdown(HEADER, table(summary)))
-    plot(summary, "size", "Transitions", out / "loss_by_size.png")
-    plot(summary, "seconds", "Training time (s)", out / "loss_by_time.png")
+    plotting.save(plot(summary, "size", "Transitions"), out / "loss_by_size.png")
+    plotting.save(plot(summary, "seconds", "Training time (s)"), out / "loss_by_time.png")
 
 
-def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
-    """A panel for each tier, in which a line joins one algorithm's sizes."""
+def plot(summary: Sequence[Row], across: str, title: str) -> Any:
+    """A figure of loss against the column `across`, with a panel a tier and a line an algorithm."""
 
     def tier(line: Row) -> str:
         return re.sub(r"-\d+[km]?(-v\d+)?$", "", line["dataset"])
@@ -129,4 +132,4 @@ def plot(summary: Sequence[Row], across: str, title: str, path: Path) -> None:
         ax.remove()
     if handles:
         figure.legend(handles.values(), handles.keys(), loc="outside right upper", frameon=False)
-    plotting.save(figure, path)
+    return figure

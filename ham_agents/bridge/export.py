@@ -84,6 +84,8 @@ def _through_numpy(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
 
 
 class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
+    """A fitted CFQI as a d3rlpy `QLearningAlgoBase`. It predicts, saves and loads, but does not train."""
+
     _config: ExportedCFQIConfig
 
     def inner_create_impl(self, observation_shape: Any, action_size: int) -> None:
@@ -96,6 +98,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         return ActionSpace.CONTINUOUS
 
     def regularized_policy(self) -> RegularizedPolicy:
+        """The quantal response to Q, at the environment's temperature."""
         return RegularizedPolicy(self._impl.q, self._impl.q.task.temperature, self._impl.regularizer)
 
     def save(self, fname: str) -> None:
@@ -110,6 +113,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         torch.save({"q_function": self._config.q_function, "regularizer": self._config.regularizer}, fname)
 
     def load_model(self, fname: str) -> None:
+        """Replace the Q-function with one that `save_model` wrote."""
         stored = torch.load(fname, weights_only=True)
         if "q_function" not in stored:
             raise ValueError(
@@ -121,6 +125,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         self._config.gamma = self._impl.q.task.discount
 
     def save_policy(self, fname: str) -> None:
+        """Write the greedy policy as TorchScript, to a file whose name ends in `.pt`."""
         if not str(fname).endswith(".pt"):
             raise ValueError(
                 f"CFQI's policy exports as TorchScript, so the name must end in .pt, got {fname}"
@@ -136,6 +141,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
 
 
 def export(q: LearnedQ | EulerQ, regularizer: str) -> ExportedCFQI:
+    """A d3rlpy algorithm with this Q-function. `regularizer` shapes its `sample_action`."""
     header, arrays = policy_file.flatten(q)
     stored = json.dumps([header, {name: values.tolist() for name, values in arrays.items()}])
     algorithm = ExportedCFQIConfig(gamma=q.task.discount, q_function=stored, regularizer=regularizer).create()

@@ -20,6 +20,8 @@ from ham_env.population.best_response import EulerQ
 
 
 class PlanesModule(nn.Module):
+    """The gradient of a minimum of affine functions."""
+
     def __init__(self, head: Planes) -> None:
         super().__init__()
         self.slopes, self.intercepts = (
@@ -32,6 +34,8 @@ class PlanesModule(nn.Module):
 
 
 class NetworkModule(nn.Module):
+    """The gradient of an ICNN head."""
+
     shapes: list[list[int]]
 
     def __init__(self, head: ICNN) -> None:
@@ -46,6 +50,8 @@ class NetworkModule(nn.Module):
 
 
 class KnownModule(nn.Module):
+    """The derivative in savings of a known CRRA reward."""
+
     def __init__(self, reward: KnownReward) -> None:
         super().__init__()
         self.income: float = reward.budget.cash([0.0], reward.labor) + reward.utility.home_production
@@ -84,17 +90,19 @@ class PieceModule(nn.Module):
         identity = torch.eye(d, dtype=cash.dtype, device=cash.device)
         axes = ((high - low) / 2 if d == 1 else high)[:, None, None] * identity
         for _ in range(self.cuts):
-            uphill = torch.zeros_like(centre)
+            gradient = torch.zeros_like(centre)
             for index, head in enumerate(self.heads):
-                uphill = uphill + head(torch.cat([context if index == 0 else context[:, d:], centre], 1), d)
-            if d > 1:  # outside the budget set, the way on is back in
-                least, which = centre.min(1, keepdim=True)
-                uphill = torch.where(least < 0, identity[which[:, 0]], uphill)
-                total = centre.sum(1, keepdim=True)
-                uphill = torch.where(
-                    total > high[:, None], -1.0, torch.where(total < low[:, None], 1.0, uphill)
+                gradient = gradient + head(
+                    torch.cat([context if index == 0 else context[:, d:], centre], 1), d
                 )
-            direction = nn.functional.normalize(uphill[:, None, :] @ axes, dim=2, eps=1e-300)
+            if d > 1:  # outside the budget set, cut along the violated constraint
+                least, which = centre.min(1, keepdim=True)
+                gradient = torch.where(least < 0, identity[which[:, 0]], gradient)
+                total = centre.sum(1, keepdim=True)
+                gradient = torch.where(
+                    total > high[:, None], -1.0, torch.where(total < low[:, None], 1.0, gradient)
+                )
+            direction = nn.functional.normalize(gradient[:, None, :] @ axes, dim=2, eps=1e-300)
             step = axes @ direction.transpose(1, 2)
             centre = centre + step[:, :, 0] / (d + 1)
             stretch = d / math.sqrt(d * d - 1) if d > 1 else 1.0
@@ -149,7 +157,7 @@ class EulerModule(nn.Module):
 
 
 class HoursModule(nn.Module):
-    """The best hours for an outlay, by bisection on the tables of marginal utility and marginal toil."""
+    """The best hours for an expenditure, by bisection on the first-order condition."""
 
     def __init__(self, q: EulerQ) -> None:
         super().__init__()
@@ -158,17 +166,17 @@ class HoursModule(nn.Module):
         self.toil = nn.Buffer(torch.tensor(np.array([q.toil.nodes, q.toil.log_marginal])))
         self.shift, self.most = float(q.utility.shift), float(q.task.budget.max_hours)
 
-    def forward(self, outlay: Tensor, pay: Tensor) -> Tensor:
+    def forward(self, expenditure: Tensor, wage: Tensor) -> Tensor:
         low, high = (
-            (self.most - outlay / pay.clamp(min=1e-300)).clamp(0, self.most),
-            torch.full_like(pay, self.most),
+            (self.most - expenditure / wage.clamp(min=1e-300)).clamp(0, self.most),
+            torch.full_like(wage, self.most),
         )
         for _ in range(40):
             hours = (low + high) / 2
-            consumption = outlay - pay * (self.most - hours) + self.shift
-            more = _line(self.toil, hours) < _line(self.utility, consumption) + pay.log()
+            consumption = expenditure - wage * (self.most - hours) + self.shift
+            more = _line(self.toil, hours) < _line(self.utility, consumption) + wage.log()
             low, high = torch.where(more, hours, low), torch.where(more, high, hours)
-        return torch.where(pay > 0, high, 0.0)
+        return torch.where(wage > 0, high, 0.0)
 
 
 def _line(table: Tensor, points: Tensor) -> Tensor:

@@ -71,6 +71,7 @@ class StackedBuffer:
         return getattr(self._buffer, name)
 
     def sample_transition_batch(self, size: int) -> Any:
+        """A uniform sample of transitions, with replacement."""
         picked = np.random.randint(len(self.rows), size=size)  # noqa: NPY002 (the stream that d3rlpy seeds)
         arrays = {name: getattr(self.rows, name)[picked] for name in self._names}
         return type(self.rows)(**arrays, transitions=[self.rows.transitions[i] for i in picked])

@@ -21,10 +21,10 @@ from ham_env.envs.common import same_economy
 
 TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
 
-# Log spending is off by `bias` plus a uniform draw within ± `noise`, and a share `stray` of the portfolio
-# is split at random. Log hours, where they are chosen, get noise of the same size.
-EXPERT = {"bias": 0.0, "noise": 0.1, "stray": 0.1}
-MEDIUM = {"bias": 0.2, "noise": 0.7, "stray": 0.6}
+# Log spending is off by `bias` plus a uniform draw within ± `noise`, and a share `portfolio_noise` of
+# the portfolio is split at random. Log hours, where they are chosen, get noise of the same size.
+EXPERT = {"bias": 0.0, "noise": 0.1, "portfolio_noise": 0.1}
+MEDIUM = {"bias": 0.2, "noise": 0.7, "portfolio_noise": 0.6}
 
 
 @cache
@@ -34,17 +34,19 @@ def frozen_tables() -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Saver(RandomPolicy):
+class TablePolicy(RandomPolicy):
     """Follows a table of the optimal policy with noise or, given a `share`, spends that share of its cash.
 
-    A trait is one number, or one for each household.
+        log spending = log of the table's spending + bias + uniform(-noise, noise)
+
+    Each parameter is one number, or one for each household.
     """
 
     budget: Budget
     table: dict[str, Array]
     bias: Any = 0.0
     noise: Any = 0.0
-    stray: Any = 1.0
+    portfolio_noise: Any = 1.0
     share: Any = None
     hours: Any = None
 
@@ -57,7 +59,9 @@ class Saver(RandomPolicy):
         planned = np.array(
             [np.interp(total, self.table["total"], share) for share in self.table["portfolio"]]
         )
-        shares = (1 - self.stray) * planned + self.stray * np.array(split(1.0, draw[1:assets]))
+        shares = (1 - self.portfolio_noise) * planned + self.portfolio_noise * np.array(
+            split(1.0, draw[1:assets])
+        )
         return self.budget.action(observations, (total * shares / shares.sum(axis=0)).T, hours)
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
@@ -74,14 +78,14 @@ class Saver(RandomPolicy):
         cash = most = budget.cash_of(observations)
         hours: Any = 1.0
         if budget.max_hours:
-            hours = self._planned("hours", most, labor) if self.hours is None else self.hours
+            hours = self._interpolate("hours", most, labor) if self.hours is None else self.hours
             hours = np.minimum(hours * np.exp(self.noise * (2 * hours_draw - 1)), budget.max_hours)
             cash = np.maximum(most - budget.leisure(labor, hours), budget.min_assets)
-        spending = self._planned("spending", most, labor) if self.share is None else self.share * cash
+        spending = self._interpolate("spending", most, labor) if self.share is None else self.share * cash
         spending = spending * np.exp(self.bias + self.noise * (2 * draw - 1))
         return np.clip(cash - spending, budget.min_assets, budget.ceiling(cash)), hours
 
-    def _planned(self, name: str, cash: Array, labor: Array) -> Array:
+    def _interpolate(self, name: str, cash: Array, labor: Array) -> Array:
         (row, up), (column, right) = bracket(self.table["labor"], labor), bracket(self.table["cash"], cash)
         table = self.table[name]
         lower, upper = ((1 - right) * table[i, column] + right * table[i, column + 1] for i in (row, row + 1))
@@ -90,16 +94,16 @@ class Saver(RandomPolicy):
 
 @dataclass(frozen=True)
 class MediumExpert(RandomPolicy):
-    """Every other household is an expert, for life."""
+    """A mixture: every other household follows the expert policy for life, and the rest the medium one."""
 
-    medium: Saver
-    expert: Saver
+    medium: TablePolicy
+    expert: TablePolicy
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
-        traits: dict[str, Any] = {
+        parameters: dict[str, Any] = {
             name: np.resize([MEDIUM[name], EXPERT[name]], households) for name in EXPERT
         }
-        return replace(self.medium, **traits)
+        return replace(self.medium, **parameters)
 
     def types(self) -> list[tuple[float, RandomPolicy]]:
         return [(0.5, self.medium), (0.5, self.expert)]
@@ -115,27 +119,29 @@ class RuleOfThumb(RandomPolicy):
     budget: Budget
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
-        return self._spender(draws.random(households))
+        return self._fixed_share(draws.random(households))
 
     def types(self) -> list[tuple[float, RandomPolicy]]:
         nodes, weights = np.polynomial.legendre.leggauss(16)
         return [
-            (weight / 2, self._spender((node + 1) / 2)) for node, weight in zip(nodes, weights, strict=True)
+            (weight / 2, self._fixed_share((node + 1) / 2))
+            for node, weight in zip(nodes, weights, strict=True)
         ]
 
-    def _spender(self, draw: Any) -> Saver:
+    def _fixed_share(self, draw: Any) -> TablePolicy:
         assets = self.budget.assets
         equal = {"total": np.array([0.0, 1.0]), "portfolio": np.full((assets, 2), 1 / assets)}
-        return Saver(self.budget, equal, share=0.05 + 0.55 * draw, hours=0.6 + 0.6 * draw)
+        return TablePolicy(self.budget, equal, share=0.05 + 0.55 * draw, hours=0.6 + 0.6 * draw)
 
 
 def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:
+    """The policy that logs a tier, one of `TIERS`, in this economy."""
     if tier in ("uniform", "random"):
         return UniformPolicy()
     if tier == "rule-of-thumb":
         return RuleOfThumb(economy.budget)
     table = {name: np.array(values) for name, values in _table_for(economy, tier).items()}
-    medium, expert = (Saver(economy.budget, table, **traits) for traits in (MEDIUM, EXPERT))
+    medium, expert = (TablePolicy(economy.budget, table, **parameters) for parameters in (MEDIUM, EXPERT))
     return {"medium": medium, "expert": expert, "medium-expert": MediumExpert(medium, expert)}[tier]
 
 

@@ -26,18 +26,30 @@ class RawDraws:
         self._bits = np.random.PCG64(seed)
 
     def random(self, size: Any) -> Array:
+        """Uniform numbers in [0, 1), of this shape."""
         return np.asarray((self._bits.random_raw(size) >> np.uint64(11)) * 2.0**-53)
 
 
 def max_rows(economy: Economy) -> int:
+    """The most transitions that `collect` logs in this economy."""
     return 100_000_000 // economy.task.observation_size
 
 
 def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = None) -> Transitions:
-    """Log `size` transitions under the environment's current `z`, leaving its own state alone.
+    """Log transitions under the environment's current `z`, without changing the environment's state.
 
-    `behavior="uniform"` draws independent states and actions, as the paper does. Any other tier's name, or
-    any policy, gives trajectories from the reset distribution, as long as the environment's time limit.
+    Args:
+        env: A single or vector environment, with no wrapper that would change the rows.
+        size: The number of transitions.
+        behavior: "uniform" draws independent states and actions, as the paper does. "random", "medium",
+            "expert", "medium-expert", "rule-of-thumb" or any policy gives trajectories from the reset
+            distribution, as long as the environment's time limit.
+        seed: By default one is drawn, and recorded in the result.
+
+    Example:
+        >>> data = collect(gym.make("Aiyagari-v0"), 10_000, "medium", seed=0)
+        >>> data.observations.shape
+        (10000, 2)
     """
     view = view_of(env)
     view.require_bare("collect")
@@ -57,12 +69,14 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
         for first in range(0, episodes, _BLOCK):
             block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
             households = (
-                _scattered(economy, count, draws) if name == "uniform" else Households(economy, count, draws)
+                _uniform_households(economy, count, draws)
+                if name == "uniform"
+                else Households(economy, count, draws)
             )
-            habits, seen = households.adopt(bare), households.observations()
+            adopted, seen = households.adopt(bare), households.observations()
             for step in range(steps):
                 before[block, step] = seen
-                actions[block, step] = households.choose(habits)
+                actions[block, step] = households.choose(adopted)
                 rewards[block, step] = households.step(actions[block, step])
                 after[block, step] = seen = households.observations()
 
@@ -83,7 +97,7 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     )
 
 
-def _scattered(economy: Economy, size: int, draws: RawDraws) -> Households:
+def _uniform_households(economy: Economy, size: int, draws: RawDraws) -> Households:
     """Households uniform over the states, labour included, with assets that float32 holds exactly."""
     households = Households(economy, size, draws)
     households.holdings = list(columns(np.column_stack(households.holdings).astype(np.float32)))

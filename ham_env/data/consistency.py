@@ -15,14 +15,18 @@ from ham_env.economy.task import Task
 
 _EXACT = 1e-5  # of a row's cash: what float32 alone explains
 _SLACK = 1e-4  # of the largest cash: what a z printed to five digits explains
-_MOST = 0.9  # the share of rows that a cause must mend. A shift cannot mend an episode's first or last
+_MOST = 0.9  # the share of rows that a cause must explain. A shift cannot explain an episode's ends
 _COARSE = 0.05  # of typical earnings
 
 
 def reconcile(
     task: Task, observations: Array, actions: Array, following: Array
 ) -> tuple[Array, Choice, Array]:
-    """Observations, choices and next observations that agree with the task, or an error with the cause."""
+    """Check that each action leads to the next assets under the task's budget set, and undo rounding.
+
+    Returns the observations, the choices and the next observations. If the rows do not fit, the `ValueError`
+    names the likeliest cause, such as shifted arrays or other prices.
+    """
     budget, assets = task.budget, task.budget.assets
     logged = task.observations(observations)
     following = _restore_labor(task, task.observations(following), logged)
@@ -37,10 +41,10 @@ def reconcile(
     action_error = _action_error(task, rows, held_error)
     slack = _SLACK * min(scale.max(), budget.max_assets - budget.min_assets)
     tolerance = 1.05 * (action_error + saved_error) + slack
-    gap = np.abs(rows.gap())
-    misfit = (gap > tolerance).any()
-    if misfit or (gap.max() > slack and _other_prices_fit_better(rows)):
-        row = int((gap / tolerance).max(axis=1).argmax())
+    residual = np.abs(rows.residual())
+    misfit = (residual > tolerance).any()
+    if misfit or (residual.max() > slack and _other_prices_fit_better(rows)):
+        row = int((residual / tolerance).max(axis=1).argmax())
         raise ValueError(
             f"the data does not fit the budget set at z={budget.z}: in row {row} the action saves "
             f"{_short(savings[row])}, but the next assets are {_short(rows.saved[row])}. "
@@ -79,23 +83,23 @@ class _Rows:
     def cash(self) -> Array:
         return self.budget.cash_of(self.observations, self.actions)
 
-    def gap(self) -> Array:
+    def residual(self) -> Array:
         return np.asarray(self.saved - self.budget.decode(self.cash, self.actions))
 
     def ceilings(self) -> tuple[Array, Array]:
         """The rows that save enough to show the most that they could have saved, and that amount."""
         low, share = self.budget.min_assets, (np.clip(self.actions[:, 0], -1, 1) + 1) / 2
-        telling = np.flatnonzero(share > 0.2)
-        return telling, low + (self.saved[telling].sum(axis=1) - low) / share[telling]
+        informative = np.flatnonzero(share > 0.2)
+        return informative, low + (self.saved[informative].sum(axis=1) - low) / share[informative]
 
     def repriced(self) -> _Rows:
         """The rows under the z that fits them best. Cash is linear in z."""
-        budget, z, (telling, ceiling) = self.budget, np.array(self.budget.z), self.ceilings()
+        budget, z, (informative, ceiling) = self.budget, np.array(self.budget.z), self.ceilings()
         free = ceiling < 0.98 * budget.max_assets
         if free.sum() < 4 * len(z):
             return self
         rows, steps = (
-            (self.observations[telling[free]], self.actions[telling[free]]),
+            (self.observations[informative[free]], self.actions[informative[free]]),
             np.where(z == 0, 0.01, z),
         )
         cash = budget.cash_of(*rows)
@@ -107,7 +111,7 @@ class _Rows:
 def _other_prices_fit_better(rows: _Rows) -> bool:
     """Actions on a grid pass for rounded. But rounding scatters, where other prices shift every row alike."""
     varied = len(np.unique(rows.actions[:, 0])) >= DISTINCT
-    return varied and bool(np.abs(rows.repriced().gap()).mean() < 0.3 * np.abs(rows.gap()).mean())
+    return varied and bool(np.abs(rows.repriced().residual()).mean() < 0.3 * np.abs(rows.residual()).mean())
 
 
 def _another_z(repriced: _Rows) -> str:
@@ -128,10 +132,10 @@ def _action_error(task: Task, rows: _Rows, held_error: Array) -> Array:
     steps = _errors(rows.actions, 0.01 if all_rounded else 0.0)
     savings = budget.decode(cash, rows.actions)
     error = np.zeros_like(savings)
-    nudges = [(cash_error, 0 * steps), *((0 * cash, steps * one) for one in np.eye(steps.shape[1]))]
-    for by_cash, by_action in nudges:
-        nudged = {sign: replace(rows, actions=rows.actions + sign * by_action) for sign in (-1, 1)}
-        moved = [budget.decode(each.cash + sign * by_cash, each.actions) for sign, each in nudged.items()]
+    perturbations = [(cash_error, 0 * steps), *((0 * cash, steps * one) for one in np.eye(steps.shape[1]))]
+    for by_cash, by_action in perturbations:
+        perturbed = {sign: replace(rows, actions=rows.actions + sign * by_action) for sign in (-1, 1)}
+        moved = [budget.decode(each.cash + sign * by_cash, each.actions) for sign, each in perturbed.items()]
         error += np.abs(np.array(moved) - savings).max(axis=0)
     return error
 
@@ -148,14 +152,14 @@ def _restore_labor(task: Task, observations: Array, logged: Array) -> Array:
         levels = np.unique(levels)
         nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, labor)]
     off = np.abs(labor - nearest)
-    strange = off > _EXACT * levels.max()
-    if strange.any():
-        strange = off > rounding_error(labor, 0.1 * levels.max()) + _EXACT * levels.max()
-    if strange.any():
+    invalid = off > _EXACT * levels.max()
+    if invalid.any():
+        invalid = off > rounding_error(labor, 0.1 * levels.max()) + _EXACT * levels.max()
+    if invalid.any():
         if task.continuous and not _rescaling(logged):
             return observations  # a learner can use labour beyond the range
         allowed = f"lie in {_short(levels[[0, -1]])}" if task.continuous else f"be one of {_short(levels)}"
-        row = strange.argmax()
+        row = invalid.argmax()
         raise ValueError(
             f"labor must {allowed}, got {labor[row]:g} in row {row}. {_rescaling(logged)}".strip()
         )
@@ -180,11 +184,11 @@ def _rescaling(observations: Array) -> str:
 
 def _cause(rows: _Rows, logged: Array, tolerance: Array) -> str:
     def fitting(candidate: _Rows) -> float:
-        return float((np.abs(candidate.gap()) <= tolerance).all(axis=1).mean())
+        return float((np.abs(candidate.residual()) <= tolerance).all(axis=1).mean())
 
     before = fitting(rows)
-    for cause, mended in _suspects(rows):
-        if fitting(mended) > max(_MOST if "shifted" not in cause else 0.6, (1 + before) / 2):
+    for cause, corrected in _candidate_causes(rows):
+        if fitting(corrected) > max(_MOST if "shifted" not in cause else 0.6, (1 + before) / 2):
             return cause
     if before >= 0.5:
         return (
@@ -197,18 +201,18 @@ def _cause(rows: _Rows, logged: Array, tolerance: Array) -> str:
     )
 
 
-def _suspects(rows: _Rows) -> Iterator[tuple[str, _Rows]]:
+def _candidate_causes(rows: _Rows) -> Iterator[tuple[str, _Rows]]:
     """Common mistakes, each with the rows as they would be without it."""
     budget, cash, actions, saved = rows.budget, rows.cash, rows.actions, rows.saved
     held, box = (
         rows.observations[:, : budget.assets],
         "must be in the box [-1, 1], as the environment takes them",
     )
-    mended = replace(rows, next_observations=budget.decode(cash, actions))  # for causes that need no trial
+    corrected = replace(rows, next_observations=budget.decode(cash, actions))  # for causes that need no trial
     if np.array_equal(held, saved):
-        yield "next_observations is a copy of observations", mended
+        yield "next_observations is a copy of observations", corrected
     if np.allclose(actions[:, : budget.assets], saved, rtol=0.01, atol=0.01 * np.abs(saved).mean()):
-        yield f"The actions are savings in levels, but {box}", mended
+        yield f"The actions are savings in levels, but {box}", corrected
     if actions.shape[1] == 1:
         spent = replace(rows, actions=budget.encode(cash, cash[:, None] - actions))
         yield f"The actions are spending in levels, but {box}", spent

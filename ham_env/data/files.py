@@ -28,6 +28,7 @@ PathLike = str | os.PathLike[str]
 
 
 def refuse_to_overwrite(path: PathLike, overwrite: bool) -> None:
+    """Raise if `path` is a folder or, unless `overwrite`, a file that is not empty."""
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")
@@ -93,6 +94,7 @@ def _holding_ctrl_c() -> Iterator[None]:
 def write_container(
     path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array], overwrite: bool
 ) -> None:
+    """Write an HDF5 file atomically. `kind` names its format, as in "dataset", and `header` is JSON."""
     import h5py
 
     refuse_to_overwrite(path, overwrite)

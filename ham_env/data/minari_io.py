@@ -174,7 +174,7 @@ def _logged_economy(spec: Mapping[str, Any], name: str) -> tuple[str, dict[str, 
             from ham_env.population.wrapper import EquilibriumWrapper
 
             arguments["z"] = EquilibriumWrapper(HouseholdEnv(env_id, **arguments), capital).z
-        elif kind not in known_wrappers.HARMLESS:
+        elif kind not in known_wrappers.PASS_THROUGH:
             unknown.append(wrapper["name"])
     make_economy(env_id, arguments)  # a foreign environment gets this error, and no warning
     if unknown:

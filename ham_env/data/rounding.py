@@ -13,6 +13,7 @@ DISTINCT = 8  # fewer values than this may be round by nature, as a constant act
 
 
 def float32_error(values: Array) -> Array:
+    """The spacing of float32 numbers at each value."""
     return np.asarray(np.spacing(np.abs(values).astype(np.float32)), float)
 
 

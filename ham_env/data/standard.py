@@ -55,14 +55,22 @@ def standard_name(data: Transitions) -> str | None:
 
 
 def cache_folder() -> Path:
+    """Where standard datasets are kept: `$HAM_DATASETS`, or `concave-ham` in the user's cache folder."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("HAM_DATASETS") or cache / "concave-ham")
 
 
 def load_dataset(name_or_path: PathLike, draw: int = 0) -> Transitions:
-    """A saved file, a standard dataset such as `"aiyagari/uniform-10k-v0"`, or `"minari:ID"`.
+    """Open a dataset. Nothing that a file names is run or imported.
 
-    A standard dataset has further draws from the same recipe, whose rows are pinned as those of draw 0 are.
+    Args:
+        name_or_path: A saved file, "minari:ID" for a local Minari dataset, or a name from `list_datasets`.
+            A standard dataset is generated on first use, and then cached.
+        draw: For a standard dataset, which of the independent samples from its recipe. Each is reproducible.
+
+    Example:
+        >>> len(load_dataset("aiyagari/medium-10k-v0", draw=1))
+        10000
     """
     name, draw = os.fspath(name_or_path), checks.integer("draw", draw, 0, 1_000_000)
     if name in _recipes():

@@ -34,9 +34,28 @@ _HEADER = ("env_id", "arguments", "seed", "behavior", "horizon")
 
 @dataclass(eq=False, repr=False)
 class Transitions:
-    """Rows `(s, a, r, s')` under D4RL's names. An episode's rows are consecutive, and its last is a timeout.
+    """An offline dataset: rows `(s, a, r, s')` under D4RL's names, with the economy that they come from.
 
-    `arguments` holds every argument of the environment `env_id`, with the `z` that was live at the time.
+    An episode's rows are consecutive, and its last is a timeout. `data[rows]` picks rows, and `a + b` joins
+    two datasets of one economy.
+
+    Attributes:
+        observations: float32, of shape (n, observation size).
+        actions: float32 in [-1, 1], of shape (n, action size).
+        rewards: float64, of shape (n,).
+        next_observations: Like `observations`.
+        terminals: Whether a row ends its episode for good. The environments never terminate.
+        timeouts: Whether a row's episode was truncated after it.
+        env_id: The environment's id.
+        arguments: Every argument of that environment, with the `z` at which the rows were logged.
+        seed: The seed of `collect`, if known.
+        behavior: The name of the behaviour policy.
+        horizon: The environment's time limit.
+
+    Example:
+        >>> data = load_dataset("aiyagari/medium-10k-v0")
+        >>> train, test = data.split(0.8)
+        >>> buffer = train.to_d3rlpy()
     """
 
     observations: Array
@@ -126,7 +145,13 @@ class Transitions:
     def split(
         self, share: float = 0.8, *, seed: int | None = 0, whole_episodes: bool = True
     ) -> tuple[Transitions, Transitions]:
-        """A random part with about this share of the rows, and the rest. Both keep the rows' order."""
+        """Two random parts, each with its rows in their original order.
+
+        Args:
+            share: About this share of the rows goes to the first part.
+            seed: The same seed gives the same parts.
+            whole_episodes: Keep each episode in one part.
+        """
         share = checks.number("share", share, 0, 1, "()")
         whole = checks.flag("whole_episodes", whole_episodes)
         ends = exports.episode_ends(self._arrays()) if whole else np.ones(len(self), bool)
@@ -148,15 +173,19 @@ class Transitions:
 
     @property
     def z(self) -> tuple[float, ...]:
+        """The market condition at which the rows were logged: the wage and rents, or the law of motion."""
         return tuple(self.arguments["z"])
 
     @property
     def task(self) -> Task:
-        """The part of the economy that a learner may know."""
+        """What a learner may know: the spaces, the discount, the temperature and the budget set."""
         return make_economy(self.env_id, self.arguments).task
 
     def make_env(self) -> gym.Env[Array, Array]:
-        """The environment in which the rows were logged."""
+        """The environment in which the rows were logged.
+
+        It is the true simulator, so the benchmark marks an algorithm that steps or solves it.
+        """
         return gym.make(self.env_id, max_episode_steps=self.horizon, **self.arguments)
 
     def fingerprint(self) -> str:
@@ -167,11 +196,13 @@ class Transitions:
         return digest.hexdigest()[:16]
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write an HDF5 file atomically. An existing file is replaced only with `overwrite`."""
         self.check()
         write_container(path, "dataset", self._header(), self._arrays(), overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Transitions:
+        """Read a file that `save` wrote. A damaged or foreign file raises `ValueError`."""
         with read_container(path, "dataset") as (header, arrays):
             fields: dict[str, Any] = {name: arrays[name] for name in DTYPES}
             return cls(**fields, **{name: header[name] for name in _HEADER})
@@ -181,7 +212,14 @@ class Transitions:
         return exports.to_d3rlpy(self._arrays())
 
     def to_minari(self, dataset_id: str) -> Any:
-        """Store the episodes as the local Minari dataset `dataset_id`, and return it."""
+        """Store the episodes as a local Minari dataset, and return it.
+
+        Its reference scores, for `minari.get_normalized_score`, are the mean undiscounted returns of the
+        uniform and the optimal policy.
+
+        Args:
+            dataset_id: Such as "ham/medium-v0".
+        """
         return minari_io.to_minari(self._arrays(), self._header(), self.make_env(), dataset_id)
 
     @classmethod

@@ -22,6 +22,8 @@ _EDGE = 1 + 1e-5
 
 
 class Predictor(Protocol):
+    """An object with a `predict` method, as in d3rlpy and Stable-Baselines3."""
+
     def predict(self, observations: Array, /) -> Array | tuple[Array, object]: ...
 
 
@@ -57,9 +59,7 @@ class RandomPolicy:
         return self.for_households(len(observations), draws).sample(observations, draws)
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
-        """With one asset: actions, of shape (n, nodes, entries), and their probabilities, of shape (n,
-        nodes).
-        """
+        """With one asset: actions of shape (n, nodes, entries), and probabilities of shape (n, nodes)."""
         parts = [(share, *kind.action_distribution(observations)) for share, kind in self.types()]
         return np.hstack([actions for _, actions, _ in parts]), np.hstack(
             [share * p for share, _, p in parts]
@@ -67,18 +67,19 @@ class RandomPolicy:
 
     @one_or_many
     def predict(self, observations: Array) -> Array:
+        """Sampled actions for a batch of observations or for one, from the policy's own generator."""
         return self.sample(np.asarray(observations), self._rng).astype(np.float32)
 
     def for_task(self, task: Task) -> RandomPolicy:
-        """The policy, told what it cannot read off the observations."""
+        """The policy, given what the observations do not show, such as the size of an action."""
         return self
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
-        """The policy of this many households, one a row, each with the traits that it keeps for life."""
+        """The policy of this many households, one a row, each with its permanent parameters drawn."""
         return self
 
     def types(self) -> list[tuple[float, RandomPolicy]]:
-        """The kinds of household that make up the population, and their shares."""
+        """The population's share and the policy of each permanent type of household."""
         return [(1.0, self)]
 
     @cached_property
@@ -87,9 +88,15 @@ class RandomPolicy:
 
 
 class UniformPolicy(RandomPolicy):
-    """The paper's π⁰: uniform on the budget set.
+    """The paper's π⁰: actions uniform on [-1, 1], and so savings uniform on the budget set.
 
-    `actions` is the length of an action. By default it is one less than that of an observation.
+    Args:
+        actions: The length of an action. By default, one less than that of an observation. `evaluate` and
+            `collect` set it from the environment.
+
+    Example:
+        >>> evaluate(UniformPolicy(), gym.make("Aiyagari-v0")).normalized
+        0.0
     """
 
     def __init__(self, actions: int | None = None) -> None:
@@ -109,7 +116,7 @@ class UniformPolicy(RandomPolicy):
 
 
 def quadrature(hours: bool) -> tuple[Array, Array]:
-    """Nodes for one uniform draw or, with hours, for two, a row each. Then their weights."""
+    """Gauss-Legendre nodes, a row for each uniform draw (two if hours are chosen), and their weights."""
     if not hours:
         return NODES[None], WEIGHTS
     (first, first_weights), (second, second_weights) = map(np.polynomial.legendre.leggauss, (24, 8))
@@ -123,10 +130,10 @@ def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = N
         policy = policy.for_task(task)
         if draws is not None:
             return policy.sample(observations, draws)
-    return np.asarray(np.clip(ask(policy, task, observations.astype(np.float32)), -1.0, 1.0))
+    return np.asarray(np.clip(raw_actions(policy, task, observations.astype(np.float32)), -1.0, 1.0))
 
 
-def ask(policy: Policy, task: Task, batch: Array) -> Array:
+def raw_actions(policy: Policy, task: Task, batch: Array) -> Array:
     """The actions as the policy gives them, which may be outside the box."""
     function: Any = getattr(policy, "predict", policy)
     if not callable(function):
@@ -154,6 +161,7 @@ def count_outside(actions: Array) -> int:
 
 
 def outside_note(whose: str, share: float) -> str:
+    """The warning that this share of someone's actions was clipped."""
     return (
         f"{100 * share:.3g}% of {whose} are outside the box [-1, 1], and count as its nearest edge. An "
         "action is not an amount: -1 saves the least that the budget set allows, and 1 the most"
@@ -168,17 +176,18 @@ def action_distribution(policy: Policy, task: Task, observations: Array) -> tupl
 
 
 def choices(policy: Policy, task: Task, observations: Array) -> tuple[Choice, Array]:
-    """What those actions stand for, with a column for each, and their probabilities."""
+    """The savings and hours that the policy may choose, a column for each, and their probabilities."""
     actions, probabilities = action_distribution(policy, task, observations)
     return task.budget.choice(observations[:, None], actions), probabilities
 
 
 def household_types(policy: Policy) -> list[tuple[float, Policy]]:
+    """The population's share and the policy of each permanent type. Most policies have one type."""
     return [*policy.types()] if isinstance(policy, RandomPolicy) else [(1.0, policy)]
 
 
 def acting(policy: Policy) -> Policy:
-    """How households use a policy: through its regularized form, if it has one."""
+    """The policy that households follow in equilibrium: its regularized form, if it has one."""
     return cast(Policy, policy.regularized_policy()) if hasattr(policy, "regularized_policy") else policy
 
 

@@ -1,4 +1,4 @@
-"""The spaces, the reset and the picture that the single and the vector environment share."""
+"""The spaces, the reset and the rendering that the single and the vector environment share."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ class HoldsEconomy:
 
     @property
     def spec(self) -> Any:
+        """Gymnasium's `EnvSpec`, from which `gym.make` builds the same environment."""
         return getattr(self, "_spec", None)
 
     @spec.setter
@@ -101,6 +102,7 @@ def same_economy(one: Economy, other: Economy) -> bool:
 
 
 def observation_space(economy: Economy) -> Box:
+    """A `Box` of each asset's holding, followed by the observed shocks."""
     budget, states = economy.budget, economy.income.states
     most = [column.max() for column in states.show(np.arange(len(states.levels)))]
     if economy.FLUCTUATES:  # capital's bound must hold under every law
@@ -111,10 +113,12 @@ def observation_space(economy: Economy) -> Box:
 
 
 def action_space(economy: Economy) -> Box:
+    """`Box(-1, 1)`, with an entry for each asset and one for hours, if they are chosen."""
     return Box(-1.0, 1.0, (economy.task.action_size,), np.float32)
 
 
 def check_render_mode(mode: str | None) -> str | None:
+    """The mode, if it is None or "rgb_array"."""
     return None if mode is None else checks.choice("render_mode", mode, METADATA["render_modes"])
 
 
@@ -187,7 +191,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
-def picture(economy: Economy, history: Sequence[Sequence[float]]) -> Array:
+def render_history(economy: Economy, history: Sequence[Sequence[float]]) -> Array:
     """A household's latest observations as bars: total assets above, in blue, and labour below."""
     frame = np.full((240, 2 * HORIZON, 3), 255, dtype=np.uint8)
     budget = economy.budget

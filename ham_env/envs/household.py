@@ -72,17 +72,20 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
 
     @property
     def z(self) -> tuple[float, ...]:
+        """The market condition: the wage and each asset's rent, or the law of motion of capital."""
         return self.economy.z
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Draw a new household, or place it at the `assets`, `labor` or `state` in `options`."""
         super().reset(seed=None if seed is None else checks.seed(seed))
         holdings, state = common.start(self.economy, self.np_random, 1, options)
         self._history.clear()
-        return self._enter([held.item() for held in holdings], state.item()), {}
+        return self._set_state([held.item() for held in holdings], state.item()), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Save as the action says, consume the rest, and draw next period's labour."""
         now = self._now
         if now.state is None:
             raise gym.error.ResetNeeded("call reset before step")
@@ -101,12 +104,13 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         economy = self.economy
         reward, holdings = economy.live(now.holdings, now.entries, choice)
         state = economy.income.step(now.state, self.np_random.random())
-        return self._enter(holdings, state), float(reward), False, False, {"clipped": clipped}
+        return self._set_state(holdings, state), float(reward), False, False, {"clipped": clipped}
 
     def render(self) -> Any:
-        return common.picture(self.economy, self._history) if self.render_mode else None
+        """An RGB image of the episode's assets and labour, or None without a `render_mode`."""
+        return common.render_history(self.economy, self._history) if self.render_mode else None
 
-    def _enter(self, holdings: list[float], state: Any) -> Array:
+    def _set_state(self, holdings: list[float], state: Any) -> Array:
         entries = self.economy.income.show(state)
         now = self._now
         now.holdings, now.state, now.entries = holdings, state, entries

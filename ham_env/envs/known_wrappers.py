@@ -11,7 +11,7 @@ def _gymnasium(names: str) -> set[str]:
 
 
 # They leave observations, actions and rewards as they are.
-HARMLESS = {
+PASS_THROUGH = {
     *_gymnasium("Wrapper VectorWrapper TimeLimit OrderEnforcing PassiveEnvChecker Autoreset DictInfoToList"),
     *_gymnasium(
         "RecordEpisodeStatistics RenderCollection RecordVideo HumanRendering AddWhiteNoise ObstructView"
@@ -29,7 +29,7 @@ OBSERVATIONS = _gymnasium(
     "RescaleObservation NormalizeObservation DtypeObservation FlattenObservation ReshapeObservation"
 )
 # Those that their constructor's arguments do not rebuild, or that may not pickle.
-HOLD_STATE = _gymnasium("NormalizeObservation TransformReward")
+STATEFUL = _gymnasium("NormalizeObservation TransformReward")
 # They hold many single environments, in this process or in others.
 LOCAL_COPIES = {"gymnasium:SyncVectorEnv", "stable_baselines3:DummyVecEnv"}
 REMOTE_COPIES = {"gymnasium:AsyncVectorEnv", "stable_baselines3:SubprocVecEnv"}

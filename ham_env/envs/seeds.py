@@ -31,7 +31,7 @@ class Streams:
         each = () if isinstance(size, int) else size[:-1]
         return np.stack([generator.random(each) for generator in self._generators], axis=-1)
 
-    def step(self, resting: Array) -> Array:
+    def step(self, resetting: Array) -> Array:
         """One draw for each household, but none for those that are about to be reset."""
-        pairs = zip(self._generators, resting.tolist(), strict=True)
-        return np.array([0.0 if rests else generator.random() for generator, rests in pairs])
+        pairs = zip(self._generators, resetting.tolist(), strict=True)
+        return np.array([0.0 if resets else generator.random() for generator, resets in pairs])

@@ -13,10 +13,10 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.chain import Draws
-from ham_env.economy.policies import Policy, RandomPolicy, ask, count_outside, outside_note
+from ham_env.economy.policies import Policy, RandomPolicy, count_outside, outside_note, raw_actions
 from ham_env.envs import access
 from ham_env.envs.stochastic import SampledPolicy, classify
-from ham_env.envs.wrappers import Map, View
+from ham_env.envs.wrappers import Transform, View
 
 
 @contextlib.contextmanager
@@ -30,26 +30,28 @@ def translated(policy: Policy, view: View, probe: bool = True) -> Iterator[Polic
             `SampledPolicy`, so that one draw is never taken for its action.
     """
     access.note("rollout")
-    changers = [each.name for each in view.maps if each.matters]
-    if changers and isinstance(getattr(policy, "z", None), tuple):
-        _warn(f"the policy was made for the bare economy, but acts through {changers[0]}. Pass env.unwrapped")
+    effective = [each.name for each in view.transforms if each.has_effect]
+    if effective and isinstance(getattr(policy, "z", None), tuple):
+        _warn(
+            f"the policy was made for the bare economy, but acts through {effective[0]}. Pass env.unwrapped"
+        )
     if hasattr(policy, "get_vec_normalize_env"):
-        view = _as_trained(policy, view)
-    passage = _Passage(view)
+        view = _with_training_wrappers(policy, view)
+    adapter = _Adapter(view)
     if isinstance(policy, RandomPolicy):
-        yield _RandomThrough(policy.for_task(view.economy.task), passage) if view.maps else policy
+        yield _WrappedRandomPolicy(policy.for_task(view.economy.task), adapter) if view.transforms else policy
     else:
-        act = partial(passage.call, policy)
+        act = partial(adapter.call, policy)
         probe = probe and not _is_our_greedy_policy(policy)
-        kind = classify(partial(_Passage(view).call, policy), view.economy) if probe else "deterministic"
+        kind = classify(partial(_Adapter(view).call, policy), view.economy) if probe else "deterministic"
         if kind == "stateful":
             _warn(
                 "the policy's actions depend on its earlier calls, or on a row's position in the batch. Its "
                 "state is never reset here, so the result may differ from that of separate episodes"
             )
         yield act if kind == "deterministic" else SampledPolicy(act, stateful=kind == "stateful")
-    if passage.outside:
-        _warn(outside_note("the policy's actions", passage.outside / passage.actions))
+    if adapter.outside:
+        _warn(outside_note("the policy's actions", adapter.outside / adapter.actions))
 
 
 def _is_our_greedy_policy(policy: Policy) -> bool:
@@ -62,11 +64,14 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=5)
 
 
-def _as_trained(model: Any, view: View) -> View:
+def _with_training_wrappers(model: Any, view: View) -> View:
     """A Stable-Baselines3 model remembers something of the wrappers that it was trained behind."""
-    if not any(each.name == "VecNormalize" for each in view.maps):
+    if not any(each.name == "VecNormalize" for each in view.transforms):
         if (normalizer := model.get_vec_normalize_env()) is not None:
-            view = replace(view, maps=(Map("VecNormalize", False, normalizer.normalize_obs), *view.maps))
+            view = replace(
+                view,
+                transforms=(Transform("VecNormalize", False, normalizer.normalize_obs), *view.transforms),
+            )
         elif hasattr(model, "rollout_buffer") and model._last_original_obs is not None:
             _warn(
                 "the model was trained under VecNormalize, but gets raw observations. Unless norm_obs was "
@@ -76,43 +81,43 @@ def _as_trained(model: Any, view: View) -> View:
     rescaled = (
         hasattr(box, "low") and np.isfinite(box.low).all() and (box.low.min(), box.high.max()) != (-1, 1)
     )
-    if rescaled and not any(each.name == "RescaleAction" for each in view.maps):
+    if rescaled and not any(each.name == "RescaleAction" for each in view.transforms):
         _warn(f"the model was trained on the actions {box}. Pass the environment with its RescaleAction")
     return view
 
 
-class _Passage:
+class _Adapter:
     """Carries batches through the wrappers, and counts the actions that arrive outside the box."""
 
     def __init__(self, view: View) -> None:
         self._view, self.actions, self.outside = view, 0, 0
 
     def call(self, policy: Policy, observations: Array) -> Array:
-        return self.inward(ask(policy, self._view.economy.task, self.outward(observations)))
+        return self.to_env(raw_actions(policy, self._view.economy.task, self.to_policy(observations)))
 
-    def outward(self, observations: Array) -> Array:
-        return self._view.observed(observations)
+    def to_policy(self, observations: Array) -> Array:
+        return self._view.transform_observations(observations)
 
-    def inward(self, actions: Array) -> Array:
-        rows = self._view.enacted(actions.reshape(-1, actions.shape[-1]))
+    def to_env(self, actions: Array) -> Array:
+        rows = self._view.transform_actions(actions.reshape(-1, actions.shape[-1]))
         self.actions += len(rows)
         self.outside += count_outside(rows)
         return np.asarray(np.clip(rows, -1.0, 1.0)).reshape(actions.shape)
 
 
-class _RandomThrough(RandomPolicy):
-    def __init__(self, policy: RandomPolicy, passage: _Passage) -> None:
-        self._policy, self._passage = policy, passage
+class _WrappedRandomPolicy(RandomPolicy):
+    def __init__(self, policy: RandomPolicy, adapter: _Adapter) -> None:
+        self._policy, self._adapter = policy, adapter
 
     def sample(self, observations: Array, draws: Draws) -> Array:
-        return self._passage.inward(self._policy.sample(self._passage.outward(observations), draws))
+        return self._adapter.to_env(self._policy.sample(self._adapter.to_policy(observations), draws))
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
-        actions, probabilities = self._policy.action_distribution(self._passage.outward(observations))
-        return self._passage.inward(actions), probabilities
+        actions, probabilities = self._policy.action_distribution(self._adapter.to_policy(observations))
+        return self._adapter.to_env(actions), probabilities
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
-        return _RandomThrough(self._policy.for_households(households, draws), self._passage)
+        return _WrappedRandomPolicy(self._policy.for_households(households, draws), self._adapter)
 
     def types(self) -> list[tuple[float, RandomPolicy]]:
-        return [(share, _RandomThrough(kind, self._passage)) for share, kind in self._policy.types()]
+        return [(share, _WrappedRandomPolicy(kind, self._adapter)) for share, kind in self._policy.types()]

@@ -24,11 +24,11 @@ _NEXT_STEP, _SAME_STEP, _DISABLED = "NextStep", "SameStep", "Disabled"  # the va
 
 
 @dataclass(slots=True)
-class _Clock:
-    """Steps since the reset: one number, until a `reset_mask` puts the households out of step."""
+class _ElapsedSteps:
+    """Steps since the reset: one number for all, or `per_env` once a `reset_mask` has been used."""
 
     steps: int = 0
-    ages: Array | None = None
+    per_env: Array | None = None
 
 
 class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array, Array]):
@@ -80,33 +80,35 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._blocks = [slice(first, first + _BLOCK) for first in range(0, self.num_envs, _BLOCK)]
         self._households: dict[int, tuple[list[Array], Array, list[Array]]] = {}  # by each block's first row
-        self._clock = _Clock()
+        self._elapsed = _ElapsedSteps()
         self._streams: Streams | None = None
         self._history: deque[Array] = deque(maxlen=HORIZON)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Reset all households, or those in `options["reset_mask"]`. Other options are `HouseholdEnv`'s."""
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
         if mask.dtype != bool or mask.shape != (self.num_envs,):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {checks.shown(mask)}")
         self._seed(seed, mask)
         if not mask.all():
-            observations = self._restart(mask, options)
+            observations = self._reset_some(mask, options)
             if self._history:
                 self._history[-1] = observations.copy()
             return observations, {}
         holdings, state = common.start(self.economy, self._streams or self.np_random, self.num_envs, options)
         observations = np.empty((self.num_envs, self.economy.task.observation_size), np.float32)
         for block in self._blocks:
-            self._enter(block, [held[block] for held in holdings], state[block], observations)
-        self._clock = _Clock()
+            self._set_state(block, [held[block] for held in holdings], state[block], observations)
+        self._elapsed = _ElapsedSteps()
         self._history.clear()
-        self._remember(observations)
+        self._record_frame(observations)
         return observations, {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Step every household, and reset the truncated ones as `autoreset_mode` says."""
         if not self._households:
             raise gym.error.ResetNeeded("call reset before step")
         access.note("step")
@@ -119,15 +121,15 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         if not (choice.min() >= -1.0 and choice.max() <= 1.0):
             checks.finite("actions", choice)
             info["clipped"], choice = (np.abs(choice) > 1.0).any(axis=1), np.clip(choice, -1.0, 1.0)
-        clock, limit = self._clock, self.max_episode_steps
-        over = np.zeros(size, bool) if clock.ages is None else clock.ages == limit
-        all_over = clock.ages is None and clock.steps == limit
-        if self._autoreset == _DISABLED and (all_over or over.any()):
+        elapsed, limit = self._elapsed, self.max_episode_steps
+        over = np.zeros(size, bool) if elapsed.per_env is None else elapsed.per_env == limit
+        all_truncated = elapsed.per_env is None and elapsed.steps == limit
+        if self._autoreset == _DISABLED and (all_truncated or over.any()):
             raise gym.error.ResetNeeded(
                 "autoreset is disabled, so reset the truncated households before the next step: "
                 'reset(options={"reset_mask": truncated})'
             )
-        if all_over:
+        if all_truncated:
             return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
 
         observations, rewards = np.empty((size, economy.task.observation_size), np.float32), np.empty(size)
@@ -138,29 +140,32 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
                 holdings, entries, choice[block].T.astype(float, copy=False)
             )
             draws = self.np_random.random(len(state)) if own_draws is None else own_draws[block]
-            self._enter(block, holdings, economy.income.step(state, draws), observations)
-        if clock.ages is None:
-            clock.steps += 1
-            truncated = np.full(size, clock.steps == limit)
+            self._set_state(block, holdings, economy.income.step(state, draws), observations)
+        if elapsed.per_env is None:
+            elapsed.steps += 1
+            truncated = np.full(size, elapsed.steps == limit)
         else:
-            clock.ages += 1
+            elapsed.per_env += 1
             if over.any():
-                observations, rewards[over] = self._restart(over, {}), 0.0
+                observations, rewards[over] = self._reset_some(over, {}), 0.0
                 info = {"clipped": info["clipped"] & ~over, "_clipped": ~over}
-            truncated = clock.ages == limit
-        self._remember(observations)
+            truncated = elapsed.per_env == limit
+        self._record_frame(observations)
         if self._autoreset == _SAME_STEP and truncated.any():
             info = _final_info(observations, info, truncated)
             observations = self.reset(options={"reset_mask": truncated})[0]
         return observations, rewards, np.zeros(size, bool), truncated, info
 
     def render(self) -> Any:
+        """An RGB image for each household, or None without a `render_mode`."""
         if not self.render_mode:
             return None
         paths = np.stack(self._history, axis=1).tolist()
-        if self._clock.ages is not None:
-            paths = [path[-1 - age :] for path, age in zip(paths, self._clock.ages.tolist(), strict=True)]
-        return tuple(common.picture(self.economy, path) for path in paths)
+        if self._elapsed.per_env is not None:
+            paths = [
+                path[-1 - age :] for path, age in zip(paths, self._elapsed.per_env.tolist(), strict=True)
+            ]
+        return tuple(common.render_history(self.economy, path) for path in paths)
 
     def _seed(self, seed: Any, mask: Array) -> None:
         if np.ndim(seed) == 0:
@@ -173,7 +178,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         self._streams = self._streams or Streams(self.np_random.spawn(self.num_envs))
         self._streams.reseed(seed, np.flatnonzero(mask))
 
-    def _restart(self, mask: Array, options: dict[str, Any]) -> Array:
+    def _reset_some(self, mask: Array, options: dict[str, Any]) -> Array:
         """Reset some households, and return everyone's observations."""
         if not self._households:
             raise gym.error.ResetNeeded("reset every household before you use reset_mask")
@@ -185,19 +190,19 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
                 fresh, fresh_state = common.start(self.economy, draws, len(rows), options)
                 for column, new in zip([*holdings, state], [*fresh, fresh_state], strict=True):
                     column[rows] = new
-            self._enter(block, holdings, state, observations)
-        if self._clock.ages is None:
-            self._clock.ages = np.full(self.num_envs, self._clock.steps)
-        self._clock.ages[mask] = 0
+            self._set_state(block, holdings, state, observations)
+        if self._elapsed.per_env is None:
+            self._elapsed.per_env = np.full(self.num_envs, self._elapsed.steps)
+        self._elapsed.per_env[mask] = 0
         return observations
 
-    def _enter(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
+    def _set_state(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
         entries = self.economy.income.show(state)
         self._households[block.start] = holdings, state, entries
         for k, column in enumerate([*holdings, *entries]):
             observations[block, k] = column
 
-    def _remember(self, observations: Array) -> None:
+    def _record_frame(self, observations: Array) -> None:
         if self.render_mode:
             self._history.append(observations.copy())
 

@@ -1,7 +1,7 @@
 """An environment seen through its wrappers.
 
 Scores, data and populations come from the economy itself, never from `step`. So each wrapper must be known
-to be harmless, or be applied here, or be refused.
+to change nothing, or be applied here, or be refused.
 """
 
 from __future__ import annotations
@@ -22,48 +22,58 @@ from ham_env.envs import known_wrappers as known
 from ham_env.envs.household import HouseholdEnv
 from ham_env.envs.vector import HouseholdVectorEnv
 
-_WAY = (
+_REMEDY = (
     "Pass the environment without it, such as env.unwrapped, and let the policy itself do to observations "
     "and actions what the wrapper did"
 )
 
 
 @dataclass(frozen=True)
-class Map:
-    """What a wrapper does to a batch of actions or, unless `of_actions`, of observations."""
+class Transform:
+    """What a wrapper does to a batch of actions (if `of_actions`) or of observations."""
 
     name: str
     of_actions: bool
     apply: Callable[[Array], Array]
 
     @property
-    def matters(self) -> bool:
+    def has_effect(self) -> bool:
         """The environment clips actions anyway, and its observations are flat."""
         return self.name not in ("ClipAction", "FlattenObservation")
 
 
 @dataclass(frozen=True)
 class View:
-    """`maps` run from the outermost wrapper inward. `rewards` names the wrappers that change rewards."""
+    """An environment's economy, and what its wrappers do.
+
+    Attributes:
+        economy: That of the unwrapped environment.
+        time_limits: Of every `TimeLimit` and vector environment.
+        transforms: Of observations and actions, from the outermost wrapper inward.
+        rewards: The names of the wrappers that change rewards.
+    """
 
     economy: Economy
     time_limits: tuple[int, ...] = ()
-    maps: tuple[Map, ...] = ()
+    transforms: tuple[Transform, ...] = ()
     rewards: tuple[str, ...] = ()
 
     def require_bare(self, user: str) -> None:
-        if changers := [each.name for each in self.maps if each.matters] + list(self.rewards):
-            raise ValueError(f"{user} works on the economy itself, and cannot apply {changers[0]}. {_WAY}")
+        """Raise if a wrapper changes observations, actions or rewards. `user` names the caller."""
+        if effective := [each.name for each in self.transforms if each.has_effect] + list(self.rewards):
+            raise ValueError(
+                f"{user} works on the economy itself, and cannot apply {effective[0]}. {_REMEDY}"
+            )
 
-    def observed(self, observations: Array) -> Array:
+    def transform_observations(self, observations: Array) -> Array:
         """The economy's observations, as a policy outside the wrappers gets them."""
-        for each in reversed(self.maps):
+        for each in reversed(self.transforms):
             observations = observations if each.of_actions else each.apply(observations)
         return observations
 
-    def enacted(self, actions: Array) -> Array:
+    def transform_actions(self, actions: Array) -> Array:
         """Such a policy's actions, as the economy gets them."""
-        for each in self.maps:
+        for each in self.transforms:
             actions = each.apply(actions) if each.of_actions else actions
         return actions
 
@@ -76,7 +86,7 @@ def bare_economy(env: Any, user: str) -> Economy:
 
 
 def unwrapped_economy(env: Any, user: str) -> Economy:
-    """For solvers, whose answer is the economy's whatever stands around it. They say what they ignored."""
+    """The economy, for a solver named `user`, with a warning if wrappers are being ignored."""
     if user != "CFQI":  # it takes only the task, which every learner may know
         access.note("solve")
     try:
@@ -88,15 +98,15 @@ def unwrapped_economy(env: Any, user: str) -> Economy:
 
 
 def view_of(env: Any) -> View:
-    """Takes an `Economy`, a Gymnasium environment, single or vector, or a Stable-Baselines3 `VecEnv`."""
+    """The view of an `Economy`, a single or vector environment, or a Stable-Baselines3 `VecEnv`."""
     kind = known.kind_of(f"{type(env).__module__}:{type(env).__name__}")
     if kind in known.LOCAL_COPIES:
-        return _agreed([view_of(each) for each in env.envs], type(env).__name__)
+        return _common_view([view_of(each) for each in env.envs], type(env).__name__)
     if kind in known.REMOTE_COPIES:
-        return _agreed(_remote_views(getattr(env, "env_method", None) or env.call), type(env).__name__)
+        return _common_view(_remote_views(getattr(env, "env_method", None) or env.call), type(env).__name__)
     fields = getattr(env, "__dict__", {})
     if "venv" in fields or isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        return _through(env, kind, view_of(fields.get("venv") or env.env))
+        return _add_wrapper(env, kind, view_of(fields.get("venv") or env.env))
     for ours in (HouseholdEnv, HouseholdVectorEnv):
         if isinstance(env, ours) and (type(env).step, type(env).reset) != (ours.step, ours.reset):
             raise ValueError(
@@ -107,9 +117,9 @@ def view_of(env: Any) -> View:
     return View(economy, (limit,) if limit > 0 else ())
 
 
-def _through(wrapper: Any, kind: str, inner: View) -> View:
+def _add_wrapper(wrapper: Any, kind: str, inner: View) -> View:
     name = type(wrapper).__name__
-    if kind in known.HARMLESS:
+    if kind in known.PASS_THROUGH:
         for field, value in vars(wrapper).items():  # `env.discount = 0.9` lands on the outermost wrapper
             if refusal := common.fixed_parameter(inner.economy, field, value):
                 raise ValueError(f"{field} was set on the wrapper {name}, where it has no effect: {refusal}")
@@ -122,8 +132,10 @@ def _through(wrapper: Any, kind: str, inner: View) -> View:
     elif kind in known.ACTIONS | known.OBSERVATIONS:
         apply = _batch_form(getattr(wrapper, "wrapper", wrapper))  # a vector wrapper may hold a single one
     else:
-        raise ValueError(f"the wrapper {name} would be bypassed, and what it does is not known here. {_WAY}")
-    return replace(inner, maps=(Map(name, kind in known.ACTIONS, apply), *inner.maps))
+        raise ValueError(
+            f"the wrapper {name} would be bypassed, and what it does is not known here. {_REMEDY}"
+        )
+    return replace(inner, transforms=(Transform(name, kind in known.ACTIONS, apply), *inner.transforms))
 
 
 def _batch_form(wrapper: Any) -> Callable[[Array], Array]:
@@ -144,11 +156,11 @@ def _batch_form(wrapper: Any) -> Callable[[Array], Array]:
 
 def _remote_views(call: Callable[..., Sequence[Any]]) -> list[View]:
     """Copies in other processes. Their wrappers are rebuilt here from their specs."""
-    stateless = (known.HARMLESS | known.REWARDS | known.ACTIONS | known.OBSERVATIONS) - known.HOLD_STATE
+    stateless = (known.PASS_THROUGH | known.REWARDS | known.ACTIONS | known.OBSERVATIONS) - known.STATEFUL
     # Names first: asking a copy for what it cannot pickle would end its process.
     for name in re.findall(r"<(\w+)(?=<)", "".join(call("__str__"))):
         if name != "HouseholdEnv" and not any(kind.endswith(f":{name}") for kind in stateless):
-            raise ValueError(f"{name} is in another process, and would be bypassed. {_WAY}")
+            raise ValueError(f"{name} is in another process, and would be bypassed. {_REMEDY}")
     views = []
     for spec, economy in zip(*(call("get_wrapper_attr", name) for name in ("spec", "economy")), strict=True):
         if spec is None:
@@ -157,15 +169,15 @@ def _remote_views(call: Callable[..., Sequence[Any]]) -> list[View]:
         for wrapper in spec.additional_wrappers:
             kind = known.kind_of(wrapper.entry_point)
             if kind not in stateless:
-                raise ValueError(f"{wrapper.name} is in another process, and would be bypassed. {_WAY}")
-            if kind not in known.HARMLESS:
+                raise ValueError(f"{wrapper.name} is in another process, and would be bypassed. {_REMEDY}")
+            if kind not in known.PASS_THROUGH:
                 env = getattr(gym.wrappers, wrapper.name)(env, **wrapper.kwargs)
         limit = spec.max_episode_steps
         views.append(replace(view_of(env), time_limits=(limit,) if limit else ()))
     return views
 
 
-def _agreed(views: Sequence[View], holder: str) -> View:
+def _common_view(views: Sequence[View], holder: str) -> View:
     first, task = views[0], views[0].economy.task
     observations = np.outer([0.0, 1.0, 2.0], np.ones(task.observation_size, np.float32))
     actions = np.outer([-0.5, 0.25, 0.5], np.ones(task.action_size))
@@ -173,10 +185,12 @@ def _agreed(views: Sequence[View], holder: str) -> View:
         if not common.same_economy(view.economy, first.economy):
             raise ValueError(f"the environments in this {holder} have different economies. Pass one of them")
         if not (
-            np.array_equal(view.observed(observations), first.observed(observations))
-            and np.array_equal(view.enacted(actions), first.enacted(actions))
+            np.array_equal(
+                view.transform_observations(observations), first.transform_observations(observations)
+            )
+            and np.array_equal(view.transform_actions(actions), first.transform_actions(actions))
         ):
-            names = ", ".join(sorted({each.name for each in (*first.maps, *view.maps)}))
+            names = ", ".join(sorted({each.name for each in (*first.transforms, *view.transforms)}))
             raise ValueError(f"the environments in this {holder} differ in {names}. Pass one of them")
     return replace(
         first,

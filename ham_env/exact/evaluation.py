@@ -1,8 +1,8 @@
 """Scores of a policy against the optimum.
 
-A policy falls short of V* by the discounted sum of V*(s) - Q*(s, a) along its own paths. That regret is
-what is computed here: it is small and smooth where values are large, so a grid or a simulation barely
-disturbs it.
+By the performance difference lemma, a policy falls short of V* by the discounted sum of V*(s) - Q*(s, a)
+along its own trajectories. That regret is what is computed here: it is small and smooth where values are
+large, so a grid or a simulation adds little error to it.
 """
 
 from __future__ import annotations
@@ -10,13 +10,13 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ham_env import checks
+from ham_env import checks, plotting
 from ham_env.checks import Array
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
@@ -39,16 +39,18 @@ _REPLICATIONS = 12  # independent estimates for a policy that draws its own nois
 
 @dataclass(frozen=True)
 class Score:
-    """
+    """How a policy compares with the optimal one. `evaluate` returns it.
+
     Attributes:
         value: Expected discounted utility from the reset distribution.
-        consumption_loss: The share of consumption that the optimal policy could give up and be as well off.
+        consumption_loss: The share λ such that the optimal policy, with all its consumption scaled by 1 - λ,
+            has that value.
         normalized: 0 for the uniform policy and 100 for the optimum. NaN where the uniform policy's value
             is minus infinity: without home production, at risk aversion 2 or more.
         capital_gap: The stationary capital of households that use the policy over the firm's demand, less 1.
-            For bonds, their mean holdings over the borrowing limit. Over a cycle, their mean capital over the
-            law's, less 1.
-        standard_error: Of `consumption_loss`. It is 0 where nothing is simulated.
+            For bonds, their mean holdings over the borrowing limit. With aggregate shocks, their mean capital
+            over that of the law of motion, less 1.
+        standard_error: Of `consumption_loss`. It is 0 where nothing is sampled.
     """
 
     value: float
@@ -57,10 +59,43 @@ class Score:
     capital_gap: float
     standard_error: float
 
+    def __repr__(self) -> str:
+        error = f" ± {100 * self.standard_error:.2g}%" if self.standard_error else ""
+        return (
+            f"Score(consumption_loss={100 * self.consumption_loss:.3g}%{error}, "
+            f"normalized={self.normalized:.5g}, value={self.value:.5g}, capital_gap={self.capital_gap:.3g})"
+        )
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with one row, and a column for each attribute."""
+        return checks.require("pandas", "pandas").DataFrame([asdict(self)])
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the consumption loss, the normalized score and the capital gap."""
+        figure, axes = plotting.panels(3, 1, 6.0, 1.2)
+        panels = (
+            ("Consumption loss", 100 * self.consumption_loss, "%", {0: "optimum"}),
+            ("Normalized score", self.normalized, "", {0: "uniform policy", 100: "optimum"}),
+            ("Capital gap", 100 * self.capital_gap, "%", {0: "market clears"}),
+        )
+        for ax, (name, value, unit, references) in zip(axes, panels, strict=True):
+            ax.set_title(f"{name}: {f'{value:.4g}{unit}' if math.isfinite(value) else 'n/a'}", loc="left")
+            ax.plot(value, 0, **plotting.series(0) | {"markersize": 7})
+            for position, label in references.items():
+                ax.axvline(position, color="0.5", linewidth=1)
+                ax.annotate(label, (position, 0.6), ha="center", fontsize=8, backgroundcolor="white")
+            ax.set(yticks=[], ylim=(-1, 1.2))
+            ax.spines["left"].set_visible(False)
+            ax.margins(x=0.12)
+        if self.standard_error:
+            axes[0].errorbar(100 * self.consumption_loss, 0, xerr=200 * self.standard_error, capsize=3)
+            axes[0].set_title("± 2 standard errors", loc="right", fontsize=8)
+        return figure
+
 
 @dataclass(frozen=True)
-class Yardstick:
-    """The optimal policy, the life that it gives from a reset, and the uniform policy's regret."""
+class _Reference:
+    """What every score in an economy is measured against: the optimal and the uniform policy."""
 
     optimum: Household
     life: Lifetime
@@ -69,34 +104,51 @@ class Yardstick:
 
 
 def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) -> Score:
-    """Score a policy: a function from observations to actions, or an object with such a `predict`.
+    """Score a policy against the exact optimum, by its regret
 
-    With one asset this solves the policy's Bellman equation. With several, or with aggregate shocks, it
-    simulates `households`. The policy acts from outside the environment's wrappers: see docs/wrappers.md.
+        V* - V = E[Σ γᵗ (V*(sₜ) - Q*(sₜ, aₜ))],
+
+    where s₀ comes from the reset distribution and the actions from the policy. With one asset, the
+    expectation is computed on a grid. With several, or with aggregate shocks, it is simulated. A policy that
+    draws its own noise is called many times at each state, and gets its expected loss with a standard error.
+
+    Args:
+        policy: A function from a batch of observations to a batch of actions, an object with such a
+            `predict`, or a `torch.nn.Module`.
+        env: A single or vector environment. The policy acts from outside its wrappers.
+        households: How many to simulate, where the score is simulated.
+        seed: For that simulation. It does not seed the policy's own noise.
+
+    Example:
+        >>> score = evaluate(lambda seen: np.full((len(seen), 1), 0.7), gym.make("Aiyagari-v0"))
+        >>> f"{score.consumption_loss:.2%}"
+        '1.91%'
     """
     view = view_of(env)
     economy = view.economy
     households, seed = checks.integer("households", households, 2, 1_000_000), checks.seed(seed)
     economy.task.check_policy(policy)
-    yardstick = _yardstick(economy)
-    if yardstick.note:
-        warnings.warn(yardstick.note, stacklevel=2)
+    reference = _reference(economy)
+    if reference.note:
+        warnings.warn(reference.note, stacklevel=2)
     with translated(policy, view) as bare:
-        regret, error, capital, labor = _regret(bare, yardstick.optimum, households, seed)
+        regret, error, capital, labor = _regret(bare, reference.optimum, households, seed)
         gap = (
-            _cycle_gap(economy, bare) if isinstance(economy, CycleEconomy) else _gap(economy, capital, labor)
+            _cycle_capital_gap(economy, bare)
+            if isinstance(economy, CycleEconomy)
+            else _capital_gap(economy, capital, labor)
         )
-    loss = -yardstick.life.equivalent(-regret)
+    loss = -reference.life.equivalent(-regret)
     return Score(
-        value=yardstick.life.value - regret + yardstick.optimum.offset,
+        value=reference.life.value - regret + reference.optimum.offset,
         consumption_loss=loss,
-        normalized=100 * (1 - regret / yardstick.uniform_regret),
+        normalized=100 * (1 - regret / reference.uniform_regret),
         capital_gap=gap,
-        standard_error=-yardstick.life.equivalent(-regret - error) - loss,
+        standard_error=-reference.life.equivalent(-regret - error) - loss,
     )
 
 
-def _cycle_gap(economy: CycleEconomy, policy: Policy) -> float:
+def _cycle_capital_gap(economy: CycleEconomy, policy: Policy) -> float:
     start = make_population(economy).distribution
     try:
         history = live_through(economy, policy, start, typical_times(economy))
@@ -105,7 +157,7 @@ def _cycle_gap(economy: CycleEconomy, policy: Policy) -> float:
     return float(history.capital.mean() / history.forecast[BURN_IN:].mean() - 1)
 
 
-def _gap(economy: Economy, capital: float, labor: float) -> float:
+def _capital_gap(economy: Economy, capital: float, labor: float) -> float:
     hired = labor if economy.toil else economy.labor
     demand = economy.demand.sum(keepdims=True) * hired / economy.labor
     with np.errstate(divide="ignore", invalid="ignore"), contextlib.suppress(ValueError):
@@ -114,11 +166,11 @@ def _gap(economy: Economy, capital: float, labor: float) -> float:
 
 
 @lru_cache(maxsize=8)
-def _yardstick(economy: Economy) -> Yardstick:
+def _reference(economy: Economy) -> _Reference:
     optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
     # The integral of a utility that falls as fast as -1 / c is infinite.
     nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
-    starves = nearly_nothing / little > 99.9
+    uniform_diverges = nearly_nothing / little > 99.9
     if nearly_nothing / little > (20 if economy.FLUCTUATES else 9.9) and economy.poorest < 1e-9 * unit:
         remedy = (
             "Set a benefit above 0"
@@ -136,9 +188,11 @@ def _yardstick(economy: Economy) -> Yardstick:
         wealth = spread_on(optimum.grid, totals, np.full(len(totals), 1 / len(totals)))
         start = Distribution(start.assets, start.labor, np.outer(economy.income.chain.shares, wealth))
     uniform_regret = (
-        math.nan if starves else _regret(UniformPolicy(), optimum, 500 if economy.FLUCTUATES else 4000, 0)[0]
+        math.nan
+        if uniform_diverges
+        else _regret(UniformPolicy(), optimum, 500 if economy.FLUCTUATES else 4000, 0)[0]
     )
-    return Yardstick(optimum, Lifetime.of(optimum, start), uniform_regret, cap_note(optimum))
+    return _Reference(optimum, Lifetime.of(optimum, start), uniform_regret, cap_note(optimum))
 
 
 def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:

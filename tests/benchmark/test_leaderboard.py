@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import subprocess
@@ -155,3 +156,21 @@ def test_the_files_are_written_even_if_nobody_reads_the_output(mine):
     subprocess.run([sys.executable, "-u", "-m", "ham_agents", "leaderboard", "out"], stdout=writer)
     os.close(writer)
     assert "mine,cfqi" in Path("out/leaderboard-improvement.csv").read_text()
+
+
+def test_results_in_a_notebook():
+    runs = run_benchmark({"mine": saver(0.7), "broken": saver(np.nan)}, MEDIUM, "out", seeds=1)
+    assert repr(runs) == "BenchmarkResults(runs=2, algorithms=2, datasets=1, failed=1, used_simulator=0)"
+    assert json.loads(json.dumps(runs)) == runs and list(runs.to_frame().status) == ["ok", "failed"]
+    loss = runs[0]["consumption_loss"]
+    assert runs.plot().axes[0].lines[0].get_ydata() == pytest.approx([100 * loss])
+
+    result = leaderboard(runs)
+    frame = result.to_frame().set_index("algorithm")
+    assert repr(result) == f"Leaderboard(aiyagari: {len(frame)} rows)"
+    assert (frame.consumption_loss["mine"], frame.consumption_loss["broken"]) == (loss, 1.0)
+    assert frame.group["cfqi-spending"] == "Model-based estimate" and "Q-iteration" in frame.group["cfqi"]
+    assert list(frame.index[frame.used_simulator]) == ["constant"]
+    assert result.plot().axes[0].lines[0].get_xdata() == pytest.approx([100 * loss])
+    with pytest.raises(ValueError, match="Choose from: aiyagari"):
+        result.plot("1k")

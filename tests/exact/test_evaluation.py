@@ -1,5 +1,8 @@
 """Scores of policies that draw their own noise, and of policies written in PyTorch."""
 
+import dataclasses
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -126,3 +129,15 @@ def test_pytorch_policies_are_scored_as_their_numpy_form(env):
     np.testing.assert_allclose(data.actions, rule(data.observations), rtol=1e-6)
     with pytest.raises(ValueError, match="must return an array of actions"):
         ham_env.evaluate(lambda seen: torch.distributions.Normal(0.0, 1.0), env)
+
+
+def test_a_score_in_a_notebook(env, monkeypatch):
+    score = ham_env.evaluate(lambda seen: np.full((len(seen), 1), 0.7), env)
+    assert repr(score).startswith("Score(consumption_loss=1.91%, normalized=9")
+    assert score.to_frame().to_dict("records") == [dataclasses.asdict(score)]
+    assert score.plot().axes[0].lines[0].get_xdata() == [100 * score.consumption_loss]
+    noisy = dataclasses.replace(score, standard_error=0.001, normalized=np.nan)
+    assert "1.91% ± 0.1%" in repr(noisy) and noisy.plot().axes[1].get_title("left").endswith("n/a")
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match=r"concave-ham\[pandas\]"):
+        score.to_frame()
