@@ -9,7 +9,7 @@ LOWEST ?= $(VENV)/lowest
 .PHONY: demo test lowest bench race accuracy site leaderboard
 
 demo: $(VENV)/.base
-	$(BIN)/ham solve
+	$(BIN)/ham solve --head max_affine
 
 # d3rlpy pins Gymnasium 1.0.0, so the newest release is installed aside, and put first on the path.
 test: $(VENV)/.test
@@ -34,8 +34,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
 
-# The peer alone takes many minutes.
-race: $(VENV)/.bench
+race: $(VENV)/.base
 	$(BIN)/python benchmarks/krusell_smith.py race
 
 accuracy: $(VENV)/.test
