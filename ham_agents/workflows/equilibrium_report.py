@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,11 @@ def report(comparison: Comparison) -> Report:
 
 def heading(comparison: Comparison) -> str:
     main = comparison.main
-    return f"{method_heading(comparison.settings)}\n{economy_heading(main.economy, main.regularizer)}"
+    assumptions = comparison.learned.assumptions if comparison.learned else ()
+    notes = [textwrap.fill(f"Note: {assumption}.", 100) for assumption in assumptions]
+    return "\n".join(
+        [method_heading(comparison.settings), economy_heading(main.economy, main.regularizer), *notes]
+    )
 
 
 def provenance(comparison: Comparison) -> dict[str, Any]:
@@ -35,6 +40,7 @@ def provenance(comparison: Comparison) -> dict[str, Any]:
     return {
         **comparison.extras.keys,
         "method": method_name(comparison.settings),
+        "assumptions": list(comparison.learned.assumptions) if comparison.learned else [],
         "env": full_id(main.economy.id),
         "arguments": main.economy.arguments,
         "regularizer": main.regularizer,

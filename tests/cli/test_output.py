@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import ham_env
 from ham_agents.cli import progress
 from ham_agents.cli.terminal import present
 from ham_agents.workflows.output import Report
@@ -34,6 +35,14 @@ def test_a_result_names_its_method(ham, words, method, heading):
     Path("panel.csv").write_text("\n".join(["id,year,pay", *lines]))
     assert heading in ham(*words.split()).out.splitlines()[0]
     assert json.loads(ham(*words.split(), "--json").out)["method"] == method
+
+
+def test_a_result_says_what_it_assumes_of_a_log(ham):
+    log = ham_env.load_dataset("aiyagari/uniform-1k-v0")
+    (log + log).save("twice.h5")
+    printed = ham("solve", "--data", "twice.h5", "--temperature", 0, "--json")
+    (assumption,) = json.loads(printed.out)["assumptions"]
+    assert "1,000 of its 2,000" in assumption
 
 
 @pytest.mark.parametrize("words", ["--help", "solve --help", "transition --help"])
