@@ -58,7 +58,7 @@ def grid_value_iteration(data, seed):
     def policy(observations):
         cash = budget.cash_of(observations)
         best = (rewards(cash) + future[chain.state(observations[:, -1:])]).argmax(axis=1)
-        return budget.encode(cash, nodes[best])
+        return economy.task.actions.encode(cash, nodes[best])
 
     return policy
 

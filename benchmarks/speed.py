@@ -20,7 +20,7 @@ import ham_env
 from ham_agents import CFQIConfig
 from ham_agents.heads import ConcaveLSE
 from ham_env.data.exports import quiet_d3rlpy
-from ham_env.exact.paths.transition import TOLERANCE
+from ham_env.exact.paths.solve import TOLERANCE
 
 
 def race(ours, peer, repeats):

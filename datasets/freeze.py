@@ -21,7 +21,7 @@ TABLES = Path(__file__).parent.parent / "ham_env" / "data" / "experts.json"
 def freeze(env_id: str, arguments: dict[str, object]) -> dict[str, object]:
     optimum = ham_env.solve_household(gym.make(env_id, **arguments))
     economy = optimum.economy
-    budget, levels = economy.budget, economy.income.coarse.levels
+    budget, levels = economy.budget, economy.income.chain.levels
     chosen = np.unique(levels, return_index=True)[1][
         :: 6 if economy.task.continuous else 1
     ]  # over a cycle, bad times
@@ -33,7 +33,7 @@ def freeze(env_id: str, arguments: dict[str, object]) -> dict[str, object]:
             best_portfolio(budget, optimum.grid), np.full(len(optimum.grid), state)
         )
         held = budget.cash_of(states)
-        choice = budget.choice(states, optimum.regularized_policy(0.0).sample(states, None))
+        choice = economy.task.actions.choice(states, optimum.regularized_policy(0.0).sample(states, None))
         spent = choice.spending
         hours.append(np.interp(cash, held, choice.hours))
         # Below the least cash at this labour level, the first segment is continued.

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ham_env.exact.equilibrium import solve_equilibrium
     from ham_env.exact.evaluation import evaluate
     from ham_env.exact.household import solve_household
-    from ham_env.exact.paths.transition import solve_transition
+    from ham_env.exact.paths.solve import solve_transition
     from ham_env.panel import read_panel
     from ham_env.population.wrapper import EquilibriumWrapper
 
@@ -52,7 +52,7 @@ _HOMES = {
     "solve_equilibrium": "exact.equilibrium",
     "evaluate": "exact.evaluation",
     "solve_household": "exact.household",
-    "solve_transition": "exact.paths.transition",
+    "solve_transition": "exact.paths.solve",
 }
 
 

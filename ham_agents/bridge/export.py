@@ -23,7 +23,9 @@ from ham_agents.cfqi import policy_file
 from ham_agents.cfqi.q_function import LearnedQ
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
+from ham_env.economy.budget import Budget
 from ham_env.economy.cycle.states import Cycle
+from ham_env.economy.leisure import Separable
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.population.best_response import EulerQ
 
@@ -136,6 +138,13 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
             )
         if isinstance(self._impl.q.task.states, Cycle):
             raise ValueError("a policy for aggregate shocks does not export as TorchScript. Use save")
+        q, budget = self._impl.q, self._impl.q.task.budget
+        plain = type(budget) is Budget and not (budget.schedule or budget.consumption_tax or budget.growth)
+        if not plain or not (isinstance(q, LearnedQ) or isinstance(q.utility, Separable)):
+            raise ValueError(
+                "a policy exports as TorchScript only under flat income taxes, a separable utility, no "
+                "growth and no life cycle. Use save"
+            )
         # Scripted, because d3rlpy's tracing would freeze the loops and the batch size.
         torch.jit.script(self._impl.modules.greedy).save(str(fname))
 

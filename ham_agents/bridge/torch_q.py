@@ -12,6 +12,7 @@ from ham_agents.heads import network
 from ham_agents.heads.base import Head
 from ham_agents.heads.icnn import ICNN
 from ham_agents.heads.planes import Planes
+from ham_env.economy.leisure import Separable
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.utility import LEAST_CONSUMPTION
 from ham_env.population.best_response import EulerQ
@@ -139,7 +140,7 @@ class EulerModule(nn.Module):
             nn.Buffer(torch.tensor(q.grid)),
             nn.Buffer(torch.tensor(q.task.states.levels)),
         )
-        self.cash = nn.Buffer(torch.tensor(q.grid + q.content - q.utility.shift))
+        self.cash = nn.Buffer(torch.tensor(q.cash_endogenous))
         self.portfolios = nn.Buffer(torch.tensor(best_portfolio(q.task.budget, q.grid)))
         self.assets, self.continuous = q.task.budget.assets, q.task.continuous
 
@@ -161,10 +162,12 @@ class HoursModule(nn.Module):
 
     def __init__(self, q: EulerQ) -> None:
         super().__init__()
-        assert q.toil is not None
-        self.utility = nn.Buffer(torch.tensor(np.array(q.utility.table)))
-        self.toil = nn.Buffer(torch.tensor(np.array([q.toil.nodes, q.toil.log_marginal])))
-        self.shift, self.most = float(q.utility.shift), float(q.task.budget.max_hours)
+        assert isinstance(q.utility, Separable) and q.utility.disutility is not None
+        self.utility = nn.Buffer(torch.tensor(np.array(q.utility.of_spending.table)))
+        self.disutility = nn.Buffer(
+            torch.tensor(np.array([q.utility.disutility.nodes, q.utility.disutility.log_marginal]))
+        )
+        self.shift, self.most = float(q.utility.of_spending.shift), float(q.task.budget.max_hours)
 
     def forward(self, expenditure: Tensor, wage: Tensor) -> Tensor:
         low, high = (
@@ -174,7 +177,7 @@ class HoursModule(nn.Module):
         for _ in range(40):
             hours = (low + high) / 2
             consumption = expenditure - wage * (self.most - hours) + self.shift
-            more = _line(self.toil, hours) < _line(self.utility, consumption) + wage.log()
+            more = _line(self.disutility, hours) < _line(self.utility, consumption) + wage.log()
             low, high = torch.where(more, hours, low), torch.where(more, high, hours)
         return torch.where(wage > 0, high, 0.0)
 
@@ -198,12 +201,16 @@ class GreedyModule(nn.Module):
         self.returns = nn.Buffer(torch.tensor(budget.returns, dtype=torch.float64))
         self.cost = nn.Buffer(torch.tensor(budget.cost, dtype=torch.float64))
         self.pay, self.transfer, self.max_hours = (
-            float(budget.pay),
+            float(budget.net_wage),
             float(budget.transfer),
             float(budget.max_hours),
         )
         self.min_assets, self.max_assets = budget.min_assets, budget.max_assets
-        self.hours = HoursModule(q) if budget.max_hours and isinstance(q, EulerQ) else None
+        self.hours = (
+            HoursModule(q)
+            if budget.max_hours and isinstance(q, EulerQ) and isinstance(q.utility, Separable)
+            else None
+        )
         self.assets, self.indexed = budget.assets, q.task.states.width > 1
 
     def forward(self, observations: Tensor) -> Tensor:

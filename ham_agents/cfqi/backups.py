@@ -62,7 +62,7 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
         )
     if config.stay_in_support:
         total, most = sample.choice.total, task.budget.cash_of(sample.observations)
-        cash = total + sample.choice.spending if task.budget.max_hours else most
+        cash = total + task.budget.price * sample.choice.spending if task.budget.max_hours else most
         for piece, rows, _ in q.split(sample.observations):
             labor = (
                 task.states.levels
@@ -80,6 +80,8 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
 
 def known_backup(task: Task, utility: Utility, counts: Array, config: Settings) -> Backup:
     """When the user supplies the utility, only the continuation value is learned."""
+    if task.budget.price != 1 or task.budget.schedule or task.budget.growth:
+        raise ValueError('raw heads take a known utility only under flat income taxes. Use reward="spending"')
     if not isinstance(utility, Power):
         raise ValueError('raw heads take a known utility only if it is CRRA. Use reward="spending"')
     q = LearnedQ(

@@ -10,14 +10,15 @@ import numpy as np
 
 from ham_agents.cfqi.backups import Backup
 from ham_agents.cfqi.q_function import LearnedQ
-from ham_env.checks import Array, ConvergenceError
+from ham_env.checks import Array
+from ham_env.economy.leisure import PeriodUtility
+from ham_env.economy.period import Period
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
-from ham_env.economy.utility import Utility
+from ham_env.population.backward import Problem
 from ham_env.population.best_response import EulerQ
-from ham_env.population.endogenous_grid import MAX_ITERATIONS, backups
 from ham_env.population.histogram import grid_points
-from ham_env.population.outlay import outlay_utility
+from ham_env.population.iteration import iterate
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,10 @@ def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
 
 
 def euler_iteration(
-    task: Task, utility: Utility, disutility: Toil | None, transition: Array, tolerance: float
+    task: Task, utility: PeriodUtility, states: StateTable, tolerance: float
 ) -> Iterator[Step]:
-    """The same backup when the reward is one function of spending. W then needs no regression."""
-    grid = task.grid(grid_points(len(transition)))
-    of_expenditure = outlay_utility(utility, disutility, task.budget, task.states.levels[:, None])
-    for iteration, (consumption, error) in enumerate(backups(task, of_expenditure, transition, grid)):
-        if iteration == MAX_ITERATIONS or not math.isfinite(error):
-            raise ConvergenceError("CFQI's backup does not settle under the utility that fits these rewards")
-        q = EulerQ(task, utility, transition, grid, consumption, disutility)
+    """With an estimated utility and transition matrix, the exact solver's step is the backup."""
+    grid = task.grid(grid_points(states))
+    for step, error in iterate(Problem(Period(task.budget, utility), states, grid)):
+        q = EulerQ(task, utility, states, grid, step.c_endogenous)
         yield Step(q, error * (1 - task.discount), error < 1e-6 * tolerance)  # these steps are cheap

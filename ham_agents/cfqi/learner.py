@@ -26,10 +26,10 @@ from ham_env.data.exports import import_d3rlpy
 from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
 from ham_env.economy.chain import Chain
+from ham_env.economy.leisure import Disutility, Separable
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Utility
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.best_response import EulerQ
@@ -202,7 +202,9 @@ class CFQI:
                 metrics |= {name: float(evaluator(self, buffer)) for name, evaluator in evaluators.items()}
             yield iteration, metrics
 
-    def fit_shocks(self, moves: Any, utility: Utility, toil: Toil | None = None) -> list[tuple[int, Metrics]]:
+    def fit_shocks(
+        self, moves: Any, utility: Utility, toil: Disutility | None = None
+    ) -> list[tuple[int, Metrics]]:
         """Learn only the continuation value, after `build_with_env`, when the utility is known.
 
         Args:
@@ -228,13 +230,8 @@ class CFQI:
                 f"moves must count transitions out of each of {size} levels, got {checks.shown(moves)}"
             )
         if config.reward == "spending":
-            steps = euler_iteration(
-                task,
-                utility,
-                toil,
-                task.states.lift(moves / moves.sum(axis=1, keepdims=True)),
-                config.tolerance,
-            )
+            states = task.table(moves / moves.sum(axis=1, keepdims=True))
+            steps = euler_iteration(task, Separable(utility, toil), states, config.tolerance)
         else:
             steps = fitted_iteration(known_backup(task, utility, moves, config), config.tolerance)
         return [(iteration, metrics) for iteration, metrics, _ in self._iterate(steps)]
@@ -250,13 +247,15 @@ class CFQI:
         if note := fit.misspecification():
             warnings.warn(note, stacklevel=4)
         for iteration, metrics, last in self._iterate(
-            euler_iteration(task, fit.utility, fit.disutility, task.states.lift(transition), config.tolerance)
+            euler_iteration(
+                task, Separable(fit.utility, fit.disutility), task.table(transition), config.tolerance
+            )
         ):
             if last:
                 chain = Chain(
                     task.states.coarse.levels, transition, np.ones(len(transition)), task.states.coarse
                 )
-                population = long_run_of(self.q_function, chain)
+                population = long_run_of(self.q_function, chain.table(np.array([task.discount])))
                 spending, hours = greedy_choices(self.q_function, population.observations(task.budget))
                 metrics["share_outside_data"] = fit.range.share_outside(spending, population.mass, hours)
                 if note := fit.range.note(metrics["share_outside_data"]):

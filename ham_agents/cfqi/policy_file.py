@@ -7,70 +7,84 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
+from ham_agents.cfqi import utility_file
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.q_function import LearnedQ, Piece
 from ham_agents.cfqi.support import Support
 from ham_agents.cfqi.units import Units
 from ham_agents.heads.registry import restore
 from ham_env import checks
+from ham_env.catalog.registry import full_id, government_of
 from ham_env.checks import Array
 from ham_env.data.files import PathLike, read_container, write_container
+from ham_env.economy.leisure import PeriodUtility, Separable
+from ham_env.economy.period import Period
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
-from ham_env.economy.utility import Power, Tabulated
+from ham_env.economy.utility import Power
 from ham_env.population.best_response import EulerQ
+from ham_env.population.labor_supply import allocate
 
 _SUPPORTS = ("support", "hours_support")
 
 
 def flatten(q: LearnedQ | EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
     header, arrays = _flatten_heads(q) if isinstance(q, LearnedQ) else _flatten_euler(q)
-    return {"task": q.task.to_json(), **header}, arrays
+    task = q.task.to_json()
+    if "economy" in (schedule := task["budget"].get("schedule", {})):  # a user's own tax
+        schedule["economy"] = full_id(schedule["economy"])
+    return {"task": task, **header}, arrays
 
 
 def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> LearnedQ | EulerQ:
-    task = Task.from_json(header["task"])
+    task = Task.from_json(header["task"], government_of)
     return (_unflatten_euler if "utility" in header else _unflatten_heads)(task, header, arrays)
 
 
 def _flatten_euler(q: EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
-    arrays, utility = {"transition": q.transition, "grid": q.grid, "content": q.content}, q.utility
-    if q.toil:
-        arrays |= {"toil_nodes": q.toil.nodes, "toil_log_marginal": q.toil.log_marginal}
-    if isinstance(utility, Power):
-        return {"utility": asdict(utility)}, arrays
-    assert isinstance(utility, Tabulated)
-    table = {"nodes": utility.nodes, "log_marginal": utility.log_marginal}
-    return {"utility": {"shift": utility.shift, "offset": utility.offset}}, arrays | table
+    states = q.states.cohorts[0] if q.states.cohorts else q.states
+    arrays = {"transition": states.transition, "discount": q.states.discount, "grid": q.grid}
+    header, tables = utility_file.flatten(q.utility, q.task)
+    return header, arrays | {"c_endogenous": q.c_endogenous} | tables
 
 
 def _unflatten_euler(task: Task, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> EulerQ:
-    axes = {
-        "transition": 2,
-        "grid": 1,
-        "content": 2,
-        "nodes": 1,
-        "log_marginal": 1,
-        "toil_nodes": 1,
-        "toil_log_marginal": 1,
-    }
-    own = {name: checks.array(name, arrays[name], axes[name]) for name in axes if name in arrays}
-    settings = {name: checks.number(name, value) for name, value in header["utility"].items()}
-    states, grid = len(task.states.levels), own["grid"]
+    utility, size = utility_file.unflatten(header, arrays, task), len(task.states.levels)
+    grid, transition = (
+        checks.array("grid", arrays["grid"], 1),
+        checks.array("transition", arrays["transition"], 2),
+    )
+    name = "c_endogenous" if "c_endogenous" in arrays else "content"
+    c, discount = checks.array(name, arrays[name], 2), arrays.get("discount", np.full(size, task.discount))
+    square = (size // getattr(task.states, "ages", 1),) * 2
     if (
-        own["content"].shape != (states, len(grid))
-        or own["transition"].shape != (states,) * 2
+        c.shape != (size, len(grid))
+        or transition.shape != square
+        or discount.shape != (size,)
         or len(grid) < 3
     ):
         raise ValueError("its tables do not fit the task's spaces")
-    utility = (
-        Tabulated(own["nodes"], own["log_marginal"], **settings) if "nodes" in own else Power(**settings)
+    states = task.table(transition, checks.array("discount", discount, 1))
+    return EulerQ(
+        task, utility, states, grid, _from_content(task, utility, states, c) if name == "content" else c
     )
-    toil = Toil(own["toil_nodes"], own["toil_log_marginal"]) if task.budget.max_hours else None
-    for nodes, heights in (utility.table, *([(toil.nodes, toil.log_marginal)] if toil else ())):
-        if not 2 <= len(nodes) == len(heights):
-            raise ValueError("its table of marginal utility is cut short")
-    return EulerQ(task, utility, own["transition"], grid, own["content"], toil)
+
+
+def _from_content(task: Task, utility: PeriodUtility, states: StateTable, content: Array) -> Array:
+    """Earlier releases stored the expenditure on goods and leisure, plus the utility's shift."""
+    expenditure, budget, of_spending = content - utility.of_spending.shift, task.budget, utility.of_spending
+    if not budget.max_hours:
+        return expenditure
+    c = allocate(Period(budget, utility), [0.0] * budget.assets, states.entries, expenditure)[0]
+    # Below 0 it stood for a marginal utility that rose on from that of working the most and spending nothing.
+    assert isinstance(utility, Separable) and utility.disutility is not None
+    worth = budget.net_wage * states.entries[0] * of_spending.marginal(np.zeros(1))
+    excess = np.maximum(
+        utility.disutility.marginal(budget.max_hours) / np.where(worth > 0, worth, np.inf), 1.0
+    )
+    return np.where(expenditure > 0, c, of_spending.spending_at(excess * of_spending.marginal(expenditure)))
 
 
 def _flatten_heads(q: LearnedQ) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -166,14 +166,15 @@ class LearnedQ:
         return low, high
 
     def _cash_at(self, observations: Array, hours: Array) -> Array:
-        budget = self.task.budget
-        return np.asarray(
-            budget.cash_of(observations) - budget.leisure(self.task.entries(observations)[:, 0], hours)
-        )
+        budget, entries = self.task.budget, self.task.entries(observations).T
+        return np.asarray(budget.cash_of(observations) - budget.leisure(observations.T, entries, hours))
 
     def _hours_range(self, observations: Array) -> tuple[Array, Array]:
-        budget, cash = self.task.budget, self.task.budget.cash_of(observations)
-        low, high = (budget.work(cash, self.task.entries(observations)[:, 0], end)[0] for end in (-1.0, 1.0))
+        task, cash = self.task, self.task.budget.cash_of(observations)
+        low, high = (
+            task.actions.work(observations.T, task.entries(observations).T, cash, end)[0]
+            for end in (-1.0, 1.0)
+        )
         for piece, rows, _ in self.split(observations):
             if piece.hours_support:
                 low[rows], high[rows] = piece.hours_support.clip(cash[rows], low[rows], high[rows])

@@ -12,7 +12,7 @@ from ham_env.checks import Array
 from ham_env.data.consistency import reconcile
 from ham_env.data.exports import from_d3rlpy
 from ham_env.data.transitions import Transitions
-from ham_env.economy.budget import Choice
+from ham_env.economy.actions import Choice
 from ham_env.economy.task import Task, same_z
 
 

@@ -15,12 +15,13 @@ from ham_agents.cfqi.sample import Sample
 from ham_agents.heads.additive import second_term
 from ham_agents.heads.power_spline import Curve, PowerSpline
 from ham_env.checks import Array
+from ham_env.economy.leisure import Disutility
 from ham_env.economy.regularized import QFunction
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Tabulated
 
 NOTABLE = 0.01  # a share of the population that is worth a warning
+MOST_OUTSIDE = 0.25  # and one that, beyond the logged spending, leaves no answer
 
 
 @dataclass(frozen=True)
@@ -102,12 +103,11 @@ class DataRange:
 
 def greedy_choices(q: QFunction, observations: Array) -> tuple[Array, Array | None]:
     """Spending and any chosen hours. Those are NaN for a household that has no labour to sell."""
-    budget, savings = q.task.budget, q.best_savings(observations)
-    spending = budget.cash_of(observations) - savings.sum(axis=1)
-    if not budget.max_hours:
-        return spending, None
-    hours, labor = q.best_hours(observations, savings[:, None])[:, 0], q.task.entries(observations)[:, 0]
-    return spending - budget.leisure(labor, hours), np.where(labor > 0, hours, np.nan)
+    task, savings = q.task, q.best_savings(observations)
+    hours = q.best_hours(observations, savings[:, None])[:, 0]
+    choice = task.actions.choice(observations, task.actions.action(observations, savings, hours))
+    employed = task.budget.efficiency(task.entries(observations).T) > 0
+    return choice.spending, np.where(employed, hours, np.nan) if task.budget.max_hours else None
 
 
 class FittedUtility:
@@ -115,7 +115,7 @@ class FittedUtility:
 
     def __init__(self, logged: Rewards, task: Task) -> None:
         self.logged, self.unit, self._max_hours = logged, task.unit, task.budget.max_hours
-        self.disutility: Toil | None = None
+        self.disutility: Disutility | None = None
         self._hours_spline: PowerSpline | None = None
         if not task.budget.max_hours:
             self._fit_utility(logged.rewards)
@@ -141,7 +141,7 @@ class FittedUtility:
             self._spline = PowerSpline.fit(self.logged.spending / self.unit, rewards)
         self.utility = self._tabulate(self._spline.curve)
 
-    def draw(self, rng: np.random.Generator) -> tuple[Tabulated, Toil | None]:
+    def draw(self, rng: np.random.Generator) -> tuple[Tabulated, Disutility | None]:
         """Another utility, and disutility of hours, that the rewards would allow."""
         utility = self._tabulate(self._spline.draw(rng))
         return utility, _as_disutility(self._hours_spline.draw(rng)) if self._hours_spline else None
@@ -198,14 +198,14 @@ class FittedUtility:
         return curve.shift if np.abs(curve.log_slope - line).max() < 1e-3 and curve.shift < 10 else 0.0
 
 
-def _as_disutility(curve: Curve) -> Toil:
+def _as_disutility(curve: Curve) -> Disutility:
     hours = np.exp(curve.nodes) - curve.shift
     own = (
         Curve(np.log(hours[hours > 0]), curve.log_slope[hours > 0], 0.0, curve.top)
         .shaped(convex=True)
         .thinned()
     )
-    return Toil(own.nodes, own.log_slope)
+    return Disutility(own.nodes, own.log_slope)
 
 
 @contextmanager

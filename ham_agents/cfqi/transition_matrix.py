@@ -16,7 +16,7 @@ import numpy as np
 
 from ham_agents.cfqi.sample import Sample
 from ham_env.checks import Array
-from ham_env.economy.budget import split
+from ham_env.economy.actions import split
 from ham_env.economy.chain import narrowed
 from ham_env.economy.states import Interval, States, bracket
 from ham_env.economy.task import Task

@@ -20,14 +20,18 @@ class _DelayedHandler(logging.Handler):
         super().__init__(logging.INFO)
         self._started = False
         self._latest: logging.LogRecord | None = None
+        self._shown: dict[object, float] = {}  # by kind of message: solvers log every step
         self._guard = threading.Lock()
 
     def emit(self, record: logging.LogRecord) -> None:
         with self._guard:
-            if self._started or record.levelno > logging.INFO:
+            if record.levelno > logging.INFO:
                 say(self.format(record))
-            else:
+            elif not self._started:
                 self._latest = record
+            elif record.created > self._shown.get(record.msg, 0.0) + QUIET_SECONDS:
+                self._shown[record.msg] = record.created
+                say(self.format(record))
 
     def start(self) -> None:
         """The latest record says what is running now, and the next one may be a long time coming."""

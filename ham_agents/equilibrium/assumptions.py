@@ -68,7 +68,7 @@ def review_log(sample: Sample, economy: Economy, simulated: bool) -> LogReview:
     resources = np.maximum(choice.total + choice.spending - task.budget.min_assets, 1e-300)
     covariates = {"assets": assets, "the share of cash that is spent": (choice.spending / resources)[order]}
     covariates |= {"hours": choice.hours[order]} if task.budget.max_hours else {}
-    covariates |= {"capital": before[:, 2]} if economy.FLUCTUATES else {}
+    covariates |= {"capital": before[:, 2]} if economy.AGGREGATE_SHOCKS else {}
 
     own, direction = _own_shock(sample, economy, before, after)
     rows = independent_rows(own, row_hash(observations, choice.savings[order], choice.hours[order]), episode)
@@ -82,7 +82,7 @@ def review_log(sample: Sample, economy: Economy, simulated: bool) -> LogReview:
         *_labor_outside_range(sample),
         *_dependence("labour", Shock(own.condition, direction), covariates, episode, rows),
     ]
-    if economy.FLUCTUATES:
+    if economy.AGGREGATE_SHOCKS:
         aggregate = Shock(own.condition // 4, own.condition % 2)
         _count_dates(review, aggregate, before[:, 2], after[:, 2], episode, simulated)
         rejections[:0] = _job_losses(own[rows], economy)
@@ -101,7 +101,7 @@ def _own_shock(sample: Sample, economy: Economy, before: Array, after: Array) ->
         innovation = _classes(tomorrow - centred @ tomorrow / (centred @ centred + 1e-300) * today, 4)
         return Shock(_classes(today, 10), innovation), innovation
     state, next_state = (sample.task.states.coarse.piece(entries) for entries in (before, after))
-    if economy.FLUCTUATES:  # tomorrow's job, given today's aggregate state and job and tomorrow's state
+    if economy.AGGREGATE_SHOCKS:  # tomorrow's job, given today's aggregate state and job and tomorrow's state
         return Shock(2 * state + next_state // 2, next_state % 2), next_state % 2 - state % 2 + 1
     return Shock(state, next_state), np.sign(next_state - state) + 1
 

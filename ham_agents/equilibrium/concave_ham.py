@@ -22,9 +22,9 @@ from ham_env.checks import ConvergenceWarning
 from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
-from ham_env.population.calibration import Calibrated, Calibration, Figures, Pairs
-from ham_env.population.price_search import cliff_of
+from ham_env.population.calibration import Calibrated, Calibration, Pairs, Statistics
 from ham_env.population.statistics import describe
+from ham_env.population.system import time_preference
 
 Callback = Callable[[Round], None]
 
@@ -142,19 +142,26 @@ class ConcaveHAM:
         regularizer = self.config.regularizer
         settings = replace(self.config, learner=CFQIConfig(regularizer=regularizer, reward="spending"))
 
-        def figures(values: Figures) -> Figures:
+        def statistics(values: Statistics) -> Statistics:
             *_, last = model_based(source.changed(values), settings)
             return last.prices | describe(last, last.policy, regularizer)
 
-        return Calibration(source.economy, pairs, figures).run()
+        calibration = Calibration(source.economy, pairs)
+        return calibration.linearized(statistics, calibration.search(statistics))
 
     def _search(self, source: Source) -> Iteration | None:
         """How prices move where supply is noisy. None where the estimated economy can be solved outright."""
         config, economy = self.config, source.economy
-        if economy.FLUCTUATES and (config.update == "paper" or not config.learns_spending):
+        if economy.AGGREGATE_SHOCKS and (config.update == "paper" or not config.learns_spending):
             raise ValueError(
                 f'{economy.id} needs the default update and reward="spending": its capital is so sensitive '
                 "to errors in the policy that a learner must see every round's data"
+            )
+        if economy.preferences.discount_types > 1 and (
+            config.update == "paper" or not config.learns_spending
+        ):
+            raise ValueError(
+                "discount_types needs the model-based estimate: a head learns one policy, for one discount"
             )
         if config.update == "paper":
             return Iteration()
@@ -166,5 +173,5 @@ class ConcaveHAM:
 
 
 def _asymptote(economy: Economy) -> float:
-    found = cliff_of(economy)
-    return float(np.logaddexp.reduce(economy.x) if found is None else found[0])
+    found = time_preference(economy, economy.aggregates.instrument)
+    return float(np.logaddexp.reduce(economy.x)) if found is None else found

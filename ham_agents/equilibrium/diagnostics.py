@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ham_agents.cfqi.spending import NOTABLE, greedy_choices
+from ham_agents.cfqi.spending import MOST_OUTSIDE, NOTABLE, greedy_choices
 from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternatives
 from ham_agents.equilibrium.model import ModelEstimator
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
@@ -23,19 +23,19 @@ from ham_agents.equilibrium.sources import Source
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
-from ham_env.population.calibration import Calibrated, Figures
+from ham_env.population.calibration import Calibrated, Statistics
 from ham_env.population.clearing import clear_market
+from ham_env.population.euler_errors import EulerTest
 from ham_env.population.histogram import Distribution
 from ham_env.population.history import BURN_IN, live_through
 from ham_env.population.outcome import Outcome
-from ham_env.population.statistics import EulerTest, describe
-from ham_env.population.supply import Equilibrium
+from ham_env.population.statistics import describe
+from ham_env.population.steady_state import Equilibrium
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data
 LARGE = 2.5e-3  # one above this fails, however noisy the rounds, unless the method is the paper's
 WORST_EULER_ERROR = 0.25
-MOST_OUTSIDE = 0.25  # of the population, beyond the logged spending
 _OTHER_WAGE = "shocks follow the wage, and too few rounds were logged near the last one. Raise rounds"
 _REMEDY = (
     'Use the default learner, reward="spending", or raise samples, or lower a max_assets that nobody reaches'
@@ -64,8 +64,9 @@ def conclude(
         mass = np.tensordot(weights, [each.distribution.mass for each in rounds], 1)
         supply = weights @ [each.supply for each in rounds]
         answer = replace(answer, supply=supply, distribution=replace(answer.distribution, mass=mass))
-        hours = float(weights @ [each.model.effective_hours for each in rounds])
-        answer = replace(answer, economy=answer.economy.working(hours), estimate=answer.model.working(hours))
+        labor = float(weights @ [each.model.labor for each in rounds])
+        model = answer.model.working(labor)
+        answer = replace(answer, economy=answer.economy.facing(model), estimate=model)
     euler = EulerTest.of(answer.model.task, answer.distribution, answer.policy)
     estimates = answer.prices | describe(answer, answer.policy, settings.regularizer)
     estimates |= answer.residuals
@@ -108,7 +109,7 @@ class _Diagnostics:
     def examine(
         self,
         answer: Round,
-        estimates: Figures,
+        estimates: Statistics,
         euler: EulerTest,
         search: Iteration | None,
         rounds: Sequence[Round],
@@ -147,10 +148,10 @@ class _Diagnostics:
         """With several assets, noisy choices can only be simulated, and the greedy economy stands in."""
         return economy.replace(temperature=0.0) if economy.needs_simulation else economy
 
-    def _draws(self, model: Economy, estimates: Figures, euler: EulerTest) -> list[Draw]:
+    def _draws(self, model: Economy, estimates: Statistics, euler: EulerTest) -> list[Draw]:
         nearby = Nearby(model, self.settings.regularizer, self.calibrated)
         rng, draws = np.random.default_rng([self.settings.seed, 1]), []
-        for _ in range(DRAWS if len(model.income.states.levels) <= 4 else DRAWS_WITH_MANY_STATES):
+        for _ in range(DRAWS if len(model.states) <= 4 else DRAWS_WITH_MANY_STATES):
             other = self.estimator.draw(rng).facing(model)
             if each := nearby.shifts(self._solvable(other)):
                 each |= {name: error - estimates[name] for name, error in euler.summary(other).items()}
@@ -186,7 +187,12 @@ class _Diagnostics:
         return next((note for note, fatal in findings if note and fatal), None)
 
     def _check_learner(
-        self, answer: Round, reference: Equilibrium, estimates: Figures, noise: float, between_rounds: float
+        self,
+        answer: Round,
+        reference: Equilibrium,
+        estimates: Statistics,
+        noise: float,
+        between_rounds: float,
     ) -> str | None:
         paper = self.settings.update == "paper"
         allowed = max(
@@ -235,7 +241,7 @@ def _extreme_dates(outcome: Outcome, q: QFunction, regularizer: str) -> Iterator
             yield then.distribution, observations
 
 
-def _errors_between_rounds(search: Iteration, rounds: Sequence[Round], regularizer: str | None) -> Figures:
+def _errors_between_rounds(search: Iteration, rounds: Sequence[Round], regularizer: str | None) -> Statistics:
     """Standard errors from the scatter between rounds: of prices and, given a regularizer, of the rest."""
     last, x = rounds[-1], search.points[-1]
     perturbed = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,13 +11,12 @@ import numpy as np
 
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
-from ham_env.population.calibration import Calibrated, Figures
-from ham_env.population.clearing import supply_of
-from ham_env.population.price_search import search_for
+from ham_env.population.calibration import Calibrated, Statistics
+from ham_env.population.clearing import solver_for
 from ham_env.population.statistics import describe
-from ham_env.population.supply import Equilibrium
+from ham_env.population.steady_state import Equilibrium
 
-Draw = tuple[Economy, Figures | None]  # an economy, and its `Nearby.shifts`
+Draw = tuple[Economy, Statistics | None]  # an economy, and its `Nearby.shifts`
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences
 TOLERANCE = 3e-4
 
@@ -27,36 +25,30 @@ class Nearby:
     """Solves economies that are close to one, quickly. It can be pickled, for other processes."""
 
     def __init__(self, economy: Economy, regularizer: str, calibrated: Calibrated | None = None) -> None:
-        self._calibrated = calibrated
-        self._search, self._regularizer = search_for(economy), regularizer
+        self._calibrated, self._solver = calibrated, solver_for(economy, regularizer)
         self._grid = economy.task.grid(POINTS)
-        self._centre = supply_of(economy)(economy, self._grid, regularizer, tolerance=TOLERANCE / 30).clear(
-            self._search
-        )
-        self._figures = self._read(self._centre)
+        self._centre = self._solver.solve(economy, self._grid, TOLERANCE / 30)
+        self._statistics = self._read(self._centre)
 
-    def shifts(self, other: Economy) -> Figures | None:
+    def shifts(self, other: Economy) -> Statistics | None:
         """How far each statistic of another economy is from the first's. None if it has no equilibrium.
 
         The residual is the other economy's at the first one's prices. If the first was
         calibrated, so is the other, to first order.
         """
-        same_states = len(other.income.states.levels) == len(self._centre.policy.content)
-        supply = supply_of(other)(
-            other, self._grid, self._regularizer, self._centre if same_states else None, TOLERANCE
-        )
+        solver = self._solver.fork()
         try:
-            first = supply.at(self._search.point)
-            supply.tolerance = max(0.03 * min(abs(first.residual), 0.3), TOLERANCE / 10)
-            figures = self._read(supply.clear(copy.copy(self._search)))
+            first = solver.respond(other.facing(self._centre.economy), self._grid, TOLERANCE / 3)
+            tolerance = max(0.03 * min(abs(first.residual), 0.3), TOLERANCE / 10)
+            statistics = self._read(solver.solve(first.economy, self._grid, tolerance))
         except (ConvergenceError, ValueError):
             return None
-        shifts = {name: value - self._figures[name] for name, value in figures.items()}
+        shifts = {name: value - self._statistics[name] for name, value in statistics.items()}
         shifts = self._calibrated.undo(shifts) if self._calibrated else shifts
         return shifts | first.residuals
 
-    def _read(self, outcome: Equilibrium) -> Figures:
-        return outcome.prices | describe(outcome, outcome.policy, self._regularizer)
+    def _read(self, outcome: Equilibrium) -> Statistics:
+        return outcome.prices | describe(outcome, outcome.policy, outcome.regularizer)
 
 
 def alternatives(draws: Iterable[Draw], calibrated: Calibrated | None) -> list[Economy]:
@@ -73,13 +65,13 @@ class Uncertainty:
     """Each statistic's 95% interval, and its standard error."""
 
     intervals: dict[str, tuple[float, float]]
-    standard_errors: Figures
+    standard_errors: Statistics
 
     @classmethod
     def of(
         cls,
         point: Mapping[str, float],
-        shifts: Sequence[Figures | None],
+        shifts: Sequence[Statistics | None],
         centre: Mapping[str, float] | None = None,
     ) -> Uncertainty:
         """From draws of each statistic's shift from the `centre`, which by default is the reported `point`.

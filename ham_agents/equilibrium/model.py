@@ -31,11 +31,11 @@ from ham_env.checks import Array, shown
 from ham_env.data.transitions import Transitions
 from ham_env.economy.chain import Chain, Process, permanent_types
 from ham_env.economy.economy import Economy
+from ham_env.economy.leisure import Disutility, Separable
 from ham_env.economy.preferences import GivenUtility
 from ham_env.economy.shocks import Shocks
 from ham_env.economy.states import States
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
 from ham_env.economy.utility import Utility
 
 WAGE_STEP = 0.01  # where shocks follow the wage, rounds log this far below and above it, to show the slope
@@ -126,15 +126,11 @@ class ModelEstimator:
             counts = [PanelCounts(each.levels, each.counts, self.review.dates) for each in counts]
         return ChainEstimate(self._task.states.coarse, counts, log_wages, shocks.start)
 
-    def _with(self, utility: Utility, disutility: Toil | None, shocks: Shocks) -> Economy:
-        economy, told = self.economy, self.economy.preferences
-        preferences = GivenUtility(
-            told.discount,
-            told.temperature,
-            max_hours=told.max_hours,
-            function=utility,
-            disutility=disutility,
-            scale=told.reward_scale(economy.unit),
+    def _with(self, utility: Utility, disutility: Disutility | None, shocks: Shocks) -> Economy:
+        economy, growth = self.economy, self.economy.market.growth
+        degree = math.log(economy.task.discount / economy.discount) / math.log1p(growth) if growth else None
+        preferences = GivenUtility.beside(
+            economy.preferences, Separable(utility, disutility), economy.unit, degree
         )
         return replace(economy, preferences=preferences, shocks=shocks)
 

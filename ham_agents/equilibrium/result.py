@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ham_agents.cfqi.spending import DataRange
-from ham_env.checks import Array
+import numpy as np
+
+from ham_agents.cfqi.spending import MOST_OUTSIDE, DataRange
+from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
 from ham_env.population.calibration import Calibrated
+from ham_env.population.grid_policy import GridPolicy
 from ham_env.population.outcome import Outcome
 
 
@@ -69,17 +74,16 @@ class LearnedEquilibrium(Round):
         """Of `capital` or, in a bond market, of the interest rate."""
         return self.standard_errors["capital" if "capital" in self.prices else "interest_rate"]
 
-    def extrapolation_note(self, spending: Array, weights: Array, hours: Array | None = None) -> str | None:
-        """The warning for households that spend or work outside the data's range, as at a date of a path.
-
-        Args:
-            spending: Of each group of households, in an array of any shape.
-            weights: Each group's share of the population.
-            hours: Each group's, where they are chosen. NaN marks a group that has no labour to sell.
-
-        Returns:
-            None if at most 1% of the population is outside, or if the utility was not estimated.
-        """
+    def check_path(self, dates: Iterable[tuple[GridPolicy, Array]]) -> None:
+        """As in the steady state: it warns where households leave the data's range, and raises if many do."""
         if self.data_range is None:
-            return None
-        return self.data_range.note(self.data_range.share_outside(spending, weights, hours))
+            return
+        shares = []
+        for policy, mass in dates:
+            hours = np.where(policy.earnings > 0, policy.hours, np.nan)
+            shares.append(self.data_range.share_outside(policy.spending, policy.weights(mass), hours))
+        if note := self.data_range.note(max(shares)):
+            note = f"on the path, at t = {np.argmax(shares)}, {note}"
+            if max(shares) > MOST_OUTSIDE:
+                raise ConvergenceError(note)
+            warnings.warn(note, stacklevel=3)

@@ -15,10 +15,9 @@ from ham_agents.equilibrium.sources import Source
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import UniformPolicy, acting
-from ham_env.population.clearing import clear_market, supply_of
+from ham_env.population.clearing import clear_market, solver_for
 from ham_env.population.population import make_population, started_at
-from ham_env.population.price_search import search_for
-from ham_env.population.supply import COARSE_POINTS
+from ham_env.population.steady_state import COARSE_POINTS, SteadyStateSolver
 
 _LEAST_SUPPLY = 0.02  # over demand. A population in debt has no logarithm.
 
@@ -31,10 +30,9 @@ def price_iteration(source: Source, settings: Settings, search: Iteration) -> It
     periods = settings.periods if paper else None
 
     def excess_supply(at: Economy) -> tuple[Economy, Array]:
-        """The economy with the population's hours, and the log of its supply over demand."""
-        at = at.working(population.labor / at.income.chain.mean)
-        supply = population.capital * at.labor / population.labor
-        return at, np.asarray(np.log(np.maximum(1 + at.gaps(supply), _LEAST_SUPPLY)))
+        """The economy whose other aggregates follow the population's, and the log of supply over demand."""
+        excess = at.market.residuals(at.aggregates, population.totals, at.borrowing_limit)
+        return at.following(population.totals), np.asarray(np.log(np.maximum(1 + excess, _LEAST_SUPPLY)))
 
     if paper:  # π⁰ is uniform
         population.move(economy.at(x), UniformPolicy(), periods)
@@ -60,7 +58,7 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
     """
     economy, regularizer = source.economy, settings.regularizer
     assert settings.cfqi is not None
-    search, outcome = search_for(economy), None
+    solver, outcome = solver_for(economy, regularizer), None
     economy = economy.at(_start(economy, settings)[0])
     seeds = _seeds(settings)[: None if source.fresh else 1]
     for number, seed in enumerate(seeds, 1):
@@ -69,11 +67,12 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
             outcome = clear_market(model, regularizer)
         else:
             grid = outcome.distribution.assets if number > 2 and outcome else model.task.grid(COARSE_POINTS)
-            supply = supply_of(model)(model, grid, regularizer, outcome, tolerance=1e-3)
             try:  # the first round shows the start, and a later one with few data may have no root
-                outcome = supply.clear(search) if number > 1 else supply.at(_start(model, settings)[0])
+                start = solver.start(model) if number == 2 else model
+                outcome = solver.solve(start, grid, 1e-3) if number > 1 else solver.respond(model, grid, 1e-3)
             except (ConvergenceError, ValueError):
-                outcome, search = supply.at(economy.x), search_for(source.economy)
+                solver = solver_for(economy, regularizer)
+                outcome = solver.respond(model, grid, 1e-3)
         economy, policy = (
             economy.facing(outcome.economy),
             CFQI(replace(settings.cfqi, seed=seed), outcome.policy),
@@ -86,6 +85,7 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
             outcome.economy,
             determinate=outcome.determinate,
             history=outcome.history,
+            other_equilibria=outcome.other_equilibria,
         )
 
 
@@ -94,7 +94,7 @@ def _start(economy: Economy, settings: Settings) -> tuple[Array, float | None]:
     x, top = economy.x, None
     if settings.start_capital is not None:
         x, top = started_at(economy, settings.start_capital)
-    return economy.step_toward(search_for(economy).point, x), top
+    return economy.step_toward(SteadyStateSolver.first_prices(economy).x, x), top
 
 
 def _seeds(settings: Settings) -> list[int]:

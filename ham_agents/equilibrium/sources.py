@@ -16,6 +16,8 @@ from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
 from ham_env.economy.preferences import GivenUtility
+from ham_env.population.best_response import Household
+from ham_env.population.histogram import grid_points
 
 
 class Source(Protocol):
@@ -49,7 +51,10 @@ class Simulator:
         return Simulator(self.economy.replace(**values), self._settings)
 
     def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
-        economy = at
+        # Types differ only in patience, which leaves no trace in uniform transitions.
+        economy = (
+            at.replace(discount_types=1, discount_spread=0.0) if at.preferences.discount_types > 1 else at
+        )
         # Under a cap that nobody reaches, uniform rows would all be of households that do not exist.
         reach = 300 * economy.task.unit + 30 * economy.budget.wage * economy.income.states.levels.max()
         if reach < economy.budget.max_assets:
@@ -121,6 +126,7 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
         *economy.shocks.parameters(),
         *economy.market.SETS_SHOCKS,
         "assets",
+        "growth",  # whose effect on the discount depends on the utility
     } - known
     for name in sorted(learned.intersection(names)):
         raise ValueError(
@@ -130,9 +136,7 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
 
 
 def _best_response(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
-    """CFQI's policy, where the utility and the transition matrix are known."""
+    """The optimal policy in the estimated economy."""
     assert settings.cfqi is not None
-    learner = CFQI(replace(settings.cfqi, seed=settings.seed))
-    learner.build_with_env(economy)
-    learner.fit_shocks(economy.income.coarse.transition, economy.utility, economy.toil)
-    return learner, economy
+    optimum = Household(economy, economy.task.grid(grid_points(economy.states)))
+    return CFQI(replace(settings.cfqi, seed=settings.seed), optimum), economy

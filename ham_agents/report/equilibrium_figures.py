@@ -10,8 +10,9 @@ import numpy as np
 from ham_env.economy.policies import Policy, acting
 from ham_env.exact.equilibrium import market_curves
 from ham_env.plotting import COLORS, panels
+from ham_env.population.euler_errors import savings_rule
 from ham_env.population.history import History, den_haan
-from ham_env.population.statistics import lorenz_curve, savings_rule
+from ham_env.population.statistics import lorenz_curve
 
 _REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 

@@ -8,6 +8,7 @@ from ham_agents.report.text import to_markdown
 from ham_env.catalog import CATALOG, full_id, make_economy
 from ham_env.economy.economy import Economy
 from ham_env.economy.parts import plain
+from ham_env.economy.specification import MARKET_CONDITION
 
 HEADER = ("Parameter", "Value", "Allowed", "Meaning")
 
@@ -16,16 +17,22 @@ def rows(economy: Economy) -> list[list[str]]:
     defaults = {
         name: plain(getattr(part, name)) for part in economy.parts.values() for name in part.parameters()
     }
-    values = defaults | {"effective_hours": economy.effective_hours} | economy.arguments
+    values = defaults | {name: getattr(economy, name) for name in MARKET_CONDITION} | economy.arguments
     return [
         [
             name,
-            "" if values[name] is None else json.dumps(values[name]),
+            _shown(values[name]),
             str(declared.check),
             declared.meaning,
         ]
         for name, declared in economy.parameters.items()
     ]
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list) and len(value) > 20:
+        return f"[{value[0]:g}, {value[1]:g}, ..., {value[-1]:g}]"
+    return "" if value is None else json.dumps(value)
 
 
 def manual_page() -> str:

@@ -14,8 +14,8 @@ from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.workflows.output import Table
 from ham_env.checks import ConvergenceError
 from ham_env.exact.equilibrium import solve_equilibrium
-from ham_env.population.statistics import EulerTest
-from ham_env.population.supply import Equilibrium
+from ham_env.population.euler_errors import EulerTest
+from ham_env.population.steady_state import Equilibrium
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from ham_agents.cfqi.learner import CFQI
 from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.output import prepare_folder, write_columns
-from ham_env.population.statistics import savings_rule
+from ham_env.population.euler_errors import savings_rule
 
 
 def prepare(out: Path | None, overwrite: bool) -> None:
@@ -36,7 +36,7 @@ def _save_tables(comparison: Comparison, out: Path) -> None:
     index = np.indices(main.distribution.mass.shape)[0].ravel()
     choice = savings_rule(main.model.task, main.policy, states["assets"], index)
     policy = {"savings": choice.total, "consumption": choice.spending + main.economy.utility.home_production}
-    if main.economy.toil:
+    if main.economy.chooses_hours:
         policy["hours"] = choice.hours
     if choice.savings.shape[1] > 1:
         policy |= {f"savings_{asset}": column for asset, column in enumerate(choice.savings.T, 1)}

@@ -79,7 +79,7 @@ def _table(comparison: Comparison) -> Table:
         first, *others = cells + [""] * (len(columns) - len(cells))
         return [title, first, *([interval] if learned else []), *others]
 
-    omitted = {"hours": not economy.toil, "transfer": not economy.government.taxes}
+    omitted = {"hours": not economy.chooses_hours, "transfer": not economy.government.taxes}
     rows = []
     for key, (title, form) in ROWS.items():
         if key not in columns[0] or omitted.get(key):

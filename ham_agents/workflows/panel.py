@@ -25,7 +25,7 @@ from ham_env import checks
 from ham_env.panel import Panel, estimate_dynamics, read_panel
 from ham_env.panel.dynamics.estimate import check_options
 from ham_env.panel.dynamics.fit import plot_fit
-from ham_env.population.calibration import Figures, Pairs
+from ham_env.population.calibration import Pairs, Statistics
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
 
@@ -152,7 +152,7 @@ def _read(source: Any, reading: Mapping[str, Any]) -> Panel:
 
 
 def _annualised(
-    result: LearnedEquilibrium, shifts: list[Figures | None], periods: float, report: dict[str, Any]
+    result: LearnedEquilibrium, shifts: list[Statistics | None], periods: float, report: dict[str, Any]
 ) -> PanelEquilibrium:
     def annual(shift: float) -> float:
         rate = result.interest_rate + shift

@@ -15,7 +15,8 @@ from ham_agents.workflows.settings import Description, Say
 from ham_env import checks
 from ham_env.data.standard import load_dataset
 from ham_env.exact.equilibrium import solve_equilibrium
-from ham_env.exact.paths.transition import Transition, solve_transition
+from ham_env.exact.paths.solve import solve_transition
+from ham_env.exact.paths.transition import Transition
 
 
 @dataclass(frozen=True)

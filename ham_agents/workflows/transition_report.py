@@ -56,7 +56,10 @@ def _heading(start: Comparison, transition: Transition) -> str:
 
 def _path_table(transition: Transition) -> Table:
     path, economy = transition.path, transition.before.economy
-    omitted = {"hours": not economy.toil, "transfer": not (path["transfer"].any() or economy.budget.transfer)}
+    omitted = {
+        "hours": not economy.chooses_hours,
+        "transfer": not (path["transfer"].any() or economy.budget.transfer),
+    }
     columns = {name: each for name, each in _COLUMNS.items() if name in path and not omitted.get(name)}
     dates = {"Before": transition.baseline}
     dates |= {f"t = {t}": {name: path[name][t] for name in columns} for t in _DATES}

@@ -7,6 +7,7 @@ from ham_env.catalog import (  # noqa: F401
     aiyagari_hours,
     huggett,
     krusell_smith,
+    life_cycle,
     multi_asset,
 )
 from ham_env.catalog.registry import CATALOG, announce, full_id, make_economy, register

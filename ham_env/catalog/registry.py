@@ -14,11 +14,13 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.economy.budget_sets import BudgetSet, OneAsset
+from ham_env.economy.demography import Demography
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.government import Government
 from ham_env.economy.market import CobbDouglas, Market
-from ham_env.economy.preferences import Preferences
+from ham_env.economy.preferences import BasePreferences
 from ham_env.economy.shocks import Shocks
+from ham_env.economy.specification import MARKET_CONDITION
 
 Prices = tuple[float, ...]
 
@@ -38,7 +40,7 @@ CATALOG: dict[str, Entry] = {}
 def register(
     env_id: str,
     *,
-    preferences: Preferences,
+    preferences: BasePreferences,
     shocks: Shocks,
     budget_set: BudgetSet | None = None,
     government: Government | None = None,
@@ -46,6 +48,8 @@ def register(
     z: Prices | Callable[[Economy], Prices] | None = None,
     effective_hours: float = 1.0,
     kind: type[Economy] = Economy,
+    demography: Demography | None = None,
+    bequests_to_output: float = 0.0,
 ) -> None:
     """Make an economy known to Gymnasium, the solvers and the command line. Its parts hold its defaults.
 
@@ -57,6 +61,12 @@ def register(
             at an interest rate of three quarters of the rate of time preference.
         effective_hours: Where hours are chosen, their default mean, weighted by labour.
         kind: What puts the parts together. Aggregate shocks need `CycleEconomy`, and its parts.
+        demography: A `LifeCycle`. By default households live for ever.
+        bequests_to_output: With a life cycle, the environment's default.
+
+    Example::
+
+        register("Mine-v0", preferences=CRRA(risk_aversion=2), shocks=DiscreteAR1(), government=MyTax())
     """
     caller = inspect.stack(0)[1]
     module = caller.frame.f_globals.get("__name__", "__main__")
@@ -64,20 +74,23 @@ def register(
     if env_id in CATALOG and CATALOG[env_id].module.startswith(__package__):
         raise ValueError(f"{env_id} is one of the library's own ids. Choose another")
     parts = preferences, budget_set or OneAsset(), shocks, government or Government(), market or CobbDouglas()
-    for part, base in zip(parts, (Preferences, BudgetSet, Shocks, Government, Market), strict=True):
+    demography = demography or Demography()
+    bases = BasePreferences, BudgetSet, Shocks, Government, Market, Demography
+    for part, base in zip((*parts, demography), bases, strict=True):
         if not isinstance(part, base):
-            raise ValueError(f"{env_id} needs an instance of {base.__name__}, got {checks.shown(part)}")
-    names = [
-        "z",
-        "effective_hours",
-        "economy",
-        "render_mode",
-        *(name for part in parts for name in part.parameters()),
-    ]
+            raise ValueError(
+                f"{env_id} needs an instance of {base.__name__.removeprefix('Base')}, got "
+                f"{checks.shown(part)}"
+            )
+    names = [*MARKET_CONDITION, "economy", "render_mode"]
+    names += [name for part in (*parts, demography) for name in part.parameters()]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"{env_id} has two parameters called {twice[0]!r}")
     prices = z if callable(z) else _patient_prices if z is None else lambda _: tuple(z)
-    CATALOG[env_id] = Entry(kind(env_id, *parts, (), effective_hours), prices, module)
+    defaults = kind(
+        env_id, *parts, (), effective_hours, demography=demography, bequests_to_output=bequests_to_output
+    )
+    CATALOG[env_id] = Entry(defaults, prices, module)
     gym.registry.pop(env_id, None)
     gym.register(
         env_id,
@@ -89,7 +102,7 @@ def register(
 
 
 def _patient_prices(economy: Economy) -> Prices:
-    rents = 0.75 * (1 / economy.discount - 1) + np.array(economy.budget_set.budget(()).depreciation)
+    rents = 0.75 * max(1 / economy.discount - 1, 0.0) + np.array(economy.budget_set.terms["depreciation"])
     return economy.market.prices_at(economy.market.point(rents))
 
 
@@ -99,17 +112,29 @@ def full_id(env_id: str) -> str:
     return env_id if module.startswith(__package__) else f"{module}:{env_id}"
 
 
-def make_economy(env_id: str, arguments: Mapping[str, Any]) -> Economy:
-    """The economy of an id, with these arguments. A module that the id names is never imported here."""
+def _entry(env_id: str) -> Entry:
+    """A module that the id names is never imported here."""
     module, _, name = str(env_id).rpartition(":")
     if name not in CATALOG and module not in ("", "ham_env"):
         raise ValueError(
             f"unknown economy {checks.shown(name)}. It is registered by the module "
             f"{checks.shown(module)}: import that first"
         )
-    entry = CATALOG[checks.choice("environment", name, CATALOG)]
+    return CATALOG[checks.choice("environment", name, CATALOG)]
+
+
+def government_of(env_id: str) -> Government:
+    """With its defaults."""
+    return _entry(env_id).defaults.government
+
+
+def make_economy(env_id: str, arguments: Mapping[str, Any]) -> Economy:
+    """The economy of an id, with these arguments."""
+    entry = _entry(env_id)
     changes: dict[str, Any] = {name: part.set(arguments) for name, part in entry.defaults.parts.items()}
     economy = replace(entry.defaults, **changes)
+    for part in economy.parts.values():  # before its prices call on them
+        part.check_overrides()
     z = () if arguments.get("z") is not None else entry.prices(economy)
     return replace(economy, z=z).replace(**arguments)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from ham_env.catalog import make_economy
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget, split
+from ham_env.economy.actions import Actions, split
+from ham_env.economy.budget import Budget, columns
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import RandomPolicy, UniformPolicy, quadrature
@@ -55,21 +56,21 @@ class TablePolicy(RandomPolicy):
         draw = draws.random((assets + bool(self.budget.max_hours), len(observations)))
         total, hours = self._choose(observations, draw[0], draw[-1])
         if assets == 1:
-            return self.budget.action(observations, total[:, None], hours)
+            return Actions(self.budget).action(observations, total[:, None], hours)
         planned = np.array(
             [np.interp(total, self.table["total"], share) for share in self.table["portfolio"]]
         )
         shares = (1 - self.portfolio_noise) * planned + self.portfolio_noise * np.array(
             split(1.0, draw[1:assets])
         )
-        return self.budget.action(observations, (total * shares / shares.sum(axis=0)).T, hours)
+        return Actions(self.budget).action(observations, (total * shares / shares.sum(axis=0)).T, hours)
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
         nodes, weights = quadrature(bool(self.budget.max_hours))
         if not self.noise:
             nodes, weights = np.full((1, 1), 0.5), np.ones(1)
         total, hours = self._choose(observations[:, None], nodes[0], nodes[-1])
-        actions = self.budget.action(observations[:, None], total[..., None], hours)
+        actions = Actions(self.budget).action(observations[:, None], total[..., None], hours)
         return actions, np.tile(weights, (len(observations), 1))
 
     def _choose(self, observations: Array, draw: Array, hours_draw: Array) -> tuple[Array, Any]:
@@ -80,7 +81,8 @@ class TablePolicy(RandomPolicy):
         if budget.max_hours:
             hours = self._interpolate("hours", most, labor) if self.hours is None else self.hours
             hours = np.minimum(hours * np.exp(self.noise * (2 * hours_draw - 1)), budget.max_hours)
-            cash = np.maximum(most - budget.leisure(labor, hours), budget.min_assets)
+            state = columns(observations)
+            cash = np.maximum(most - budget.leisure(state, state[budget.assets :], hours), budget.min_assets)
         spending = self._interpolate("spending", most, labor) if self.share is None else self.share * cash
         spending = spending * np.exp(self.bias + self.noise * (2 * draw - 1))
         return np.clip(cash - spending, budget.min_assets, budget.ceiling(cash)), hours

@@ -10,7 +10,8 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.data.rounding import DISTINCT, float32_error, rounding_error
-from ham_env.economy.budget import Budget, Choice
+from ham_env.economy.actions import Actions, Choice
+from ham_env.economy.budget import Budget
 from ham_env.economy.task import Task
 
 _EXACT = 1e-5  # of a row's cash: what float32 alone explains
@@ -60,12 +61,12 @@ def reconcile(
             stacklevel=4,
         )
     observations, following = _within_limits(budget, observations), _within_limits(budget, following)
-    cash, affordable = budget.cash_of(observations, rows.actions), rows.actions.copy()
+    cash, affordable = Actions(budget).cash_after_work(observations, rows.actions), rows.actions.copy()
     from_assets = (saved_error.sum(axis=1) < action_error.sum(axis=1))[:, None]
     affordable[:, :assets] = np.where(
-        from_assets, budget.encode(cash, following[:, :assets]), rows.actions[:, :assets]
+        from_assets, Actions(budget).encode(cash, following[:, :assets]), rows.actions[:, :assets]
     )
-    return observations, budget.choice(observations, affordable), following
+    return observations, Actions(budget).choice(observations, affordable), following
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,10 @@ class _Rows:
 
     @property
     def cash(self) -> Array:
-        return self.budget.cash_of(self.observations, self.actions)
+        return Actions(self.budget).cash_after_work(self.observations, self.actions)
 
     def residual(self) -> Array:
-        return np.asarray(self.saved - self.budget.decode(self.cash, self.actions))
+        return np.asarray(self.saved - Actions(self.budget).decode(self.cash, self.actions))
 
     def ceilings(self) -> tuple[Array, Array]:
         """The rows that save enough to show the most that they could have saved, and that amount."""
@@ -102,8 +103,11 @@ class _Rows:
             (self.observations[informative[free]], self.actions[informative[free]]),
             np.where(z == 0, 0.01, z),
         )
-        cash = budget.cash_of(*rows)
-        slopes = [replace(budget, z=tuple(z + step)).cash_of(*rows) - cash for step in np.diag(steps)]
+        cash = Actions(budget).cash_after_work(*rows)
+        slopes = [
+            Actions(replace(budget, z=tuple(z + step))).cash_after_work(*rows) - cash
+            for step in np.diag(steps)
+        ]
         change = np.linalg.lstsq(np.transpose(slopes), ceiling[free] - cash, rcond=None)[0]
         return replace(self, budget=replace(budget, z=tuple((z + steps * change).tolist())))
 
@@ -130,12 +134,15 @@ def _action_error(task: Task, rows: _Rows, held_error: Array) -> Array:
         cash_error += budget.z[0] * rounding_error(task.entries(rows.observations)[:, 0])
     all_rounded = (held_error > 4 * float32_error(held)).any()
     steps = _errors(rows.actions, 0.01 if all_rounded else 0.0)
-    savings = budget.decode(cash, rows.actions)
+    savings = Actions(budget).decode(cash, rows.actions)
     error = np.zeros_like(savings)
     perturbations = [(cash_error, 0 * steps), *((0 * cash, steps * one) for one in np.eye(steps.shape[1]))]
     for by_cash, by_action in perturbations:
         perturbed = {sign: replace(rows, actions=rows.actions + sign * by_action) for sign in (-1, 1)}
-        moved = [budget.decode(each.cash + sign * by_cash, each.actions) for sign, each in perturbed.items()]
+        moved = [
+            Actions(budget).decode(each.cash + sign * by_cash, each.actions)
+            for sign, each in perturbed.items()
+        ]
         error += np.abs(np.array(moved) - savings).max(axis=0)
     return error
 
@@ -208,13 +215,15 @@ def _candidate_causes(rows: _Rows) -> Iterator[tuple[str, _Rows]]:
         rows.observations[:, : budget.assets],
         "must be in the box [-1, 1], as the environment takes them",
     )
-    corrected = replace(rows, next_observations=budget.decode(cash, actions))  # for causes that need no trial
+    corrected = replace(
+        rows, next_observations=Actions(budget).decode(cash, actions)
+    )  # for causes that need no trial
     if np.array_equal(held, saved):
         yield "next_observations is a copy of observations", corrected
     if np.allclose(actions[:, : budget.assets], saved, rtol=0.01, atol=0.01 * np.abs(saved).mean()):
         yield f"The actions are savings in levels, but {box}", corrected
     if actions.shape[1] == 1:
-        spent = replace(rows, actions=budget.encode(cash, cash[:, None] - actions))
+        spent = replace(rows, actions=Actions(budget).encode(cash, cash[:, None] - actions))
         yield f"The actions are spending in levels, but {box}", spent
     yield f"The actions are shares from 0 to 1, but {box}", replace(rows, actions=2 * actions - 1)
     swapped = _Rows(budget, rows.next_observations, actions, rows.observations)
@@ -230,7 +239,7 @@ def _candidate_causes(rows: _Rows) -> Iterator[tuple[str, _Rows]]:
     repriced = rows.repriced()
     yield _rescaling(rows.observations) or _another_z(repriced), repriced  # another unit is like another wage
     if actions.std(axis=0).all() and actions.shape == saved.shape:
-        implied = budget.encode(cash, saved)
+        implied = Actions(budget).encode(cash, saved)
         standard = (actions - actions.mean(axis=0)) / actions.std(axis=0)
         rescaled = replace(rows, actions=implied.mean(axis=0) + standard * implied.std(axis=0))
         yield f"The actions are standardised or rescaled, but {box}", rescaled

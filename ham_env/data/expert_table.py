@@ -13,7 +13,7 @@ from ham_env.exact.household import optimum_of
 
 def expert_table(economy: Economy) -> dict[str, Any]:
     """Optimal spending and hours by labour and cash on hand, and portfolio shares by total savings."""
-    optimum, budget, levels = optimum_of(economy), economy.budget, economy.income.coarse.levels
+    optimum, budget, levels = optimum_of(economy), economy.budget, economy.income.chain.levels
     # One state for each labour level. With aggregate shocks, that is the one in a recession.
     states = np.unique(levels, return_index=True)[1][:: 6 if economy.task.continuous else 1]
     cash = budget.min_assets + np.linspace(0, 1, 96) ** 2 * 1.25 * (budget.max_assets - budget.min_assets)
@@ -24,7 +24,7 @@ def expert_table(economy: Economy) -> dict[str, Any]:
         )
         known = budget.cash_of(observations)
         actions = optimum.regularized_policy(0.0).sample(observations, np.random.default_rng(0))
-        choice = budget.choice(observations, actions)
+        choice = economy.task.actions.choice(observations, actions)
         spent = choice.spending
         hours.append(np.interp(cash, known, choice.hours))
         # Below the least cash at this labour level, the first segment is extrapolated.

@@ -1,10 +1,11 @@
-"""The parts of an economy: preferences, a budget set, shocks, a government and a market."""
+"""The parts of an economy: preferences, a budget set, shocks, a government, a market and a life cycle."""
 
 from ham_env.economy.budget_sets import Bond, OneAsset, SeveralAssets
 from ham_env.economy.government import Government
+from ham_env.economy.life_cycle.part import LifeCycle
 from ham_env.economy.market import Bonds, CobbDouglas, Firm
 from ham_env.economy.parts import POSITIVE, Number, parameter
-from ham_env.economy.preferences import CRRA, Preferences
+from ham_env.economy.preferences import CRRA, LeisurePreferences, Preferences
 from ham_env.economy.shocks import ContinuousAR1, DiscreteAR1, MarkovLabor
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "DiscreteAR1",
     "Firm",
     "Government",
+    "LeisurePreferences",
+    "LifeCycle",
     "MarkovLabor",
     "Number",
     "OneAsset",

@@ -1,14 +1,14 @@
-"""The parts that say what households can save in. Under given prices, each makes a `Budget`."""
+"""The parts that say what households can save in."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ham_env import checks
-from ham_env.economy.budget import Budget
 from ham_env.economy.parts import Number, Part, Whole, parameter
 
 _LARGEST = 1e15
@@ -41,41 +41,52 @@ class BudgetSet(Part):
         20.0, "The cap on a household's total assets", Number(0, _LARGEST, "(]"), money=True
     )
 
-    def budget(self, z: tuple[float, ...]) -> Budget:
-        raise ValueError(f"{type(self).__name__} must define budget(z)")
+    @cached_property
+    def terms(self) -> dict[str, Any]:
+        """Its terms in a household's `Budget`."""
+        return dict(
+            zip(("depreciation", "cost", "min_assets"), self.budget(), strict=True),
+            max_assets=self.max_assets,
+        )
+
+    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
+        """Each asset's depreciation and holding cost, and the least that a household may hold in total."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Bond(BudgetSet):
-    """One asset that does not wear out. Its rent is the interest rate."""
+    """One asset that does not depreciate, so that its rent is the interest rate: b' ≥ -borrowing_limit."""
 
     borrowing_limit: float = parameter(
         0.0, "The most that a household may borrow", Number(0, _LARGEST), money=True
     )
 
-    def budget(self, z: tuple[float, ...]) -> Budget:
-        return Budget(z, (0.0,), (0.0,), 0.0 - self.borrowing_limit, self.max_assets)
+    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
+        return (0.0,), (0.0,), 0.0 - self.borrowing_limit
 
 
 @dataclass(frozen=True)
 class _Capital(BudgetSet):
     depreciation: float | tuple[float, ...] = parameter(
-        0.08, "The share of capital that wears out in a period", PerAsset(Number(0, 1))
+        0.08, "The share of capital that depreciates in a period", PerAsset(Number(0, 1))
     )
 
 
 @dataclass(frozen=True)
 class OneAsset(Bond, _Capital):
-    """One kind of capital, which households may also borrow."""
+    """One kind of capital, which returns `1 + rent - depreciation`, and which households may also borrow."""
 
-    def budget(self, z: tuple[float, ...]) -> Budget:
-        wear = _for_each("depreciation", self.depreciation, 1)
-        return Budget(z, wear, (0.0,), 0.0 - self.borrowing_limit, self.max_assets)
+    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
+        return _for_each("depreciation", self.depreciation, 1), (0.0,), 0.0 - self.borrowing_limit
 
 
 @dataclass(frozen=True)
 class SeveralAssets(_Capital):
-    """Kinds of capital with holding costs, which make households spread their wealth."""
+    """Kinds of capital with holding costs, which make households spread their wealth. Nobody may borrow.
+
+    Holding b of an asset returns `(1 + rent - depreciation) b - cost b² / 2`.
+    """
 
     assets: int = parameter(4, "The number of kinds of capital, d", Whole(1, 16))
     cost: float | tuple[float, ...] | None = parameter(
@@ -88,11 +99,10 @@ class SeveralAssets(_Capital):
     def values(self) -> dict[str, Any]:
         return super().values() | ({"cost": list(self._costs)} if self.cost is None else {})
 
-    def budget(self, z: tuple[float, ...]) -> Budget:
+    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
         if self.assets > 1 and min(self._costs) == 0:
             raise ValueError(f"cost must be above 0 when there are several assets, got {list(self._costs)}")
-        wear = _for_each("depreciation", self.depreciation, self.assets)
-        return Budget(z, wear, self._costs, 0.0, self.max_assets)
+        return _for_each("depreciation", self.depreciation, self.assets), self._costs, 0.0
 
     @property
     def _costs(self) -> tuple[float, ...]:

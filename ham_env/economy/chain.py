@@ -11,9 +11,10 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.states import Interval, Levels, States, repeats, spread_on
 
-_HARMLESS_BLUR = 0.006  # of a shock's variance. It moves the interest rate by about 0.001 points.
+_HARMLESS_VARIANCE = 0.006  # of a shock's variance. It moves the interest rate by about 0.001 points.
 
 
 class Draws(Protocol):
@@ -29,11 +30,11 @@ class Process(Protocol):
     def states(self) -> States: ...
 
     @property
-    def chain(self) -> Chain: ...
+    def chain(self) -> Chain:
+        """The finite chain of the random shocks: without age, and without aggregate capital."""
 
-    @property
-    def coarse(self) -> Chain:
-        """The chain of `states.coarse`."""
+    def table(self, discounts: Array) -> StateTable:
+        """The states as the solvers follow them, given each permanent type's discount."""
 
     def show(self, state: Any) -> list[Any]:
         """The entries of an observation that follow the assets. The first is labour."""
@@ -61,7 +62,7 @@ class Chain:
         self, levels: Array, transition: Array, shares: Array | None = None, nodes: States | None = None
     ) -> None:
         order = np.arange(len(levels)) if repeats(levels) else np.argsort(levels)
-        self.levels: Array = levels[order]
+        self.order, self.levels = order, levels[order]
         self.transition: Array = (transition / transition.sum(axis=1, keepdims=True))[np.ix_(order, order)]
         self.states: States = nodes or Levels(tuple(self.levels.tolist()))
         self.types = permanent_types(self.transition)
@@ -82,7 +83,8 @@ class Chain:
     def chain(self) -> Chain:
         return self
 
-    coarse = chain
+    def table(self, discounts: Array) -> StateTable:
+        return StateTable.of(self.states, self.transition, discounts, self.shares)
 
     @property
     def riskless(self) -> bool:
@@ -148,22 +150,33 @@ class BoundedAR1:
     def step(self, state: Any, draw: Any) -> Any:
         return state**self.persistence * math.e ** (self.shock * (2.0 * draw - 1.0))
 
-    @property
-    def coarse(self) -> Chain:
-        return self.chain
+    def table(self, discounts: Array) -> StateTable:
+        return self.chain.table(discounts)
 
     @cached_property
     def chain(self) -> Chain:
         shocks, levels = self.shock * ((np.arange(1024) + 0.5) / 512 - 1), self.states.levels
-        moves = (narrowed(self.states, self.persistence * math.log(level) + shocks) for level in levels)
-        transition = np.array([spread_on(levels, each, np.ones(len(each))) for each in moves])
+        ahead = (narrowed(self.states, self.persistence * math.log(level) + shocks) for level in levels)
+        transition = np.array([spread_on(levels, each, np.ones(len(each))) for each in ahead])
         return Chain(levels, transition, nodes=self.states)
+
+
+def with_types(process: Process, types: int) -> Process:
+    """The process repeated for permanent types of equal mass, one after another."""
+    if types == 1:
+        return process
+    chain = process.chain
+    typed = Chain(
+        np.tile(chain.levels, types), np.kron(np.eye(types), chain.transition), np.tile(chain.shares, types)
+    )
+    typed.order = chain.order
+    return typed
 
 
 def narrowed(states: Interval, logs: Array) -> Array:
     """Labour with the mean of `exp(logs)`, drawn in so that splitting it between nodes restores its risk."""
     labor = np.exp(logs)
-    extra = states.blur / max(float(logs.var()), 1e-300) - _HARMLESS_BLUR
+    extra = states.added_variance / max(float(logs.var()), 1e-300) - _HARMLESS_VARIANCE
     keep = math.sqrt(1 - min(max(extra, 0.0), 1.0))
     inner = np.exp(keep * (logs - logs.mean()))
     return np.asarray(inner * labor.mean() / inner.mean())
@@ -192,16 +205,16 @@ def _long_run(transition: Array, types: list[Array], start: Array | None) -> Arr
         arrived = start + visits @ transition[passing]
     shares = np.zeros(len(transition))
     for each in types:
-        shares[each] = arrived[each].sum() * _balance(transition[np.ix_(each, each)])
+        shares[each] = arrived[each].sum() * _stationary(transition[np.ix_(each, each)])
     return np.asarray(shares / shares.sum())
 
 
-def _balance(moves: Array) -> Array:
-    """By Grassmann, Taksar and Heyman's (1985) elimination, which stays exact when moves are very rare."""
-    for last in range(len(moves) - 1, 0, -1):
-        moves[:last, last] /= moves[last, :last].sum()
-        moves[:last, :last] += np.outer(moves[:last, last], moves[last, :last])
-    shares = np.ones(len(moves))
-    for state in range(1, len(moves)):
-        shares[state] = shares[:state] @ moves[:state, state]
+def _stationary(matrix: Array) -> Array:
+    """By Grassmann, Taksar and Heyman's (1985) elimination, which stays exact for rare transitions."""
+    for last in range(len(matrix) - 1, 0, -1):
+        matrix[:last, last] /= matrix[last, :last].sum()
+        matrix[:last, :last] += np.outer(matrix[:last, last], matrix[last, :last])
+    shares = np.ones(len(matrix))
+    for state in range(1, len(matrix)):
+        shares[state] = shares[:state] @ matrix[:state, state]
     return np.asarray(shares / shares.sum())

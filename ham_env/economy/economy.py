@@ -1,228 +1,254 @@
-"""An economy: its five parts, and what they make under one market condition."""
+"""An economy: what its parts make together under one market condition."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget, Columns
-from ham_env.economy.budget_sets import BudgetSet
-from ham_env.economy.chain import Process
+from ham_env.economy.aggregates import Aggregates, Totals
+from ham_env.economy.budget import Budget, UnaffordableError, check_affordable
+from ham_env.economy.chain import Process, with_types
 from ham_env.economy.government import Government
-from ham_env.economy.market import Market
-from ham_env.economy.parts import POSITIVE, Number, Numbers, Parameter, Part, plain
-from ham_env.economy.preferences import Preferences
-from ham_env.economy.shocks import Shocks
+from ham_env.economy.leisure import Disutility, PeriodUtility
+from ham_env.economy.period import Period
+from ham_env.economy.specification import Specification
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.states import typical_level
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
+from ham_env.economy.taxes import OwnSchedule
 from ham_env.economy.utility import Utility
 
 HORIZON = 200
-PARTS = ("preferences", "budget_set", "shocks", "government", "market")
-Z = Parameter(
-    "The market condition: the wage and each asset's rent, or the law of motion of capital",
-    Numbers(),
-    False,
-    False,
-)
-EFFECTIVE_HOURS = Parameter(
-    "Where hours are chosen, mean hours weighted by labour. With z, it sets the transfer",
-    POSITIVE,
-    False,
-    True,
-)
-
-
-class UnaffordableError(ValueError):
-    """At these prices, some household has no feasible choice."""
 
 
 @dataclass(frozen=True)
-class Economy:
-    """Immutable: moving `z`, or changing a parameter or a part, makes a new one.
+class Economy(Specification):
+    """Its `states` and its `period` are all that a household's problem needs."""
 
-    `z` and `effective_hours` are the market condition, which equilibrium solvers move. `given` holds the
-    arguments that were set, as they were written.
-    """
+    AGGREGATE_SHOCKS = False
+    OPTIMUM_POINTS: ClassVar[int | None] = None  # of the grid on which policies are scored, if not the usual
+    RATE_RANGE = 0.0  # how far, relatively, the interest rate strays over time
 
-    id: str
-    preferences: Preferences
-    budget_set: BudgetSet
-    shocks: Shocks
-    government: Government
-    market: Market
-    z: tuple[float, ...]
-    effective_hours: float = 1.0
-    given: Mapping[str, Any] = field(default_factory=dict, compare=False)
-
-    FLUCTUATES = False  # whether it has aggregate shocks
-
-    @property
-    def parts(self) -> dict[str, Part]:
-        return {name: getattr(self, name) for name in PARTS}
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        own = {name: p for part in self.parts.values() for name, p in part.parameters().items()}
-        return {"z": Z, **own, "effective_hours": EFFECTIVE_HOURS}
-
-    @cached_property
-    def arguments(self) -> dict[str, Any]:
-        """Plain JSON values that rebuild the economy."""
-        values = {name: value for part in self.parts.values() for name, value in part.values().items()}
-        hours = {"effective_hours": self.effective_hours} if self.preferences.chooses_hours else {}
-        return {"z": list(self.z), **values, **self.given, **hours}
-
-    @property
-    def discount(self) -> float:
-        return self.preferences.discount
-
-    @property
-    def temperature(self) -> float:
-        return self.preferences.temperature
+    # The household
 
     @cached_property
     def income(self) -> Process:
-        return self.shocks.process(self.z[0])
+        return self.process_at(self.z[0])
+
+    def process_at(self, wage: float) -> Process:
+        return self.demography.process(with_types(self.shocks.process(wage), self.preferences.discount_types))
+
+    @cached_property
+    def states(self) -> StateTable:
+        return self.income.table(self.preferences.discounts * self.growth_weight)
+
+    @property
+    def population_states(self) -> StateTable:
+        """Those over which a population is spread: without aggregate capital, which all share."""
+        return self.states
+
+    @cached_property
+    def period(self) -> Period:
+        return Period(self.budget, self.period_utility)
 
     @cached_property
     def budget(self) -> Budget:
-        return self.budget_at(self.z, self.demand if self.government.taxes else np.zeros(0), self.labor)
+        return self.budget_at(self.z, self.aggregates if self.depends_on_aggregates else None)
 
-    def budget_at(self, z: tuple[float, ...], capital: Array, labor: float) -> Budget:
-        """At these prices, where the government counts on this mean capital and labour."""
-        budget = self.budget_set.budget(z)
-        if self.preferences.chooses_hours:
-            budget = replace(budget, max_hours=self.preferences.max_hours)
-        return self.government.apply(budget, capital, labor) if self.government.taxes else budget
+    @cached_property
+    def period_utility(self) -> PeriodUtility:
+        return self.preferences.period_utility(self.unit, self.most_spending)
 
     @property
-    def labor(self) -> float:
-        """The mean of labour times hours."""
-        return self.income.chain.mean * (self.effective_hours if self.preferences.chooses_hours else 1.0)
-
-    @cached_property
-    def unit(self) -> float:
-        """The order of earnings. The wage counts in powers of 1,000, so that prices leave it alone."""
-        return typical_level(self.income.states.levels) * 1000.0 ** round(math.log(self.z[0], 1000))
-
-    @cached_property
     def utility(self) -> Utility:
-        return self.preferences.utility(self.unit, self.most_spending)
+        """Of spending. With `toil`, it is what `CFQI.fit_shocks` takes."""
+        return self.period_utility.of_spending
+
+    @property
+    def toil(self) -> Disutility | None:
+        """The disutility of labour, where utility is separable and hours are chosen."""
+        return getattr(self.period_utility, "disutility", None)
 
     @cached_property
-    def most_spending(self) -> float:
-        """Generously."""
-        span = self.budget.max_assets - self.budget.min_assets
-        return float(1.5 * span + 3 * max(self.unit, self.income.states.levels.max()))
-
-    @cached_property
-    def toil(self) -> Toil | None:
-        return self.preferences.toil(self.unit)
-
-    def live(self, holdings: Columns, entries: Columns, action: Columns) -> tuple[Any, list[Any]]:
-        """One period of one household or of many: the reward, and the holdings that are carried over."""
-        budget, toil = self.budget, self.toil
-        cash = budget.cash(holdings, entries[0]) if len(entries) == 1 else budget.cash(holdings, *entries)
-        if toil is None:
-            total, holdings = budget.savings(cash, action)
-            return self.utility(cash - total), holdings
-        hours, cash = budget.work(cash, entries[0], action[-1])
-        total, holdings = budget.savings(cash, action)
-        return self.utility(cash - total) - toil(hours), holdings
+    def growth_weight(self) -> float:
+        """What growth multiplies the discount by, once consumption is detrended."""
+        growth = self.market.growth
+        return (
+            float((1 + growth) ** self.preferences.homogeneity(self.unit, self.most_spending))
+            if growth
+            else 1.0
+        )
 
     @cached_property
     def task(self) -> Task:
         temperature = self.temperature * self.preferences.reward_scale(self.unit)
-        return Task(self.budget, self.income.states, self.discount, temperature)
+        return Task(self.budget, self.income.states, self.discount * self.growth_weight, temperature)
 
     @cached_property
-    def x(self) -> Array:
-        """The market's point for these rents."""
-        return self.market.point(np.array(self.z[1:]))
+    def unit(self) -> float:
+        """The order of earnings. The wage counts in powers of 1,000, so that prices leave it alone."""
+        return typical_level(self._efficiency) * 1000.0 ** round(math.log(self.z[0], 1000))
 
     @cached_property
-    def demand(self) -> Array:
-        """The assets of each kind that the market takes at these rents."""
-        return self.market.demand_at(self.x) * self.labor
+    def most_spending(self) -> float:
+        """Generously."""
+        span = self._assets["max_assets"] - self._assets["min_assets"]
+        most = 1.5 * span + 3 * max(self.unit, self._efficiency.max())
+        return float(
+            self.unit * 4 ** math.ceil(math.log(most / self.unit, 4))
+        )  # so that tables can be reused
+
+    @property
+    def poorest(self) -> float:
+        """What a household in the worst state, at the borrowing limit, can spend at most."""
+        return float(self._spare().min())
+
+    @property
+    def borrowing_limit(self) -> float:
+        return float(0.0 - self._assets["min_assets"])
 
     @property
     def needs_simulation(self) -> bool:
         """Noisy choices among several assets can be sampled, but not integrated."""
         return self.budget.assets > 1 and self.temperature > 0
 
-    def scalar(self, name: str, purpose: str) -> tuple[float, Number]:
-        """The value and the range of a parameter that can move by degrees. Any other is refused by name."""
-        declared = self.parameters[checks.choice(f"{self.id} parameter", name, self.parameters)]
-        allowed = getattr(declared.check, "each", declared.check)
-        values = [getattr(part, name) for part in self.parts.values() if name in part.parameters()]
-        if not (values and isinstance(values[0], float) and isinstance(allowed, Number)):
-            why = "it is not a single number that can move by degrees" if values else "the market sets it"
-            raise ValueError(f"{name} cannot {purpose}, because {why}")
-        return values[0], allowed
+    # What households take as given
+
+    @cached_property
+    def x(self) -> Array:
+        """The market's coordinates of these rents."""
+        return self.market.point(np.array(self.z[1:]))
+
+    @property
+    def labor(self) -> float:
+        """The mean of labour times hours."""
+        return self.states.mean_labor * (self.effective_hours if self.chooses_hours else 1.0)
+
+    @cached_property
+    def aggregates(self) -> Aggregates:
+        instrument = self.instrument if self.government.unknowns() else None
+        return self.aggregates_at(self.x, self.labor, instrument, self.bequests_to_output, z=self.z)
+
+    @property
+    def depends_on_aggregates(self) -> bool:
+        """Whether budgets depend on more than prices."""
+        return self.government.taxes or bool(self.demography.unknowns())
+
+    def aggregates_at(
+        self,
+        x: Array,
+        labor: float,
+        instrument: float | None = None,
+        bequests_to_output: float = 0.0,
+        debts: tuple[float, float] | None = None,
+        z: tuple[float, ...] | None = None,
+    ) -> Aggregates:
+        """`debts` are this period's and the next. By default both are `debt_to_output` of output."""
+        z, capital = z or self.market.prices_at(x), self.market.demand_at(x) * labor
+        trend = (1 + self.market.growth) * self.demography.population_factor
+        rents = depreciation = stock = 0.0
+        for rent, delta, held in zip(z[1:], self._assets["depreciation"], capital.tolist(), strict=True):
+            rents, depreciation, stock = rents + rent * held, depreciation + delta * held, stock + held
+        output, rate = z[0] * labor + rents, z[1] - self._assets["depreciation"][0]
+        debt, next_debt = debts or (self.government.debt_to_output * output,) * 2
+        interest, investment = rents - depreciation + rate * debt, depreciation + (trend - 1) * stock
+        rest = z, capital, output, interest, investment, debt, (1 + rate) * debt - trend * next_debt
+        aggregates = Aggregates(x, labor, instrument, bequests_to_output, *rest)
+        if instrument is None and self.government.taxes:
+            instrument = self.government.balancing(aggregates, self._rough_revenue)
+            return Aggregates(x, labor, instrument, bequests_to_output, *rest)
+        return aggregates
+
+    def budget_at(self, z: tuple[float, ...], aggregates: Aggregates | None) -> Budget:
+        terms = self._assets | {
+            "z": z,
+            "max_hours": self.preferences.hours_limit,
+            "growth": self.market.growth,
+        }
+        if aggregates:
+            terms |= self.government.apply(aggregates, self.demography.payroll_tax, self._schedule_of)
+        return self.demography.budget(terms, aggregates)
+
+    def excess_supply(self, supply: Array) -> Array:
+        """Of each asset, as a share."""
+        return self.market.residuals(self.aggregates, Totals(supply, self.labor), self.borrowing_limit)
+
+    def answer(self, totals: Totals) -> tuple[float, ...]:
+        """Φ: the prices that follow what households supplied."""
+        return self.market.answer(self.aggregates, totals, self.borrowing_limit)
+
+    def statistics(self) -> dict[str, float]:
+        """Those that follow from the market condition alone."""
+        aggregates = self.aggregates
+        wealth = {"wealth": float(aggregates.capital.sum()) + aggregates.debt}
+        return self.market.statistics(aggregates) | wealth | self.policy_statistics(aggregates)
+
+    def policy_statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        return self.government.statistics(aggregates) | self.demography.statistics(aggregates)
+
+    # Other market conditions
 
     def replace(self, **arguments: Any) -> Economy:
         """The economy with these parameters. A `z` that is given must be one at which households can live."""
-        for name in arguments:
-            checks.choice(f"{self.id} parameter", name, self.parameters)
-        changes: dict[str, Any] = {name: part.set(arguments) for name, part in self.parts.items()}
-        z = self.z if arguments.get("z") is None else Z.check("z", arguments["z"])
-        given = {
-            name: plain(value) for name, value in {**self.given, **arguments}.items() if value is not None
-        }
-        if arguments.get("effective_hours") is not None:
-            changes["effective_hours"] = EFFECTIVE_HOURS.check(
-                "effective_hours", given.pop("effective_hours")
-            )
-        economy = replace(self, **changes, z=z, given=given)
+        economy = self.with_arguments(arguments)
         economy.check_parts()
         if arguments.get("z") is not None:
             economy.check_prices()
         return economy
 
-    def at(self, x: Array) -> Economy:
-        """The economy at the market's prices for the point x."""
-        economy = self.under(self.market.prices_at(x))
-        vars(economy)["x"] = x  # which a user's firm could find only by search
-        economy.check_prices()
+    def under(self, z: tuple[float, ...], x: Array | None = None, **condition: Any) -> Economy:
+        """The economy at these prices, unchecked. Their coordinates spare a user's firm a search for them."""
+        economy = replace(self, z=z, given={**self.given, "z": list(z)}, **condition)
+        if x is not None:
+            vars(economy)["x"] = x
+        if "states" in vars(self) and not self.shocks.follows_wage and not self.AGGREGATE_SHOCKS:
+            vars(economy).update(income=self.income, states=self.states)
         return economy
 
-    def under(self, z: tuple[float, ...]) -> Economy:
-        """The economy at these prices, unchecked."""
-        return replace(self, z=z, given={**self.given, "z": list(z)})
-
-    def working(self, effective_hours: float) -> Economy:
-        """The economy in which the population works so much, if it chooses its hours."""
-        if not self.preferences.chooses_hours:
-            return self
-        if not effective_hours > 0:
-            raise ValueError("nobody works, so there is no labour for the market to price")
-        economy = replace(self, effective_hours=effective_hours)
-        vars(economy)["x"] = self.x
+    def at(self, x: Array, **condition: Any) -> Economy:
+        """The economy at the market's prices for the coordinates x."""
+        economy = self.under(self.market.prices_at(x), x, **condition)
+        economy.check_prices()
         return economy
 
     def facing(self, other: Economy) -> Economy:
         """The economy under another's market condition."""
-        return self.under(other.z).working(other.effective_hours)
+        names = ("effective_hours", "instrument", "bequests_to_output")
+        return self.under(other.z, **{name: getattr(other, name) for name in names})
 
-    def gaps(self, supply: Array) -> Array:
-        """The excess supply of each asset, as a share."""
-        return self.market.gaps(supply, self.demand, -self.budget.min_assets)
+    def working(self, labor: float) -> Economy:
+        """The economy in which the population supplies so much labour, if it chooses its hours."""
+        if not self.chooses_hours:
+            return self
+        if not labor > 0:
+            raise ValueError("nobody works, so there is no labour for the market to price")
+        return self.under(self.z, self.x, effective_hours=labor / self.states.mean_labor)
 
-    def answer(self, supply: Array, labor: float) -> tuple[float, ...]:
-        """Φ: the market condition that follows what households supplied."""
-        return self.market.answer(self.z, supply, labor, -self.budget.min_assets)
+    def following(self, totals: Totals) -> Economy:
+        """The economy at the same prices, whose other aggregates answer what households did."""
+        economy = self.working(totals.labor)
+        if self.demography.unknowns():
+            economy = economy.under(
+                self.z, self.x, bequests_to_output=totals.bequests / economy.aggregates.output
+            )
+        if self.government.unknowns():
+            error = totals.taxes - economy._rough_revenue(
+                economy.aggregates._replace(instrument=self.aggregates.instrument)
+            )
+            instrument = self.government.balancing(
+                economy.aggregates, lambda each: economy._rough_revenue(each) + error
+            )
+            economy = economy.under(self.z, self.x, instrument=instrument)
+        return economy
 
     def step_toward(self, start: Array, goal: Array) -> Array:
-        """`goal`, or a point on the way there if households could not live at its prices."""
+        """`goal`, or coordinates on the way there if households could not live at its prices."""
         while True:
             try:
                 self.at(goal)
@@ -232,49 +258,49 @@ class Economy:
                     raise ValueError(f"no equilibrium: before prices clear the market, {error}") from error
                 goal = (start + goal) / 2
 
+    # Checks
+
     def check_parts(self) -> None:
         """Raise for a fault that no other prices would mend."""
-        self.market.check_prices(self.z, self.budget_set.budget(self.z).assets)
+        for part in self.parts.values():
+            part.check_overrides()
+            part.check()
+        self.market.check_prices(self.z, len(self._assets["depreciation"]))
         self.utility(self.unit)
-        self.preferences.toil(self.unit)
-        if self.budget.min_assets == 0 and self.poorest == 0:
-            self.preferences.check_destitution()
+        for discount in (self.preferences.discounts * self.growth_weight).tolist():
+            name = "discount" if discount == self.discount else "discount, with its spread and growth,"
+            self.demography.DISCOUNTS(name, discount)
+        self.government.check_budget(self.budget, self.task.most_earnings, 1 / self.task.discount - 1)
+        # Later in life, households will have saved against having no income.
+        first = len(self.states.cohorts[0]) if self.states.cohorts else None
+        if self.budget.min_assets == 0 and self._spare()[:first].min() == 0:
+            self.preferences.check_zero_consumption()
 
     def check_prices(self) -> None:
         """Raise if some household could not live at these prices."""
-        budget = self.budget
-        debt, interest = -budget.min_assets, budget.returns[0] - 1
-        earnings = self.poorest + debt * interest
+        if self.government.unknowns():
+            self.government.check_instrument(self.aggregates.instrument, self.demography.payroll_tax)
         where = "" if "z" in self.given else f". That is at the default z={self.z}, so set z"
-        if earnings < 0 and budget.transfer < 0:
-            raise UnaffordableError(
-                f"the taxes raise {budget.transfer:.6g} a household, a levy that the poorest cannot "
-                f"pay{where}"
+        check_affordable(self.budget, self.poorest, where)
+
+    def check_one_discount(self, purpose: str) -> None:
+        if self.preferences.discount_types > 1:
+            raise ValueError(
+                f"discount_types must be 1 to {purpose} a policy, since Gymnasium has one discount. The "
+                "equilibrium solvers take any number"
             )
-        if self.poorest < -1e-12 * debt:
-            raise UnaffordableError(
-                f"borrowing_limit must not pass the natural limit {earnings / interest:.6g}, the most that "
-                f"the poorest could ever repay (lowest earnings {earnings:.6g} over the interest rate "
-                f"{interest:.6g}), got {debt:g}{where}"
-            )
-        for index, (gross, cost) in enumerate(zip(budget.returns, budget.cost, strict=True)):
-            if cost * budget.max_assets >= gross:
-                raise UnaffordableError(
-                    f"cost of asset {index} must be below {gross / budget.max_assets:.4g}, so that cash "
-                    f"rises with it up to max_assets={budget.max_assets:g}, got {cost:g}"
-                )
 
     def notes(self) -> list[str]:
         """What a user who set these arguments might not expect."""
         notes = [note for part in self.parts.values() for note in part.notes()]
         wage = self.budget.wage
-        unit = typical_level(self.income.states.levels) * wage
+        unit = typical_level(self._efficiency) * wage
         if not 1 / 5 < unit < 5:
             notes += self.preferences.unit_notes(unit / wage if 1 / 5 < wage < 5 else unit)
         left = [
             f"{name}={self.arguments[name]}"
             for name, declared in self.parameters.items()
-            if declared.money and name not in self.given and np.any(self.arguments[name])
+            if declared.money and name not in self.given and np.any(self.arguments.get(name))
         ]
         if left and not 1 / 8 < unit < 8:
             notes.append(
@@ -283,12 +309,37 @@ class Economy:
             )
         return notes
 
-    @property
-    def poorest(self) -> float:
-        """What a household in the worst state, at the borrowing limit, can spend at most."""
-        budget = self.budget
-        least = float(self.income.states.levels.min())
-        return float(budget.cash([budget.min_assets] * budget.assets, least) - budget.min_assets)
+    @cached_property
+    def _assets(self) -> dict[str, Any]:
+        """The terms of the budget that the budget set gives."""
+        return self.budget_set.terms
+
+    @cached_property
+    def _efficiency(self) -> Array:
+        return self.demography.efficiency(self.income.states)
+
+    def _spare(self) -> Array:
+        """What a household at the borrowing limit can spend in each state."""
+        least = self.budget.min_assets
+        return np.asarray(
+            self.budget.cash([least] * self.budget.assets, *self.states.columns.values()) - least
+        )
+
+    def _schedule_of(self, government: Government) -> OwnSchedule:
+        return OwnSchedule(
+            government, self.demography.payroll_tax, self.unit, self._assets["max_assets"], self.id
+        )
+
+    def _rough_revenue(self, aggregates: Aggregates) -> float:
+        """If all households held the same assets and worked the same hours. For flat taxes that is exact."""
+        states, output = self.states, aggregates.output
+        holdings = aggregates.capital + aggregates.debt - aggregates.bequests_to_output * output
+        purchases = self.government.settings(aggregates.instrument)["spending_to_output"] * output
+        spending, hours = output - aggregates.investment - purchases, aggregates.labor / states.mean_labor
+        budget = self.budget_at(aggregates.z, aggregates)
+        return float(
+            states.shares @ budget.taxes(holdings.tolist(), list(states.columns.values()), hours, spending)
+        )
 
 
 def economy_of(env: Any) -> Economy:

@@ -2,33 +2,215 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
 
-from ham_env.checks import Array
-from ham_env.economy.budget import Budget
-from ham_env.economy.parts import Number, Part, parameter
+import numpy as np
+
+from ham_env.economy.aggregates import Aggregates
+from ham_env.economy.budget import Budget, UnaffordableError
+from ham_env.economy.parts import Choice, Number, Part, parameter
+from ham_env.economy.taxes import OwnSchedule, Progressive
 
 _RATE = Number(-1, 1, "()")
+
+# The parameters that each instrument sets.
+INSTRUMENTS = {
+    "transfer": ("transfer_to_output",),
+    "labor_tax": ("labor_tax",),
+    "capital_tax": ("capital_tax",),
+    "income_tax": ("labor_tax", "capital_tax"),
+    "consumption_tax": ("consumption_tax",),
+    "spending": ("spending_to_output",),
+}
 
 
 @dataclass(frozen=True)
 class Government(Part):
-    """It levies flat taxes, and returns the revenue in the same period, as an equal transfer."""
+    """It taxes, buys goods that nobody values, pays an equal transfer, and borrows. Its budget is
+
+        purchases + transfer + (1 + r) debt = revenue + (1 + growth) next period's debt,
+
+    and the instrument that `balance` names makes that hold at every date. By default the revenue of two
+    flat taxes comes back as the transfer.
+
+    For a tax of your own, subclass this and define `tax`::
+
+        @dataclass(frozen=True)
+        class TwoBrackets(Government):
+            def tax(self, earnings, interest):
+                income = earnings + interest
+                return 0.1 * income + 0.2 * np.maximum(income - 1.5, 0)
+    """
 
     labor_tax: float = parameter(0.0, "The tax on earnings", _RATE, optional=True)
     capital_tax: float = parameter(
         0.0, "The tax on interest, net of depreciation. Debtors deduct theirs", _RATE, optional=True
     )
+    _: KW_ONLY
+    progressivity: float = parameter(
+        0.0,
+        "Earnings y become (1 - labor_tax) ȳ^p y^(1-p), where ȳ is mean earnings",
+        Number(0, 1, "[)"),
+        optional=True,
+    )
+    consumption_tax: float = parameter(0.0, "The tax on spending", Number(-1, ends="(]"), optional=True)
+    spending_to_output: float = parameter(
+        0.0, "Government purchases, over output", Number(0, 1, "[)"), optional=True
+    )
+    transfer_to_output: float = parameter(
+        0.0, "The equal transfer, over output, unless it balances the budget", _RATE, optional=True
+    )
+    debt_to_output: float = parameter(
+        0.0, "Government debt, over a period's output. It pays the return on capital", Number(), optional=True
+    )
+    balance: str = parameter(
+        "transfer", "The instrument that balances the budget", Choice(tuple(INSTRUMENTS)), optional=True
+    )
+    debt_persistence: float = parameter(
+        0.9, "How slowly debt approaches its new level along a path", Number(0, 1, "[)"), optional=True
+    )
 
-    @property
+    HOOKS: ClassVar[tuple[str, ...]] = ("tax",)
+
+    def tax(self, earnings: Any, interest: Any) -> Any:
+        """What a household pays on its earnings and its interest, which are arrays, before any transfer.
+
+        A subclass's formula replaces `labor_tax`, `capital_tax` and `progressivity`, though it may read them.
+        Its marginal rates must not fall, and must stay below 1. It may have brackets.
+        """
+        return self.labor_tax * earnings + self.capital_tax * interest
+
+    @cached_property
+    def has_own_tax(self) -> bool:
+        return type(self).tax is not Government.tax
+
+    @cached_property
     def taxes(self) -> bool:
-        return bool(self.labor_tax or self.capital_tax)
+        """Whether it does anything at all."""
+        return bool(self.labor_tax or self.capital_tax or self.unknowns())
 
-    def apply(self, budget: Budget, capital: Array, labor: float) -> Budget:
-        """The budget that households face, where `capital` and `labor` are their means."""
-        interest = sum(
-            (rent - wear) * held
-            for rent, wear, held in zip(budget.z[1:], budget.depreciation, capital.tolist(), strict=True)
+    def unknowns(self) -> tuple[str, ...]:
+        """None if it only rebates flat taxes, whose revenue follows from prices and labour."""
+        return () if self._only_rebates else ("instrument",)
+
+    @cached_property
+    def _only_rebates(self) -> bool:
+        more = (self.progressivity, self.consumption_tax, self.spending_to_output, self.debt_to_output)
+        return self.balance == "transfer" and not (any(more) or self.has_own_tax)
+
+    def settings(self, instrument: float | None) -> dict[str, float]:
+        """Its rates and shares, with the instrument at this value."""
+        return self._settings | dict.fromkeys(INSTRUMENTS[self.balance], instrument or 0.0)
+
+    @cached_property
+    def _settings(self) -> dict[str, float]:
+        return {name: getattr(self, name) for names in INSTRUMENTS.values() for name in names}
+
+    def apply(
+        self, aggregates: Aggregates, payroll_tax: float, own: Callable[[Government], OwnSchedule]
+    ) -> dict[str, Any]:
+        """Its terms in a household's budget. `own` makes a schedule of a government's own tax."""
+        rates = self.settings(aggregates.instrument)
+        terms: dict[str, Any] = {
+            "labor_tax": rates["labor_tax"] + payroll_tax,
+            "capital_tax": rates["capital_tax"],
+            "consumption_tax": rates["consumption_tax"],
+            "transfer": rates["transfer_to_output"] * aggregates.output,
+        }
+        if self.has_own_tax:
+            moved = {
+                name: rates[name]
+                for name in INSTRUMENTS[self.balance]
+                if name in ("labor_tax", "capital_tax")
+            }
+            schedule = own(replace(self, **moved) if moved else self)  # type: ignore[arg-type]
+            return terms | {
+                "labor_tax": 0.0,
+                "capital_tax": schedule.flat_on_interest or 0.0,
+                "schedule": schedule,
+            }
+        if self.progressivity:
+            progressive = Progressive(terms["labor_tax"], self.progressivity, aggregates.earnings)
+            return terms | {"labor_tax": 0.0, "schedule": progressive}
+        return terms
+
+    def surplus(self, aggregates: Aggregates, revenue: float) -> float:
+        """Revenue less outlays, over output."""
+        shares = self.settings(aggregates.instrument)
+        outlays = shares["spending_to_output"] + shares["transfer_to_output"]
+        return (revenue - aggregates.debt_service) / aggregates.output - outlays
+
+    def balancing(self, aggregates: Aggregates, revenue: Callable[[Aggregates], float]) -> float:
+        """The value of the instrument that balances the budget, if households' choices stay as they are."""
+        if self._only_rebates:
+            return (
+                self.labor_tax * aggregates.earnings + self.capital_tax * aggregates.interest
+            ) / aggregates.output
+        low, high = (
+            self.surplus(each, revenue(each))
+            for each in (aggregates._replace(instrument=v) for v in (0.0, 0.25))
         )
-        revenue = self.labor_tax * budget.z[0] * labor + self.capital_tax * interest
-        return replace(budget, labor_tax=self.labor_tax, capital_tax=self.capital_tax, transfer=revenue)
+        if low == high:
+            raise ValueError(
+                f'balance="{self.balance}" cannot balance the budget, because that tax raises nothing here'
+            )
+        value = 0.25 * low / (low - high)
+        return min(max(value, -0.8), 0.8) if self.balance.endswith("tax") and abs(value) > 0.95 else value
+
+    def statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        """Its outlays and its debt, and the instrument under its own name."""
+        settings = self.settings(aggregates.instrument)
+        found = {name: settings[f"{name}_to_output"] * aggregates.output for name in ("transfer", "spending")}
+        named = dict.fromkeys([self.balance, *INSTRUMENTS[self.balance]], aggregates.instrument or 0.0)
+        return ({} if self.balance == "transfer" else named) | found | {"debt": aggregates.debt}
+
+    def check_instrument(self, value: float | None, payroll_tax: float) -> None:
+        rates = self.settings(value)
+        if max(rates["labor_tax"] + payroll_tax, rates["capital_tax"], -rates["consumption_tax"]) >= 1:
+            raise UnaffordableError(f"at {self.balance}={value:.4g}, taxes would take all of an income")
+
+    def check_budget(self, budget: Budget, most_earnings: float, time_preference: float) -> None:
+        """Raise if its policy has no meaning for these households, or its own tax breaks an assumption."""
+        schedule = budget.schedule
+        if budget.assets > 1 and self.debt_to_output:
+            raise ValueError(
+                "debt_to_output must be 0 with several assets, which have no one return for debt to pay"
+            )
+        if budget.assets > 1 and schedule and schedule.reads_interest:
+            raise ValueError(
+                f"with several assets, {type(self).__name__}.tax must have one flat rate on interest, or the "
+                "best portfolio would depend on income"
+            )
+        if budget.labor_tax >= 1:
+            raise ValueError(f"labor_tax and the payroll tax add up to {budget.labor_tax:.0%} of earnings")
+        if isinstance(schedule, OwnSchedule):
+            rate = max(budget.z[1] - budget.depreciation[0], time_preference, 1e-3)
+            schedule.check(most_earnings, (rate * budget.min_assets, rate * budget.max_assets))
+
+    def check(self) -> None:
+        ours = type(self).__module__.startswith("ham_env.")
+        added = [name for name in dir(type(self)) if not (name.startswith("_") or hasattr(Government, name))]
+        if added and not (ours or self.has_own_tax or "__post_init__" in vars(type(self))):
+            raise ValueError(
+                f"{type(self).__name__}.{added[0]} would be ignored, because the class does not define "
+                "tax(earnings, interest), which is the hook of a Government"
+            )
+
+    def notes(self) -> list[str]:
+        instruments = INSTRUMENTS[self.balance]
+        notes = [
+            f"{name} has no effect, because it balances the budget. To fix it, set balance to another "
+            "instrument"
+            for name in instruments
+            if getattr(self, name)
+        ]
+        incomes = np.geomspace(1e-3, 1e9, 25)
+        for name in ("labor_tax", "capital_tax", "progressivity") if self.has_own_tax else ():
+            if name not in instruments and getattr(self, name):
+                without = replace(self, **{name: 0.0})  # type: ignore[arg-type]
+                if np.array_equal(self.tax(incomes, incomes / 5), without.tax(incomes, incomes / 5)):
+                    notes.append(f"{name} has no effect, because {type(self).__name__}.tax does not read it")
+        return notes

@@ -1,7 +1,7 @@
 """The market, the paper's Φ: the part that turns what households supply into prices.
 
-A market's prices lie on a curve, with one coordinate for each asset. A point on it is called x, and a larger
-x has a lower interest rate. For a firm, x is the log of capital per unit of labour.
+Prices depend on coordinates x, one for each asset, and a larger x has a lower interest rate. For a firm, x is
+the log of capital per unit of labour.
 """
 
 from __future__ import annotations
@@ -14,13 +14,24 @@ from typing import ClassVar
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.aggregates import Aggregates, Totals
 from ham_env.economy.parts import POSITIVE, Number, Part, parameter
 
 
 @dataclass(frozen=True)
 class Market(Part):
+    _: KW_ONLY
+    growth: float = parameter(
+        0.0,
+        "The growth rate of labour's productivity. Results are detrended",
+        Number(-0.5, 10),
+        optional=True,
+    )
+
     # Whether a period's rent was agreed the period before, so that news cannot move it.
     AGREED_AHEAD = False
+    # How far in x below an equilibrium's interest rate it is worth looking for another.
+    REACH = 6.0
     # Its parameters that households' shocks must agree with.
     SETS_SHOCKS: ClassVar[tuple[str, ...]] = ()
 
@@ -36,14 +47,19 @@ class Market(Part):
         """The assets of each kind that the market takes, for each unit of labour."""
         raise NotImplementedError
 
-    def gaps(self, supply: Array, demand: Array, debt_limit: float) -> Array:
+    def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
         """The excess supply of each asset, as a share."""
         raise NotImplementedError
 
-    def answer(
-        self, z: tuple[float, ...], supply: Array, labor: float, debt_limit: float
-    ) -> tuple[float, ...]:
-        """Φ: the prices that follow z, once households have supplied this."""
+    def answer(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> tuple[float, ...]:
+        """Φ: the prices that follow, once households have supplied these totals."""
+        raise NotImplementedError
+
+    def prices_of(self, aggregates: Aggregates, depreciation: tuple[float, ...]) -> dict[str, float]:
+        """The prices that results report, with the quantities that go with them."""
+        raise NotImplementedError
+
+    def statistics(self, aggregates: Aggregates) -> dict[str, float]:
         raise NotImplementedError
 
     def check_prices(self, z: tuple[float, ...], assets: int) -> None:
@@ -55,6 +71,7 @@ class Bonds(Market):
     """Households lend to each other, and labour is its own product. `z = (1, interest rate)`."""
 
     AGREED_AHEAD = True
+    REACH = 40.0
     _SCALE = 20  # x moves the rate about as much as log capital moves a firm's
 
     def prices_at(self, x: Array) -> tuple[float, ...]:
@@ -66,22 +83,25 @@ class Bonds(Market):
     def demand_at(self, x: Array) -> Array:
         return np.zeros_like(x)
 
-    def gaps(self, supply: Array, demand: Array, debt_limit: float) -> Array:
-        """Mean holdings over the borrowing limit."""
-        if not debt_limit:
+    def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
+        """Mean holdings less the government's debt, over what households and the government may borrow."""
+        if debt_limit + aggregates.debt <= 0:
             raise ValueError(
-                "borrowing_limit must be above 0 in a bond market: if nobody may borrow, nobody can lend, "
-                "and every low enough rate clears it. A tiny limit gives the highest such rate"
+                "borrowing_limit or debt_to_output must be above 0 in a bond market: if nobody may borrow, "
+                "nobody can lend, and every low enough rate clears it. A tiny limit gives the highest such "
+                "rate"
             )
-        return np.asarray(supply / debt_limit)
+        return np.asarray((totals.assets - aggregates.debt) / (debt_limit + abs(aggregates.debt)))
 
-    def answer(
-        self, z: tuple[float, ...], supply: Array, labor: float, debt_limit: float
-    ) -> tuple[float, ...]:
+    def answer(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> tuple[float, ...]:
         """No firm prices bonds, so the rate falls a little if they are in excess supply."""
-        return self.prices_at(
-            self.point(np.array(z[1:])) + np.tanh(self.gaps(supply, 0 * supply, debt_limit)) / 10
-        )
+        return self.prices_at(aggregates.x + np.tanh(self.residuals(aggregates, totals, debt_limit)) / 10)
+
+    def prices_of(self, aggregates: Aggregates, depreciation: tuple[float, ...]) -> dict[str, float]:
+        return {"interest_rate": aggregates.z[1] - depreciation[0], "labor": aggregates.labor}
+
+    def statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        return {"bond_price": 1 / (1 + aggregates.z[1])}
 
     def check_prices(self, z: tuple[float, ...], assets: int) -> None:
         if assets > 1:
@@ -92,10 +112,20 @@ class Bonds(Market):
 
 @dataclass(frozen=True)
 class Firm(Market):
-    """A competitive firm. For one of your own, subclass this and define `output`."""
+    """A competitive firm, which pays labour and capital their marginal products.
+
+    For one of your own, subclass this and define `output`::
+
+        @dataclass(frozen=True)
+        class CES(Firm):
+            def output(self, capital, labor):
+                return (0.36 * capital.sum() ** -0.4 + 0.64 * labor**-0.4) ** -2.5
+    """
 
     _: KW_ONLY
     productivity: float = parameter(1.0, "It multiplies output", POSITIVE, optional=True)
+
+    HOOKS: ClassVar[tuple[str, ...]] = ("output", "prices", "demand")  # the last two, for closed forms
 
     def output(self, capital: Array, labor: float) -> float:
         """At productivity 1. Concave, with constant returns to scale. `capital` has an entry an asset."""
@@ -111,9 +141,8 @@ class Firm(Market):
         rises = np.array([self._made(up) - self._made(down) for up, down in zip(more, less, strict=True)])
         return tuple((rises / (2 * step * inputs)).tolist())
 
-    def answer(
-        self, z: tuple[float, ...], supply: Array, labor: float, debt_limit: float
-    ) -> tuple[float, ...]:
+    def answer(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> tuple[float, ...]:
+        supply, labor = totals.assets - aggregates.debt, totals.labor
         if not (np.all(supply > 0) and labor > 0):
             raise ValueError(
                 "the firm needs capital above 0, and labour, but under this policy they are "
@@ -121,9 +150,30 @@ class Firm(Market):
             )
         return self.prices(supply, labor)
 
-    def gaps(self, supply: Array, demand: Array, debt_limit: float) -> Array:
-        """Supply over demand, less 1."""
-        return np.asarray(supply / demand - 1)
+    def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
+        """Assets less public debt, over the capital that the firm wants for their labour, less 1."""
+        return np.asarray(
+            (totals.assets - aggregates.debt)
+            / aggregates.capital
+            * (aggregates.labor / max(totals.labor, 1e-9 * aggregates.labor))
+            - 1
+        )
+
+    def prices_of(self, aggregates: Aggregates, depreciation: tuple[float, ...]) -> dict[str, float]:
+        capital = float(aggregates.capital.sum())
+        rent, delta = (
+            float(aggregates.capital / capital @ each) for each in (aggregates.z[1:], depreciation)
+        )
+        prices = {"wage": aggregates.z[0], "rent": rent, "interest_rate": rent - delta}
+        return prices | {"capital": capital, "labor": aggregates.labor}
+
+    def statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        output, capital = aggregates.output, float(aggregates.capital.sum())
+        return {
+            "output": output,
+            "capital_to_output": capital / output,
+            "saving_rate": aggregates.investment / output,
+        }
 
     def demand_at(self, x: Array) -> Array:
         return np.asarray(np.exp(x))
@@ -132,12 +182,14 @@ class Firm(Market):
         """The capital for each unit of labour whose marginal products are these rents."""
         from scipy.optimize import least_squares
 
-        def miss(x: Array) -> Array:
+        def residual(x: Array) -> Array:
             return np.asarray(np.log(np.maximum(self.prices_at(x)[1:], 1e-300) / rents))
 
         self._check(len(rents))
         with np.errstate(all="ignore"):
-            found = least_squares(miss, np.zeros(len(rents)), bounds=(-40, 40), diff_step=1e-5, gtol=1e-14)
+            found = least_squares(
+                residual, np.zeros(len(rents)), bounds=(-40, 40), diff_step=1e-5, gtol=1e-14
+            )
         if np.abs(found.fun).max() > 1e-7:
             raise ValueError(
                 f"no amount of capital makes {type(self).__name__} pay the rent {rents.tolist()}"
@@ -195,6 +247,8 @@ class CobbDouglas(Firm):
     """
 
     capital_share: float = parameter(0.36, "Capital's share of output, α", Number(0, 1, "()"))
+
+    HOOKS = ()
 
     def output(self, capital: Array, labor: float) -> float:
         shares = self._shares(len(capital))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import Field, dataclass, field, fields, replace
 from functools import cache
-from typing import Any, Protocol, Self, TypeVar, cast
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -23,7 +23,10 @@ class Check(Protocol):
 
 @dataclass(frozen=True)
 class Number:
-    """A finite number. `ends` says which of the two bounds count, as in "(]"."""
+    """The check of a parameter that is a finite number between `low` and `high`.
+
+    `ends` says which of the two bounds count: `Number(0, 1, "(]")` allows 1 and not 0.
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -103,6 +106,10 @@ def parameter(
         money: Its value depends on the unit of money.
         optional: It is left out of an economy's `arguments` while it has this default.
         fixed: Why it cannot change along a transition path, if it cannot.
+
+    Example::
+
+        rate: float = parameter(0.2, "The top marginal rate", Number(0, 1, "[)"))
     """
     declared = Parameter(meaning, check or Number(), money, optional, fixed)
     return field(default=default, metadata={"parameter": declared})
@@ -111,6 +118,8 @@ def parameter(
 @dataclass(frozen=True)
 class Part:
     """A frozen dataclass whose parameters are checked when it is made."""
+
+    HOOKS: ClassVar[tuple[str, ...]] = ()  # the methods that a user's subclass may define
 
     def __post_init__(self) -> None:
         for name, declared in self.parameters().items():
@@ -134,9 +143,45 @@ class Part:
             if not (declared.optional and getattr(self, name) == getattr(type(self), name))
         }
 
+    def check_overrides(self) -> None:
+        """Refuse a user's subclass that changes what the solvers would not, or not everywhere, follow."""
+        _check_overrides(cast(Hashable, type(self)))
+
+    def check(self) -> None:
+        """Raise if the parameters contradict each other."""
+
     def notes(self) -> list[str]:
         """What was done with the parameters that a user might not expect."""
         return []
+
+    def unknowns(self) -> tuple[str, ...]:
+        """The `Aggregates` that this part adds to the unknowns of an equilibrium."""
+        return ()
+
+
+@cache
+def _check_overrides(kind: Any) -> None:
+    own = [each for each in kind.__mro__[:-1] if not each.__module__.startswith(("ham_env.", "ham_agents."))]
+    base = next(each for each in kind.__mro__ if each not in own)
+    allowed = {*base.HOOKS, "notes", "check", "CIRCUMSTANCES"}
+    hooks = f"It may define {' and '.join(base.HOOKS)}" if base.HOOKS else f"{base.__name__} has no hooks"
+    for each in own:
+        declared = vars(each).get("__annotations__", {}) if "__dataclass_fields__" in vars(each) else {}
+        for name, value in vars(each).items():
+            if name.startswith("__") or name in allowed or name in declared:
+                continue
+            if isinstance(value, Field) or name in base.__dataclass_fields__:
+                raise ValueError(
+                    f"{each.__name__}.{name} would be ignored. Decorate the class with "
+                    f"@dataclass(frozen=True), and declare it with a type, as in `{name}: float = "
+                    "parameter(...)`"
+                )
+            if hasattr(base, name):
+                raise ValueError(
+                    f"{each.__name__} overrides {base.__name__}.{name}, which is not a hook. {hooks}. The "
+                    "hooks are Government.tax, Preferences.u, LeisurePreferences.u, Firm.output and "
+                    "Shocks.process"
+                )
 
 
 @cache

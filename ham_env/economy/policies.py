@@ -12,7 +12,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy import tensors
-from ham_env.economy.budget import Choice
+from ham_env.economy.actions import Choice
 from ham_env.economy.chain import Draws
 from ham_env.economy.task import Task
 
@@ -178,7 +178,7 @@ def action_distribution(policy: Policy, task: Task, observations: Array) -> tupl
 def choices(policy: Policy, task: Task, observations: Array) -> tuple[Choice, Array]:
     """The savings and hours that the policy may choose, a column for each, and their probabilities."""
     actions, probabilities = action_distribution(policy, task, observations)
-    return task.budget.choice(observations[:, None], actions), probabilities
+    return task.actions.choice(observations[:, None], actions), probabilities
 
 
 def household_types(policy: Policy) -> list[tuple[float, Policy]]:

@@ -1,37 +1,45 @@
-"""Preferences: patience, the noise in choices, the utility of spending, and the disutility of work."""
+"""Preferences: patience, the noise in choices, and the utility of consumption and hours."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import POSITIVE, Number, Parameter, Part, parameter
-from ham_env.economy.toil import Toil
-from ham_env.economy.utility import LEAST_CONSUMPTION, Power, Tabulated, Utility
-
-_TABLE_NODES = 6000
+from ham_env.economy.leisure import CobbDouglasLeisure, Disutility, PeriodUtility, Separable
+from ham_env.economy.parts import POSITIVE, Number, Part, Whole, parameter
+from ham_env.economy.tabulation import finite_at_zero, tabulate_leisure, tabulate_spending
+from ham_env.economy.utility import Power, Utility
 
 
 @dataclass(frozen=True)
-class Preferences(Part):
-    """For a utility of your own, subclass this and define `u` and `marginal`, which take arrays."""
+class BasePreferences(Part):
+    """What all preferences share: households maximise E Σ discount^t u(c_t, h_t)."""
 
-    discount: float = parameter(0.95, "The weight of next period against this one", Number(0, 1, "()"))
+    discount: float = parameter(
+        0.95,
+        "The weight of next period against this one. Only with a life cycle may it reach 1",
+        Number(0, 2, "()"),
+    )
     temperature: float = parameter(
         0.0, "The noise in choices, in units of utility. At 0, households take the best action", Number(0)
     )
     _: KW_ONLY
-    frisch: float = parameter(
-        0.0, "The Frisch elasticity of hours. At 0, hours are 1 and not chosen", Number(0, 100), optional=True
+    discount_types: int = parameter(
+        1,
+        "The number of permanent types, of equal mass, that differ in their discount",
+        Whole(1, 25),
+        optional=True,
     )
-    work_disutility: float = parameter(
-        1.0, "Hours h cost this times h^(1 + 1/frisch) / (1 + 1/frisch)", POSITIVE, optional=True
+    discount_spread: float = parameter(
+        0.0,
+        "The types' discounts are evenly spaced from discount - spread to discount + spread",
+        Number(0, 0.5, "[)"),
+        optional=True,
     )
     max_hours: float = parameter(2.0, "The most hours that a household can work", POSITIVE, optional=True)
 
@@ -39,76 +47,222 @@ class Preferences(Part):
     CIRCUMSTANCES = ("temperature", "max_hours", "home_production")
 
     @property
-    def chooses_hours(self) -> bool:
-        return self.frisch > 0
+    def discounts(self) -> Array:
+        """Each type's."""
+        spread = np.linspace(-1, 1, self.discount_types) if self.discount_types > 1 else np.zeros(1)
+        return np.asarray(self.discount + self.discount_spread * spread)
 
-    def toil(self, unit: float) -> Toil | None:
-        """The disutility of hours, if they are chosen."""
-        if not self.chooses_hours:
+    @property
+    def hours_limit(self) -> float:
+        """The most hours, or 0 if they are not chosen."""
+        return self.max_hours
+
+    def period_utility(self, unit: float, most: float) -> PeriodUtility:
+        """The utility of households who earn about `unit`, and can spend up to `most`."""
+        raise NotImplementedError
+
+    def reward_scale(self, unit: float) -> float:
+        """What `period_utility` multiplies utils by, so that rewards can carry them."""
+        return 1.0
+
+    def homogeneity(self, unit: float, most: float) -> float:
+        """The degree at which u(λc, h) = λ^degree u(c, h) + a constant, as balanced growth needs."""
+        utility = self.period_utility(unit, most)
+        scale, hours = np.meshgrid([0.3, 1.0, 3.0], self.hours_limit * np.array([0.2, 0.5]))
+        free, doubled = utility.of_spending.home_production, 2 * scale * unit
+        spending = (scale * unit + free, doubled + 2 * free)
+        by_spending = [utility.marginal(each - free, hours) for each in spending]
+        degrees = [1 + np.log2(by_spending[1] / by_spending[0])]
+        if self.hours_limit:
+            by_hours = [
+                utility.level(each - free, hours) - utility.level(each - free, hours / 2) for each in spending
+            ]
+            degrees.append(np.log2(by_hours[1] / by_hours[0]))
+        if not np.ptp(degrees) < 1e-4:
+            raise ValueError(
+                "growth needs a utility that is homogeneous in consumption, or there is no balanced growth "
+                f"path, and that of {type(self).__name__} is not"
+                + ". With chosen hours, set consumption_share, or risk_aversion=1 beside frisch"
+                * isinstance(self, CRRA)
+            )
+        return round(float(np.mean(degrees)), 7)
+
+    def check(self) -> None:
+        if self.discount_spread and self.discount_types == 1:
+            raise ValueError("discount_spread needs discount_types of 2 or more, such as discount_types=3")
+        if self.discounts[0] <= 0:
+            raise ValueError(
+                f"discount_spread must be below discount={self.discount:g}, got {self.discount_spread:g}"
+            )
+
+    def check_zero_consumption(self) -> None:
+        """Raise if a household cannot be left with nothing to spend."""
+
+    def unit_notes(self, unit: float) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True)
+class Preferences(BasePreferences):
+    """A utility of your own: subclass this, and define `u` and `marginal`, which take arrays.
+
+    The reward is `u(spending)`. With `frisch` above 0, hours are chosen, and it is
+
+        u(spending) - work_disutility * h^(1 + 1/frisch) / (1 + 1/frisch).
+
+    For any other utility of hours, subclass `LeisurePreferences`.
+
+    Example::
+
+        @dataclass(frozen=True)
+        class Exponential(Preferences):
+            def u(self, spending):
+                return -np.exp(-spending)
+
+            def marginal(self, spending):
+                return np.exp(-spending)
+    """
+
+    _: KW_ONLY
+    frisch: float = parameter(
+        0.0, "The Frisch elasticity of hours. At 0, hours are 1 and not chosen", Number(0, 100), optional=True
+    )
+    work_disutility: float = parameter(
+        1.0, "Hours h cost this times h^(1 + 1/frisch) / (1 + 1/frisch)", POSITIVE, optional=True
+    )
+
+    HOOKS: ClassVar[tuple[str, ...]] = ("u", "marginal")
+
+    def u(self, spending: Any) -> Any:
+        """The utility of spending, which must be increasing and concave."""
+        raise ValueError(f"{type(self).__name__} must define u(spending)")
+
+    def marginal(self, spending: Any) -> Any:
+        """The derivative of `u`."""
+        raise ValueError(f"{type(self).__name__} must define marginal(spending), the derivative of u")
+
+    @property
+    def hours_limit(self) -> float:
+        return self.max_hours if self.frisch else 0.0
+
+    def period_utility(self, unit: float, most: float) -> PeriodUtility:
+        return Separable(self.utility(unit, most), self.disutility(unit))
+
+    def utility(self, unit: float, most: float) -> Utility:
+        return _of_spending(self, unit, most)
+
+    def disutility(self, unit: float) -> Disutility | None:
+        if not self.frisch:
             return None
         if math.log(self.max_hours) > 500 * self.frisch:
             raise ValueError(
                 f"at frisch={self.frisch:g}, working max_hours={self.max_hours:g} has a disutility that no "
                 "float can hold. Lower max_hours, or set frisch=0 for fixed hours"
             )
-        return Toil.isoelastic(self.frisch, self.work_disutility * self.reward_scale(unit))
+        return Disutility.isoelastic(self.frisch, self.work_disutility * self.reward_scale(unit))
 
     def notes(self) -> list[str]:
-        unused = {"work_disutility", "max_hours"} & self.values().keys() if not self.chooses_hours else ()
-        return [
-            f"{name} has no effect, because frisch is 0 and hours are not chosen" for name in sorted(unused)
-        ]
+        unused = ["max_hours"] * (not self.hours_limit) + ["work_disutility"] * (not self.frisch)
+        return [f"{name} has no effect, because frisch is 0" for name in unused if name in self.values()]
 
-    def u(self, spending: Any) -> Any:
-        raise ValueError(f"{type(self).__name__} must define u(spending)")
+    def check_zero_consumption(self) -> None:
+        if not finite_at_zero(self.u):
+            raise ValueError(_ZERO_CONSUMPTION.format(type(self).__name__))
 
-    def marginal(self, spending: Any) -> Any:
-        raise ValueError(f"{type(self).__name__} must define marginal(spending), the derivative of u")
 
-    def utility(self, unit: float, most: float) -> Utility:
-        """The utility of households who earn about `unit`, and can spend up to `most`."""
-        return _tabulate(self, unit, most)
+@dataclass(frozen=True)
+class LeisurePreferences(BasePreferences):
+    """Any concave utility of consumption and hours: subclass this, and define `u`, which takes arrays.
 
-    def reward_scale(self, unit: float) -> float:
-        """What `utility` multiplies utils by, so that rewards can carry them."""
-        return 1.0
+    Hours are chosen, between 0 and `max_hours`. The utility need not be separable. It must rise with
+    consumption, fall with hours, and be concave in the two together, all of which is checked.
 
-    def unit_notes(self, unit: float) -> list[str]:
-        return []
+    Example::
 
-    def check_destitution(self) -> None:
-        """Raise if a household cannot be left with nothing to spend."""
-        if not _bounded(self.u):
-            raise ValueError(
-                f"{type(self).__name__}.u is not finite at 0, so every labor level must be above 0: a "
-                "household with no job and no assets would have infinite disutility"
-            )
+        @dataclass(frozen=True)
+        class LogLog(LeisurePreferences):
+            def u(self, consumption, hours):
+                return np.log(consumption) + 1.5 * np.log(1 - hours)
+
+        ham_env.register("LogLog-v0", preferences=LogLog(max_hours=1), shocks=DiscreteAR1())
+    """
+
+    HOOKS: ClassVar[tuple[str, ...]] = ("u", "marginal")
+
+    def u(self, consumption: Any, hours: Any) -> Any:
+        """The utility of a period."""
+        raise ValueError(f"{type(self).__name__} must define u(consumption, hours)")
+
+    def marginal(self, consumption: Any, hours: Any) -> tuple[Any, Any]:
+        """Optional: the derivatives of `u` in consumption and in hours. By default they are numerical."""
+        raise NotImplementedError
+
+    def period_utility(self, unit: float, most: float) -> PeriodUtility:
+        return _of_consumption_and_hours(self, unit, most)
+
+    def check_zero_consumption(self) -> None:
+        if not finite_at_zero(lambda zero: self.u(zero, zero)):
+            raise ValueError(_ZERO_CONSUMPTION.format(type(self).__name__))
 
 
 @dataclass(frozen=True)
 class CRRA(Preferences):
-    """`(c^(1-μ) - 1) / (1-μ)`, or `log c` at μ = 1, where c is spending plus home production."""
+    """Constant relative risk aversion: `(c^(1-μ) - 1) / (1-μ)`, or `log c` at μ = 1.
+
+    c is spending plus `home_production`. Hours are chosen in one of two ways: with `frisch`, as in
+    `Preferences`, or with a `consumption_share` η below 1, which puts `c^η (1 - h)^(1-η)` in the place of c.
+    """
 
     risk_aversion: float = parameter(1.0, "Relative risk aversion, μ", Number(0, 20, "(]"))
     home_production: float = parameter(
         0.0, "Consumption that comes free each period, and cannot be saved", Number(0), money=True
     )
+    _: KW_ONLY
+    consumption_share: float = parameter(
+        1.0,
+        "Below 1, hours h are chosen, and the utility is of c^share (1 - h)^(1 - share)",
+        Number(0, 1, "(]"),
+        optional=True,
+    )
+
+    HOOKS = ()
+
+    @property
+    def hours_limit(self) -> float:
+        return min(self.max_hours, 1.0) if self.consumption_share < 1 else super().hours_limit
+
+    def period_utility(self, unit: float, most: float) -> PeriodUtility:
+        if self.consumption_share == 1:
+            return super().period_utility(unit, most)
+        return _cobb_douglas(
+            self.risk_aversion, self.consumption_share, self.home_production, self._unit(unit)
+        )
 
     def utility(self, unit: float, most: float) -> Utility:
-        return Power(self.risk_aversion, self.home_production, unit if self._swallowed(unit) else 1.0)
+        return Power(self.risk_aversion, self.home_production, self._unit(unit))
 
     def reward_scale(self, unit: float) -> float:
-        return float(unit ** (self.risk_aversion - 1)) if self._swallowed(unit) else 1.0
+        return float(self._unit(unit) ** -self._degree)
 
-    def _swallowed(self, unit: float) -> bool:
-        """Whether the formula's constant would take half of a reward's digits. Then c is counted in units."""
-        return (1 - self.risk_aversion) * math.log10(unit) < -8 and self.risk_aversion > 1
+    def check(self) -> None:
+        super().check()
+        if self.frisch and self.consumption_share < 1:
+            raise ValueError(
+                "frisch and consumption_share are two utilities of leisure. Set frisch=0 to use the second"
+            )
+
+    def check_zero_consumption(self) -> None:
+        if self.home_production == 0 and self.risk_aversion >= 1:
+            raise ValueError(
+                "home_production must be above 0 when a labor level is 0, got 0: a household with no job and "
+                "no assets would consume nothing, which brings infinite disutility"
+            )
 
     def unit_notes(self, unit: float) -> list[str]:
-        factor = unit ** (1 - self.risk_aversion)
+        factor = unit**self._degree
         in_utils = {
             "temperature": self.temperature,
-            "work_disutility": self.work_disutility * self.chooses_hours,
+            "work_disutility": self.work_disutility * bool(self.frisch),
         }
         return [
             f"{name} is in units of utility, which depend on the unit of money. With incomes of about "
@@ -118,91 +272,63 @@ class CRRA(Preferences):
             if value and not 0.9 < factor < 1.1
         ]
 
-    def check_destitution(self) -> None:
-        if self.home_production == 0 and self.risk_aversion >= 1:
-            raise ValueError(
-                "home_production must be above 0 when a labor level is 0, got 0: a household with no job and "
-                "no assets would consume nothing, which brings infinite disutility"
-            )
+    @property
+    def _degree(self) -> float:
+        return self.consumption_share * (1 - self.risk_aversion)
+
+    def _unit(self, unit: float) -> float:
+        """c is counted in `unit`s where the formula's constant would take half of a reward's digits."""
+        return unit if self._degree * math.log10(unit) < -8 and self.risk_aversion > 1 else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class GivenUtility(Preferences):
-    """Preferences around a utility that is ready made, such as one fitted to rewards."""
+class GivenUtility(BasePreferences):
+    """Preferences around a utility that is ready made, such as one fitted to rewards.
 
-    function: Utility
-    disutility: Toil | None = None
+    `degree` is its homogeneity in consumption, which the discount of a log under growth reveals.
+    """
+
+    function: PeriodUtility
+    endowment: float  # of time, which caps max_hours. It is 0 if hours are not chosen
     scale: float = 1.0
+    degree: float | None = None
 
     @classmethod
-    def parameters(cls) -> dict[str, Parameter]:
-        fitted = ("frisch", "work_disutility")
-        return {name: declared for name, declared in super().parameters().items() if name not in fitted}
+    def beside(
+        cls, told: BasePreferences, function: PeriodUtility, unit: float, degree: float | None
+    ) -> GivenUtility:
+        """With the patience, the temperature and the hours on offer of `told`."""
+        shared = {name: getattr(told, name) for name in BasePreferences.parameters()}
+        scale, endowment = told.reward_scale(unit), replace(told, max_hours=1e6).hours_limit
+        return cls(**shared, function=function, endowment=endowment, scale=scale, degree=degree)
 
     @property
-    def chooses_hours(self) -> bool:
-        return self.disutility is not None
+    def hours_limit(self) -> float:
+        return min(self.endowment, self.max_hours)
 
-    def toil(self, unit: float) -> Toil | None:
-        return self.disutility
+    def period_utility(self, unit: float, most: float) -> PeriodUtility:
+        return self.function
 
     def reward_scale(self, unit: float) -> float:
         return self.scale
 
-    def utility(self, unit: float, most: float) -> Utility:
-        return self.function
-
-    def check_destitution(self) -> None:
-        pass
+    def homogeneity(self, unit: float, most: float) -> float:
+        return super().homogeneity(unit, most) if self.degree is None else self.degree
 
 
-@dataclass(frozen=True, eq=False)
-class _Supplied(Tabulated):
-    """A user's utility. Rewards come from the function itself, and the solvers read the table."""
-
-    u: Callable[[Any], Any]
-    least: float
-
-    def __call__(self, spending: Any) -> Any:
-        return self.u(np.maximum(spending, self.least))
-
-
-def _bounded(function: Callable[[Array], Any]) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(function(np.zeros(1))).all())
+_ZERO_CONSUMPTION = (
+    "{}.u is not finite at 0, so every labor level must be above 0: a household with no job and no assets "
+    "would have infinite disutility"
+)
+_cobb_douglas = lru_cache(maxsize=8)(CobbDouglasLeisure)  # so that its table is made once
 
 
 @lru_cache(maxsize=8)
-def _tabulate(preferences: Preferences, unit: float, most: float) -> Utility:
-    # Where marginal utility is finite at 0, the solvers ask what a household would like below it.
-    shift = unit if _bounded(preferences.marginal) else 0.0
-    nodes = np.linspace(math.log(shift or 1e-7 * unit), math.log(most + shift), _TABLE_NODES)
-    spending = np.maximum(np.exp(nodes) - shift, 0.0)
-    with np.errstate(all="ignore"):
-        u, marginal = (f(spending) + 0 * spending for f in (preferences.u, preferences.marginal))
-    held = ~((marginal >= 0) & (marginal < 1e-200) | (marginal > 1e200))  # the rest leave the range of floats
-    nodes, spending, u, marginal = nodes[held], spending[held], u[held], marginal[held]
-    _check_shape(type(preferences).__name__, spending, u, marginal)
-    # A linear stretch gets a trace of curvature, so that marginal utility has an inverse.
-    falls = np.minimum(np.diff(np.log(marginal)), -1e-6 * np.diff(nodes))
-    log_marginal = math.log(marginal[0]) + np.append(0.0, np.cumsum(falls))
-    least = 0.0 if _bounded(preferences.u) else LEAST_CONSUMPTION * unit
-    return _Supplied(nodes, log_marginal, shift, float(u[-1]), preferences.u, least)
+def _of_spending(own: Preferences, unit: float, most: float) -> Utility:
+    return tabulate_spending(type(own).__name__, own.u, own.marginal, unit, most)
 
 
-def _check_shape(name: str, spending: Array, u: Array, marginal: Array) -> None:
-    if len(spending) < 2:
-        raise ValueError(f"{name}.marginal must be above 0, and within the range of floats")
-    width, rise = np.diff(spending), np.diff(u)
-    rounding = 1e-13 * np.maximum(np.abs(u[1:]), np.abs(u).min() + 1e-2 * np.median(np.abs(u)))
-    chord, blur = rise / width, rounding / width + 1e-9 * np.abs(marginal[1:])
-    faults = {
-        "u and marginal must be finite above 0, but are not": ~np.isfinite(u + marginal),
-        "u must be increasing, but it falls": (marginal[1:] < 0) | (rise < -rounding),
-        "u must be concave, but its slope rises": np.diff(chord) > blur[1:] + blur[:-1],
-        "marginal must be the derivative of u, but is not": (chord > marginal[:-1] + blur)
-        | (chord < marginal[1:] - blur),
-    }
-    for fault, where in faults.items():
-        if where.any():
-            raise ValueError(f"{name}.{fault} at spending {spending[where.argmax()]:.4g}")
+@lru_cache(maxsize=8)
+def _of_consumption_and_hours(own: LeisurePreferences, unit: float, most: float) -> PeriodUtility:
+    marginals = own.marginal if type(own).marginal is not LeisurePreferences.marginal else None
+    return tabulate_leisure(type(own).__name__, own.u, marginals, unit, most, own.max_hours)

@@ -90,7 +90,9 @@ class RegularizedPolicy(RandomPolicy):
         return self._actions(observations, savings[:, None])[:, 0]
 
     def _actions(self, observations: Array, savings: Array) -> Array:
-        return self._budget.action(observations[:, None], savings, self._q.best_hours(observations, savings))
+        return self._q.task.actions.action(
+            observations[:, None], savings, self._q.best_hours(observations, savings)
+        )
 
     def _quadrature(self, observations: Array) -> tuple[Array, Array, Array]:
         """Zoom in on the interval that holds the mass, so that any temperature gets the same precision."""

@@ -23,6 +23,8 @@ _PERSISTENCE = "The autocorrelation of log labour"
 
 @dataclass(frozen=True)
 class Shocks(Part):
+    HOOKS = ("process", "follows_wage", "start")
+
     def process(self, wage: float) -> Process:
         raise ValueError(f"{type(self).__name__} must define process(wage)")
 
@@ -39,13 +41,18 @@ class Shocks(Part):
 
 @dataclass(frozen=True)
 class MarkovLabor(Shocks):
-    """Any finite chain."""
+    """Any finite Markov chain: labour is `labor[i]` in state i, which `transition[i]` leads on from.
+
+    Example::
+
+        MarkovLabor(labor=[0.1, 1.0], transition=[[0.5, 0.5], [0.1, 0.9]])
+    """
 
     labor: tuple[float, ...] = parameter(
         (0.0, 1.0), "Labour in each state. States may share a level", Numbers()
     )
     transition: tuple[tuple[float, ...], ...] = parameter(
-        ((0.5, 0.5), (0.1, 0.9)), "Row i has the chances of each state after state i", Numbers(2)
+        ((0.5, 0.5), (0.1, 0.9)), "Row i has the probabilities of each state after state i", Numbers(2)
     )
     shares: tuple[float, ...] | None = parameter(
         None,
@@ -113,27 +120,31 @@ class MarkovLabor(Shocks):
             raise ValueError(f"transition must be {size} by {size}, like labor, got shape {transition.shape}")
         turned = np.abs(transition.sum(axis=0) - 1).max() < 1e-3
         for index, row in enumerate(transition):
-            _check_chances(f"transition row {index}", row, ". Its columns do: transpose it" * bool(turned))
+            _check_probabilities(
+                f"transition row {index}", row, ". Its columns do: transpose it" * bool(turned)
+            )
         if self.shares is None:
             return Chain(levels, transition)
         if len(self.shares) != size:
             raise ValueError(f"shares must have {size} entries, like labor, got {checks.shown(self.shares)}")
-        _check_chances("shares", np.array(self.shares))
+        _check_probabilities("shares", np.array(self.shares))
         return Chain(levels, transition, np.array(self.shares))
 
 
-def _check_chances(name: str, chances: Array, hint: str = "") -> None:
-    if chances.min() < 0:
-        raise ValueError(f"{name} must have no negative entry, got {chances.min():g}")
+def _check_probabilities(name: str, probabilities: Array, hint: str = "") -> None:
+    if probabilities.min() < 0:
+        raise ValueError(f"{name} must have no negative entry, got {probabilities.min():g}")
     # Each printed entry may be off by half of its last digit. Papers print two decimals or more.
-    decimals = next((k for k in range(2, 7) if np.abs(chances.round(k) - chances).max() < 1e-9), 7)
-    if abs(chances.sum() - 1) > min(len(chances) * 0.5 * 10.0**-decimals, 0.03) + 1e-6:
-        raise ValueError(f"{name} must sum to 1, but sums to {chances.sum():.8g}{hint}")
+    decimals = next(
+        (k for k in range(2, 7) if np.abs(probabilities.round(k) - probabilities).max() < 1e-9), 7
+    )
+    if abs(probabilities.sum() - 1) > min(len(probabilities) * 0.5 * 10.0**-decimals, 0.03) + 1e-6:
+        raise ValueError(f"{name} must sum to 1, but sums to {probabilities.sum():.8g}{hint}")
 
 
 @dataclass(frozen=True)
 class DiscreteAR1(Shocks):
-    """An AR(1) in log labour, on a finite chain."""
+    """`log e' = income_persistence * log e + ε`, with normal ε, on a finite chain."""
 
     income_sd: float = parameter(0.4, _SD, discretize.SD)
     income_persistence: float = parameter(0.6, _PERSISTENCE, discretize.PERSISTENCE)
@@ -184,7 +195,7 @@ class DiscreteAR1(Shocks):
 
 @dataclass(frozen=True)
 class ContinuousAR1(Shocks):
-    """An AR(1) in log labour, with uniform innovations."""
+    """`log e' = income_persistence * log e + ε`, with uniform ε, so that labour has a bounded range."""
 
     income_sd: float = parameter(0.3, _SD, Number(0, 0.6))
     income_persistence: float = parameter(

@@ -17,6 +17,10 @@ class States(Protocol):
     """`entries` are always rows of `width` numbers, the first of which is labour."""
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """Of the entries."""
+
+    @property
     def width(self) -> int: ...
 
     @property
@@ -36,28 +40,30 @@ class States(Protocol):
 
     def piece(self, entries: Array) -> Array: ...
 
-    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+    def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         """The states of the chain that stand for each row, and their weights."""
+
+    def successors(self, state: Array) -> Array:
+        """A row for each of these states of a population, with the solvers' states that may follow it."""
 
     @property
     def coarse(self) -> States:
-        """The states between which moves are random. Only aggregate capital is left out."""
-
-    def lift(self, transition: Array) -> Array:
-        """The solvers' transition, from one between the coarse states."""
+        """The states between which transitions are random. Only aggregate capital is left out."""
 
 
-class _Plain:
+class Recurrent:
+    """States any of which may follow any other."""
+
+    def successors(self: Any, state: Array) -> Array:
+        return np.tile(np.arange(len(self.levels)), (len(state), 1))
+
     @property
     def coarse(self) -> Any:
         return self
 
-    def lift(self, transition: Array) -> Array:
-        return transition
-
 
 @dataclass(frozen=True)
-class Levels(_Plain):
+class Levels(Recurrent):
     """Finitely many states. Where two share a labour level, the state's index follows it."""
 
     labor: tuple[float, ...]
@@ -71,6 +77,10 @@ class Levels(_Plain):
     @cached_property
     def width(self) -> int:
         return 2 if repeats(self.levels) else 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("labor", "state")[: self.width]
 
     @property
     def pieces(self) -> int:
@@ -95,12 +105,12 @@ class Levels(_Plain):
             raise ValueError(f"labor must be one of [{allowed}]{order}, got {labor[strange][0]:g}")
         return np.asarray(index)
 
-    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+    def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         return [(self.piece(entries), np.ones(len(entries)))]
 
 
 @dataclass(frozen=True)
-class Interval(_Plain):
+class Interval(Recurrent):
     """Continuous labour, which the solvers follow on `NODES` levels."""
 
     low: float
@@ -108,13 +118,14 @@ class Interval(_Plain):
 
     NODES = 49
     width = pieces = inputs = 1
+    names = ("labor",)
 
     @cached_property
     def levels(self) -> Array:
         return np.geomspace(self.low, self.high, self.NODES)
 
     @property
-    def blur(self) -> float:
+    def added_variance(self) -> float:
         """The variance that log labour gains when it is split between its two nearest levels."""
         return (math.log(self.high / self.low) / (self.NODES - 1)) ** 2 / 6
 
@@ -124,7 +135,7 @@ class Interval(_Plain):
     def piece(self, entries: Array) -> Array:
         return np.zeros(len(entries), np.intp)
 
-    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+    def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         below, above = bracket(self.levels, entries[:, 0])
         return [(below, 1 - above), (below + 1, above)]
 

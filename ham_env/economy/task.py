@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +13,15 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget, Choice
+from ham_env.economy.actions import Actions, Choice
+from ham_env.economy.budget import Budget
 from ham_env.economy.cycle.budget import CycleBudget
 from ham_env.economy.cycle.states import Cycle
+from ham_env.economy.life_cycle.budget import LifeCycleBudget
+from ham_env.economy.life_cycle.states import Ages
+from ham_env.economy.state_table import StateTable, named_columns
 from ham_env.economy.states import Interval, Levels, States, typical_level
+from ham_env.economy.taxes import OwnSchedule, Progressive
 
 
 @dataclass(frozen=True)
@@ -46,15 +52,51 @@ class Task:
         return self.budget.assets + bool(self.budget.max_hours)
 
     @cached_property
+    def actions(self) -> Actions:
+        return Actions(self.budget)
+
+    @cached_property
     def unit(self) -> float:
         """Typical earnings. The wage counts in powers of two, so that grids stay put as prices move."""
-        return typical_level(self.states.levels) * math.ldexp(1.0, round(math.log2(self.budget.wage)))
+        return typical_level(self._efficiency) * math.ldexp(1.0, round(math.log2(self.budget.wage)))
+
+    @property
+    def most_earnings(self) -> float:
+        return float(self.budget.wage * self._efficiency.max() * (self.budget.max_hours or 1.0))
 
     def grid(self, points: int) -> Array:
-        levels = self.states.levels
-        return self.budget.grid(
-            points, self.unit * levels[levels > 0].min() / typical_level(levels), self.unit
+        """Levels of total assets, evenly spread in the log of the distance from the borrowing limit.
+
+        Policies bend within the lowest earnings of that limit. Thousands of typical earnings above it they
+        are straight, and get few nodes, so that a cap which nobody reaches costs no accuracy.
+        """
+        budget, unit, levels = self.budget, self.unit, self.states.levels
+        span = budget.max_assets - budget.min_assets
+        pivot = min(unit * levels[levels > 0].min() / typical_level(levels), unit / 4, span / 80)
+        top = math.log1p(span / pivot)
+        knee = min(math.log1p(2000 * unit / pivot), top)
+        steps = np.linspace(0, knee + (top - knee) / 8, points)
+        grid = budget.min_assets + pivot * np.expm1(steps + 7 * np.maximum(steps - knee, 0))
+        grid[0], grid[-1] = budget.min_assets, budget.max_assets
+        return np.asarray(grid)
+
+    @cached_property
+    def _efficiency(self) -> Array:
+        return np.asarray(self.budget.efficiency(list(named_columns(self.states).values())))
+
+    def table(self, transition: Array, discount: Array | None = None) -> StateTable:
+        """The states with a learner's transition matrix, and each one's discount if they differ.
+
+        The matrix is between the levels of labour, or of jobs and aggregate states. The shares are even.
+        """
+        states, size = self.states, len(self.states.levels)
+        discount = np.full(size, self.discount) if discount is None else discount
+        if isinstance(states, Ages):
+            return states.table(transition, discount, np.full(size, 1 / size), self._efficiency)
+        lifted = (
+            states.lift(transition) if isinstance(states, Cycle) and len(transition) < size else transition
         )
+        return StateTable.of(states, lifted, discount, np.full(size, 1 / size))
 
     def observe(self, holdings: Array, state: Array) -> Array:
         """Observations, from rows of holdings and states of the solvers' chain."""
@@ -63,10 +105,6 @@ class Task:
     def observe_coarse(self, holdings: Array, state: Array) -> Array:
         """The same, for a population's states."""
         return np.column_stack([holdings, *self.states.coarse.show(state)])
-
-    def state_columns(self) -> list[Array]:
-        """The entries of all the solvers' states, each as a column."""
-        return [each[:, None] for each in self.states.show(np.arange(len(self.states.levels)))]
 
     def entries(self, observations: Array) -> Array:
         """What observations show of labour."""
@@ -85,23 +123,37 @@ class Task:
         shape = (len(observations), self.action_size)
         if actions.shape != shape:
             raise ValueError(f"actions must have shape {shape}, got {actions.shape}")
-        return observations, self.budget.choice(observations, actions)
+        return observations, self.actions.choice(observations, actions)
 
     def to_json(self) -> dict[str, Any]:
+        """A user's own tax is recorded by its economy's id and its parameters, and never as code."""
         own = {name: getattr(self, name) for name in ("labor", "continuous", "discount", "temperature")}
-        budget = {k: v for k, v in asdict(self.budget).items() if v != getattr(Budget, k, None)}
+        terms = {each.name: getattr(self.budget, each.name) for each in fields(self.budget)}
+        budget = {name: value for name, value in terms.items() if value != getattr(Budget, name, None)}
+        if isinstance(schedule := self.budget.schedule, OwnSchedule):
+            budget["schedule"] = schedule.to_json()
+        elif isinstance(schedule, Progressive):
+            budget["schedule"] = asdict(schedule)
         return {"budget": budget, **own}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> Task:
+    def from_json(cls, stored: dict[str, Any], government_of: Callable[[str], Any] | None = None) -> Task:
+        """`government_of` gives the government of an economy's id, where the task has a user's own tax."""
         budget: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in fields["budget"].items()
+            k: tuple(v) if isinstance(v, list) else v for k, v in stored["budget"].items()
         }
-        own = fields["discount"], fields["temperature"]
+        own, labor = (stored["discount"], stored["temperature"]), tuple(stored["labor"])
+        if (schedule := budget.get("schedule")) and "progressivity" in schedule:
+            budget["schedule"] = Progressive(**schedule)
+        elif schedule and government_of:
+            government = government_of(schedule["economy"]).set(schedule["government"])
+            budget["schedule"] = OwnSchedule(**schedule | {"government": government})
         if "hired" in budget:
             return cls(CycleBudget(**budget), Cycle(budget["productivity"], budget["z"]), *own)
-        states = Interval(*fields["labor"]) if fields["continuous"] else Levels(tuple(fields["labor"]))
-        return cls(Budget(**budget), states, *own)
+        if "age_profile" in budget:
+            ages = len(budget["age_profile"])
+            return cls(LifeCycleBudget(**budget), Ages(Levels(labor[: len(labor) // ages]), ages), *own)
+        return cls(Budget(**budget), Interval(*labor) if stored["continuous"] else Levels(labor), *own)
 
     def check_policy(self, policy: object) -> None:
         """Warn if the policy remembers a market condition, and it is not this one."""

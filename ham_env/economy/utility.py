@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -41,6 +42,8 @@ class Utility(Protocol):
     def spending_at(self, marginal: Array) -> Array:
         """The inverse of `marginal`."""
 
+    def log_marginal_at(self, spending: Array) -> Array: ...
+
     @property
     def table(self) -> tuple[Array, Array]:
         """Nodes in `log(spending + shift)`, and log marginal utility, which is linear between them."""
@@ -71,15 +74,25 @@ class Power:
         return library.expm1(power * log) / power if power else log  # next to 1, the 1 would swallow it
 
     def level(self, spending: Array) -> Array:
-        power = 1.0 - self.risk_aversion
-        return np.asarray(self._consumption(spending) ** power / power if self.offset else self(spending))
+        power, consumption = 1.0 - self.risk_aversion, self._consumption(np.asarray(spending))
+        if not power:
+            return np.asarray(_fast().log(consumption))
+        return np.asarray(_fast().power(consumption, power, 1 / power) if self.offset else self(spending))
 
     def marginal(self, spending: Array) -> Array:
-        return _raised(self._consumption(spending), -self.risk_aversion, 1 / self.unit)
+        consumption = np.asarray(spending + self.home_production if self.home_production else spending, float)
+        consumption = consumption if self.unit == 1 else consumption / self.unit
+        return np.asarray(_fast().power(consumption, -self.risk_aversion, 1 / self.unit, LEAST_CONSUMPTION))
+
+    def log_marginal_at(self, spending: Array) -> Array:
+        return np.asarray(
+            -self.risk_aversion * _fast().log(self._consumption(spending)) - math.log(self.unit)
+        )
 
     def spending_at(self, marginal: Array) -> Array:
-        consumption = _raised(marginal, -1 / self.risk_aversion, self.unit ** (1 - 1 / self.risk_aversion))
-        return consumption - self.home_production if self.home_production else consumption
+        scale = self.unit ** (1 - 1 / self.risk_aversion)
+        consumption = _fast().power(np.asarray(marginal, float), -1 / self.risk_aversion, scale)
+        return np.asarray(consumption - self.home_production if self.home_production else consumption)
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
@@ -94,12 +107,10 @@ class Power:
         return np.maximum(consumption, LEAST_CONSUMPTION)
 
 
-def _raised(base: Array, power: float, factor: float) -> Array:
-    """`factor * base**power`. The solvers spend most of their time here, so it skips what it can."""
-    result = np.asarray(1 / base if power == -1 else np.log(base))
-    if power != -1:  # in place, this is twice as fast as np.power
-        np.exp(np.multiply(result, power, out=result), out=result)
-    return result if factor == 1 else factor * result
+@cache
+def _fast() -> Any:
+    """Imported on first use, so that an environment does not wait for Numba."""
+    return importlib.import_module("ham_env.elementary")
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,11 +139,16 @@ class Tabulated:
         return np.asarray(self._levels.take(piece) + self._scales.take(piece) * rise)
 
     def marginal(self, spending: Array) -> Array:
-        return np.asarray(np.exp(np.interp(self._log(spending), *self.table)))
+        return np.asarray(_fast().exp(self.log_marginal_at(spending)))
+
+    def log_marginal_at(self, spending: Array) -> Array:
+        return np.asarray(np.interp(self._log(spending), *self.table))
 
     def spending_at(self, marginal: Array) -> Array:
         x, y = self.table
-        return np.asarray(np.exp(np.interp(-np.log(marginal), -y, x)) - self.shift)
+        return np.asarray(
+            _fast().exp(np.interp(-_fast().log(np.asarray(marginal, float)), -y, x)) - self.shift
+        )
 
     @cached_property
     def _powers(self) -> Array:
@@ -162,4 +178,4 @@ class Tabulated:
         )
 
     def _log(self, spending: Array) -> Array:
-        return np.asarray(np.log(np.maximum(spending + self.shift, math.exp(self.table[0][0]))))
+        return np.asarray(_fast().log(np.maximum(spending + self.shift, math.exp(self.table[0][0]))))

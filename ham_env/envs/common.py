@@ -12,6 +12,7 @@ from gymnasium.spaces import Box
 from ham_env import checks
 from ham_env.catalog import announce, make_economy
 from ham_env.checks import Array
+from ham_env.economy.actions import uniform_holdings
 from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import HORIZON, Economy
@@ -105,7 +106,7 @@ def observation_space(economy: Economy) -> Box:
     """A `Box` of each asset's holding, followed by the observed shocks."""
     budget, states = economy.budget, economy.income.states
     most = [column.max() for column in states.show(np.arange(len(states.levels)))]
-    if economy.FLUCTUATES:  # capital's bound must hold under every law
+    if "capital" in states.names:  # capital's bound must hold under every law
         most[2] = 3 * budget.max_assets
     low = np.array([budget.min_assets] * budget.assets + [0.0] * states.width, dtype=np.float32)
     high = np.array([budget.max_assets] * budget.assets + most, dtype=np.float32)
@@ -126,15 +127,18 @@ def start(
     economy: Economy, draws: Draws, size: int, options: Mapping[str, Any] | None = None
 ) -> tuple[list[Array], Array]:
     """Holdings and income states of `size` households: from the reset distribution, or as `options` say."""
+    economy.check_one_discount("run")
     economy.check_prices()
     budget, income = economy.budget, economy.income
-    holdings = budget.spread(draws.random((budget.assets, size)))
+    holdings = uniform_holdings(budget, draws.random((budget.assets, size)))
     state = income.start(draws, size)
     options = {
-        checks.choice("reset option", name, _CYCLE_OPTIONS if economy.FLUCTUATES else _OPTIONS): value
+        checks.choice(
+            "reset option", name, _CYCLE_OPTIONS if "capital" in income.states.names else _OPTIONS
+        ): value
         for name, value in (options or {}).items()
     }
-    if economy.FLUCTUATES and options.keys() - {"assets"}:
+    if "capital" in income.states.names and options.keys() - {"assets"}:
         state = income.state(_with_aggregates(np.column_stack(income.show(state)), income.states, options))
     elif options.keys() - {"assets"}:
         state = income.state(np.tile(_entries(income.states, options), (size, 1)))

@@ -102,7 +102,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
                 choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
 
         economy = self.economy
-        reward, holdings = economy.live(now.holdings, now.entries, choice)
+        reward, holdings = economy.period.live(now.holdings, now.entries, choice)
         state = economy.income.step(now.state, self.np_random.random())
         return self._set_state(holdings, state), float(reward), False, False, {"clipped": clipped}
 

@@ -136,7 +136,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         own_draws = self._streams.step(over) if self._streams else None
         for block in self._blocks:
             holdings, state, entries = self._households[block.start]
-            rewards[block], holdings = economy.live(
+            rewards[block], holdings = economy.period.live(
                 holdings, entries, choice[block].T.astype(float, copy=False)
             )
             draws = self.np_random.random(len(state)) if own_draws is None else own_draws[block]

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import ConvergenceError
-from ham_env.economy.economy import Economy, UnaffordableError
+from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
-from ham_env.population.calibration import Calibration, Figures, Pairs
-from ham_env.population.clearing import clear_market
-from ham_env.population.statistics import describe
-from ham_env.population.supply import Equilibrium, Supply
+from ham_env.population import clearing
+from ham_env.population.calibration import Pairs
+from ham_env.population.steady_state import Equilibrium, SteadyStateSolver
 
 
 def solve_equilibrium(
@@ -24,24 +23,33 @@ def solve_equilibrium(
     grid_points: int | None = None,
     calibrate: Pairs | None = None,
 ) -> Equilibrium:
-    """The quantal response equilibrium at `temperature`, by default the environment's.
+    """The stationary equilibrium of the true model: the prices at which households' mean assets equal the
+    firm's capital plus the government's debt, and the government's budget balances.
 
-    `calibrate={"discount": ("capital_to_output", 3)}` first finds the parameters that hit those targets. They
-    are then in `result.economy.arguments`.
+    Args:
+        env: An environment, which may be wrapped. Its `z` is only where the search starts.
+        temperature: The noise in households' choices. By default, the environment's.
+        regularizer: "entropy" or "quadratic", which gives that noise its form.
+        grid_points: The number of levels of assets. By default, enough for 0.002 points in the interest rate.
+        calibrate: Parameters to find, each with a statistic and its target. The values found are in
+            `result.economy.arguments`.
 
-    Raises `ConvergenceError` if no prices clear the market, and warns if `max_assets` binds.
+    Raises `ConvergenceError` if no prices clear the market. Warns if `max_assets` binds, or if it finds
+    other equilibria.
+
+    Example::
+
+        env = gym.make("Aiyagari1994-v0")
+        result = solve_equilibrium(env, calibrate={"discount": ("capital_to_output", 3)})
+        result.interest_rate, result.statistics["wealth_gini"], result.economy.discount
     """
     economy = unwrapped_economy(env, "solve_equilibrium")
     if temperature is not None:
         economy = economy.replace(temperature=temperature)
 
-    def figures(values: Figures) -> Figures:
-        outcome = clear_market(economy.replace(**values), regularizer, grid_points)
-        return outcome.prices | describe(outcome, outcome.policy, regularizer)
-
     if calibrate:
-        economy = economy.replace(**Calibration(economy, calibrate, figures).run().values)
-    result = clear_market(economy, regularizer, grid_points)
+        economy = clearing.calibrate(economy, calibrate, regularizer, grid_points)
+    result = clearing.clear_market(economy, regularizer, grid_points)
     for note in result.notes(regularizer):
         warnings.warn(note, stacklevel=2)
     return result
@@ -49,10 +57,10 @@ def solve_equilibrium(
 
 def market_curves(economy: Economy, regularizer: str = "entropy") -> list[Equilibrium]:
     """Outcomes at prices around the economy's own, which trace out the supply of capital and the demand."""
-    supply, curves = Supply(economy, economy.task.grid(200), regularizer, tolerance=1e-4), []
+    solver, grid, curves = SteadyStateSolver(regularizer), economy.task.grid(200), []
     for shift in 0.01 * np.sinh(np.linspace(4.8, -4.4, 41)):
-        with contextlib.suppress(UnaffordableError, ConvergenceError):
-            curves.append(supply.at(economy.x + shift))
+        with contextlib.suppress(ValueError, ConvergenceError):
+            curves.append(solver.solve(economy.at(economy.x + shift), grid, 1e-4, fixed=("x",)))
         if curves and curves[-1].residual > 10:  # far off any figure
             break
     return curves

@@ -18,6 +18,8 @@ import numpy as np
 
 from ham_env import checks, plotting
 from ham_env.checks import Array
+from ham_env.economy.actions import uniform_holdings
+from ham_env.economy.aggregates import Totals
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, UniformPolicy, household_types
@@ -28,10 +30,12 @@ from ham_env.envs.translation import translated
 from ham_env.envs.wrappers import view_of
 from ham_env.exact.household import cap_note, optimum_of
 from ham_env.exact.lifetime import Lifetime
+from ham_env.population import long_run
 from ham_env.population.best_response import Household
+from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.histogram import Distribution
 from ham_env.population.history import BURN_IN, live_through, typical_times
-from ham_env.population.population import GridPopulation, make_population
+from ham_env.population.population import make_population
 from ham_env.population.simulation import Households
 
 _REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
@@ -158,48 +162,63 @@ def _cycle_capital_gap(economy: CycleEconomy, policy: Policy) -> float:
 
 
 def _capital_gap(economy: Economy, capital: float, labor: float) -> float:
-    hired = labor if economy.toil else economy.labor
-    demand = economy.demand.sum(keepdims=True) * hired / economy.labor
+    demand = economy.aggregates.capital.sum(keepdims=True)
+    aggregates = economy.aggregates._replace(capital=demand)
+    totals = Totals(np.array([capital]), labor if economy.chooses_hours else economy.labor)
     with np.errstate(divide="ignore", invalid="ignore"), contextlib.suppress(ValueError):
-        return float(economy.market.gaps(np.array([capital]), demand, -economy.budget.min_assets)[0])
+        return float(economy.market.residuals(aggregates, totals, economy.borrowing_limit)[0])
     return math.nan  # bonds that nobody may issue
 
 
 @lru_cache(maxsize=8)
 def _reference(economy: Economy) -> _Reference:
+    economy.check_one_discount("score")
     optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
     # The integral of a utility that falls as fast as -1 / c is infinite.
     nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
     uniform_diverges = nearly_nothing / little > 99.9
-    if nearly_nothing / little > (20 if economy.FLUCTUATES else 9.9) and economy.poorest < 1e-9 * unit:
+    if budget.max_hours:  # and so is that of one which falls as fast as -1 / leisure
+        levels = economy.period_utility.level(
+            np.full(3, unit), budget.max_hours * (1 - np.array([1e-6, 1e-5, 1e-4]))
+        )
+        uniform_diverges |= levels[1] - levels[0] > 9.9 * (levels[2] - levels[1]) > 0
+    if (
+        nearly_nothing / little > (20 if economy.AGGREGATE_SHOCKS else 9.9)
+        and economy.poorest < 1e-9 * unit
+        and not economy.states.cohorts
+    ):
         remedy = (
             "Set a benefit above 0"
-            if economy.FLUCTUATES
+            if economy.AGGREGATE_SHOCKS
             else "borrowing_limit is at the natural limit: lower it a little"
         )
         raise ValueError(
             f"some households start with nothing to spend, which swamps every policy's value. {remedy}, to "
             "score policies"
         )
-    start = Distribution.uniform(optimum.grid, economy.income.chain, budget.max_assets)
+    start = Distribution.at_reset(economy.states, optimum.grid)
     if budget.assets > 1:  # reset portfolios are not the best ones, and so are worth less than their total
-        holdings = np.column_stack(budget.spread(np.random.default_rng(0).random((budget.assets, 400_000))))
+        holdings = np.column_stack(
+            uniform_holdings(budget, np.random.default_rng(0).random((budget.assets, 400_000)))
+        )
         totals = equivalent_total(budget, holdings, optimum.grid)
         wealth = spread_on(optimum.grid, totals, np.full(len(totals), 1 / len(totals)))
-        start = Distribution(start.assets, start.labor, np.outer(economy.income.chain.shares, wealth))
+        start = Distribution.over(economy.states, optimum.grid, np.outer(economy.states.shares, wealth))
     uniform_regret = (
         math.nan
         if uniform_diverges
-        else _regret(UniformPolicy(), optimum, 500 if economy.FLUCTUATES else 4000, 0)[0]
+        else _regret(UniformPolicy(), optimum, 500 if economy.AGGREGATE_SHOCKS else 4000, 0)[0]
     )
-    return _Reference(optimum, Lifetime.of(optimum, start), uniform_regret, cap_note(optimum))
+    choices = GridPolicy.optimal(optimum.problem, optimum.step)
+    life = Lifetime.of(choices, long_run.occupancy(choices.operator())(start.mass))
+    return _Reference(optimum, life, uniform_regret, cap_note(optimum))
 
 
 def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:
     """Mean regret, its standard error, and the stationary capital and labour."""
     sampled = isinstance(policy, SampledPolicy)
     stateful = isinstance(policy, SampledPolicy) and policy.stateful
-    if optimum.economy.budget.assets == 1 and not optimum.economy.FLUCTUATES and not stateful:
+    if optimum.economy.budget.assets == 1 and not optimum.economy.AGGREGATE_SHOCKS and not stateful:
         return _grid_regret(policy, optimum, _REPLICATIONS if sampled else 1)
     if not sampled:
         return _simulated_regret(policy, optimum, households, seed)
@@ -214,21 +233,20 @@ def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> t
 def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple[float, ...]:
     """By exact policy evaluation on the asset grid: the discounted occupancy times each state's regret."""
     economy = optimum.economy
-    population = GridPopulation(economy, economy.budget.max_assets, len(optimum.grid))
-    start = population.distribution
+    start = Distribution.at_reset(economy.states, optimum.grid)
     best = optimum.maximum(start.states)
     regret = error = capital = labor = 0.0
     for share, kind in household_types(policy):
         flows, occupancies = np.empty((2, replications, len(best)))
         for flow, occupancy in zip(flows, occupancies, strict=True):
-            choice, probabilities, motion = population.choices(economy, kind)
-            flow[:] = best - (optimum.q(start.states, choice.savings, choice.hours) * probabilities).sum(
-                axis=1
-            )
-            occupancy[:] = motion.occupancy(start.mass, economy.discount).ravel()
-            stationary = motion.long_run(start.mass)
-            capital += share * float(stationary.sum(axis=0) @ start.assets) / replications
-            labor += share * population.labor_of(stationary, choice, probabilities) / replications
+            choices = GridPolicy.of(economy, optimum.grid, kind)
+            operator, shape = choices.operator(), (len(best), -1)
+            q = optimum.q(start.states, choices.savings.reshape(*shape, 1), choices.hours.reshape(shape))
+            flow[:] = best - choices.mean(q.reshape(choices.savings.shape)).ravel()
+            occupancy[:] = long_run.occupancy(operator)(start.mass).ravel()
+            totals = totals_of(choices.sums(long_run.stationary(operator, start.mass), taxes=False))
+            capital += share * float(totals.assets[0]) / replications
+            labor += share * totals.labor / replications
         # Averaging before multiplying: within one replication, the two factors' errors are correlated.
         regret += share * float(occupancies.mean(axis=0) @ flows.mean(axis=0))
         error += share * _standard_error((occupancies * flows).sum(axis=1))

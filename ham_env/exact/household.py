@@ -5,6 +5,8 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+import numpy as np
+
 from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.best_response import Household
@@ -13,7 +15,22 @@ from ham_env.population.population import long_run_of
 
 
 def solve_household(env: Any, grid_points: int | None = None) -> Household:
-    """The optimal policy and its Q-function under the environment's `z`. Warns if `max_assets` binds."""
+    """The optimal policy under the environment's `z`, which solves the Bellman equation
+
+        V(s) = max over a of u(s, a) + discount * E V(s').
+
+    Args:
+        env: An environment, which may be wrapped.
+        grid_points: The number of levels of assets. By default, from 400 to 2,000.
+
+    Returns an object with `predict(observations)`, `predict_value(observations, actions)`, which is Q*, and
+    `value(observations)`, which is V*. Warns if `max_assets` binds.
+
+    Example::
+
+        optimum = solve_household(gym.make("Aiyagari-v0"))
+        optimum.predict([4.0, 1.0])
+    """
     optimum = optimum_of(unwrapped_economy(env, "solve_household"), grid_points)
     if note := cap_note(optimum):
         warnings.warn(note, stacklevel=2)
@@ -22,24 +39,24 @@ def solve_household(env: Any, grid_points: int | None = None) -> Household:
 
 def optimum_of(economy: Economy, points: int | None = None) -> Household:
     economy.check_prices()
-    if (
-        points is None and economy.FLUCTUATES
-    ):  # a reset reaches the cap, far above where the equilibrium needs nodes
-        points = 1600
+    points = economy.OPTIMUM_POINTS if points is None else points
     return Household(economy, economy.task.grid(grid_size(economy, points)))
 
 
 def cap_note(optimum: Household) -> str | None:
     """Why the optimum owes its shape to `max_assets`, if it does."""
     economy = optimum.economy
-    budget, patience = economy.budget, 1 / economy.discount - 1
-    rate = budget.returns[0] - 1
-    if economy.FLUCTUATES and rate < 1.05 * patience:  # the two are always close, and the rate crosses over
+    budget, states = economy.budget, economy.population_states
+    patience = 1 / economy.preferences.discounts.max() / economy.growth_weight - 1
+    rate = float(np.max(budget.marginal_return(np.zeros(budget.assets), ()))) - 1
+    if economy.RATE_RANGE and rate < (1 + economy.RATE_RANGE) * patience:
         return None
-    if rate > patience and not any(budget.cost):
+    if rate > patience and not (
+        any(budget.cost) or states.cohorts or (budget.schedule and budget.schedule.reads_interest)
+    ):
         return (
             f"the interest rate {rate:.3%} is above the rate of time preference {patience:.3%}, so assets "
             f"would grow without bound, and only max_assets={budget.max_assets:g} stops them. Set z to lower "
             "rents, unless the cap is part of your model."
         )
-    return long_run_of(optimum, economy.income.coarse).cap_note()
+    return long_run_of(optimum, states).cap_note()

@@ -1,4 +1,4 @@
-"""A household's best response to prices, under a utility and a chain that may be true or estimated."""
+"""A household's best response to prices, under a utility and shocks that may be true or estimated."""
 
 from __future__ import annotations
 
@@ -9,39 +9,47 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
+from ham_env.economy.leisure import PeriodUtility
+from ham_env.economy.period import Period
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.portfolio import best_portfolio, equivalent_total
 from ham_env.economy.regularized import RegularizedPolicy
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.states import bracket
 from ham_env.economy.task import Task
-from ham_env.economy.toil import Toil
-from ham_env.economy.utility import Utility
-from ham_env.population.endogenous_grid import TOLERANCE, save, solve_euler
-from ham_env.population.outlay import OutlayUtility, WithLeisure, outlay_utility
+from ham_env.jit import kernel
+from ham_env.population import iteration
+from ham_env.population.backward import Problem
+from ham_env.population.labor_supply import best_hours
 
 
 @dataclass(eq=False, repr=False)
 class EulerQ:
-    """Q(s, a) = u(cash - a) + discount * W(n, a), where W is the expected value of next period.
+    """Q(s, a) = u(spending, hours) + W(s, savings), where W is the discounted expected value of next period.
 
-    The slope of discount * W at `grid[j]` is the marginal utility of `content[n, j]`. Where hours are
-    chosen, u is the utility of the outlay: see `outlay.py`.
+    The slope of W at `grid[j]` is the marginal utility of `c_endogenous[s, j]`, as `backward_step` finds it.
     """
 
     task: Task
-    utility: Utility
-    transition: Array
+    utility: PeriodUtility
+    states: StateTable
     grid: Array
-    content: Array
-    toil: Toil | None = None
+    c_endogenous: Array
 
     @property
     def offset(self) -> float:
-        return self.utility.offset / (1 - self.task.discount)
+        """The constant in the value of a household as its life begins."""
+        return float(self.states.starting_shares @ self._offsets)
+
+    def offsets(self, observations: Array) -> Array:
+        """What `q` and `maximum` leave out: the present value of the constant in the reward."""
+        return np.asarray(sum(weight * self._offsets[state] for state, weight in self._weights(observations)))
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
         observations, choice = self.task.decode(observations, actions)
-        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offset
+        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offsets(
+            observations
+        )
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
         return self.task.budget.bounds(self.task.budget.cash_of(observations))
@@ -50,93 +58,115 @@ class EulerQ:
         budget = self.task.budget
         cash = budget.cash_of(observations)
         total, part = np.zeros(len(cash)), np.empty(len(cash))
-        for state, weight in self.task.states.lean(self.task.entries(observations)):
-            save(cash + self.utility.shift, state, self.grid, self.content, part)
+        for state, weight in self._weights(observations):
+            _save(cash, state, self.grid, self.cash_endogenous, part)
             total += weight * part
         return best_portfolio(budget, np.clip(total, *budget.bounds(cash)))
 
     def best_hours(self, observations: Array, savings: Array) -> Array:
-        utility = self._of_outlay(self.task.entries(observations)[:, :1])
-        if not isinstance(utility, WithLeisure):
-            return np.ones(savings.shape[:2])
-        return utility.split(self.task.budget.cash_of(observations)[:, None] - savings.sum(axis=-1))[1]
+        return best_hours(self.period, *self._unpack(observations, savings))
 
     def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
-        """Q less its `offset`."""
-        budget, labor = self.task.budget, self.task.entries(observations)[:, :1]
-        outlay = budget.cash_of(observations)[:, None] - savings.sum(axis=-1)
-        if self.toil is None or hours is None:
-            q = self._of_outlay(labor).level(outlay)
-        else:
-            q = self.utility.level(outlay - budget.leisure(labor, hours)) - self.toil(hours)
-        node, share = bracket(self.grid, equivalent_total(budget, savings, self.grid))
-        for state, weight in self.task.states.lean(self.task.entries(observations)):
+        """Q less its `offsets`."""
+        q = self._reward(observations, savings, hours)
+        node, share = bracket(self.grid, equivalent_total(self.task.budget, savings, self.grid))
+        for state, weight in self._weights(observations):
             cell = state[:, None] * len(self.grid) + node
             q += weight[:, None] * (self._continuation.take(cell) + self._gain(cell, node, share))
         return q
 
     def maximum(self, observations: Array) -> Array:
-        """V less its `offset`."""
+        """V less its `offsets`."""
         return self.q(observations, self.best_savings(observations)[:, None, :])[:, 0]
 
-    def _of_outlay(self, labor: Array) -> OutlayUtility:
-        return outlay_utility(self.utility, self.toil, self.task.budget, labor)
+    @cached_property
+    def period(self) -> Period:
+        return Period(self.task.budget, self.utility)
+
+    @cached_property
+    def cash_endogenous(self) -> Array:
+        """The cash with which a household saves each node."""
+        savings, budget = self.grid + 0 * self.c_endogenous, self.task.budget
+        if not budget.max_hours:  # uncut at 0, so that the line between two nodes has no kink
+            return np.asarray(savings + budget.price * self.c_endogenous)
+        return np.asarray(
+            savings + Problem(self.period, self.states, self.grid).expenditure(savings, self.c_endogenous)
+        )
+
+    def _weights(self, observations: Array) -> list[tuple[Array, Array]]:
+        return self.task.states.interpolation_weights(self.task.entries(observations))
+
+    def _unpack(self, observations: Array, savings: Array) -> tuple[Array, Array, Array]:
+        """Holdings and entries as columns, and each choice's expenditure."""
+        budget, state = self.task.budget, observations.T[..., None]
+        return state, state[budget.assets :], budget.cash_of(observations)[:, None] - savings.sum(axis=-1)
+
+    def _reward(self, observations: Array, savings: Array, hours: Array | None) -> Array:
+        situation = self._unpack(observations, savings)
+        if hours is None and self.task.budget.max_hours:
+            hours = best_hours(self.period, *situation)
+        return self.utility.level(self.period.spending(*situation, hours), hours)
 
     def _gain(self, cell: Array, node: Array, share: Array | float) -> Array:
-        """The rise in discount * W over a share of a cell.
+        """The rise in W over a share of a cell.
 
-        Its slope is the marginal utility of a spending that is linear in the cell, so the integral is a
+        Its slope is the marginal utility of a consumption that is linear in the cell, so the integral is a
         difference of utilities, and `best_savings` maximises this very Q.
         """
         start, level, pad = (each.take(cell) for each in self._cells)
-        rise = share * (self.content.take(cell + 1) - self.content.take(cell)) + 2 * pad
-        utility = (
-            self._of_outlay(self.task.states.levels.take(cell // len(self.grid)))
-            if self.toil
-            else self.utility
+        rise = share * (self.c_endogenous.take(cell + 1) - self.c_endogenous.take(cell)) + 2 * pad
+        slope = (self.utility.of_spending.level(start + rise) - level) / rise
+        gain = share * (np.diff(self.grid) / self.task.budget.price).take(node) * slope
+        return np.asarray(
+            gain * (self.states.discount > 0).take(cell // len(self.grid)) if self.states.cohorts else gain
         )
-        slope = (utility.level(start + rise) - level) / rise
-        return np.asarray(share * np.diff(self.grid).take(node) * slope)
 
     @cached_property
     def _cells(self) -> tuple[Array, Array, Array]:
         """Where each difference starts, and the utility there. Unpadded, a tiny one would be rounding."""
-        pad = 1e-6 * self.content
-        start = self.content - pad - self.utility.shift
-        return start, self._of_outlay(self.task.states.levels[:, None]).level(start), pad
+        utility = self.utility.of_spending
+        pad = 1e-6 * (self.c_endogenous + utility.shift)
+        return self.c_endogenous - pad, utility.level(self.c_endogenous - pad), pad
 
     @cached_property
     def _continuation(self) -> Array:
-        """discount * W at the nodes: its slope integrated, and its height from the Bellman equation."""
-        budget, size = self.task.budget, len(self.grid)
-        states, nodes, middle = np.arange(len(self.content)), np.arange(size - 1), size // 2
+        """W at the nodes: its slope integrated, and its height from the Bellman equation."""
+        size, states = len(self.grid), np.arange(len(self.states))
+        nodes, middle = np.arange(size - 1), size // 2
         gains = self._gain(states[:, None] * size + nodes, nodes, 1.0)
         # Summed outward from the middle, because the first cells can be huge.
-        shape = np.zeros_like(self.content)
+        shape = np.zeros_like(self.c_endogenous)
         shape[:, middle + 1 :] = np.cumsum(gains[:, middle:], axis=1)
         shape[:, :middle] = -np.cumsum(gains[:, middle - 1 :: -1], axis=1)[:, ::-1]
-        holdings = best_portfolio(budget, np.full(len(states), self.grid[middle]))
+        holdings = best_portfolio(self.task.budget, np.full(len(states), self.grid[middle]))
         observations = self.task.observe(holdings, states)
-        total = self.best_savings(observations).sum(axis=1)
-        node, share = bracket(self.grid, total)
-        flow = self._of_outlay(self.task.states.levels).level(budget.cash_of(observations) - total)
+        savings = self.best_savings(observations)
+        node, share = bracket(self.grid, savings.sum(axis=1))
+        flow = self._reward(observations, savings[:, None], None)[:, 0]
         flow += shape[states, node] + self._gain(states * size + node, node, share)
-        step = self.task.discount * self.transition
-        return np.asarray(shape + np.linalg.solve(np.eye(len(states)) - step, step @ flow)[:, None])
+        return np.asarray(shape + self.states.present_value(self.states.discounted @ flow)[:, None])
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return self.utility.offset * self.states.present_value(np.ones(len(self.states)))
 
 
 class Household(EulerQ):
     """The optimal policy in an economy, with the learners' `predict`, `predict_value` and `sample_action`."""
 
     def __init__(
-        self, economy: Economy, grid: Array, guess: EulerQ | None = None, tolerance: float = TOLERANCE
+        self,
+        economy: Economy,
+        grid: Array,
+        guess: Array | None = None,
+        tolerance: float = iteration.TOLERANCE,
     ) -> None:
-        task, utility, chain = economy.task, economy.utility, economy.income.chain
-        start = None if guess is None else _carried_over(guess, grid, utility)
-        of_outlay = outlay_utility(utility, economy.toil, task.budget, chain.levels[:, None])
-        content, self.iterations = solve_euler(task, of_outlay, chain.transition, grid, start, tolerance)
-        super().__init__(task, utility, chain.transition, grid, content, economy.toil)
-        self.economy, self.z = economy, economy.z
+        """`guess` is of the marginal value of assets."""
+        self.problem = Problem(economy.period, economy.states, grid)
+        self.step, self.iterations = iteration.solve(self.problem, guess, tolerance)
+        super().__init__(economy.task, economy.period_utility, economy.states, grid, self.step.c_endogenous)
+        # A solver may later correct `economy` for the hours that households turn out to work.
+        self.economy, self.assumed, self.z = economy, economy, economy.z
 
     @one_or_many
     def predict(self, observations: Array) -> Array:
@@ -151,7 +181,8 @@ class Household(EulerQ):
     @one_or_many
     def value(self, observations: Array) -> Array:
         """V*, the maximum of Q*."""
-        return self.maximum(self.task.observations(observations)) + self.offset
+        observations = self.task.observations(observations)
+        return np.asarray(self.maximum(observations) + self.offsets(observations))
 
     def regularized_policy(
         self, temperature: float | None = None, regularizer: str = "entropy"
@@ -165,8 +196,12 @@ class Household(EulerQ):
         return self.regularized_policy().predict(observations)
 
 
-def _carried_over(guess: EulerQ, grid: Array, utility: Utility) -> Array:
-    content = guess.content
-    if guess.grid is not grid:
-        content = np.array([np.interp(grid, guess.grid, row) for row in content])
-    return np.asarray(np.maximum(content + (utility.shift - guess.utility.shift), 1e-3 * content))
+@kernel
+def _save(cash: Array, state: Array, grid: Array, cash_endogenous: Array, result: Array) -> None:
+    for row in range(len(cash)):
+        own, low, high = cash_endogenous[state[row]], 0, len(grid) - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if own[middle] < cash[row] else (low, middle)
+        share = (cash[row] - own[low]) / (own[high] - own[low])
+        result[row] = grid[low] + min(max(share, 0.0), 1.0) * (grid[high] - grid[low])

@@ -1,77 +1,93 @@
 """Calibration: the parameters at which an equilibrium's statistics hit their targets.
 
-It asks for equilibria through a function, so the economy behind them may be true or learned.
+The parameters are unknowns and the targets residuals, so it does not matter how the user paired them.
 """
 
 from __future__ import annotations
 
+import contextlib
+import logging
 import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq, least_squares, minimize_scalar
+from scipy.special import expit
 
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.economy.economy import Economy
 from ham_env.economy.parts import Number
+from ham_env.population.roots import NoRootError, RootFinder
 
-Figures = dict[str, float]
+Statistics = dict[str, float]
 Pairs = Mapping[str, tuple[str, float]]  # each parameter's statistic, and its target
+Solve = Callable[[Statistics], Statistics]  # from parameters to the statistics of their equilibrium
 
-AIM, PROMISED, ROUGH = 1e-6, 1e-5, 1e-3  # relative misses: sought, passed in silence, passed with a warning
-_NUDGE = 1e-3  # of a parameter's scale, for slopes
-_RUNGS = (
-    0.3,
-    1,
-    2,
-    3.5,
-    6,
-    9,
-    13,
-    18,
-    24,
-)  # the ladder that looks for a bracket halves the way to a bound so many times
-_MOST_RUNGS = 24
+AIM, PROMISED, ROUGH = (
+    1e-6,
+    1e-5,
+    1e-3,
+)  # relative residuals: sought, passed in silence, passed with a warning
+_UNIT_STEP = 0.25  # in a parameter's log odds
+log = logging.getLogger("ham_env")
 
 
 @dataclass(frozen=True)
 class Calibrated:
     """The `values` found, and the slope in each of them of every statistic."""
 
-    values: Figures
+    values: Statistics
     keys: tuple[str, ...]
     slopes: Mapping[str, Array]
 
-    def undo(self, shifts: Figures) -> Figures:
+    def undo(self, shifts: Statistics) -> Statistics:
         """Shifts of the statistics, once the parameters have moved to put the targeted ones back."""
         targeted = np.array([self.slopes[key] for key in self.keys])
-        moves = -np.linalg.lstsq(targeted, [shifts[key] for key in self.keys], rcond=None)[0]
+        steps = -np.linalg.lstsq(targeted, [shifts[key] for key in self.keys], rcond=None)[0]
         moved = {
-            key: shifts[key] + float(slope @ moves) for key, slope in self.slopes.items() if key in shifts
+            key: shifts[key] + float(slope @ steps) for key, slope in self.slopes.items() if key in shifts
         }
-        return shifts | moved | dict(zip(self.values, moves.tolist(), strict=True))
+        return shifts | moved | dict(zip(self.values, steps.tolist(), strict=True))
 
-    def moved(self, economy: Economy, shifts: Figures) -> Economy:
-        """The economy with those moves of the parameters, as far as they are its own."""
-        return economy.replace(
-            **{
-                name: value + shifts[name]
-                for name, value in self.values.items()
-                if name in economy.parameters
-            }
-        )
+    def moved(self, economy: Economy, shifts: Statistics) -> Economy:
+        """The economy with those shifts of the parameters, as far as they are its own."""
+        own = {
+            name: value + shifts[name] for name, value in self.values.items() if name in economy.parameters
+        }
+        return economy.replace(**own)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """A parameter's range, stretched over all numbers by log odds. A closed bound lies `margin` inside."""
+
+    allowed: Number
+    margin: float
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        low, high, ends = max(self.allowed.low, -1e3), min(self.allowed.high, 1e18), self.allowed.ends
+        return low - self.margin * (ends[0] == "["), high + self.margin * (ends[1] == "]")
+
+    def coordinate(self, value: float) -> float:
+        if self.allowed.low == -math.inf == -self.allowed.high:
+            return math.asinh(value / (20 * self.margin)) / _UNIT_STEP
+        return math.log((value - self.ends[0]) / (self.ends[1] - value)) / _UNIT_STEP
+
+    def value(self, coordinate: float) -> float:
+        if self.allowed.low == -math.inf == -self.allowed.high:
+            return 20 * self.margin * math.sinh(min(coordinate * _UNIT_STEP, 40.0))
+        value = self.ends[0] + (self.ends[1] - self.ends[0]) * float(expit(coordinate * _UNIT_STEP))
+        return min(max(value, self.allowed.low), self.allowed.high)
 
 
 class Calibration:
-    """Newton's method.
+    """The calibrated parameters as unknowns, and their targets as residuals."""
 
-    Where that fails, a search along each parameter finds a bracket, or shows there is none.
-    """
-
-    def __init__(self, economy: Economy, pairs: Pairs, solve: Callable[[Figures], Figures]) -> None:
+    def __init__(self, economy: Economy, pairs: Pairs) -> None:
         if not isinstance(pairs, Mapping) or any(
             np.shape(np.array(each, object)) != (2,) for each in pairs.values()
         ):
@@ -79,182 +95,150 @@ class Calibration:
                 'calibrate must pair each parameter with a statistic and its target, as in {"discount": '
                 f'("capital_to_output", 3)}}, got {checks.shown(pairs)}'
             )
-        self.names, self.keys = tuple(pairs), tuple(key for key, _ in pairs.values())
-        if len(set(self.keys)) < len(self.keys):
-            raise ValueError(f"each parameter needs a target of its own, got {', '.join(self.keys)}")
-        self.targets = np.array(
-            [checks.number(f"the target of {key}", value) for key, value in pairs.values()]
-        )
-        scalars = [economy.scalar(name, "be calibrated") for name in self.names]
-        self._start, self._ranges = np.array([value for value, _ in scalars]), [each for _, each in scalars]
-        self._units = [economy.unit if economy.parameters[name].money else 1.0 for name in self.names]
-        self._solve = solve
-        self._seen: dict[tuple[float, ...], Figures] = {}
+        keys = [key for key, _ in pairs.values()]
+        if len(set(keys)) < len(keys):
+            raise ValueError(f"each parameter needs a target of its own, got {', '.join(keys)}")
+        targets = {str(key): checks.number(f"the target of {key}", value) for key, value in pairs.values()}
+        self.targets, self.names = dict(sorted(targets.items())), sorted(pairs, key=str)
+        self._axes, self.start = [], {}
+        for name in self.names:
+            value, allowed = economy.scalar(name, "be calibrated")
+            unit = economy.unit if economy.parameters[name].money else min(allowed.high - allowed.low, 1.0)
+            self._axes.append(_Axis(allowed, 0.05 * unit))
+            # On a bound, a statistic may have no slope: the Gini has none in a spread of 0.
+            self.start[name] = (
+                min(max(value, allowed.low + 0.01 * unit), allowed.high - 0.01 * unit)
+                if value in (allowed.low, allowed.high)
+                else value
+            )
 
-    def run(self) -> Calibrated:
-        first = self._figures(self._start)
-        for key in self.keys:
-            checks.choice("target", key, first)
-        self._sizes = np.array(
+    def coordinates(self, economy: Economy) -> Array:
+        return self._coordinates({name: economy.scalar(name, "be calibrated")[0] for name in self.names})
+
+    def values(self, coordinates: Array) -> Statistics:
+        return {
+            name: axis.value(each)
+            for name, axis, each in zip(self.names, self._axes, coordinates, strict=True)
+        }
+
+    def residuals(self, statistics: Statistics) -> Array:
+        """Relative to each target, unless that is 0."""
+        return np.array(
             [
-                abs(target) or abs(first[key]) or 1.0
-                for key, target in zip(self.keys, self.targets, strict=True)
+                (statistics[checks.choice("target", key, statistics)] - target) / (abs(target) or 0.1)
+                for key, target in self.targets.items()
             ]
         )
-        point = self._newton(self._start)
-        for _ in range(3 if len(point) > 1 else 1):
-            if np.abs(self._misses(point)).max() < PROMISED:
-                break
-            for index in range(len(point)):
-                point = self._along(point, index)
-            point = self._newton(point)
-        self._judge(point)
-        return Calibrated(self._named(point), self.keys, self._slopes(point))
 
-    def _judge(self, point: Array) -> None:
-        misses = np.abs(self._misses(point))
-        key = self.keys[misses.argmax()]
-        message = (
-            f"at {_listed(self._named(point))}, {key} is {self._figures(point)[key]:.7g}, and its target is "
-            f"{self.targets[misses.argmax()]:.7g}"
+    def search(self, solve: Solve, start: Statistics | None = None) -> Statistics:
+        """The values, where each trial solves a whole equilibrium: a learner's data may depend on them.
+
+        Raises ValueError, with what can be reached, if the targets cannot.
+        """
+        seen: dict[tuple[float, ...], Statistics] = {}
+
+        def function(coordinates: Array) -> tuple[Array, Statistics]:
+            values = self.values(coordinates)
+            if (key := tuple(values.values())) not in seen:
+                log.info("Calibrating: trying %s", _listed(values))
+                with warnings.catch_warnings(action="ignore"):  # the final solution gives its own
+                    seen[key] = solve(values)
+            return self.residuals(seen[key]), seen[key]
+
+        def tried(coordinates: Array) -> Array:
+            with contextlib.suppress(ConvergenceError, ValueError):
+                return function(coordinates)[0]
+            return np.full(len(self.names), np.nan)
+
+        point = self._coordinates(start or self.start)
+        for attempt in range(2):
+            try:
+                return self.values(RootFinder().solve(function, point, AIM).unknowns)
+            except NoRootError as error:
+                point = error.closest.unknowns
+                if attempt or error.closest.error < ROUGH:
+                    break
+                point = self._scan(tried) if len(point) == 1 else self._least_squares(tried, point)
+        residuals, statistics = function(point)
+        reached = " and ".join(f"{key} is {statistics[key]:.7g}" for key in self.targets)
+        closest = f"the closest found is {_listed(self.values(point))}, where {reached}"
+        if np.abs(residuals).max() > ROUGH:
+            raise ValueError(f"{_listed(self.targets)} is out of reach: {closest}")
+        if np.abs(residuals).max() > PROMISED:
+            warnings.warn(f"calibration came only close: {closest}", ConvergenceWarning, stacklevel=3)
+        return self.values(point)
+
+    def linearized(self, solve: Solve, values: Statistics) -> Calibrated:
+        """With the slopes from which a learner's intervals allow for the calibration."""
+        with warnings.catch_warnings(action="ignore"):
+            here, point, columns = solve(values), self._coordinates(values), []
+            for name, step in zip(self.names, 0.004 * np.eye(len(point)), strict=True):
+                near = self.values(point + step)
+                near = near if near[name] != values[name] else self.values(point - step)
+                there = solve(near)
+                columns.append([(there[key] - here[key]) / (near[name] - values[name]) for key in here])
+        return Calibrated(values, tuple(self.targets), dict(zip(here, np.transpose(columns), strict=True)))
+
+    def _coordinates(self, values: Statistics) -> Array:
+        return np.array(
+            [axis.coordinate(values[name]) for name, axis in zip(self.names, self._axes, strict=True)]
         )
-        if misses.max() > ROUGH:
-            raise ConvergenceError(f"found no values that hit the targets: {message}")
-        if misses.max() > PROMISED:
-            warnings.warn(f"calibration came only close: {message}", ConvergenceWarning, stacklevel=4)
 
-    def _newton(self, point: Array) -> Array:
-        """With Broyden's updates. The best point that it reaches."""
-        slope, fresh = None, False
-        for _ in range(25):
-            misses = self._misses(point)
-            if np.abs(misses).max() < AIM:
+    def _least_squares(self, tried: Callable[[Array], Array], reached: Array) -> Array:
+        """The best of a few starts. Where there is no equilibrium, the residuals count as large."""
+        first = self._coordinates(self.start)
+        best = None
+        for start in (first, reached, first + 4, first - 4):
+            fit = least_squares(
+                lambda step, start=start: np.nan_to_num(np.arcsinh(tried(start + step - 10)), nan=20.0),
+                np.full(len(first), 10.0),  # so that SciPy's relative differences have a fixed size
+                diff_step=2e-3,
+                x_scale=0.2,
+                ftol=1e-3,
+                max_nfev=20,
+            )
+            best = min(best or (math.inf, start), (fit.cost, start + fit.x - 10), key=lambda each: each[0])
+            if best[0] < ROUGH**2:
                 break
-            if slope is None:
-                slopes, fresh = self._slopes(point), True
-                slope = np.array([slopes[key] for key in self.keys]) / self._sizes[:, None]
-            step = self._within_reach(point, -np.linalg.lstsq(slope, misses, rcond=None)[0])
-            for length in (1, 0.3, 0.05) if fresh else (1,):
-                change = self._tried(point + length * step) - misses
-                if better := np.linalg.norm(misses + change) < (1 - 0.02 * length) * np.linalg.norm(misses):
-                    step = length * step
-                    weighed = step / self._scales(point) ** 2
-                    slope = slope + np.outer(change - slope @ step, weighed) / (weighed @ step)
-                    point, fresh = point + step, False
-                    break
-            if not better:
-                if fresh:
-                    break
-                slope = None
-        return point
+        assert best is not None
+        return np.asarray(best[1])
 
-    def _along(self, point: Array, index: int) -> Array:
-        """The point at which this parameter alone hits its own target."""
+    def _scan(self, tried: Callable[[Array], Array]) -> Array:
+        """One parameter's whole range: a root, or an error that gives what the statistic can reach."""
         found: dict[float, float] = {}
 
-        def moved(value: float) -> Array:
-            return np.where(np.arange(len(point)) == index, value, point)
+        def residual(coordinate: float) -> float:
+            found[coordinate] = tried(np.array([coordinate])).item()
+            return found[coordinate]
 
-        def miss(value: float) -> float:
-            found[value] = float(self._tried(moved(value))[index])
-            return found[value]
-
-        sign = math.copysign(1.0, miss(point[index]))
-        for upward in (True, False):
-            last, rungs = float(point[index]), self._ladder(point, index, upward)
-            for count in range(_MOST_RUNGS):
-                if not rungs:
-                    break
-                value = rungs.pop(0)
-                if math.isnan(miss(value)):  # no equilibrium there, so close in on where they end
-                    rungs = (
-                        [(last + value) / 2, value]
-                        if abs(value - last) > 0.01 * _scale(last, self._ranges[index], self._units[index])
-                        else []
-                    )
-                elif found[value] * sign <= 0:
-                    return moved(brentq(miss, last, value, xtol=1e-7 * self._scales(point)[index]))
-                elif count > 3 and abs(found[value] - found[last]) < 1e-3 * abs(
-                    found[value] + self.targets[index] / self._sizes[index]
-                ):
+        first = self._coordinates(self.start).item()
+        sign = math.copysign(1.0, residual(first))
+        for direction in (1, -1):
+            last, step = first, 1.0
+            while 0.02 < step < 64:
+                if math.isnan(residual(trial := last + direction * step)):
+                    step /= 4  # no equilibrium there, so close in on where they end
+                elif found[trial] * sign <= 0:
+                    return np.array([brentq(residual, last, trial, xtol=1e-4)])
+                elif step > 4 and abs(found[trial] - found[last]) < 1e-4:
                     break  # it has levelled off
                 else:
-                    last = value
-        values = sorted(value for value, each in found.items() if not math.isnan(each))
-        nearest = min(range(len(values)), key=lambda k: abs(found[values[k]]))
-        if 0 < nearest < len(values) - 1:  # the statistic has a peak, as revenue does in a tax
-            around = values[nearest - 1], values[nearest + 1]
-            peak = minimize_scalar(lambda v: sign * miss(v), bounds=around, options={"maxiter": 8})
+                    last, step = trial, step * 1.6
+        points = sorted(point for point, each in found.items() if not math.isnan(each))
+        nearest = min(range(len(points)), key=lambda k: abs(found[points[k]]))
+        if 0 < nearest < len(points) - 1:  # the statistic has a peak, as revenue does in a tax
+            around = points[nearest - 1], points[nearest + 1]
+            peak = minimize_scalar(lambda each: sign * residual(each), bounds=around, options={"maxiter": 8})
             if peak.fun <= 0:
-                return moved(brentq(miss, around[0], peak.x))
-        reached = [self.targets[index] + self._sizes[index] * each for each in found.values()]
-        others = {name: value for name, value in self._named(point).items() if name != self.names[index]}
+                return np.array([brentq(residual, around[0], peak.x)])
+        ((key, target),), axis = self.targets.items(), self._axes[0]
+        reached = target + (abs(target) or 0.1) * np.array(list(found.values()))
         raise ValueError(
-            f"{self.keys[index]}={self.targets[index]:g} is out of reach: as {self.names[index]} goes from "
-            f"{values[0]:.6g} to {values[-1]:.6g}, it ranges from {np.nanmin(reached):.6g} to "
-            f"{np.nanmax(reached):.6g}" + (f", at {_listed(others)}" if others else "")
+            f"{key}={target:g} is out of reach: as {self.names[0]} goes from {axis.value(points[0]):.6g} to "
+            f"{axis.value(points[-1]):.6g}, it ranges from {np.nanmin(reached):.6g} to "
+            f"{np.nanmax(reached):.6g}"
         )
 
-    def _ladder(self, point: Array, index: int, upward: bool) -> list[float]:
-        """Values ever nearer to one end of the parameter's range."""
-        value, allowed = float(point[index]), self._ranges[index]
-        bound, closed = (
-            (allowed.high, allowed.ends[1] == "]") if upward else (allowed.low, allowed.ends[0] == "[")
-        )
-        scale = (abs(value) or self._units[index]) * (1 if upward else -1)
-        if abs(bound - value) > 200 * abs(scale):
-            rungs = [value + scale * (2.0**rung - 1) for rung in _RUNGS]
-            return [each for each in rungs if allowed.low < each < allowed.high]
-        rungs = [bound + (value - bound) * 0.5**rung for rung in _RUNGS] + [bound] * closed
-        return rungs if bound != value else []
 
-    def _within_reach(self, point: Array, step: Array) -> Array:
-        """The step, cut short of the bounds, and of leaps that the slope cannot vouch for."""
-        low, high = (np.array([getattr(each, end) for each in self._ranges]) for end in ("low", "high"))
-        room = np.minimum(
-            0.7 * np.where(step > 0, high - point, point - low), 2 * np.maximum(np.abs(point), self._units)
-        )
-        step = np.where(room > 0, step, 0.0)
-        return np.asarray(step / max((np.abs(step) / (room + 1e-300)).max(), 1.0))
-
-    def _scales(self, point: Array) -> Array:
-        return np.array([_scale(*each) for each in zip(point, self._ranges, self._units, strict=True)])
-
-    def _slopes(self, point: Array) -> dict[str, Array]:
-        here, nudges = self._figures(point), _NUDGE * self._scales(point)
-        nudges *= np.where(point + nudges < [each.high for each in self._ranges], 1, -1)
-        near = [self._figures(point + nudge) for nudge in np.diag(nudges)]
-        return {key: np.array([each[key] - value for each in near]) / nudges for key, value in here.items()}
-
-    def _named(self, point: Array) -> Figures:
-        return dict(zip(self.names, point.tolist(), strict=True))
-
-    def _figures(self, point: Array) -> Figures:
-        if (key := tuple(point.tolist())) not in self._seen:
-            with warnings.catch_warnings(action="ignore"):  # the final solution gives its own
-                self._seen[key] = self._solve(self._named(point))
-        return self._seen[key]
-
-    def _misses(self, point: Array) -> Array:
-        return np.asarray(([self._figures(point)[key] for key in self.keys] - self.targets) / self._sizes)
-
-    def _tried(self, point: Array) -> Array:
-        """The misses, which are NaN where there is no equilibrium."""
-        try:
-            return self._misses(point)
-        except (ConvergenceError, ValueError):
-            return np.full(len(point), np.nan)
-
-
-def _scale(value: float, allowed: Number, unit: float) -> float:
-    """A change in a parameter that would matter much: for a discount of 0.99, it is 0.01."""
-    to_open_ends = [
-        abs(end - value)
-        for end, kind in zip((allowed.low, allowed.high), allowed.ends, strict=True)
-        if kind in "()"
-    ]
-    return min([abs(value) or 0.3 * unit, *to_open_ends])
-
-
-def _listed(values: Figures) -> str:
+def _listed(values: Statistics) -> str:
     return " and ".join(f"{name}={value:.6g}" for name, value in values.items())

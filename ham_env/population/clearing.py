@@ -5,69 +5,86 @@ The exact solver gives it the true parts, and a learner its estimates.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
-
-import numpy as np
+from dataclasses import replace
 
 from ham_env import checks
-from ham_env.checks import Array, ConvergenceWarning
+from ham_env.checks import ConvergenceError, ConvergenceWarning
+from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
-from ham_env.population.cycle_supply import CycleSupply
+from ham_env.population.calibration import AIM, Calibration, Pairs, Statistics
+from ham_env.population.cycle import CycleSolver
 from ham_env.population.histogram import grid_points
-from ham_env.population.supply import COARSE_POINTS, Equilibrium, Supply
+from ham_env.population.multiplicity import lowest_balancing_tax, other_equilibria
+from ham_env.population.statistics import describe
+from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
 
 MAX_GRID_POINTS = 20_000
 
 
-def supply_of(economy: Economy) -> type[Supply]:
-    return CycleSupply if economy.FLUCTUATES else Supply
+def solver_for(economy: Economy, regularizer: str, guess: Equilibrium | None = None) -> SteadyStateSolver:
+    return (CycleSolver if isinstance(economy, CycleEconomy) else SteadyStateSolver)(regularizer, guess)
 
 
-def clear_market(economy: Economy, regularizer: str, points: int | None = None) -> Equilibrium:
-    """The equilibrium on a grid of so many points. By default, on one that is fine enough."""
+def clear_market(
+    economy: Economy, regularizer: str, points: int | None = None, scan: bool = True
+) -> Equilibrium:
+    """The equilibrium on a grid of so many points: by default, enough. With `scan`, it looks for others."""
     if economy.needs_simulation:
         raise ValueError(
             f"with several assets the exact solver needs temperature 0, got {economy.temperature}"
         )
-    size = grid_size(economy, points)
-    supply = supply_of(economy)
-    search = supply.search(economy)
-    # Coarse grids find the neighbourhood and the slope, so that the fine one needs few evaluations.
-    grid = economy.at(search.point).task.grid(min(size, COARSE_POINTS))
-    rough = result = supply(economy, grid, regularizer, tolerance=1e-3).clear(search)
+    size, solver = grid_size(economy, points), solver_for(economy, regularizer)
+    # Coarse grids find the neighbourhood and the Jacobian, so that the fine one needs few trials.
+    coarse = rough = result = lowest_balancing_tax(solver, economy, min(size, COARSE_POINTS), 1e-3)
     if size > 4 * COARSE_POINTS:
-        grid = rough.economy.task.grid(math.isqrt(size * COARSE_POINTS))
-        result = supply(economy, grid, regularizer, rough, 1e-4).clear(search)
+        result = solver.solve(rough.economy, rough.economy.task.grid(math.isqrt(size * COARSE_POINTS)), 1e-4)
     while True:
-        search.jump(economy, _extrapolated(rough, result, size))
-        rough, result = (
-            result,
-            supply(economy, result.economy.task.grid(size), regularizer, result, supply.TOLERANCE).clear(
-                search
-            ),
-        )
+        start = _extrapolated(rough, result, size)
+        rough, result = result, solver.solve(start, result.economy.task.grid(size), solver.TOLERANCE)
         if points is not None:
-            return result
-        error = abs(result.interest_rate - rough.interest_rate) / (
-            (size / len(rough.distribution.assets)) ** 2 - 1
-        )
-        if error < supply.GRID_ERROR:
-            return result
+            break
+        # The error falls with the square of the number of points.
+        error = abs(result.interest_rate - rough.interest_rate) / ((size / len(rough.policy.grid)) ** 2 - 1)
+        if error < solver.GRID_ERROR:
+            break
         if size >= 8 * grid_size(economy, None):
             message = f"even on {size:,} grid points, the interest rate may be {100 * error:.2g} points off"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            return result
+            break
         size *= 2
+    return replace(result, other_equilibria=other_equilibria(coarse)) if scan else result
 
 
-def _extrapolated(rough: Equilibrium, better: Equilibrium, size: int) -> Array:
-    """The likely x on a grid of this size, since the error falls with the square of the number of points."""
-    first, second = (len(each.distribution.assets) ** -2 for each in (rough, better))
-    ahead = (second - size**-2) / (first - second) if first > second else 0.0
-    return np.asarray(better.economy.x + ahead * (better.economy.x - rough.economy.x))
+def calibrate(economy: Economy, pairs: Pairs, regularizer: str, points: int | None = None) -> Economy:
+    """The economy whose equilibrium hits the targets."""
+    calibration = Calibration(economy, pairs)
+
+    def statistics(values: Statistics) -> Statistics:
+        outcome = clear_market(economy.replace(**values), regularizer, points, scan=False)
+        return outcome.prices | describe(outcome, outcome.policy, regularizer)
+
+    # Prices and parameters are found together. The search then confirms them, or takes over if that failed.
+    values = None
+    with contextlib.suppress(ConvergenceError, ValueError), warnings.catch_warnings(action="ignore"):
+        size, solver = grid_size(economy, points), solver_for(economy, regularizer)
+        outcome = lowest_balancing_tax(solver, economy.replace(**calibration.start), COARSE_POINTS, 1e-3)
+        for each, tolerance in ((min(size, COARSE_POINTS), 1e-3), (size, AIM / 5)):
+            outcome = solver.calibrate(outcome.economy, each, tolerance, calibration)
+            values = calibration.values(calibration.coordinates(outcome.economy))
+    return economy.replace(**calibration.search(statistics, values))
 
 
 def grid_size(economy: Economy, points: int | None) -> int:
-    points = grid_points(len(economy.income.states.levels)) if points is None else points
+    points = grid_points(economy.states) if points is None else points
     return checks.integer("grid_points", points, 10, MAX_GRID_POINTS)
+
+
+def _extrapolated(rough: Equilibrium, better: Equilibrium, size: int) -> Economy:
+    """At the likely prices on a grid of this size."""
+    first, second = (len(each.policy.grid) ** -2 for each in (rough, better))
+    ahead = (second - size**-2) / (first - second) if first > second else 0.0
+    economy = better.economy
+    return economy.at(economy.step_toward(economy.x, economy.x + ahead * (economy.x - rough.economy.x)))

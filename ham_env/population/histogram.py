@@ -10,6 +10,7 @@ from ham_env.checks import Array
 from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain
 from ham_env.economy.portfolio import best_portfolio
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.states import Levels, States, spread_on
 
 
@@ -26,11 +27,22 @@ class Distribution:
     shown: States | None = field(default=None, repr=False)
 
     @classmethod
-    def uniform(cls, grid: Array, chain: Chain, top: float) -> Distribution:
+    def over(cls, states: StateTable | Chain, grid: Array, mass: Array) -> Distribution:
+        return cls(grid, states.states.levels, mass, states.states)
+
+    @classmethod
+    def at_reset(cls, states: StateTable, grid: Array) -> Distribution:
+        """Newborns with no assets or, where nobody is born, households with uniform assets."""
+        if states.births is None:
+            return cls.uniform(grid, states, grid[-1])
+        return cls.over(states, grid, np.outer(states.starting_shares, np.arange(len(grid)) == 0))
+
+    @classmethod
+    def uniform(cls, grid: Array, chain: StateTable | Chain, top: float) -> Distribution:
         """Assets uniform from the bottom of the grid to `top`, and labour at its long-run shares."""
         edges = np.append(grid[grid < top], top)
         weights = spread_on(grid, (edges[1:] + edges[:-1]) / 2, np.diff(edges) / (top - grid[0]))
-        return cls(grid, chain.levels, np.outer(chain.shares, weights), chain.states)
+        return cls.over(chain, grid, np.outer(chain.shares, weights))
 
     def on(self, grid: Array) -> Distribution:
         """The same population on another grid."""
@@ -56,27 +68,28 @@ class Distribution:
         """The share of households at each level of assets."""
         return np.asarray(self.mass.sum(axis=0))
 
-    def effective(self, hours: Array) -> float:
-        """The mean of the nodes' hours, weighted by labour."""
-        labor = (self.mass * self.labor[:, None]).ravel()
-        return float(labor @ hours / labor.sum())
-
     @property
     def share_at_cap(self) -> float:
         """The share of households in the top 1% of the range of assets."""
-        return float(self.wealth[self.assets >= self.assets[-1] - 0.01 * np.ptp(self.assets)].sum())
+        return float(self.wealth @ near_cap(self.assets))
 
     def cap_note(self) -> str | None:
-        """A few households at a high cap can hold much of the wealth, so both shares count."""
-        held = (
-            self.share_at_cap * np.ptp(self.assets) / max(self.wealth @ self.assets - self.assets[0], 1e-300)
-        )
-        if self.share_at_cap < 1e-3 and held < 1e-2:
-            return None
-        return (
-            f"max_assets={self.assets[-1]:g} binds: {self.share_at_cap:.2%} of households are at the top, "
-            f"with {min(held, 1):.1%} of the wealth. Raise it, unless the cap is part of your model."
-        )
+        return cap_note(self.assets, self.share_at_cap, float(self.wealth @ self.assets))
+
+
+def near_cap(assets: Array) -> Array:
+    return np.asarray(assets >= assets[-1] - 0.01 * (assets[-1] - assets[0]))
+
+
+def cap_note(assets: Array, share: float, mean: float, when: str = "") -> str | None:
+    """A few households at a high cap can hold much of the `mean` wealth, so both shares count."""
+    held = share * (assets[-1] - assets[0]) / max(mean - assets[0], 1e-300)
+    if share < 1e-3 and held < 1e-2:
+        return None
+    return (
+        f"max_assets={assets[-1]:g} binds{when}: {share:.2%} of households are at the top, with "
+        f"{min(held, 1):.1%} of the wealth. Raise it, unless the cap is part of your model."
+    )
 
 
 def share_below(level: float, assets: Array, wealth: Array) -> float:
@@ -84,6 +97,8 @@ def share_below(level: float, assets: Array, wealth: Array) -> float:
     return float(np.interp(level, (assets[1:] + assets[:-1]) / 2, np.cumsum(wealth)[:-1]))
 
 
-def grid_points(levels: int) -> int:
+def grid_points(states: StateTable) -> int:
     """How many asset nodes the solvers use, so that their cost varies little with the chain."""
-    return int(np.clip(6600 // levels, 400, 2000))
+    if states.cohorts:  # a life is too short to forget the dispersion that each age's lotteries add
+        return int(np.clip(1800 // len(states.cohorts[0]), 400, 900))
+    return int(np.clip(6600 // len(states), 400, 2000))

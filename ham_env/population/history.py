@@ -14,8 +14,8 @@ from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.cycle.states import JOBS
 from ham_env.economy.policies import Policy, choices, household_types
 from ham_env.jit import kernel
-from ham_env.population.histogram import Distribution
-from ham_env.population.motion import Rows, lotteries
+from ham_env.population.forward import Lotteries, lotteries, scatter
+from ham_env.population.histogram import Distribution, cap_note, near_cap
 
 PERIODS, BURN_IN = 10_000, 1000
 _NODES = 17  # of capital, at which the policy is read
@@ -26,13 +26,30 @@ _CALM = 3e-4  # a spread of log capital too small to show a slope. The law then 
 class History:
     """The `times` at each date, and the `capital` used then, which has one date more.
 
-    `distribution` is the population's mean over the dates.
+    `distribution` is the population's mean over the dates, and `at_cap` its share at the cap at each.
     """
 
     economy: CycleEconomy
     times: Array
     capital: Array
     distribution: Distribution
+    at_cap: Array
+
+    @property
+    def cap_note(self) -> str | None:
+        date = self.at_cap.argmax()
+        return cap_note(
+            self.distribution.assets, self.at_cap[date], self.capital[date], " at the peak of the cycle"
+        )
+
+    def statistics(self, policy: Policy) -> dict[str, float]:
+        test = den_haan(self, policy)
+        errors = np.abs(np.log(test.forecast / test.capital))
+        return (
+            self.fit()
+            | {"den_haan_max": float(errors.max()), "den_haan_mean": float(errors.mean())}
+            | self.moments()
+        )
 
     @cached_property
     def law(self) -> Array:
@@ -68,19 +85,19 @@ class History:
 
     def fit(self) -> dict[str, float]:
         """The economy's law, and how much of next period's log capital it explains."""
-        figures: dict[str, float] = {}
+        found: dict[str, float] = {}
         logs = np.log(self.capital)
         for times, name in enumerate(("bad", "good")):
             intercept, slope = self.economy.z[2 * times : 2 * times + 2]
             today, tomorrow = logs[:-1][self.times == times], logs[1:][self.times == times]
             missed = np.mean((tomorrow - intercept - slope * today) ** 2)
             explained = float(1 - missed / tomorrow.var()) if tomorrow.std() > _CALM else math.nan
-            figures |= {
+            found |= {
                 f"intercept_{name}": intercept,
                 f"slope_{name}": slope,
                 f"r_squared_{name}": explained,
             }
-        return figures
+        return found
 
     def moments(self) -> dict[str, float]:
         """Standard deviations over the mean, and correlations with output, of the unfiltered series."""
@@ -90,16 +107,16 @@ class History:
             self.capital[1:] - (1 - budget.depreciation[0]) * capital,
         )
         series = {"consumption": output - investment, "investment": investment, "capital": capital}
-        figures = {"output": float(output.mean()), "capital_to_output": float(capital.mean() / output.mean())}
-        figures |= {
+        found = {"output": float(output.mean()), "capital_to_output": float(capital.mean() / output.mean())}
+        found |= {
             f"{name}_sd": float(each.std() / each.mean())
             for name, each in {"output": output, **series}.items()
         }
         pairs = {f"{name}_output_correlation": (each, output) for name, each in series.items()}
         pairs["output_autocorrelation"] = output[1:], output[:-1]
-        moves = figures["output_sd"] > _CALM
-        return figures | {
-            name: float(np.corrcoef(*pair)[0, 1]) if moves else math.nan for name, pair in pairs.items()
+        varies = found["output_sd"] > _CALM
+        return found | {
+            name: float(np.corrcoef(*pair)[0, 1]) if varies else math.nan for name, pair in pairs.items()
         }
 
 
@@ -120,7 +137,7 @@ def random_times(economy: CycleEconomy, periods: int, rng: np.random.Generator) 
 
 
 def _persistence(economy: CycleEconomy) -> Array:
-    chain = economy.income.coarse
+    chain = economy.income.chain
     flows = ((chain.shares[:, None] + 1e-12) * chain.transition).reshape(2, 2, 2, 2).sum(axis=(1, 3))
     return np.asarray(np.diag(flows) / flows.sum(axis=1))
 
@@ -129,100 +146,84 @@ def live_through(
     economy: CycleEconomy, policy: Policy, start: Distribution, times: Array, skip: int = BURN_IN
 ) -> History:
     """The history after its first `skip` dates. Households face the prices of the capital that they hold."""
-    grid, chain, kinds = start.assets, economy.income.coarse, household_types(policy)
+    grid, chain, kinds = start.assets, economy.income.chain, household_types(policy)
     jobs = chain.transition.reshape(2, 2, 2, 2) + 1e-12 * chain.shares.reshape(2, 2)
     jobs = np.ascontiguousarray((jobs / jobs.sum(axis=3, keepdims=True)).transpose(0, 2, 1, 3))
     middle, reach = economy.income.states.span
     first = np.outer(chain.shares.reshape(2, 2)[times[0]], start.wealth)
     while True:
         mass = np.array([share * first / first.sum() for share, _ in kinds])
-        nodes, capital, total = (
-            middle + reach * np.linspace(-1, 1, _NODES),
-            np.zeros(len(times) + 1),
-            np.zeros((4, len(grid))),
-        )
-        if _simulate(
-            _read(economy, kinds, grid, nodes),
-            jobs,
-            grid,
-            nodes,
-            times,
-            skip,
-            mass,
-            np.empty_like(mass),
-            capital,
-            total,
-        ):
+        nodes, total = middle + reach * np.linspace(-1, 1, _NODES), np.zeros((4, len(grid)))
+        series, weights = np.zeros((len(times) + 1, 2)), np.array([grid, near_cap(grid)])
+        found = _read(economy, kinds, grid, nodes)
+        if _simulate(found, jobs, weights, nodes, times, skip, mass, np.empty_like(mass), series, total):
             break
         reach *= 2  # capital left the range in which the policy was read
         if reach > 16:
             raise ValueError("the firm needs capital above 0, but under this policy it runs out")
     mean = Distribution(grid, JOBS, total / total.sum(), chain.states)
-    return History(economy, times[skip:], capital[skip:], mean)
+    return History(economy, times[skip:], series[skip:, 0], mean, series[skip:, 1])
 
 
-def _read(economy: CycleEconomy, kinds: Sequence[tuple[float, Policy]], grid: Array, nodes: Array) -> Rows:
+def _read(
+    economy: CycleEconomy, kinds: Sequence[tuple[float, Policy]], grid: Array, nodes: Array
+) -> Lotteries:
     """Where savings fall, by times, capital, kind of household, job and assets."""
     times, node, job, assets = (
         each.ravel() for each in np.meshgrid([0, 1], nodes, [0, 1], grid, indexing="ij")
     )
     observations = np.column_stack([assets, *economy.income.states.entries(2 * times + job, node)])
     found = [choices(kind, economy.task, observations) for _, kind in kinds]
-    savings, chances = (
+    savings, probabilities = (
         np.stack([each.reshape(2 * len(nodes), 2 * len(grid), -1) for each in table], axis=1).reshape(
             len(kinds) * len(assets), -1
         )
-        for table in zip(*((choice.total, chances) for choice, chances in found), strict=True)
+        for table in zip(*((choice.total, probabilities) for choice, probabilities in found), strict=True)
     )
-    return lotteries(grid, savings, chances)
+    return lotteries(grid, savings, probabilities)
 
 
 @kernel
 def _simulate(
-    rows: Rows,
+    rows: Lotteries,
     jobs: Array,
-    grid: Array,
+    weights: Array,
     nodes: Array,
     times: Array,
     skip: int,
     mass: Array,
     saved: Array,
-    capital: Array,
+    series: Array,
     total: Array,
 ) -> bool:
-    """Move `mass` through the times, and write its capital and its sum. False if capital leaves `nodes`."""
-    starts, lower, chances = rows
-    held, flat, size = mass.ravel(), saved.ravel(), mass.size
+    """The forward step at each date. It writes the mass's `weights` sums, of which capital is the first.
+
+    False if capital leaves `nodes`.
+    """
+    rows_held, rows_saved = mass.reshape(-1, mass.shape[2]), saved.reshape(-1, mass.shape[2])
     for t in range(len(times) + 1):
-        for kind in range(len(mass)):
-            capital[t] += np.dot(mass[kind, 0], grid) + np.dot(mass[kind, 1], grid)
+        for row in range(len(rows_held)):
+            series[t, 0] += np.dot(rows_held[row], weights[0])
+            series[t, 1] += np.dot(rows_held[row], weights[1])
         if t == len(times):
             break
-        where = (np.log(capital[t]) - nodes[0]) / (nodes[1] - nodes[0])
+        where = (np.log(series[t, 0]) - nodes[0]) / (nodes[1] - nodes[0])
         if not 0 <= where < len(nodes) - 1:
             return False
-        flat[:] = 0.0
+        rows_saved[:] = 0.0
         for side in range(2):  # households save as at one of the two nearest nodes of capital
-            first, weight = (
-                np.uint32((times[t] * len(nodes) + int(where) + side) * size),
-                abs(1 - side - where % 1),
-            )
-            own = starts[first : first + size + 1]
-            for row in range(size):
-                share = weight * held[row]
-                for k in range(own[row], own[row + 1]):
-                    flat[np.uint32(lower[k] - first)] += chances[k, 0] * share
-                    flat[np.uint32(lower[k] - first + 1)] += chances[k, 1] * share
-        moves = jobs[times[t], times[min(t + 1, len(times) - 1)]]
+            first = (times[t] * len(nodes) + int(where) + side) * mass.size
+            scatter(rows, first, abs(1 - side - where % 1), rows_held, rows_saved)
+        transition = jobs[times[t], times[min(t + 1, len(times) - 1)]]
         for kind in range(len(mass)):
             for job in range(2):
                 jobless, employed, now, summed = (
-                    moves[0, job],
-                    moves[1, job],
+                    transition[0, job],
+                    transition[1, job],
                     mass[kind, job],
                     total[2 * times[t] + job],
                 )
-                for j in range(len(grid)):
+                for j in range(len(now)):
                     summed[j] += now[j] * (t >= skip)
                     now[j] = jobless * saved[kind, 0, j] + employed * saved[kind, 1, j] + 1e-200
     return True

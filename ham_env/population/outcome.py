@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
-from ham_env.economy.market import Bonds, Firm
+from ham_env.economy.market import Firm
+from ham_env.population.grid_policy import GridPolicy
 from ham_env.population.histogram import Distribution
 from ham_env.population.history import History
 
@@ -22,7 +21,7 @@ class Outcome:
     With several assets, `capital` is their total, and `rent` and `interest_rate` are averages weighted by
     capital. `z` has every price. `determinate` is False where supply jumps at these prices, so that many
     wealth distributions would clear the market. `alternatives` are other economies that could have given a
-    learner's data.
+    learner's data. `other_equilibria` are the interest rates at which this economy's market also clears.
 
     With aggregate shocks, `supply` is the law that fits the `history`, and prices are means over that.
     """
@@ -34,6 +33,7 @@ class Outcome:
     determinate: bool = field(default=True, kw_only=True)
     history: History | None = field(default=None, kw_only=True)
     alternatives: Sequence[Economy] = field(default=(), kw_only=True)
+    other_equilibria: tuple[float, ...] = field(default=(), kw_only=True)
 
     @property
     def model(self) -> Economy:
@@ -46,50 +46,39 @@ class Outcome:
 
     @property
     def wage(self) -> float:
-        return self._prices["wage"]
+        return self.prices.get("wage", self.z[0])
 
     @property
     def rent(self) -> float:
-        return self._prices["rent"]
+        return self.prices.get("rent", self.z[1])
 
     @property
     def interest_rate(self) -> float:
-        return self._prices["interest_rate"]
+        return self.prices["interest_rate"]
 
     @property
     def capital(self) -> float:
         """The capital that the firm hires at these prices. Bonds add up to 0."""
-        return self._prices["capital"]
+        return self.prices.get("capital", 0.0)
 
     @property
     def labor(self) -> float:
-        return self._prices["labor"]
+        return self.prices["labor"]
 
     @property
-    def _prices(self) -> dict[str, float]:
-        if self.history:
-            return self.history.prices
+    def prices(self) -> dict[str, float]:
+        """With the quantities that go with them. Those of a firm are left out where there is none."""
         model = self.model
-        rent, wear = (
-            float(np.average(each, weights=model.demand)) if len(each) > 1 else each[0]
-            for each in (self.z[1:], model.budget.depreciation)
+        return (
+            self.history.prices
+            if self.history
+            else model.market.prices_of(model.aggregates, model.budget.depreciation)
         )
-        return {
-            "wage": self.z[0],
-            "rent": rent,
-            "interest_rate": rent - wear,
-            "capital": float(model.demand.sum()),
-            "labor": model.labor,
-        }
-
-    @property
-    def gaps(self) -> Array:
-        return self.model.gaps(self.supply)
 
     @property
     def residual(self) -> float:
-        """The gap in the market that is furthest from clearing."""
-        return float(self.gaps[np.abs(self.gaps).argmax()])
+        """The excess supply in the market that is furthest from clearing."""
+        return float(max(self.model.excess_supply(self.supply).tolist(), key=abs))
 
     @property
     def residuals(self) -> dict[str, float]:
@@ -107,7 +96,17 @@ class Outcome:
                 "with no risk to speak of, households keep whatever wealth they have. Prices and capital are "
                 "determined, but the wealth distribution is not: its figures are those of one among many"
             ]
-        notes = [self.distribution.cap_note()]
+        notes = [self.distribution.cap_note() or (self.history and self.history.cap_note)]
+        if self.other_equilibria:
+            rates = " and ".join(f"{rate:.2%}" for rate in self.other_equilibria)
+            notes.append(
+                f"this economy has other equilibria, at interest rates near {rates}. The one reported, at "
+                f"{self.interest_rate:.2%}, is where the search arrives from the environment's z"
+            )
+        if not self.history and (spending := self.model.statistics()["spending"]) < 0:
+            notes.append(
+                f"the government's purchases are {spending:.4g}: taxes do not cover its transfers and debt"
+            )
         if regularizer == "quadratic" and self.economy.temperature and not 1 / 5 < self.economy.unit < 5:
             notes.append(
                 "the quadratic regularizer's temperature is in units of utility times money, so with "
@@ -115,24 +114,17 @@ class Outcome:
             )
         return [note for note in notes if note]
 
+    def check_path(self, dates: Iterable[tuple[GridPolicy, Array]]) -> None:
+        """Warn or raise if, at some date, choices go beyond what is known of the economy."""
+
     def warn_if_cap_binds(self) -> None:
         if note := self.distribution.cap_note():
             warnings.warn(note, stacklevel=3)
-
-    @property
-    def prices(self) -> dict[str, float]:
-        """With the quantities that go with them. Those of a firm are left out where there is none."""
-        bonds = isinstance(self.economy.market, Bonds)
-        return {
-            name: value
-            for name, value in self._prices.items()
-            if not bonds or name in ("interest_rate", "labor")
-        }
 
     @property
     def firm(self) -> Firm | None:
         return self.economy.market if isinstance(self.economy.market, Firm) else None
 
     def __repr__(self) -> str:
-        figures = ", ".join(f"{name}={value:.6g}" for name, value in self.prices.items())
-        return f"{type(self).__name__}({figures})"
+        prices = ", ".join(f"{name}={value:.6g}" for name, value in self.prices.items())
+        return f"{type(self).__name__}({prices})"

@@ -12,52 +12,42 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.budget import Choice
-from ham_env.economy.chain import Chain
+from ham_env.economy.aggregates import Totals
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Firm
-from ham_env.economy.policies import Policy, choices, household_types
+from ham_env.economy.policies import Policy, household_types
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
+from ham_env.economy.state_table import StateTable
 from ham_env.economy.states import spread_on
+from ham_env.population.forward import ForwardOperator
+from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.histogram import Distribution, grid_points
 from ham_env.population.history import BURN_IN, live_through, random_times, typical_times
-from ham_env.population.motion import Motion
+from ham_env.population.long_run import stationary
 from ham_env.population.simulation import Households
 
 
 class GridPopulation:
     def __init__(self, economy: Economy, top: float, points: int) -> None:
-        self._start = Distribution.uniform(economy.task.grid(points), economy.income.chain, top)
-        self.distribution = self._start
-        self.labor = economy.labor
+        self._start = self.distribution = Distribution.uniform(economy.task.grid(points), economy.states, top)
+        self.totals = Totals(self.distribution.wealth @ self._start.assets[:, None], economy.labor)
 
     @property
     def capital(self) -> Array:
-        return np.array([self.distribution.wealth @ self.distribution.assets])
-
-    supply = capital
-
-    def choices(self, economy: Economy, policy: Policy) -> tuple[Choice, Array, Motion]:
-        """What the policy may choose at each node, with what probabilities, and where that leads."""
-        choice, probabilities = choices(policy, economy.task, self.distribution.states)
-        motion = Motion(self.distribution.assets, economy.income.chain, choice.total, probabilities)
-        return choice, probabilities, motion
+        return self.totals.assets
 
     def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
         """Move for some periods or, with `None`, to the stationary distribution."""
-        mass, self.labor = np.zeros_like(self.distribution.mass), 0.0
+        mass, sums = np.zeros_like(self.distribution.mass), np.zeros(4)
         for share, kind in household_types(policy):
-            choice, probabilities, motion = self.choices(economy, kind)
-            part = motion.long_run(self._start.mass) if periods is None else self.distribution.mass
+            choices = GridPolicy.of(economy, self._start.assets, kind)
+            operator = choices.operator()
+            part = stationary(operator, self._start.mass) if periods is None else self.distribution.mass
             for _ in range(periods or 0):
-                part = motion.forward(part)
-            mass += share * part
-            self.labor += share * self.labor_of(part, choice, probabilities)
-        self.distribution = replace(self.distribution, mass=mass)
-
-    def labor_of(self, mass: Array, choice: Choice, probabilities: Array) -> float:
-        return float((mass * self._start.labor[:, None]).ravel() @ (choice.hours * probabilities).sum(axis=1))
+                part = operator.forward(part)
+            mass, sums = mass + share * part, sums + share * choices.sums(part, taxes=True)
+        self.distribution, self.totals = replace(self.distribution, mass=mass), totals_of(sums)
 
 
 class SimulatedPopulation:
@@ -68,32 +58,31 @@ class SimulatedPopulation:
     def __init__(self, economy: Economy, top: float, seed: int) -> None:
         self._households = Households(economy, self.SIZE, np.random.default_rng(seed))
         self._households.holdings = [h * top / economy.budget.max_assets for h in self._households.holdings]
-        self.labor = economy.labor
-        self._record(economy, self._households.observations())
+        self._record(economy, self._households.observations(), economy.labor, 0.0)
 
     def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
-        households = self._households
+        households, kept = self._households, 1 if periods else self.AVERAGED
         households.economy = economy
         policy = households.adopt(policy)
         seen: list[Array] = []
-        hours = []
+        hours, taxes = [], []
         for _ in range(periods or self.BURN_IN + self.AVERAGED):
             actions, before = households.choose(policy), households.observations()
-            weights = economy.task.entries(before)[:, 0] + 1e-300
-            hours.append(np.average(economy.budget.choice(before, actions).hours, weights=weights))
+            choice, entries = economy.task.actions.choice(before, actions), economy.task.entries(before).T
+            hours.append(np.average(choice.hours, weights=entries[0] + 1e-300))
+            taxes.append(np.mean(economy.budget.taxes(before.T, entries, choice.hours, choice.spending)))
             households.step(actions)
-            seen = [*seen[1 - self.AVERAGED :], households.observations()]
-        states = seen[-1] if periods else np.concatenate(seen)
-        self._record(economy, states)
-        self.labor = float(
-            economy.task.entries(states)[:, 0].mean() * np.mean(hours[-(1 if periods else self.AVERAGED) :])
-        )
+            seen = [*seen, households.observations()][-kept:]
+        states = np.concatenate(seen)
+        labor = economy.task.entries(states)[:, 0].mean() * np.mean(hours[-kept:])
+        self._record(economy, states, float(labor), float(np.mean(taxes[-kept:])))
 
-    def _record(self, economy: Economy, states: Array) -> None:
+    def _record(self, economy: Economy, states: Array, labor: float, taxes: float) -> None:
         chain, grid = economy.income.chain, economy.task.grid(400)
         holdings, entries = np.hsplit(states, [economy.budget.assets])
-        self.capital = self.supply = holdings.mean(axis=0)
-        total, sides = holdings.sum(axis=1), economy.task.states.lean(entries)
+        self.capital = holdings.mean(axis=0)
+        self.totals = Totals(self.capital, labor, taxes)
+        total, sides = holdings.sum(axis=1), economy.task.states.interpolation_weights(entries)
         shares = (sum((state == i) * weight for state, weight in sides) for i in range(len(chain.levels)))
         mass = [spread_on(grid, total, np.asarray(share) / len(total)) for share in shares]
         self.distribution = Distribution(grid, chain.levels, np.array(mass))
@@ -106,14 +95,14 @@ class CyclePopulation:
     """
 
     def __init__(self, economy: CycleEconomy, top: float | None, seed: int) -> None:
-        chain, middle = economy.income.coarse, math.exp(economy.income.states.span[0])
+        chain, middle = economy.income.chain, math.exp(economy.income.states.span[0])
         self.distribution = Distribution.uniform(
             economy.task.grid(400),
             chain,
             top or min(2 * middle - economy.budget.min_assets, economy.budget.max_assets),
         )
         self.capital = np.array([self.distribution.wealth @ self.distribution.assets])
-        self.labor, self.supply = float(np.mean(economy.budget.hired)), np.array(economy.z)
+        self.totals = Totals(np.array(economy.z), float(np.mean(economy.budget.hired)))
         self._rng = np.random.default_rng(seed)
 
     def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
@@ -129,8 +118,8 @@ class CyclePopulation:
                 economy, BURN_IN + checks.integer("periods, to fit a law,", periods, 100, 100_000), self._rng
             )
         history = live_through(economy, policy, self.distribution, times)
-        self.distribution, self.supply = history.distribution, history.law
-        self.capital, self.labor = np.array([history.prices["capital"]]), history.prices["labor"]
+        self.distribution, self.totals = history.distribution, Totals(history.law, history.prices["labor"])
+        self.capital = np.array([history.prices["capital"]])
 
 
 def started_at(economy: Economy, capital: float) -> tuple[Array, float]:
@@ -151,19 +140,18 @@ def make_population(
         return CyclePopulation(economy, top, seed)
     top = economy.budget.max_assets if top is None else top
     if economy.budget.assets == 1:
-        return GridPopulation(economy, top, min(grid_points(len(economy.income.chain.levels)), 800))
+        return GridPopulation(economy, top, min(grid_points(economy.states), 800))
     return SimulatedPopulation(economy, top, seed)
 
 
-def long_run_of(q: QFunction, chain: Chain) -> Distribution:
+def long_run_of(q: QFunction, states: StateTable) -> Distribution:
     """Roughly, the stationary population that acts on Q: greedily, if there are several assets.
 
     Over a cycle, capital is held at its middle.
     """
     task, grid = q.task, q.task.grid(150)
-    start = Distribution.uniform(grid, chain, grid[len(grid) // 2])
+    start = Distribution.uniform(grid, states, grid[len(grid) // 2])
     policy = RegularizedPolicy(q, task.temperature if task.budget.assets == 1 else 0.0)
     savings, probabilities = policy.savings_distribution(start.observations(task.budget))
-    return replace(
-        start, mass=Motion(grid, chain, savings.sum(axis=-1), probabilities).long_run(start.mass, 1e-4)
-    )
+    operator = ForwardOperator(grid, states, savings.sum(axis=-1), probabilities)
+    return replace(start, mass=stationary(operator, start.mass, 1e-4))

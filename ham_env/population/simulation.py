@@ -33,6 +33,8 @@ class Households:
     def step(self, actions: Array) -> Array:
         """Take the actions, and return the rewards."""
         income = self.economy.income
-        rewards, self.holdings = self.economy.live(self.holdings, income.show(self.state), columns(actions))
+        rewards, self.holdings = self.economy.period.live(
+            self.holdings, income.show(self.state), columns(actions)
+        )
         self.state = income.step(self.state, self.draws.random(self.size))
         return np.asarray(rewards)

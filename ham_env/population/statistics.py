@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.budget import Choice
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import Policy, act, choices
+from ham_env.economy.policies import Policy, choices
 from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.task import Task
+from ham_env.population.euler_errors import EulerTest
 from ham_env.population.histogram import Distribution, share_below
-from ham_env.population.history import History, den_haan
 from ham_env.population.outcome import Outcome
 
 
@@ -27,52 +23,33 @@ def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, fl
     economy, distribution = outcome.model, outcome.distribution
     if economy.budget.assets == 1 and hasattr(policy, "regularized_policy"):
         policy = policy.regularized_policy(regularizer=regularizer)
-    mpc, hours = _habits(economy, distribution, policy)
-    figures = {"transfer": economy.budget.transfer, "hours": hours}
-    if outcome.history:
-        figures = cycle(outcome.history, policy) | inequality(distribution)
-    elif outcome.firm:
-        output = outcome.firm.produce(economy.demand, outcome.labor)
-        figures |= {"output": output, "capital_to_output": outcome.capital / output}
-        figures |= {"saving_rate": float(economy.demand @ economy.budget.depreciation / output)}
-        figures |= inequality(distribution)
-    else:  # bonds add up to 0, so nobody has a share of them
-        figures |= {
-            "bond_price": 1 / (1 + outcome.interest_rate),
-            "share_in_debt": share_below(0.0, distribution.assets, distribution.wealth),
-        }
-    return figures | {
-        "share_at_borrowing_limit": float(distribution.wealth[0]),
-        "share_at_cap": outcome.share_at_cap,
-        "mean_mpc": mpc,
-    }
+    found = outcome.history.statistics(policy) if outcome.history else economy.statistics()
+    if "capital" in outcome.prices or found["debt"] > 0:  # otherwise assets add up to 0, and have no shares
+        found |= wealth_inequality(distribution)
+    if economy.borrowing_limit or "capital" not in outcome.prices:
+        found["share_in_debt"] = share_below(0.0, distribution.assets, distribution.wealth) * bool(
+            economy.borrowing_limit
+        )
+    found |= {"share_at_borrowing_limit": float(distribution.wealth[0]), "share_at_cap": outcome.share_at_cap}
+    return found | _choice_statistics(economy, distribution, policy)
 
 
-def cycle(history: History, policy: Policy) -> dict[str, float]:
-    test = den_haan(history, policy)
-    errors = np.abs(np.log(test.forecast / test.capital))
-    return (
-        history.fit()
-        | {"den_haan_max": float(errors.max()), "den_haan_mean": float(errors.mean())}
-        | history.moments()
-    )
-
-
-def inequality(distribution: Distribution) -> dict[str, float]:
+def wealth_inequality(distribution: Distribution) -> dict[str, float]:
     people, wealth = lorenz_curve(distribution)
+    fifths = np.diff(np.interp(np.linspace(0, 1, 6), people, wealth))
     return {
         "wealth_gini": float(gini(distribution.assets, distribution.wealth)),
         "top_1_share": float(1 - np.interp(0.99, people, wealth)),
         "top_10_share": float(1 - np.interp(0.9, people, wealth)),
         "bottom_50_share": float(np.interp(0.5, people, wealth)),
-    }
+    } | {f"wealth_fifth_{k}": share for k, share in enumerate(fifths.tolist(), 1)}
 
 
-def gini(assets: Array, wealth: Array) -> Array:
-    """Of a histogram, or of one in each row."""
-    held = np.cumsum(wealth * assets, axis=-1)
+def gini(values: Array, mass: Array) -> Array:
+    """Of a histogram whose values rise, or of one in each row."""
+    held = np.cumsum(mass * values, axis=-1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.asarray(1 - (wealth * (2 * held - wealth * assets)).sum(axis=-1) / held[..., -1])
+        return np.asarray(1 - (mass * (2 * held - mass * values)).sum(axis=-1) / held[..., -1])
 
 
 def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
@@ -81,80 +58,28 @@ def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
     return np.append(0.0, np.cumsum(distribution.wealth)), np.append(0.0, held / (held[-1] or np.nan))
 
 
-def savings_rule(task: Task, policy: Policy, total: Array, state: Array) -> Choice:
-    """The greedy choices for these total assets, held in the best portfolio, and these states."""
-    return _choose(task, policy, task.observe_coarse(best_portfolio(task.budget, total), state))
-
-
-def _choose(task: Task, policy: Policy, observations: Array) -> Choice:
-    return task.budget.choice(observations, act(policy, task, observations))
-
-
-def _habits(economy: Economy, distribution: Distribution, policy: Policy) -> tuple[float, float]:
-    """The share of a windfall, of 1% of mean earnings, that is spent in the same period. Then mean hours."""
+def _choice_statistics(economy: Economy, distribution: Distribution, policy: Policy) -> dict[str, float]:
+    """The marginal propensity to consume is out of a windfall of 1% of mean earnings."""
     task, budget = economy.task, economy.budget
-    state, node = np.nonzero(distribution.mass > 1e-8)
-    weights = distribution.mass[state, node] / distribution.mass[state, node].sum()
+    state, node = np.nonzero(distribution.mass > min(1e-8, 1e-5 / distribution.mass.size))
+    mass = distribution.mass[state, node] / distribution.mass[state, node].sum()
     windfall = min(0.01 * budget.wage * economy.labor, np.ptp(distribution.assets))
-    poorer = np.minimum(distribution.assets[node], budget.max_assets - windfall)
-    cash, spent, hours = [], [], []
-    for total in (poorer, poorer + windfall):
-        observations = task.observe_coarse(best_portfolio(budget, total), state)
-        choice, probabilities = choices(policy, task, observations)
-        cash.append(budget.cash_of(observations))
-        spent.append((choice.spending * probabilities).sum(axis=1))
-        hours.append(weights @ (choice.hours * probabilities).sum(axis=1))
-    return float(weights @ ((spent[1] - spent[0]) / (cash[1] - cash[0]))), float(
-        hours[0]
-    ) if budget.max_hours else 1.0
+    assets = np.minimum(distribution.assets[node], budget.max_assets - windfall)
+    poorer, richer = (
+        task.observe_coarse(best_portfolio(budget, assets + more), state) for more in (0.0, windfall)
+    )
+    (choice, probabilities), (later, others) = choices(policy, task, poorer), choices(policy, task, richer)
+    spent = (later.spending * others).sum(axis=1) - (choice.spending * probabilities).sum(axis=1)
+    weights = mass[:, None] * probabilities
+    earnings = budget.earnings(task.entries(poorer).T[..., None], choice.hours)
 
+    def inequality(values: Array) -> float:
+        order = np.argsort(values, axis=None)
+        return float(gini(values.take(order), weights.take(order)))
 
-@dataclass(frozen=True)
-class EulerTest:
-    """What a greedy policy does today and tomorrow, for households spread over the population.
-
-    They stand halfway between nodes, where a solver has not forced the Euler equation to hold.
-    """
-
-    task: Task
-    state: Array
-    savings: Array
-    spending: Array
-    tomorrow: Array  # spending, with a column for each state
-
-    HOUSEHOLDS = 500
-
-    @classmethod
-    def of(cls, task: Task, distribution: Distribution, policy: Policy) -> EulerTest:
-        grid, size, states = distribution.assets, cls.HOUSEHOLDS, np.arange(len(task.states.levels))
-        picked = np.searchsorted(np.cumsum(distribution.mass), (np.arange(size) + 0.5) / size)
-        state, node = np.divmod(picked, len(grid))
-        node = np.minimum(node, len(grid) - 2)
-        today = savings_rule(task, policy, (grid[node] + grid[node + 1]) / 2, state)
-        futures = task.observe(np.repeat(today.savings, len(states), axis=0), np.tile(states, size))
-        return cls(
-            task,
-            state,
-            today.savings,
-            today.spending,
-            _choose(task, policy, futures).spending.reshape(size, -1),
-        )
-
-    def summary(self, economy: Economy) -> dict[str, float]:
-        """The errors under this economy's utility and chain, as shares of consumption."""
-        budget, utility = self.task.budget, economy.utility
-        entries = self.task.entries(self.task.observe_coarse(self.savings, self.state))
-        moves = sum(
-            weight[:, None] * economy.income.chain.transition[state]
-            for state, weight in self.task.states.lean(entries)
-        )
-        gross = budget.marginal_return(
-            self.savings[:, None], *(each.T for each in self.task.state_columns()[1:])
-        )
-        expected = (moves * gross * utility.marginal(self.tomorrow)).sum(axis=1)
-        wanted = utility.spending_at(self.task.discount * np.maximum(expected, 1e-300))
-        cash = self.spending + self.savings.sum(axis=1)
-        # Corners are no error.
-        wanted = np.clip(wanted, cash - budget.ceiling(cash), cash - budget.min_assets)
-        errors = np.abs(self.spending - wanted) / np.maximum(wanted + utility.shift, 1e-9 * self.task.unit)
-        return {"euler_error_mean": float(errors.mean()), "euler_error_max": float(errors.max())}
+    return {
+        "hours": float(np.vdot(weights, choice.hours)) if budget.max_hours else 1.0,
+        "mean_mpc": float(mass @ (budget.price * spent / (budget.cash_of(richer) - budget.cash_of(poorer)))),
+        "consumption_gini": inequality(choice.spending + economy.utility.home_production),
+        "earnings_gini": inequality(earnings),
+    }

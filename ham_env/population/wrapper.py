@@ -65,7 +65,7 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
     @property
     def labor(self) -> float:
-        return self._population.labor
+        return self._population.totals.labor
 
     @property
     def distribution(self) -> Distribution:
@@ -85,12 +85,12 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         economy.check_prices()
         with translated(acting(policy), view) as bare:
             self._population.move(economy, bare, periods)
-        return self._population.capital, self._population.labor
+        return self._population.capital, self.labor
 
     def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
         """z ← Φ(Ψ(z, policy)). Returns the new `z`."""
-        labor, economy = self.aggregate(policy, periods)[1], self.economy
-        z = economy.answer(self._population.supply, labor)
-        self.unwrapped.economy = economy.working(labor / economy.income.chain.mean)  # type: ignore[attr-defined]
+        self.aggregate(policy, periods)
+        z = self.economy.answer(self._population.totals)
+        self.unwrapped.economy = self.economy.following(self._population.totals)  # type: ignore[attr-defined]
         self.z = z
         return self.z

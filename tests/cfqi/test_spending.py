@@ -60,7 +60,7 @@ def test_a_disutility_of_work_that_is_no_power_is_learned():
     hours = data.actions[:, 1].astype(float) + 1
     toil = SPENDING.train(
         replace(data, rewards=data.rewards + hours**3 / 3 - np.cosh(hours)), 0
-    ).q_function.toil
+    ).q_function.utility.disutility
     points = np.array([0.3, 0.8, 1.5])
     np.testing.assert_allclose(toil.marginal(points), np.sinh(points), rtol=2e-3)
 

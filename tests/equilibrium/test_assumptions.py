@@ -127,7 +127,7 @@ def test_a_result_names_spending_outside_its_data_at_any_date(env):
     result = learn(ham_env.collect(env, 2000, seed=0))
     least, most = result.data_range.spending
     spending = np.array([least, 2 * most])
-    assert result.extrapolation_note(spending, np.array([0.995, 0.005])) is None
-    assert result.extrapolation_note(spending, np.array([0.8, 0.2])).startswith(
+    assert result.data_range.note(result.data_range.share_outside(spending, np.array([0.995, 0.005]))) is None
+    assert result.data_range.note(result.data_range.share_outside(spending, np.array([0.8, 0.2]))).startswith(
         "20.0% of households spend outside"
     )

@@ -50,7 +50,7 @@ def frequencies_of_staying_unemployed(data):
 
 
 def estimated_spells(result):
-    unemployed = result.model.income.coarse.transition.reshape(2, 2, 2, 2)[:, 0]
+    unemployed = result.model.income.chain.transition.reshape(2, 2, 2, 2)[:, 0]
     return unemployed[:, :, 0] / unemployed.sum(axis=2)
 
 
@@ -124,7 +124,7 @@ def test_dates_are_found_in_any_order_and_in_panels_of_any_size():
         assert estimator.review.rejection is None and len(estimator.review.rows) == len(data)
         # Histories that start alike cannot be told apart until they part.
         assert np.abs(estimator.review.dates - dates).sum() <= 8
-        estimate = estimator.estimate().income.coarse.transition.reshape(2, 2, 2, 2)[:, 1].sum(axis=2)
+        estimate = estimator.estimate().income.chain.transition.reshape(2, 2, 2, 2)[:, 1].sum(axis=2)
         assert estimate == pytest.approx(dates / dates.sum(axis=1, keepdims=True), abs=0.015)
 
 

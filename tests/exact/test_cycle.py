@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ham_env
-from ham_env.population import price_search
+from ham_env.population import roots
 
 ID = "KrusellSmith-v0"
 SHORT = {"discount": 0.95, "depreciation": 0.08}
@@ -124,7 +124,7 @@ def test_the_wrapper_fits_the_next_law():
 
 
 def test_a_law_that_does_not_settle_exits_3(ham, monkeypatch):
-    monkeypatch.setattr(price_search, "MAX_STEPS", 1)
+    monkeypatch.setattr(roots, "MAX_BROYDEN_STEPS", 1)
     assert "did not converge" in ham("solve", "--env", ID, "--rounds", 1, status=3).err
 
 

@@ -191,6 +191,8 @@ def test_an_equal_split_loses_one_per_cent_or_more(assets):
 
     def equal(states):
         savings = optimum.best_savings(states)
-        return budget.encode(budget.cash_of(states), 0 * savings + savings.mean(axis=1, keepdims=True))
+        return optimum.task.actions.encode(
+            budget.cash_of(states), 0 * savings + savings.mean(axis=1, keepdims=True)
+        )
 
     assert ham_env.evaluate(equal, env, households=200).consumption_loss > 0.01

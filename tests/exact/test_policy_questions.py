@@ -45,7 +45,7 @@ def test_a_debtor_must_work_enough_to_stay_within_the_limit():
     env = gym.make("AiyagariHours-v0", borrowing_limit=2, z=(1.0, 0.13))
     env.reset(options={"assets": -2.0, "labor": 1.0})
     assert env.step(np.array([0.0, -1.0]))[0][0] == -2
-    choice = env.unwrapped.economy.budget.choice(np.array([[-2.0, 1.0]]), np.array([[0.0, -1.0]]))
+    choice = env.unwrapped.economy.task.actions.choice(np.array([[-2.0, 1.0]]), np.array([[0.0, -1.0]]))
     assert (choice.hours[0], choice.spending[0]) == pytest.approx((0.1, 0.0))
 
 

@@ -51,8 +51,11 @@ class CycleBudget(Budget):
             earnings + self.capital_tax * rate * capital + (1 + (1 - self.capital_tax) * rate) * holdings[0]
         )
 
-    def marginal_return(self, holdings: Array, *aggregates: Any) -> Array:
-        return np.asarray(1 + (1 - self.capital_tax) * self.prices(*self._read(aggregates))[1])
+    def earnings(self, entries: Columns, hours: Any) -> Any:
+        return self.prices(*self._read(tuple(entries[1:])))[0] * self.hired[0] * entries[0]
+
+    def marginal_return(self, holdings: Array, entries: Columns, marginal_tax: Any = 0.0) -> Any:
+        return 1 + (1 - self.capital_tax) * self.prices(*self._read(tuple(entries[1:])))[1]
 
     def _read(self, aggregates: tuple[Any, ...]) -> tuple[Any, Any]:
         return (times_of(self.productivity, aggregates), aggregates[1]) if aggregates else (0, self._middle)

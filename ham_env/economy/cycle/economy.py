@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.aggregates import Aggregates
+from ham_env.economy.budget import UnaffordableError
 from ham_env.economy.budget_sets import OneAsset
 from ham_env.economy.cycle.budget import CycleBudget
 from ham_env.economy.cycle.parts import CyclicalFirm, Insurance, ScaledAsset, Spells
 from ham_env.economy.cycle.states import Cycle, CycleProcess, resting_points
-from ham_env.economy.economy import Economy, UnaffordableError
+from ham_env.economy.economy import Economy
 from ham_env.economy.government import Government
 from ham_env.economy.shocks import MarkovLabor
+from ham_env.economy.state_table import StateTable
 
 _ROOM = 15  # the default cap, over the capital without risk
 
@@ -29,7 +32,13 @@ class CycleEconomy(Economy):
     government: Insurance
     market: CyclicalFirm
 
-    FLUCTUATES = True
+    AGGREGATE_SHOCKS = True
+    OPTIMUM_POINTS = 1600  # a reset reaches the cap, far above where the equilibrium needs nodes
+    RATE_RANGE = 0.05
+
+    @cached_property
+    def population_states(self) -> StateTable:
+        return self.income.chain.table(self.preferences.discounts)
 
     @cached_property
     def income(self) -> CycleProcess:
@@ -39,7 +48,9 @@ class CycleEconomy(Economy):
     def budget(self) -> CycleBudget:
         market, government = self.market, self.government
         return CycleBudget(
-            **vars(replace(self._assets.budget(self.z), capital_tax=government.capital_tax)),
+            self.z,
+            **self._assets,
+            capital_tax=government.capital_tax,
             capital_share=market.capital_share,
             productivity=market.productivities,
             hired=tuple(market.hired.tolist()),
@@ -55,18 +66,10 @@ class CycleEconomy(Economy):
     def x(self) -> Array:
         return self.market.point_of(self.z)
 
-    @property
-    def poorest(self) -> float:
-        least, states = self.budget.min_assets, self.income.states
-        return float(self.budget.cash([least], *states.show(np.arange(len(states.levels)))).min() - least)
-
-    def gaps(self, supply: Array) -> Array:
-        """The move of x toward the fitted law, to first order."""
-        pull, miss = np.exp(self.x[2:]), supply - self.z
-        return np.append((miss[::2] + miss[1::2] * self.x[:2]) / pull, -miss[1::2] / pull)
-
-    def answer(self, supply: Array, labor: float) -> tuple[float, ...]:
-        return tuple(supply.tolist())
+    def aggregates_at(self, x: Array, labor: float, *rest: Any, **named: Any) -> Aggregates:
+        """Only the law: prices and quantities move with the cycle."""
+        z = named.get("z") or self.market.prices_at(x)
+        return Aggregates(x, labor, None, 0.0, z, np.zeros(1), math.nan, math.nan, math.nan, 0.0, 0.0)
 
     def replace(self, **arguments: Any) -> Economy:
         """`z` may also be a row for each of the times.
@@ -83,8 +86,20 @@ class CycleEconomy(Economy):
         return economy
 
     def check_parts(self) -> None:
-        if self.preferences.chooses_hours:
-            raise ValueError(f"frisch must be 0 in {self.id}, where a job takes a fixed time_endowment")
+        for part in self.parts.values():
+            part.check_overrides()
+            part.check()
+        self.demography.DISCOUNTS("discount", self.discount)
+        refused = {
+            "frisch must be 0, and consumption_share 1,": self.chooses_hours,
+            "growth must be 0": self.market.growth,
+            "discount_types must be 1": self.preferences.discount_types > 1,
+            "there can be no life cycle": self.demography.unknowns(),
+        }
+        for rule in (rule for rule, broken in refused.items() if broken):
+            raise ValueError(
+                f"{rule} in {self.id}, whose households differ only in their jobs and their assets"
+            )
         self.market.check_prices(self.z, 1)
         self.utility(self.task.unit)  # a benefit of 0 passes: households then always keep something back
 
@@ -107,7 +122,7 @@ class CycleEconomy(Economy):
     @cached_property
     def without_cycle(self) -> Economy:
         """The stationary economy with the average productivity, incomes and moves between jobs."""
-        shares, market = self.income.coarse.shares.reshape(2, 2), self.market
+        shares, market = self.income.chain.shares.reshape(2, 2), self.market
         flows = (shares.reshape(4, 1) * self._transition).reshape(2, 2, 2, 2).sum(axis=(0, 2)) + np.array(
             [0, 1e-12]
         )
@@ -117,20 +132,20 @@ class CycleEconomy(Economy):
         )
         government = Government(capital_tax=self.government.capital_tax)
         return Economy(
-            self.id, self.preferences, self._assets, shocks, government, market.average, self._calm_prices
+            self.id, self.preferences, self._capped, shocks, government, market.average, self._calm_prices
         )
 
     def rough_law(self, capital: float | None = None) -> tuple[float, ...]:
         """That of a representative household, to first order: around this capital, or that without risk."""
         market, capital = self.market, capital or self._calm_capital
-        share, wear = market.capital_share, self._assets.budget(()).depreciation[0]
+        share, delta = market.capital_share, self._assets["depreciation"][0]
         output = market.average.produce(np.array([capital]), market.hired.mean())
-        rent, spent = share * output / capital, max(output / capital - wear, 1e-3 * output / capital)
-        marginal = self.preferences.utility(self.unit, 3 * (capital + output)).marginal(
+        rent, spent = share * output / capital, max(output / capital - delta, 1e-3 * output / capital)
+        marginal = self.preferences.period_utility(self.unit, 3 * (capital + output)).of_spending.marginal(
             spent * capital * np.array([1, 1.01])
         )
         aversion = max(math.log(marginal[0] / marginal[1], 1.01), 0.01)
-        gross, bend = 1 + rent - wear, self.discount * rent * (1 - share)
+        gross, bend = 1 + rent - delta, self.discount * rent * (1 - share)
         trace = 1 + gross + bend * spent / aversion
         slope = min((trace - math.sqrt(max(trace**2 - 4 * gross, 0.0))) / 2, 0.9999)
         leave = self._transition[[1, 3], :].reshape(2, 2, 2).sum(axis=2)[[0, 1], [1, 0]] + 1e-9
@@ -155,7 +170,7 @@ class CycleEconomy(Economy):
     def _calm_prices(self) -> tuple[float, ...]:
         rate = (1 / self.discount - 1) / (1 - self.government.capital_tax)
         firm = self.market.average
-        return firm.prices_at(firm.point(rate + np.array(self.budget_set.budget(()).depreciation)))
+        return firm.prices_at(firm.point(rate + np.array(self.budget_set.terms["depreciation"])))
 
     @property
     def _calm_capital(self) -> float:
@@ -164,7 +179,11 @@ class CycleEconomy(Economy):
         )
 
     @cached_property
-    def _assets(self) -> OneAsset:
+    def _assets(self) -> dict[str, Any]:
+        return self._capped.terms
+
+    @cached_property
+    def _capped(self) -> OneAsset:
         own = self.budget_set
         cap = own.max_assets or float(f"{_ROOM * self._calm_capital:.2g}")
         return OneAsset(max_assets=cap, depreciation=own.depreciation, borrowing_limit=own.borrowing_limit)

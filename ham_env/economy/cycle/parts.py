@@ -9,6 +9,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.aggregates import Aggregates, Totals
 from ham_env.economy.budget_sets import OneAsset
 from ham_env.economy.cycle.states import resting_points
 from ham_env.economy.government import Government
@@ -85,6 +86,17 @@ class Insurance(Government):
 
     benefit: float = parameter(0.15, "The unemployment benefit, over the wage", Number(0))
 
+    HOOKS = ()
+
+    def check(self) -> None:
+        if self.unknowns():
+            name = next(
+                (name for name in self.values() if name not in ("labor_tax", "capital_tax", "benefit")), "tax"
+            )
+            raise ValueError(
+                f"with aggregate shocks the government only rebates flat taxes, so it takes no {name}"
+            )
+
     def incomes(self, unemployment: Array, endowment: float) -> Array:
         """In wages, after taxes and the transfer from earnings, in each of the four states."""
         employed = endowment - self.benefit * unemployment / (1 - unemployment)
@@ -138,6 +150,19 @@ class CyclicalFirm(Market):
     def prices_at(self, x: Array) -> tuple[float, ...]:
         pull = np.exp(x[2:])
         return tuple(np.column_stack([pull * x[:2], 1 - pull]).ravel().tolist())
+
+    def demand_at(self, x: Array) -> Array:
+        return np.asarray(np.exp(x[:2].mean(keepdims=True)))
+
+    def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
+        """The step in x toward the law that households' capital follows, to first order."""
+        x, error = aggregates.x, totals.assets - aggregates.z
+        return np.asarray(
+            np.append(error[::2] + error[1::2] * x[:2], -error[1::2]) / np.tile(np.exp(x[2:]), 2)
+        )
+
+    def answer(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> tuple[float, ...]:
+        return tuple(totals.assets.tolist())
 
     def point_of(self, z: tuple[float, ...]) -> Array:
         return np.append(resting_points(z), [math.log(1 - slope) for slope in z[1::2]])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +11,8 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.chain import Chain, Draws
-from ham_env.economy.states import repeats
+from ham_env.economy.state_table import StateTable
+from ham_env.economy.states import Recurrent, repeats
 
 JOBS = np.array([0.0, 1.0, 0.0, 1.0])  # labour in the four states: bad times, and then good
 
@@ -30,7 +30,7 @@ def resting_points(law: Sequence[float]) -> Array:
 
 
 @dataclass(frozen=True)
-class Cycle:
+class Cycle(Recurrent):
     """Entries are `[labor, productivity, capital]`, and the times' index if productivity does not tell.
 
     Solvers follow log capital on Chebyshev nodes, and read a polynomial between them. Lotteries between nodes
@@ -46,6 +46,10 @@ class Cycle:
     @cached_property
     def width(self) -> int:
         return 4 if repeats(np.array(self.productivity)) else 3
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("labor", "productivity", "capital", "times")[: self.width]
 
     @cached_property
     def levels(self) -> Array:
@@ -86,16 +90,17 @@ class Cycle:
                 raise ValueError(f"{rule}, got {values[strange][0]:g}")
         return np.asarray(2 * times + (labor > 0.5))
 
-    def lean(self, entries: Array) -> list[tuple[Array, Array]]:
+    def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         first = self.piece(entries) * self.nodes
         return [(first + node, weight) for node, weight in enumerate(self.weights(np.log(entries[:, 2])))]
 
     def lift(self, transition: Array) -> Array:
+        """The solvers' transition matrix, from that between jobs and aggregate states."""
         ahead = [
             self.weights(self.law[2 * times] + self.law[2 * times + 1] * self._logs).T
             for times in (0, 0, 1, 1)
         ]
-        return np.vstack([np.kron(row, moves) for row, moves in zip(transition, ahead, strict=True)])
+        return np.vstack([np.kron(row, weights) for row, weights in zip(transition, ahead, strict=True)])
 
     def weights(self, log_capital: Array) -> Array:
         """Each node's weight in the polynomial, a row a node. Beyond the span, they are those of its edge."""
@@ -120,7 +125,7 @@ class CycleProcess:
     """
 
     def __init__(self, transition: Array, states: Cycle) -> None:
-        self.states, self.coarse = states, Chain(JOBS, transition, nodes=states.coarse)
+        self.states, self.chain = states, Chain(JOBS, transition, nodes=states.coarse)
         self._rest = resting_points(states.law)
 
     def show(self, state: Any) -> list[Any]:
@@ -138,7 +143,7 @@ class CycleProcess:
     def start(self, draws: Draws, size: int) -> Array:
         """Capital is uniform in logs, between the laws' resting points."""
         return np.asarray(
-            self.coarse.start(draws, size) + 1j * np.interp(draws.random(size), [0, 1], self._rest)
+            self.chain.start(draws, size) + 1j * np.interp(draws.random(size), [0, 1], self._rest)
         )
 
     def spread(self, draw: Array) -> Array:
@@ -148,16 +153,13 @@ class CycleProcess:
     def step(self, state: Any, draw: Any) -> Any:
         piece, law = _whole(state.real), self.states.law
         intercept, slope = (np.take(law[first::2], piece // 2) for first in (0, 1))
-        return self.coarse.step(piece, draw) + 1j * (intercept + slope * state.imag)
+        return self.chain.step(piece, draw) + 1j * (intercept + slope * state.imag)
 
-    @cached_property
-    def chain(self) -> Chain:
-        """Its rows take expectations, and its `shares` are those of a reset. Some weights are negative."""
-        chain = copy.copy(self.coarse)
+    def table(self, discounts: Array) -> StateTable:
+        """Its rows take expectations, with some negative weights, and its `shares` are those of a reset."""
         start = self.states.weights(np.interp((np.arange(200) + 0.5) / 200, [0, 1], self._rest)).mean(axis=1)
-        chain.levels, chain.states = self.states.levels, self.states
-        chain.transition, chain.shares = self.states.lift(chain.transition), np.kron(chain.shares, start)
-        return chain
+        transition, shares = self.states.lift(self.chain.transition), np.kron(self.chain.shares, start)
+        return StateTable.of(self.states, transition, discounts, shares)
 
 
 def _whole(number: Any) -> Any:

@@ -1,96 +1,106 @@
-"""The prices that clear every period's market, for households who foresee them."""
+"""The unknowns that clear every date's markets and budgets, for households who foresee them."""
 
 from __future__ import annotations
 
-import math
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from ham_env.checks import Array, ConvergenceError
-from ham_env.exact.paths.jacobian import NUDGE, supply_jacobian
-from ham_env.exact.paths.period import Period, Plan, Rest, Setting
+from ham_env.economy.aggregates import Aggregates
+from ham_env.exact.paths.dates import Date, SteadyState
+from ham_env.exact.paths.jacobian import DIFFERENCE, household_jacobian
 from ham_env.exact.paths.reform import Reform
+from ham_env.population.grid_policy import GridPolicy, totals_of
+from ham_env.population.unknowns import Unknowns
 
 MAX_PASSES = 60
 _LONGEST_STEP = 0.5  # in log capital
 _MEMORY = 8
 _EXPLOSIVE = (
     "Near the last equilibrium, each move of the interest rate calls for a larger one, so no path leads "
-    "there. "
-    "That happens where many households are deep in debt"
+    "there. That happens where many households are deep in debt"
 )
+log = logging.getLogger("ham_env")
 
 Inverse = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Pass:
-    """Each date's plan and the population that begins it, under `guess`. `misses` are 0 if markets clear.
-
-    A row of `guess` is x and, if the government must foresee it, the log of labour.
-    """
+    """What follows from a `guess` of the unknowns, by date. `masses` are as each date begins."""
 
     guess: Array
-    plans: list[Plan]
+    aggregates: list[Aggregates]
+    policies: list[GridPolicy]
     masses: list[Array]
-    supplied: Array
-    misses: Array
+    sums: Array
+    residuals: Array
 
     @property
     def worst(self) -> float:
-        return float(np.abs(self.misses).max())
+        return float(np.abs(self.residuals).max())
 
 
 class Path:
-    def __init__(self, before: Rest, after: Rest, reform: Reform, horizon: int) -> None:
+    def __init__(self, before: SteadyState, after: SteadyState, reform: Reform, horizon: int) -> None:
         self.before, self.after, self.horizon = before, after, horizon
-        self._old, self._new = before.equilibrium.economy, after.equilibrium.economy
-        economies = reform.economies(self._old, horizon)
+        old, new = before.equilibrium.economy, after.equilibrium.economy
+        self.economies = economies = reform.economies(old, horizon)
         distinct = {id(each): each for each in economies}
-        settings = {key: Setting(each, after.equilibrium, self._old.unit) for key, each in distinct.items()}
-        self.settings = [settings[id(each)] for each in economies]
-        first = economies[0]
-        moves = first.toil or first.shocks != self._old.shocks or first.shocks.follows_wage
-        self.assets = self._old.budget.assets
-        self.end = np.append(
-            self._new.x,
-            [math.log(self._new.labor)]
-            * bool(moves and (first.government.taxes or self._new.government.taxes)),
+        dates = {key: Date(each, after.equilibrium, old.unit) for key, each in distinct.items()}
+        self.dates = [dates[id(each)] for each in economies]
+        varied = any(each.states is not old.states for each in distinct.values())
+        self.unknowns = Unknowns.of(
+            [*distinct.values(), old, new], old.chooses_hours or varied or old.shocks.follows_wage
         )
-        self._check_debts(
-            Period(self.settings[0], self._old.x, self._old.labor, before.plan.period.assets), before.mass, 0
-        )
+        self.end = self.unknowns.vector(new.aggregates)
+        self._taxes, self._agreed_ahead = "instrument" in self.unknowns.others, old.market.AGREED_AHEAD
+        self._first_bequests = before.policy.sums(before.mass, taxes=False)[-1]
+        # Debt approaches its share of the last output. Tied to each date's own, taxes would oscillate.
+        self.debts = [old.aggregates.debt]
+        for government in (each.government for each in economies):
+            goal = government.debt_to_output * new.aggregates.output
+            self.debts.append(goal + government.debt_persistence * (self.debts[-1] - goal))
 
     def start(self) -> Array:
         """A first guess: capital moves smoothly from the old to the new."""
-        guess = np.tile(self.end, (self.horizon, 1))
-        pace = 0.0 if self._old.market.AGREED_AHEAD else 0.9
-        guess[:, : self.assets] += np.outer(pace ** np.arange(self.horizon), self._old.x - self._new.x)
+        guess, prices = np.tile(self.end, (self.horizon, 1)), self.unknowns.prices
+        pace = 0.0 if self._agreed_ahead else 0.9
+        guess[:, :prices] += np.outer(
+            pace ** np.arange(self.horizon), self.before.unknowns["x"] - self.end[:prices]
+        )
         return guess
 
     def follow(self, guess: Array) -> Pass:
-        """Solve households backward from the last equilibrium, and move them forward from the first."""
-        labor = (
-            np.exp(guess[:, -1]).tolist() if len(self.end) > self.assets else [self._new.labor] * self.horizon
-        )
-        first, future, plans = self.before.plan.period, self.after.marginal, []
+        """Solve households backward from the last steady state, and move them forward from the first."""
+        first, Va, aggregates, policies = self.before.policy.problem, self.after.Va, [], []
         for t in reversed(range(self.horizon)):
-            brought = (self.settings[t - 1].grid, None) if t else (first.assets, first.holdings)
-            plan, future = Period(self.settings[t], guess[t, : self.assets], labor[t], *brought).plan(future)
-            plans.append(plan)
-        plans.reverse()
-        masses, supplied = [self.before.mass], []
-        for plan in plans:
-            supplied.append(plan.supplied(masses[-1]))
-            masses.append(plan.motion().forward(masses[-1]))
-        misses = self._misses(guess, np.array(supplied))
-        if self._old.market.AGREED_AHEAD:
-            misses[0, : self.assets] = guess[0, : self.assets] - self._old.x
-        return Pass(guess, plans, masses[:-1], np.array(supplied), misses)
+            brought = (self.dates[t - 1].grid, None) if t else (first.assets, first.holdings)
+            each, policy, Va = self.dates[t].solve(self._named(guess[t], t), Va, *brought)
+            aggregates.append(each)
+            policies.append(policy)
+        aggregates.reverse()
+        policies.reverse()
+        masses = [self.before.mass]
+        for policy in policies[:-1]:
+            masses.append(policy.operator().forward(masses[-1]))
+        sums = np.array(
+            [policy.sums(mass, self._taxes) for policy, mass in zip(policies, masses, strict=True)]
+        )
+        sums[:, -1] = np.append(self._first_bequests, sums[:-1, -1])  # they arrive a period later
+        rows = zip(self.dates, aggregates, sums, strict=True)
+        residuals = np.array(
+            [self.unknowns.residuals(date.economy, each, totals_of(row)) for date, each, row in rows]
+        )
+        if self._agreed_ahead:
+            residuals[0, 0] = guess[0, 0] - self.before.unknowns["x"][0]
+        return Pass(guess, aggregates, policies, masses, sums, residuals)
 
     def clear(self, guess: Array, inverse: Inverse, tolerance: float) -> Pass:
         """Newton's method with one Jacobian, which Anderson's acceleration corrects as it goes.
@@ -99,9 +109,11 @@ class Path:
         """
         with np.errstate(all="ignore"):
             best, length = self.follow(guess), 1.0
+            self._check_debts(best, dates=1)
             tolerance = min(max(1e-3 * best.worst, tolerance / 10), tolerance)
-            points, steps = [best.guess.ravel()], [-inverse(best.misses.ravel())]
+            points, steps = [best.guess.ravel()], [-inverse(best.residuals.ravel())]
             for _ in range(MAX_PASSES):
+                log.info("Path of %d periods: the largest residual is %.2g", self.horizon, best.worst)
                 if not best.worst > tolerance or length < 1e-3:
                     break
                 step = steps[-1]
@@ -110,53 +122,80 @@ class Path:
                     step = step - weights @ (np.diff(points, axis=0) + np.diff(steps, axis=0))
                 step = step * length / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
                 best = trial = replace(
-                    best, plans=[], masses=[]
+                    best, policies=[], masses=[]
                 )  # so that the next pass can reuse their memory
-                trial = self.follow(best.guess + step.reshape(guess.shape))
-                if np.linalg.norm(trial.misses) < 1.5 * np.linalg.norm(best.misses):
+                try:
+                    trial = self.follow(best.guess + step.reshape(guess.shape))
+                except ValueError:  # such as a tax rate above 1
+                    trial = replace(best, residuals=best.residuals + np.inf)
+                if np.linalg.norm(trial.residuals) < 1.5 * np.linalg.norm(best.residuals):
                     best, length = trial, min(2 * length, 1.0)
                     points = [*points[-_MEMORY:], best.guess.ravel()]
-                    steps = [*steps[-_MEMORY:], -inverse(best.misses.ravel())]
+                    steps = [*steps[-_MEMORY:], -inverse(best.residuals.ravel())]
                 else:
                     points, steps, length = points[-1:], steps[-1:], length / 3
-        if not best.worst <= tolerance:
-            date = np.nan_to_num(np.abs(best.misses), nan=np.inf).max(axis=1).argmax()
-            remedy = _EXPLOSIVE if np.abs(steps[0]).max() > 1e5 * best.worst else "Try a smaller change"
-            raise ConvergenceError(
-                f"found no path on which markets clear: supply misses demand by {best.worst:.2g} at t = "
-                f"{date}. {remedy}"
-            )
-        for t, (plan, mass) in enumerate(zip(best.plans, best.masses, strict=True)):
-            if plan.period.budget.min_assets or plan.period.assets[0] or plan.period.budget.transfer < 0:
-                self._check_debts(plan.period, mass, t)
+            if not best.worst <= tolerance:
+                self._check_debts(self.follow(best.guess), self.horizon)
+                raise self._failure(best, explosive=np.abs(steps[0]).max() > 1e5 * best.worst)
+        self._check_debts(best, self.horizon)
         return best
 
-    def inverse_jacobian(self, rest: Rest) -> Inverse:
-        """Of the misses in the guess, around the last equilibrium. `rest` is that, on any grid."""
-        size, horizon = len(self.end), self.horizon
-        supply = supply_jacobian(rest, size, horizon)
-        supply[0, : self.assets] = 0.0  # the first period's assets were chosen before the news
-        at_end = np.append(self.end, self.after.plan.supplied(self.after.mass))
-        nudged = self._misses(*np.hsplit(np.vstack([at_end, at_end + NUDGE * np.eye(len(at_end))]), [size]))
-        own, through_supply = np.hsplit((nudged[1:] - nudged[0]).T / NUDGE, [size])
-        slopes = np.einsum("mo,tosi->tmsi", through_supply, supply)
-        slopes[np.arange(horizon), :, np.arange(horizon)] += own
-        if self._old.market.AGREED_AHEAD:
-            slopes[0, : self.assets] = 0.0
-            slopes[0, : self.assets, 0, : self.assets] = np.eye(self.assets)
-        return partial(lu_solve, lu_factor(slopes.reshape(horizon * size, -1)), check_finite=False)
+    def inverse_jacobian(self, steady: SteadyState) -> Inverse:
+        """Of the residuals in the unknowns, around the last steady state, which may be on any grid."""
+        size, prices, horizon = len(self.end), self.unknowns.prices, self.horizon
+        households = household_jacobian(steady, self.unknowns, horizon)
+        households[0, :prices] = 0.0  # the first period's assets were chosen before the news
+        households[:, -1] = np.concatenate([0 * households[:1, -1], households[:-1, -1]])
+        economy = self.after.equilibrium.economy
+        debts: dict[str, Any] = {"debts": (self.after.solved.aggregates.debt,) * 2}
 
-    def _misses(self, guess: Array, supplied: Array) -> Array:
-        market, labor = self._new.market, supplied[:, -1:]
-        demand = market.demand_at(guess[:, : self.assets]) * labor
-        gaps = market.gaps(supplied[:, :-1], demand, -self._new.budget.min_assets)
-        return np.hstack([np.log1p(np.maximum(gaps, -0.99)), np.log(labor) - guess[:, self.assets :]])
-
-    def _check_debts(self, period: Period, mass: Array, t: int) -> None:
-        short = float(mass[period.cash < period.budget.min_assets - 1e-9 * self._old.unit].sum())
-        if short > 1e-8:
-            raise ValueError(
-                f"there is no path: at t = {t}, {100 * short:.3g}% of households could not get within "
-                f"borrowing_limit={-period.budget.min_assets:g}, even if they spent nothing. Try a smaller "
-                "change"
+        def residuals(point: Array) -> list[float]:
+            aggregates = economy.aggregates_at(
+                **self.after.unknowns | self.unknowns.named(point[:size]) | debts
             )
+            return self.unknowns.residuals(economy, aggregates, totals_of(point[size:]))
+
+        point = np.append(self.end, self.after.policy.sums(self.after.mass, self._taxes))
+        steps = DIFFERENCE * np.append(np.ones(size), np.full(len(point) - size, economy.task.unit))
+        moved = np.array([residuals(point + step) for step in np.diag(steps)])
+        own, through_households = np.hsplit((moved - residuals(point)).T / steps, [size])
+        jacobian = (through_households @ households.reshape(horizon, len(point) - size, -1)).reshape(
+            horizon, size, horizon, size
+        )
+        jacobian[np.arange(horizon), :, np.arange(horizon)] += own
+        if self._agreed_ahead:
+            jacobian[0, 0], jacobian[0, 0, 0, 0] = 0.0, 1.0
+        return partial(
+            lu_solve, lu_factor(jacobian.reshape(horizon * size, -1), check_finite=False), check_finite=False
+        )
+
+    def _named(self, vector: Array, t: int) -> dict[str, object]:
+        return {"labor": self.after.unknowns["labor"], "debts": self.debts[t : t + 2]} | self.unknowns.named(
+            vector
+        )
+
+    def _check_debts(self, found: Pass, dates: int) -> None:
+        unit = self.before.equilibrium.economy.unit
+        for t, (policy, mass) in enumerate(zip(found.policies[:dates], found.masses, strict=False)):
+            problem = policy.problem
+            least = problem.grid[0] - 1e-9 * unit
+            if problem.cash[:, 0].min() < least and (short := float(mass[problem.cash < least].sum())) > 1e-8:
+                levy = f", under a transfer of {problem.budget.transfer:.3g}" * (problem.budget.transfer < 0)
+                raise ValueError(
+                    f"there is no path: at t = {t}, {100 * short:.3g}% of households could not get within "
+                    f"borrowing_limit={abs(problem.grid[0]):g}{levy}, even if they spent nothing. Try a "
+                    "smaller change, or phase it in over more periods"
+                )
+
+    def _failure(self, best: Pass, explosive: bool) -> ConvergenceError:
+        date, index = divmod(int(np.nan_to_num(np.abs(best.residuals), nan=np.inf).argmax()), len(self.end))
+        what = {
+            "labor": "labour misses what was foreseen",
+            "instrument": "the government's budget misses balance",
+        }
+        what |= {"x": "supply misses demand", "bequests_to_output": "bequests miss what was foreseen"}
+        name = (["x"] * self.unknowns.prices + list(self.unknowns.others))[index]
+        remedy = _EXPLOSIVE if explosive else "Try a smaller change, or phase it in"
+        return ConvergenceError(
+            f"found no path on which markets clear: {what[name]} by {best.worst:.2g} at t = {date}. {remedy}"
+        )

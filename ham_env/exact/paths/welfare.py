@@ -8,39 +8,44 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.exact.lifetime import Lifetime
+from ham_env.exact.paths.dates import SteadyState
 from ham_env.exact.paths.path import Pass
-from ham_env.exact.paths.period import Rest
+from ham_env.population.long_run import occupancy
 
-_MOST_GROUPS = 9  # of income. More states than this are grouped by their labour
+_MOST_GROUPS = 9  # of income. More levels than this are grouped into fifths
 
 
 class Welfare:
-    """A group's gain is the rise in its members' consumption, at every date of the first equilibrium, that
-    would raise their mean lifetime utility as much as the path does. Groups are as they stand at t = 0.
+    """Gains from a path, as consumption equivalents.
+
+    A group's gain is the g at which multiplying its members' consumption by 1 + g, at every date of the first
+    steady state and with hours as they were, raises their mean lifetime utility as much as the path does.
+    Groups are as they stand at t = 0.
     """
 
-    def __init__(self, before: Rest, after: Rest, cleared: Pass) -> None:
-        values = after.values
-        for plan in reversed(cleared.plans):
-            values = plan.rewards() + plan.period.setting.economy.discount * plan.motion().backward(values)
+    def __init__(self, before: SteadyState, after: SteadyState, cleared: Pass) -> None:
+        values, first_nodes = after.values, []
+        for policy in reversed(cleared.policies):
+            values = policy.rewards + policy.operator().expectation(values, policy.problem.states.discounted)
+            first_nodes.append(values[:, 0] @ policy.problem.states.starting_shares)
         self._before, self._after, self._rise = before, after, values - before.values
-        self._motion = before.plan.motion()
+        self._newborn_values, self._states = np.array(first_nodes[::-1]), before.policy.problem.states
+        self._occupancy = occupancy(before.policy.operator())
 
     @cached_property
     def gain(self) -> float:
+        """Of everybody who is alive at t = 0."""
         return self._gain(self._before.mass)
 
     @cached_property
     def steady_state_gain(self) -> float:
-        """From comparing the two stationary populations.
-
-        It skips the way there, so it is no measure of welfare.
-        """
-        before, after = (float(np.vdot(rest.mass, rest.values)) for rest in (self._before, self._after))
-        return self._life(self._before.mass).equivalent(after - before)
+        """From comparing the two stationary populations, which leaves out the transition."""
+        before, after = (float(np.vdot(end.mass, end.values)) for end in (self._before, self._after))
+        return self._lifetime(self._before.mass).equivalent(after - before)
 
     @cached_property
     def share_gaining(self) -> float:
+        """The households whose own lifetime utility rises."""
         return self._share(self._before.mass)
 
     @cached_property
@@ -50,6 +55,7 @@ class Welfare:
 
     @cached_property
     def by_income(self) -> Array:
+        """For each of the `income_groups`."""
         return np.array([self._gain(self._before.mass * group[:, None]) for group in self._groups])
 
     @cached_property
@@ -62,29 +68,65 @@ class Welfare:
 
     @property
     def gaining_by_decile(self) -> Array:
+        """The share of each decile that gains."""
         return np.array([self._share(self._before.mass * decile) for decile in self._deciles])
 
     @property
     def income_groups(self) -> Array:
-        """Each group's mean labour. A group is one income state, unless there are many."""
+        """Each group's mean labour. A group is one level of labour, unless there are many."""
         shares = self._groups * self._before.mass.sum(axis=1)
-        return np.asarray(shares @ self._before.plan.period.chain.levels / shares.sum(axis=1))
+        return np.asarray(shares @ self._states.labor / shares.sum(axis=1))
+
+    @cached_property
+    def by_age(self) -> Array | None:
+        """With a life cycle, the gain of each age that is alive at t = 0."""
+        return (
+            np.array([self._gain(each / each.sum()) for each in self._ages]) if self._states.cohorts else None
+        )
+
+    @property
+    def gaining_by_age(self) -> Array | None:
+        """With a life cycle, the share of each age that gains."""
+        return np.array([self._share(each) for each in self._ages]) if self._states.cohorts else None
+
+    @cached_property
+    def by_birth(self) -> Array | None:
+        """With a life cycle, the gain of those born at each date of the path, from t = 0."""
+        return self._newborn_gains(self._newborn_values) if self._states.cohorts else None
+
+    @cached_property
+    def newborn_gain(self) -> float | None:
+        """With a life cycle, the gain of being born into the last steady state and not the first."""
+        values = self._after.policy.problem.states.starting_shares @ self._after.values[:, :1]
+        return float(self._newborn_gains(values)[0]) if self._states.cohorts else None
+
+    def __repr__(self) -> str:
+        return f"Welfare(gain={self.gain:+.4%}, share_gaining={self.share_gaining:.1%})"
+
+    def _newborn_gains(self, values: Array) -> Array:
+        born = np.zeros_like(self._rise)
+        born[:, 0] = self._states.starting_shares
+        lifetime, old = self._lifetime(born), np.vdot(born, self._before.values)
+        return np.array([lifetime.equivalent(float(value - old)) for value in values])
 
     def _gain(self, mass: Array) -> float:
         if mass.sum() < 1e-9:
             return np.nan
-        return self._life(mass / mass.sum()).equivalent(float(np.vdot(mass, self._rise) / mass.sum()))
+        return self._lifetime(mass / mass.sum()).equivalent(float(np.vdot(mass, self._rise) / mass.sum()))
 
-    def _life(self, mass: Array) -> Lifetime:
-        plan = self._before.plan
-        time = self._motion.occupancy(mass, plan.period.setting.economy.discount)[..., None]
-        weights = time if plan.chances is None else time * plan.chances
-        return Lifetime(plan.period.setting.utility, plan.living[0].ravel(), weights.ravel())
+    def _lifetime(self, mass: Array) -> Lifetime:
+        return Lifetime.of(self._before.policy, self._occupancy(mass))
 
     def _share(self, mass: Array) -> float:
-        """A node next to the break-even level of wealth counts in part."""
+        """A node next to the break-even level of wealth counts in part, unless it is a true atom."""
         gaining = np.clip(0.5 + self._rise / (np.abs(np.gradient(self._rise, axis=1)) + 1e-300), 0.0, 1.0)
+        gaining[:, 0] = self._rise[:, 0] > 0
         return float(min(np.vdot(mass, gaining) / mass.sum(), 1.0))
+
+    @property
+    def _ages(self) -> list[Array]:
+        ages = self._states.columns["age"][:, None]
+        return [self._before.mass * (ages == age) for age in range(len(self._states.cohorts))]
 
     @cached_property
     def _deciles(self) -> Array:
@@ -92,11 +134,14 @@ class Welfare:
 
     @cached_property
     def _groups(self) -> Array:
-        shares, levels = self._before.mass.sum(axis=1), self._before.plan.period.chain.levels
-        order = np.argsort(levels, kind="stable")
+        shares, labor = self._before.mass.sum(axis=1), self._states.labor
+        order, levels = np.argsort(labor, kind="stable"), np.unique(labor[shares > 1e-9])
+        if len(labor) <= _MOST_GROUPS:
+            return np.asarray(np.eye(len(labor))[order[shares[order] > 1e-9]])
         if len(levels) <= _MOST_GROUPS:
-            return np.asarray(np.eye(len(levels))[order[shares[order] > 1e-9]])
-        return _quantile_groups(shares[order], 5)[:, np.argsort(order)]
+            return np.asarray(1.0 * (labor == levels[:, None]))
+        levels, level = np.unique(labor, return_inverse=True)
+        return _quantile_groups(np.bincount(level, shares), 5)[:, level]
 
 
 def _quantile_groups(shares: Array, count: int) -> Array:

@@ -1,0 +1,126 @@
+"""The map between Box actions and the savings and hours that they stand for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.budget import Budget, Columns, columns
+
+
+def split(total: Any, draws: Columns) -> list[Any]:
+    """Split a total into one part more than there are draws. Uniform draws give uniform shares."""
+    parts = []
+    for later, draw in zip(range(len(draws), 0, -1), draws, strict=True):
+        rest = total * (1.0 - draw) ** (1.0 / later)
+        parts.append(total - rest)
+        total = rest
+    return [*parts, total]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What actions stand for. The last axis of `savings` runs over assets."""
+
+    savings: Array
+    hours: Array
+    spending: Array
+
+    @property
+    def total(self) -> Array:
+        return np.asarray(self.savings.sum(axis=-1))
+
+
+@dataclass(frozen=True)
+class Actions:
+    """The first entry sets total savings, and the next ones their split. A last one sets chosen hours."""
+
+    budget: Budget
+
+    def choose(self, holdings: Columns, entries: Columns, action: Columns) -> tuple[list[Any], Any, Any]:
+        """Savings in each asset, hours and spending, for one household or for many."""
+        budget = self.budget
+        hours: Any = 1.0
+        cash = budget.cash(holdings, entries[0]) if len(entries) == 1 else budget.cash(holdings, *entries)
+        if budget.max_hours:
+            hours, cash = self.work(holdings, entries, cash, action[-1])
+        total, savings = self.savings(cash, action)
+        return savings, hours, cash - total if budget.price == 1 else (cash - total) / budget.price
+
+    def work(self, holdings: Columns, entries: Columns, cash: Any, entry: Any) -> tuple[Any, Any]:
+        """The hours that an action's last entry stands for, and the cash that is left at those hours."""
+        budget, least = self.budget, self._least_hours(holdings, entries, cash)
+        hours = least + (entry + 1.0) * 0.5 * (budget.max_hours - least)
+        return hours, np.maximum(cash - budget.leisure(holdings, entries, hours), budget.min_assets)
+
+    def savings(self, cash: Any, action: Columns) -> tuple[Any, list[Any]]:
+        """Total savings and their split, out of the cash at the chosen hours."""
+        budget = self.budget
+        total = budget.min_assets + (action[0] + 1.0) * 0.5 * (budget.ceiling(cash) - budget.min_assets)
+        if len(action) == 1:
+            return total, [total]
+        return total, split(total, [(entry + 1.0) * 0.5 for entry in action[1 : budget.assets]])
+
+    def choice(self, observations: Array, actions: Array) -> Choice:
+        """`choose`, for arrays whose last axis holds an observation or an action. The others broadcast."""
+        state = columns(observations)
+        savings, hours, spending = self.choose(state, state[self.budget.assets :], _clipped(actions))
+        return Choice(np.stack(savings, axis=-1), np.broadcast_to(hours, spending.shape), spending)
+
+    def action(self, observations: Array, savings: Array, hours: Any) -> Array:
+        """The inverse of `choice`."""
+        budget, state = self.budget, columns(observations)
+        cash, entries = budget.cash_of(observations), state[budget.assets :]
+        if not budget.max_hours:
+            return self.encode(cash, savings)
+        least = self._least_hours(state, entries, cash)
+        entry = np.clip(2 * (hours - least) / np.maximum(budget.max_hours - least, 1e-300) - 1, -1.0, 1.0)
+        cash = self.work(state, entries, cash, entry)[1]
+        return np.concatenate([self.encode(cash, savings), entry[..., None]], -1)
+
+    def cash_after_work(self, observations: Array, actions: Array) -> Array:
+        """At the hours of these actions."""
+        cash, state = self.budget.cash_of(observations), columns(observations)
+        if not self.budget.max_hours:
+            return cash
+        return np.asarray(self.work(state, state[self.budget.assets :], cash, _clipped(actions)[-1])[1])
+
+    def decode(self, cash: Array, actions: Array) -> Array:
+        """Savings in each asset, from Box actions and the cash at their hours."""
+        return np.stack(self.savings(cash, _clipped(actions))[1], axis=-1)
+
+    def encode(self, cash: Array, savings: Array) -> Array:
+        """The entries of Box actions that stand for savings in each asset."""
+        budget, left = self.budget, np.cumsum(savings[..., ::-1], axis=-1)[..., ::-1]
+        room = np.maximum(budget.ceiling(cash) - budget.min_assets, 1e-300)
+        draws = np.empty_like(left)
+        draws[..., 0] = np.clip(left[..., 0] - budget.min_assets, 0.0, room) / room
+        kept = left[..., 1:] / np.maximum(left[..., :-1], 1e-300)
+        draws[..., 1:] = 1.0 - kept ** np.arange(budget.assets - 1, 0, -1)
+        return np.asarray(np.clip(2.0 * draws - 1.0, -1.0, 1.0))
+
+    def _least_hours(self, holdings: Columns, entries: Columns, cash: Any) -> Any:
+        """0, unless a household must work to stay within the borrowing limit."""
+        budget = self.budget
+        most, spare = budget.leisure(holdings, entries, 0.0), cash - budget.min_assets
+        share = np.clip(most - spare, 0.0, most) / (most + 1e-300)
+        if budget.schedule and np.any(share):  # earnings after tax are then not in proportion to hours
+            low, high = 0 * share, share
+            for _ in range(50):
+                middle = (low + high) / 2
+                short = budget.leisure(holdings, entries, middle * budget.max_hours) > spare
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+            share = high
+        return share * budget.max_hours
+
+
+def uniform_holdings(budget: Budget, draws: Columns) -> list[Any]:
+    """Holdings whose total and shares are uniform, from one uniform draw an asset."""
+    return split(budget.min_assets + draws[0] * (budget.max_assets - budget.min_assets), draws[1:])
+
+
+def _clipped(actions: Array) -> Array:
+    return np.asarray(np.clip(columns(actions), -1.0, 1.0))

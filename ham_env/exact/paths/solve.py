@@ -1,0 +1,185 @@
+"""`solve_transition`: the path that follows a change, in a true economy or in a learned one."""
+
+from __future__ import annotations
+
+import logging
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ham_env.checks import ConvergenceError
+from ham_env.economy.economy import Economy
+from ham_env.envs.wrappers import unwrapped_economy
+from ham_env.exact.paths.dates import SteadyState
+from ham_env.exact.paths.path import Pass, Path
+from ham_env.exact.paths.reform import Reform
+from ham_env.exact.paths.transition import Transition
+from ham_env.population.clearing import clear_market
+from ham_env.population.outcome import Outcome
+from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
+
+TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
+ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
+MOST_UNKNOWNS = 8000  # the Jacobian is dense
+NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
+DRAW_POINTS = 60
+DRAWS = 40
+log = logging.getLogger("ham_env")
+
+
+def solve_transition(
+    start: Any,
+    change: Mapping[str, float | Sequence[float]],
+    decay: float | None = None,
+    *,
+    regularizer: str = "entropy",
+    grid_points: int | None = None,
+    phase_in: int = 1,
+) -> Transition:
+    """The perfect-foresight path after an unexpected change, which comes at the start of t = 0.
+
+    Args:
+        start: An environment, an exact equilibrium, or a learned one, whose estimates then give intervals.
+        change: The new values of parameters, such as `{"labor_tax": 0.2}`. A list gives a value for each
+            period, and its last stays, so that a change can be announced ahead, or temporary.
+        decay: The change fades: at t it is `decay**t` of its first size. By default it lasts.
+        regularizer, grid_points: As in `solve_equilibrium`.
+        phase_in: At t, `min((t + 1) / phase_in, 1)` of the change applies.
+
+    Example::
+
+        result = solve_transition(gym.make("Aiyagari1994-v0"), {"labor_tax": [0, 0, 0.1, 0.2]})
+        result.path["capital"], result.welfare.gain
+
+    Raises `ConvergenceError` if no prices clear the markets, or if the path does not arrive.
+    """
+    economy = start.model if isinstance(start, Outcome) else unwrapped_economy(start, "solve_transition")
+    if economy.AGGREGATE_SHOCKS:
+        raise ValueError(f"{economy.id} has aggregate shocks, so households cannot foresee a path")
+    if isinstance(start, Outcome):
+        regularizer = start.regularizer
+        learned = start.economy.parameters.keys() - economy.parameters.keys()
+        if isinstance(change, Mapping) and (refused := learned & change.keys()):
+            raise ValueError(
+                f"{min(refused)} cannot change along this path: what it sets was learned from the data"
+            )
+    reform = Reform.of(economy, change, decay, phase_in)
+    if grid_points is None and (economy.temperature or "temperature" in reform.change):
+        grid_points = max(min(NOISY_POINTS, 2000 // len(economy.task.states.levels)), COARSE_POINTS)
+    ready = isinstance(start, Equilibrium) and grid_points in (None, len(start.policy.grid))
+    before = start if ready else clear_market(economy, regularizer, grid_points)
+    final = reform.final(before.economy)
+    after = clear_market(final, regularizer, len(before.policy.grid)) if final else before
+    said = before.notes(regularizer) if isinstance(start, Outcome) else []
+    notes = dict.fromkeys([*reform.notes(economy), *before.notes(regularizer), *after.notes(regularizer)])
+    for note in (each for each in notes if each not in said):
+        warnings.warn(note, stacklevel=2)
+    result = follow(before, after, reform)
+    for note in result.notes():
+        warnings.warn(note, stacklevel=2)
+    if isinstance(start, Outcome):
+        start.check_path(zip(result._cleared.policies, result._cleared.masses, strict=True))
+    alternatives = start.alternatives if isinstance(start, Outcome) else ()
+    return replace(result, intervals=_intervals(result, alternatives[:DRAWS])) if alternatives else result
+
+
+def follow(before: Equilibrium, after: Equilibrium, reform: Reform) -> Transition:
+    """The path between two equilibria, over a horizon that doubles until it has arrived."""
+    first = SteadyState.of(before, before.economy.unit)
+    last = first if after is before else SteadyState.of(after, before.economy.unit)
+    rough = SteadyState.of(_on_grid(after, after.economy, COARSE_POINTS, 1e-2), before.economy.unit)
+    settling = max(
+        120 if first.policy.probabilities is not None else 200, 3 * len(before.economy.states.cohorts)
+    )
+    moving = reform.length(ARRIVED)
+    horizon, earlier = (
+        max(settling + (0 if reform.decay else moving - 1), math.ceil(1.2 * moving)),
+        np.empty((0, 1)),
+    )
+    while True:
+        path = Path(first, last, reform, min(horizon, MOST_UNKNOWNS))
+        if horizon * len(path.unknowns) > MOST_UNKNOWNS:
+            raise ConvergenceError(
+                f"the path would need {horizon:,} periods or more to arrive, which is more than can be "
+                "solved. Use longer periods, or a faster decay"
+            )
+        guess = path.start()
+        guess[: len(earlier)] = earlier
+        cleared = path.clear(guess, path.inverse_jacobian(rough), TOLERANCE)
+        if _arrival(path, cleared) <= 0.9 * horizon:
+            return Transition(reform, (first, last), path.economies, cleared)
+        horizon, earlier = 2 * horizon, cleared.guess
+
+
+def _arrival(path: Path, cleared: Pass) -> int:
+    """The date from which prices stay at the last equilibrium's."""
+    return int(np.flatnonzero(np.abs(cleared.guess - path.end).max(axis=1) > ARRIVED).max(initial=0)) + 1
+
+
+def _on_grid(
+    near: Equilibrium, economy: Economy, points: int, tolerance: float = TOLERANCE / 3
+) -> Equilibrium:
+    """An economy that is close to a solved one, cleared on a coarse grid."""
+    economy, grid = economy.facing(near.economy), near.economy.task.grid(points)
+    grid = np.interp(grid, grid[[0, -1]], [economy.budget.min_assets, economy.budget.max_assets])
+    solver = SteadyStateSolver(near.regularizer, near)
+    return solver.solve(economy, grid, tolerance)
+
+
+def posterior_shifts(
+    result: Transition, economies: Sequence[Economy], read: Callable[[Transition], dict[str, Any]]
+) -> list[dict[str, Any] | None]:
+    """How far what is `read` off the path moves in each of the other economies that could have given the data.
+
+    An economy that has no path gets None. All are solved on a coarse grid, whose error cancels.
+    """
+    reform, horizon, unit = result.reform, len(result._cleared.guess), result.before.economy.unit
+    course, inverse = result._cleared.guess - result._cleared.guess[-1], None
+
+    def solved(economy: Economy) -> Transition:
+        nonlocal inverse
+        first = last = SteadyState.of(_on_grid(result.before, economy, DRAW_POINTS), unit)
+        if final := reform.final(economy):
+            last = SteadyState.of(_on_grid(result.after, final, DRAW_POINTS), unit)
+        path = Path(first, last, reform, horizon)
+        inverse = inverse or path.inverse_jacobian(last)
+        return Transition(
+            reform, (first, last), path.economies, path.clear(path.end + course, inverse, 3 * TOLERANCE)
+        )
+
+    centre = read(solved(result.before.economy))
+    shifts: list[dict[str, Any] | None] = []
+    for number, economy in enumerate(economies, 1):
+        log.info("Solving the path in draw %d of %d, for its intervals", number, len(economies))
+        try:
+            drawn = read(solved(economy))
+            shifts.append(
+                {
+                    name: drawn[name] - value
+                    for name, value in centre.items()
+                    if np.shape(drawn[name]) == np.shape(value)
+                }
+            )
+        except (ConvergenceError, ValueError):
+            shifts.append(None)
+    return shifts
+
+
+def _intervals(result: Transition, economies: Sequence[Economy]) -> dict[str, tuple[Any, Any]]:
+    draws = list(filter(None, posterior_shifts(result, economies, lambda each: each.figures)))
+    if len(draws) < 0.95 * len(economies):
+        message = f"{len(economies) - len(draws)} of {len(economies)} draws had no path, and are left out"
+        warnings.warn(f"{message} of the intervals, which may be too narrow", stacklevel=3)
+    intervals = {}
+    for name, value in result.figures.items():
+        shifts = [each[name] for each in draws if np.shape(each.get(name, ())) == np.shape(value)]
+        if len(shifts) > 1:
+            width = stdtrit(len(shifts), 0.975) * np.sqrt(np.mean(np.square(shifts), axis=0))
+            ends = (0, 1) if name == "share_gaining" else (-np.inf, np.inf)
+            intervals[name] = (np.clip(value - width, *ends), np.clip(value + width, *ends))
+    return intervals

@@ -1,0 +1,127 @@
+"""The forward step: how a histogram of households moves in one period, without sampling noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.state_table import StateTable
+from ham_env.jit import kernel
+
+# Where each node's lotteries start, and each lottery's lower node and two probabilities.
+Lotteries = tuple[Array, Array, Array]
+
+
+class ForwardOperator:
+    """Each node's savings are split between two nodes (Young, 2010), and then its state moves.
+
+    `savings` and `probabilities` hold each state's nodes in turn, and their last axis runs over choices.
+    """
+
+    def __init__(
+        self, grid: Array, states: StateTable, savings: Array, probabilities: Array | None = None
+    ) -> None:
+        self.states, self.shape = states, (len(states), len(grid))
+        self.lotteries = lotteries(grid, savings, probabilities)
+
+    def forward(self, mass: Array) -> Array:
+        """Next period's population."""
+        following = self.states.flows @ self.saved(mass)
+        if self.states.births is not None:
+            following[:, 0] += self.states.births
+        return np.asarray(following)
+
+    def saved(self, mass: Array, first_state: int = 0) -> Array:
+        """The mass by today's state and tomorrow's assets. It may be that of some consecutive states only."""
+        result = np.zeros(mass.shape)
+        scatter(self.lotteries, first_state * self.shape[1], 1.0, mass, result)
+        return result
+
+    def expectation(self, values: Array, matrix: Array) -> Array:
+        """Each node's mean of next period's values, of shape (states, nodes, ...), weighted by the matrix."""
+        expected = (matrix @ values.reshape(len(values), -1)).reshape(*self.shape, -1)
+        result = np.empty(expected.shape)
+        _gather(self.lotteries, expected, result)
+        return result.reshape(values.shape)
+
+
+def lotteries(grid: Array, savings: Array, probabilities: Array | None) -> Lotteries:
+    savings = np.ascontiguousarray(savings).reshape(-1, savings.shape[-1])
+    found = (
+        np.empty(len(savings) + 1, np.uint32),
+        np.empty(savings.size, np.uint32),
+        np.empty((savings.size, 2)),
+    )
+    if probabilities is None:
+        _certain_lotteries(grid, savings.ravel(), found)
+    else:
+        _lotteries(grid, savings, np.ascontiguousarray(probabilities).reshape(savings.shape), found)
+    return found
+
+
+@kernel
+def _place(grid: Array, saved: float, j: np.uint64) -> tuple[np.uint64, float]:
+    """The node below, searched from j since neighbours save alike, and the weight of the node above."""
+    one, last = np.uint64(1), np.uint64(len(grid) - 2)  # unsigned indices spare a check for negative ones
+    while j < last and grid[j + one] <= saved:
+        j += one
+    while j and grid[j] > saved:
+        j -= one
+    return j, min(max((saved - grid[j]) / (grid[j + one] - grid[j]), 0.0), 1.0)
+
+
+@kernel
+def _certain_lotteries(grid: Array, savings: Array, found: Lotteries) -> None:
+    starts, lower, weights = found
+    for first in range(0, len(savings), len(grid)):
+        j = np.uint64(0)
+        for row in range(np.uint64(first), np.uint64(first + len(grid))):
+            j, above = _place(grid, savings[row], j)
+            starts[row], lower[row], weights[row, 0], weights[row, 1] = row, j, 1 - above, above
+    starts[len(savings)] = len(savings)
+
+
+@kernel
+def _lotteries(grid: Array, savings: Array, probabilities: Array, found: Lotteries) -> None:
+    starts, lower, weights = found
+    size, j = 0, np.uint64(0)
+    for row in range(len(savings)):
+        starts[row] = size
+        for choice in range(savings.shape[1]):
+            j, above = _place(grid, savings[row, choice], j)
+            if not choice or j != lower[size - 1]:  # many of a random policy's choices share a pair
+                lower[size], weights[size, 0], weights[size, 1] = j, 0.0, 0.0
+                size += 1
+            weights[size - 1, 0] += probabilities[row, choice] * (1 - above)
+            weights[size - 1, 1] += probabilities[row, choice] * above
+    starts[len(savings)] = size
+
+
+@kernel
+def scatter(found: Lotteries, first: int, share: float, mass: Array, result: Array) -> None:
+    """Add a share of the mass to where it saves, by the lotteries from the `first` on."""
+    starts, lower, weights = found
+    row, one = np.uint64(first), np.uint64(1)
+    for state in range(len(mass)):
+        own = result[state]
+        for node in range(mass.shape[1]):
+            moved = share * mass[state, node]
+            for k in range(starts[row], starts[row + one]):
+                own[lower[k]] += weights[k, 0] * moved
+                own[lower[k] + one] += weights[k, 1] * moved
+            row += one
+
+
+@kernel
+def _gather(found: Lotteries, values: Array, result: Array) -> None:
+    starts, lower, weights = found
+    row, one = np.uint64(0), np.uint64(1)
+    for state in range(len(result)):
+        for node in range(result.shape[1]):
+            for column in range(result.shape[2]):
+                total = 0.0
+                for k in range(starts[row], starts[row + one]):
+                    total += weights[k, 0] * values[state, lower[k], column]
+                    total += weights[k, 1] * values[state, lower[k] + one, column]
+                result[state, node, column] = total
+            row += one

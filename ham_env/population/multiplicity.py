@@ -1,0 +1,123 @@
+"""Economies with more than one equilibrium: in the interest rate, or along the Laffer curve."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from ham_env.checks import ConvergenceError
+from ham_env.economy.economy import Economy
+from ham_env.population.steady_state import Equilibrium, SteadyStateSolver
+from ham_env.population.system import time_preference
+from ham_env.population.unknowns import Unknowns
+
+_SHORTEST_STEP = 0.05  # in x. Two equilibria that are closer than this may be taken for one
+_RATES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99)
+
+
+def other_equilibria(found: Equilibrium) -> tuple[float, ...]:
+    """The interest rates of the other equilibria that a coarse scan of excess supply meets, with one asset.
+
+    Supply over demand seldom moves back toward 1 faster than in proportion to x, which sets the steps.
+    """
+    economy, rates = found.economy, []
+    if len(economy.x) > 1:
+        return ()
+    origin, centre = time_preference(economy, economy.aggregates.instrument), float(economy.x[0])
+    highest = centre - 2 if origin is None else origin + _SHORTEST_STEP / 10  # in the interest rate
+
+    for direction, reach in ((-1, centre - highest), (1, economy.market.REACH)):
+        solver = SteadyStateSolver(found.regularizer, found)
+
+        def at(distance: float, points: int = 0) -> Equilibrium:
+            trial = economy.at(np.array([centre + direction * distance]))  # noqa: B023
+            if points:
+                return solver.solve(trial, trial.task.grid(points), 1e-4, fixed=("x",))  # noqa: B023
+            return solver.adjust(trial, found.policy.grid, 1e-2)  # noqa: B023
+
+        # Beside a root at which supply crosses demand in the usual way, the excess has this sign.
+        last, excess, step = _SHORTEST_STEP / 5, -direction * 1e-9, _SHORTEST_STEP
+        with contextlib.suppress(ConvergenceError, ValueError):  # households cannot live further out
+            while reach > _SHORTEST_STEP and last < reach:
+                distance = min(last + step, reach)
+                residual = at(distance).excess_supply
+                if residual * excess < 0:
+                    with contextlib.suppress(ValueError):  # a finer grid may not confirm it
+                        root = brentq(lambda each: at(each, 600).excess_supply, last, distance, xtol=1e-4)
+                        rates.append(at(root, 600).interest_rate)
+                last, excess = distance, residual
+                step = max(abs(math.log(max(1 + residual, 1e-3))), _SHORTEST_STEP + 0.1 * distance)
+    return tuple(sorted(rates))
+
+
+def lowest_balancing_tax(
+    solver: SteadyStateSolver, economy: Economy, points: int, tolerance: float
+) -> Equilibrium:
+    """A first solution. If a tax rate balances the budget, it is on the rising side of the Laffer curve."""
+    by_tax = economy.government.balance.endswith("tax")
+    try:
+        start = solver.start(economy)
+        outcome = solver.solve(start, start.task.grid(points), tolerance)
+        if not by_tax:
+            return outcome
+        unknowns = Unknowns.of([economy], economy.chooses_hours)
+        k = unknowns.prices + unknowns.others.index("instrument")
+        # The rise in the instrument that one more unit of surplus needs, once all else has adjusted.
+        if not outcome.determinate or np.linalg.pinv(solver.slopes(outcome, tolerance / 100))[k, k] > 0:
+            return outcome
+    except (ConvergenceError, ValueError):
+        if not by_tax:
+            raise
+    return _climb_laffer_curve(solver, economy, points, tolerance)
+
+
+def _climb_laffer_curve(
+    solver: SteadyStateSolver, economy: Economy, points: int, tolerance: float
+) -> Equilibrium:
+    """From a rate of 0, with any surplus or deficit left to purchases, which nobody values."""
+    name, obstacle = economy.government.balance, None
+    found: dict[float, Equilibrium] = {}
+
+    def surplus(rate: float) -> float:
+        near = found[min(found, key=lambda each: abs(each - rate))].economy if found else economy
+        start = solver.first_prices(near.under(near.z, near.x, instrument=rate))
+        found[rate] = outcome = solver.solve(
+            start, start.task.grid(points), tolerance / 10, fixed=("instrument",)
+        )
+        return economy.government.surplus(outcome.economy.aggregates, outcome.totals.taxes)
+
+    rates = [
+        rate / (1 - rate) if name == "consumption_tax" else rate * (1 - economy.demography.payroll_tax)
+        for rate in _RATES
+    ]
+    curve: dict[float, float] = {}
+    while rates:
+        try:
+            curve[rates[0]] = surplus(rates[0])
+        except (ConvergenceError, ValueError) as error:
+            obstacle = obstacle or error
+        if min(curve.values(), default=0) < 0 <= max(curve.values(), default=0):
+            return found[brentq(surplus, *list(curve)[-2:], xtol=tolerance / 10)]
+        rates = [-rate for rate in _RATES[1:]] if curve.get(0.0, 0) > 0 and rates[0] == 0 else rates[1:]
+    if not curve:
+        assert obstacle is not None
+        raise obstacle
+    tried, best = sorted(curve), max(curve, key=lambda rate: curve[rate])
+    if curve[best] > 0:
+        raise ValueError(f"no {name} balances the budget: it is in surplus even at {min(curve):g}")
+    if tried[0] < best < tried[-1]:
+        around = tried[tried.index(best) - 1], tried[tried.index(best) + 1]
+        peak = minimize_scalar(lambda rate: -surplus(rate), bounds=around, options={"xatol": 2e-3})
+        if peak.fun <= 0:
+            return found[brentq(surplus, around[0], peak.x, xtol=tolerance / 10)]
+        best, curve[peak.x] = peak.x, -peak.fun
+    raised = found[best].totals.taxes / found[best].economy.aggregates.output
+    raise ValueError(
+        f"no {name} balances the budget: the revenue that it needs is past the peak of the Laffer curve. The "
+        f"deficit is least at {name}={best:.3g}, where all taxes raise {raised:.1%} of output, and the "
+        f"government needs {raised - curve[best]:.1%}"
+        + (f". At some other rates, {obstacle}" if obstacle else "")
+    )

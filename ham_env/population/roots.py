@@ -1,0 +1,137 @@
+"""The root finder of steady states, laws of motion and calibrations.
+
+SciPy's would do, but for three needs: a function that raises where households cannot live, a Jacobian that is
+carried from a coarse grid to a fine one, and a function that may jump over 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ham_env.checks import Array, ConvergenceError
+
+T = TypeVar("T")
+
+MAX_STEPS, MAX_BROYDEN_STEPS = 200, 50
+LONGEST_STEP = 2.0  # callers scale their unknowns so that a linear model holds for about this far
+
+
+class Point(NamedTuple, Generic[T]):
+    """The unknowns, the residuals there, and whatever else the function found."""
+
+    unknowns: Array
+    residuals: Array
+    result: T
+
+    @property
+    def error(self) -> float:
+        return float(np.abs(self.residuals).max(initial=0.0))
+
+
+# It raises ValueError where it is not defined.
+Function = Callable[[Array], tuple[Array, T]]
+
+
+class NoRootError(ConvergenceError):
+    """`closest` is the last point reached, and `obstacle` what the function raised beyond it, if anything."""
+
+    def __init__(self, closest: Point[Any], obstacle: Exception | None = None) -> None:
+        super().__init__(f"the search did not converge: its largest residual is {closest.error:.2g}")
+        self.closest, self.obstacle = closest, obstacle
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return ConvergenceError, self.args
+
+
+@dataclass
+class RootFinder:
+    """It remembers its `jacobian`, so that solving a similar system next is quick."""
+
+    jacobian: Array | None = None
+    difference: float = 0.01  # the step of finite differences
+
+    def solve(self, function: Function[T], start: Array, tolerance: float) -> Point[T]:
+        """Broyden's method, which backtracks, and measures the Jacobian afresh whenever a step fails."""
+        point, obstacle = Point(start, *function(start)), None
+        for _ in range(MAX_BROYDEN_STEPS):
+            if point.error < tolerance:
+                return point
+            fresh = self.jacobian is None
+            jacobian = self.measure(function, point) if self.jacobian is None else self.jacobian
+            inverse = np.linalg.pinv(jacobian, 1e-12)
+            step = -inverse @ point.residuals
+            step /= max(np.abs(step).max() / LONGEST_STEP, 1.0)
+            self.jacobian = None
+            for _ in range(8 if fresh else 1):
+                try:
+                    trial = Point(point.unknowns + step, *function(point.unknowns + step))
+                except (ValueError, ConvergenceError) as error:
+                    obstacle, step = error, step / 3
+                    continue
+                # Deuflhard's test of progress does not depend on the residuals' units.
+                sizes = [
+                    np.linalg.norm([each.residuals, inverse @ each.residuals], axis=1)
+                    for each in (trial, point)
+                ]
+                if (sizes[0] < (1 - 1e-4) * sizes[1]).any():
+                    surprise = trial.residuals - point.residuals - jacobian @ step
+                    self.jacobian, point = jacobian + np.outer(surprise, step) / (step @ step), trial
+                    break
+                step = step / 3
+            if fresh and self.jacobian is None:
+                break
+        raise NoRootError(point, obstacle)
+
+    def measure(self, function: Function[T], point: Point[T]) -> Array:
+        """The Jacobian, by differences on the side where the function is defined."""
+        columns = []
+        for step in self.difference * np.eye(len(point.unknowns)):
+            try:
+                columns.append(function(point.unknowns + step)[0] - point.residuals)
+            except ValueError:
+                columns.append(point.residuals - function(point.unknowns - step)[0])
+        jacobian: Array = np.column_stack(columns) / self.difference
+        self.jacobian = jacobian
+        return jacobian
+
+    def solve_falling(self, function: Function[T], start: Array, tolerance: float) -> list[Point[T]]:
+        """In one unknown: the secant method, which bisects once it has a bracket and makes slow progress.
+
+        Returns the root or, if the function jumps over 0, the point on each side.
+        """
+        point, stalls = Point(start, *function(start)), 0
+        slope = -1.0 if self.jacobian is None else -abs(self.jacobian.item())
+        sides: dict[bool, Point[T]] = {}
+        for _ in range(MAX_STEPS):
+            if point.error < tolerance:
+                return [point]
+            x, y = point.unknowns.item(), point.residuals.item()
+            sides[y > 0], goal = point, x + min(max(-y / slope, -LONGEST_STEP), LONGEST_STEP)
+            if len(sides) == 2:
+                low, high = sorted(each.unknowns.item() for each in sides.values())
+                if high - low < tolerance / 10:
+                    return [point, sides[y <= 0]]
+                if stalls > 1 or not low < goal < high:
+                    goal = (low + high) / 2
+            point = _toward(function, point, goal)
+            run, rise = point.unknowns.item() - x, point.residuals.item() - y
+            stalls = stalls + 1 if point.error > abs(y) / 2 else 0
+            # A slope of the wrong sign says nothing but that longer steps are needed.
+            slope = rise / run if rise * run < 0 else min(slope / 4, -1e-12)
+            self.jacobian = np.array([[slope]])
+        raise NoRootError(point)
+
+
+def _toward(function: Function[T], point: Point[T], goal: float) -> Point[T]:
+    """The goal, or a point on the way there if the function is not defined at it."""
+    while True:
+        try:
+            return Point(np.array([goal]), *function(np.array([goal])))
+        except ValueError as error:
+            if abs(goal - point.unknowns.item()) < 1e-6:
+                raise NoRootError(point, error) from error
+            goal = (goal + point.unknowns.item()) / 2
