@@ -10,6 +10,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.consistency import reconcile
+from ham_env.data.deaths import check_deaths, with_final_observations
 from ham_env.data.exports import from_d3rlpy
 from ham_env.data.transitions import Transitions
 from ham_env.economy.actions import Choice
@@ -18,18 +19,21 @@ from ham_env.economy.task import Task, same_z
 
 @dataclass(frozen=True)
 class Sample:
+    """Where `terminals` marks a death, the next observation holds the bequest and the state at death."""
+
     task: Task
     observations: Array
     choice: Choice
     rewards: Array
     next_observations: Array
+    terminals: Array
 
 
 def read_sample(dataset: Any, built: Task | None) -> Sample:
     """From `Transitions`, or from a d3rlpy `ReplayBuffer` and the task of `build_with_env`."""
     if isinstance(dataset, Transitions):
         dataset.check()
-        if dataset.terminals.any():
+        if dataset.terminals.any() and not dataset.task.states.lifespan:
             raise ValueError(
                 f"row {dataset.terminals.argmax()} is terminal, but households never terminate. "
                 "Mark the end of an episode in timeouts"
@@ -44,12 +48,14 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
             "a ReplayBuffer does not say what households could afford. Call build_with_env first"
         )
     else:
-        task, rows = built, from_d3rlpy(dataset)
+        task, rows = built, from_d3rlpy(dataset, deaths=bool(built.states.lifespan))
+        check_deaths(task, rows | {"observations": task.observations(rows["observations"])})
 
     observations, choice, following = reconcile(
-        task, rows["observations"], rows["actions"], rows["next_observations"]
+        task, rows["observations"], rows["actions"], with_final_observations(task, rows)
     )
-    return Sample(task, observations, choice, checks.array("rewards", rows["rewards"], 1), following)
+    rewards = checks.array("rewards", rows["rewards"], 1)
+    return Sample(task, observations, choice, rewards, following, rows["terminals"])
 
 
 def require_every_state(sample: Sample) -> None:

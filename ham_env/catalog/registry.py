@@ -96,7 +96,7 @@ def register(
         env_id,
         entry_point="ham_env.envs.household:HouseholdEnv",
         vector_entry_point="ham_env.envs.vector:HouseholdVectorEnv",
-        max_episode_steps=HORIZON,
+        max_episode_steps=None if demography.MORTAL else HORIZON,  # a life ends by itself
         kwargs={"economy": full_id(env_id)},
     )
 

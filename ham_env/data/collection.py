@@ -9,9 +9,11 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.behaviors import TIERS, behavior_policy
-from ham_env.data.transitions import Transitions
+from ham_env.data.transitions import DTYPES, Transitions, row_shapes
 from ham_env.economy.budget import columns
-from ham_env.economy.economy import HORIZON, Economy
+from ham_env.economy.economy import Economy
+from ham_env.economy.policies import Policy
+from ham_env.envs.common import default_horizon
 from ham_env.envs.translation import translated
 from ham_env.envs.wrappers import view_of
 from ham_env.population.simulation import Households
@@ -43,7 +45,7 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
         size: The number of transitions.
         behavior: "uniform" draws independent states and actions, as the paper does. "random", "medium",
             "expert", "medium-expert", "rule-of-thumb" or any policy gives trajectories from the reset
-            distribution, as long as the environment's time limit.
+            distribution, until death or the environment's time limit.
         seed: By default one is drawn, and recorded in the result.
 
     Example:
@@ -53,53 +55,50 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     """
     view = view_of(env)
     view.require_bare("collect")
-    economy, horizon = view.economy, min(view.time_limits, default=HORIZON)
+    economy, horizon = view.economy, min(view.time_limits, default=default_horizon(view.economy))
     size, seed = checks.integer("size", size, 1, max_rows(economy)), checks.seed(seed)
     named = isinstance(behavior, str)
     name = checks.choice("behavior", behavior, TIERS) if named else type(behavior).__name__
     policy = behavior_policy(name, economy) if named else behavior
     economy.task.check_policy(policy)
 
-    seen_size, action_size, draws = economy.task.observation_size, economy.task.action_size, RawDraws(seed)
-    steps = 1 if name == "uniform" else min(horizon, size)
-    episodes = -(-size // steps)
-    before, after = (np.empty((episodes, steps, seen_size), np.float32) for _ in range(2))
-    actions, rewards = np.empty((episodes, steps, action_size), np.float32), np.empty((episodes, steps))
+    steps = 1 if name == "uniform" else min(horizon, size, economy.task.states.lifespan or size)
+    shapes = row_shapes(economy.task)
+    # With room for the last episode to run past the end.
+    rows = {key: np.zeros((size + steps - 1, *shapes[key]), dtype) for key, dtype in DTYPES.items()}
+    logged, draws = 0, RawDraws(seed)
     with translated(policy, view, probe=False) as bare:
-        for first in range(0, episodes, _BLOCK):
-            block, count = slice(first, first + _BLOCK), min(_BLOCK, episodes - first)
-            households = (
-                _uniform_households(economy, count, draws)
-                if name == "uniform"
-                else Households(economy, count, draws)
-            )
-            adopted, seen = households.adopt(bare), households.observations()
-            for step in range(steps):
-                before[block, step] = seen
-                actions[block, step] = households.choose(adopted)
-                rewards[block, step] = households.step(actions[block, step])
-                after[block, step] = seen = households.observations()
+        while logged < size:
+            count = min(_BLOCK, -(-(size - logged) // steps))
+            households = Households(economy, count, draws, scattered=name == "uniform")
+            if name == "uniform":  # assets that float32 holds exactly
+                households.holdings = list(columns(np.column_stack(households.holdings).astype(np.float32)))
+            block = {key: values[logged : logged + count * steps] for key, values in rows.items()}
+            logged += _log_episodes(households, bare, block)
 
-    timeouts = np.zeros(size, bool)
-    timeouts[steps - 1 :: steps] = timeouts[-1] = True
+    arrays: dict[str, Any] = {key: values[:size] for key, values in rows.items()}
+    arrays["timeouts"][-1] = not arrays["terminals"][-1]
     return Transitions(
-        observations=before.reshape(-1, seen_size)[:size],
-        actions=actions.reshape(-1, action_size)[:size],
-        rewards=rewards.ravel()[:size],
-        next_observations=after.reshape(-1, seen_size)[:size],
-        terminals=np.zeros(size, bool),
-        timeouts=timeouts,
-        env_id=economy.id,
-        arguments=economy.arguments,
-        seed=seed,
-        behavior=name,
-        horizon=horizon,
+        **arrays, env_id=economy.id, arguments=economy.arguments, seed=seed, behavior=name, horizon=horizon
     )
 
 
-def _uniform_households(economy: Economy, size: int, draws: RawDraws) -> Households:
-    """Households uniform over the states, labour included, with assets that float32 holds exactly."""
-    households = Households(economy, size, draws)
-    households.holdings = list(columns(np.column_stack(households.holdings).astype(np.float32)))
-    households.state = economy.income.spread(draws.random(size))
-    return households
+def _log_episodes(households: Households, policy: Policy, block: dict[str, Array]) -> int:
+    """Write one episode of each household at the start of the block, and return the number of rows."""
+    table = {key: values.reshape(households.size, -1, *values.shape[1:]) for key, values in block.items()}
+    lived = np.zeros_like(table["terminals"])
+    policy, seen = households.adopt(policy), households.observations()
+    for step in range(lived.size // households.size):
+        lived[:, step], table["observations"][:, step] = households.alive, seen
+        table["actions"][:, step] = actions = households.choose(policy)
+        table["rewards"][:, step] = households.step(actions)
+        table["next_observations"][:, step] = seen = households.observations()
+        table["terminals"][:, step] = ~households.alive
+        if not households.alive.any():
+            break
+    table["timeouts"][:, :-1], table["timeouts"][:, -1] = False, households.alive
+    count = int(np.count_nonzero(lived))
+    if count < lived.size:
+        for values in block.values():
+            values[:count] = values[lived.ravel()]
+    return count

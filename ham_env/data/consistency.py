@@ -153,8 +153,10 @@ def _restore_labor(task: Task, observations: Array, logged: Array) -> Array:
     labor = entries[:, 0]
     if task.continuous:
         nearest = np.clip(labor, levels[0], levels[-1])
-    elif entries.shape[1] == 2:
-        nearest = levels[np.clip(entries[:, 1], 0, len(levels) - 1).astype(int)]
+    elif "state" in task.states.names:
+        nearest = levels[
+            np.clip(entries[:, task.states.names.index("state")], 0, len(levels) - 1).astype(int)
+        ]
     else:
         levels = np.unique(levels)
         nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, labor)]

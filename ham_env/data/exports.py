@@ -89,14 +89,25 @@ def to_d3rlpy(rows: Mapping[str, Array]) -> Any:
         )
 
 
-def from_d3rlpy(buffer: Any) -> dict[str, Array]:
-    """The transitions of a `ReplayBuffer`. A terminal row has no next observation, so it is left out."""
-    usable = [episode for episode in buffer.episodes if len(episode.observations) > 1]
-    if not usable:
+def from_d3rlpy(buffer: Any, deaths: bool = False) -> dict[str, Array]:
+    """The transitions of a `ReplayBuffer`.
+
+    A terminal row has no next observation. With `deaths` it gets its own observation as the next one, and
+    otherwise it is left out.
+    """
+    parts = []
+    for episode in buffer.episodes:
+        last = len(episode.observations) - 1
+        index = np.arange(last + bool(deaths and episode.terminated))
+        parts.append(
+            {
+                "observations": episode.observations[index],
+                "actions": episode.actions[index],
+                "rewards": episode.rewards[index].ravel(),
+                "next_observations": episode.observations[np.minimum(index + 1, last)],
+                "terminals": index == last,
+            }
+        )
+    if not any(len(part["rewards"]) for part in parts):
         raise ValueError("the ReplayBuffer has no transition with a next observation")
-    return {
-        "observations": np.concatenate([e.observations[:-1] for e in usable]),
-        "actions": np.concatenate([e.actions[:-1] for e in usable]),
-        "rewards": np.concatenate([e.rewards[:-1] for e in usable]).ravel(),
-        "next_observations": np.concatenate([e.observations[1:] for e in usable]),
-    }
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -15,11 +15,11 @@ from ham_env import checks
 from ham_env.catalog import full_id, make_economy
 from ham_env.checks import Array
 from ham_env.data import exports, minari_io
+from ham_env.data.deaths import check_deaths
 from ham_env.data.files import PathLike, read_container, write_container
-from ham_env.economy.economy import HORIZON
 from ham_env.economy.policies import count_outside, outside_note
 from ham_env.economy.task import Task
-from ham_env.envs.common import same_economy
+from ham_env.envs.common import DEFAULT_LIMIT, default_horizon, same_economy
 
 DTYPES: dict[str, Any] = {
     "observations": np.float32,
@@ -32,25 +32,31 @@ DTYPES: dict[str, Any] = {
 _HEADER = ("env_id", "arguments", "seed", "behavior", "horizon")
 
 
+def row_shapes(task: Task) -> dict[str, tuple[int, ...]]:
+    """The shape of one row of each array."""
+    seen, action = (task.observation_size,), (task.action_size,)
+    return dict.fromkeys(DTYPES, ()) | {"observations": seen, "next_observations": seen, "actions": action}
+
+
 @dataclass(eq=False, repr=False)
 class Transitions:
     """An offline dataset: rows `(s, a, r, s')` under D4RL's names, with the economy that they come from.
 
-    An episode's rows are consecutive, and its last is a timeout. `data[rows]` picks rows, and `a + b` joins
-    two datasets of one economy.
+    An episode's rows are consecutive, and its last is terminal or a timeout. `data[rows]` picks rows, and
+    `a + b` joins two datasets of one economy.
 
     Attributes:
         observations: float32, of shape (n, observation size).
         actions: float32 in [-1, 1], of shape (n, action size).
         rewards: float64, of shape (n,).
         next_observations: Like `observations`.
-        terminals: Whether a row ends its episode for good. The environments never terminate.
+        terminals: Whether the household died after a row. Only those of a life cycle do.
         timeouts: Whether a row's episode was truncated after it.
         env_id: The environment's id.
         arguments: Every argument of that environment, with the `z` at which the rows were logged.
         seed: The seed of `collect`, if known.
         behavior: The name of the behaviour policy.
-        horizon: The environment's time limit.
+        horizon: The environment's time limit. By default 200 or, in a life cycle, the number of ages.
 
     Example:
         >>> data = load_dataset("aiyagari/medium-10k-v0")
@@ -68,13 +74,14 @@ class Transitions:
     arguments: dict[str, Any]
     seed: int | None = None
     behavior: str = "unknown"
-    horizon: int = HORIZON
+    horizon: int = DEFAULT_LIMIT
 
     def __post_init__(self) -> None:
         economy = make_economy(self.env_id, self.arguments)
         self.env_id, self.arguments = economy.id, economy.arguments
         self.seed = None if self.seed is None else checks.seed(self.seed)
-        self.horizon = checks.integer("horizon", self.horizon, 1, 2**62)
+        horizon = default_horizon(economy) if self.horizon is DEFAULT_LIMIT else self.horizon
+        self.horizon = checks.integer("horizon", horizon, 1, 2**62)
         for name, dtype in DTYPES.items():
             setattr(self, name, np.asarray(getattr(self, name), dtype=dtype))
         self.check()
@@ -82,17 +89,16 @@ class Transitions:
             warnings.warn(outside_note("the dataset's actions", outside / len(self)), stacklevel=3)
 
     def check(self) -> None:
-        """Raise if an array has the wrong shape, or holds NaN or infinity."""
+        """Raise if an array has the wrong shape or holds NaN or infinity, or if a death is mismarked."""
         rows, task = self.rewards.size, self.task
         if not rows:
             raise ValueError("the dataset has no transitions")
-        widths = dict.fromkeys(("observations", "next_observations"), (task.observation_size,))
-        widths["actions"] = (task.action_size,)
         for name, values in self._arrays().items():
-            shape = (rows, *widths.get(name, ()))
+            shape = (rows, *row_shapes(task)[name])
             if values.shape != shape:
                 raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
             checks.finite(name, values)
+        check_deaths(task, self._arrays())
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -186,7 +192,10 @@ class Transitions:
 
         It is the true simulator, so the benchmark marks an algorithm that steps or solves it.
         """
-        return gym.make(self.env_id, max_episode_steps=self.horizon, **self.arguments)
+        whole_lives = self.horizon >= (self.task.states.lifespan or np.inf)
+        return gym.make(
+            self.env_id, max_episode_steps=None if whole_lives else self.horizon, **self.arguments
+        )
 
     def fingerprint(self) -> str:
         """A hash of the rows, as they are stored."""

@@ -43,15 +43,25 @@ class Process(Protocol):
         """The inverse of `show`, for rows of entries."""
 
     def start(self, draws: Draws, size: int) -> Array:
-        """States drawn from the long run."""
+        """States drawn from the long run or, where lives end, those of newborns."""
 
     def spread(self, draw: Array) -> Array:
         """States spread evenly."""
 
     def step(self, state: Any, draw: Any) -> Any: ...
 
+    def dies(self, state: Any, draw: Any) -> Any:
+        """Whether the draw that `step` gets ends the household's life."""
 
-class Chain:
+
+class Immortal:
+    """A process whose households live for ever."""
+
+    def dies(self, state: Any, draw: Any) -> Any:
+        return False
+
+
+class Chain(Immortal):
     """A finite Markov chain. Its states are in order of rising labour or, if two share a level, as given.
 
     A permanent type is a set of states that lead to each other and to no others. Where there are several,
@@ -117,7 +127,7 @@ class Chain:
         return list(self._thresholds.tolist())
 
 
-class BoundedAR1:
+class BoundedAR1(Immortal):
     """log n' = persistence * log n + ε, with ε uniform, so that labour stays in a fixed range.
 
     `sd` is the long-run standard deviation of log labour. The state is labour itself.

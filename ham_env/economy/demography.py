@@ -18,6 +18,7 @@ class Demography(Part):
     """Households live for ever."""
 
     DISCOUNTS = Number(0, 1, "()")  # at which lifetime utility is finite
+    MORTAL = False
 
     @property
     def payroll_tax(self) -> float:

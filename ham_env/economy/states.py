@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -50,9 +51,32 @@ class States(Protocol):
     def coarse(self) -> States:
         """The states between which transitions are random. Only aggregate capital is left out."""
 
+    @property
+    def lifespan(self) -> int | None:
+        """The most periods that a household lives, or None if it lives for ever."""
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The names that a reset may set."""
+
+    def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
+        """The entries, changed in place to those that are given by name, and to what they imply."""
+
 
 class Recurrent:
     """States any of which may follow any other."""
+
+    lifespan = None
+
+    @property
+    def options(self: Any) -> tuple[str, ...]:
+        return tuple(self.names)
+
+    def with_options(self: Any, entries: Array, given: Mapping[str, Any]) -> Array:
+        for column, name in enumerate(self.names):
+            if name in given:
+                entries[:, column] = checks.number(name, given[name])
+        return entries
 
     def successors(self: Any, state: Array) -> Array:
         return np.tile(np.arange(len(self.levels)), (len(state), 1))
@@ -89,6 +113,20 @@ class Levels(Recurrent):
     def show(self, index: Any) -> list[Any]:
         labor = self.labor[index] if isinstance(index, int) else self.levels.take(index)
         return [labor] if self.width == 1 else [labor, index]
+
+    def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
+        """A state implies its labour, and a level that no other state shares implies its state."""
+        given = {name: checks.number(name, given[name]) for name in self.names if name in given}
+        if "state" in given:
+            given.setdefault("labor", self.labor[int(np.clip(given["state"], 0, self.pieces - 1))])
+        elif given and self.width > 1:
+            matches = np.flatnonzero(np.isclose(self.levels, given["labor"], rtol=1e-5, atol=0))
+            if len(matches) > 1:
+                raise ValueError(
+                    f"the states {matches.tolist()} share that labor level. Set the reset option state"
+                )
+            given["state"] = matches[0] if len(matches) else 0
+        return super().with_options(entries, given)
 
     def piece(self, entries: Array) -> Array:
         """Each row's state, allowing for float32 rounding."""

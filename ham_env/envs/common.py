@@ -1,4 +1,4 @@
-"""The spaces, the reset and the rendering that the single and the vector environment share."""
+"""The spaces and the rendering that the single and the vector environment share."""
 
 from __future__ import annotations
 
@@ -12,17 +12,10 @@ from gymnasium.spaces import Box
 from ham_env import checks
 from ham_env.catalog import announce, make_economy
 from ham_env.checks import Array
-from ham_env.economy.actions import uniform_holdings
-from ham_env.economy.budget import Budget
-from ham_env.economy.chain import Draws
 from ham_env.economy.economy import HORIZON, Economy
-from ham_env.economy.states import States
 from ham_env.economy.task import same_z
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
-_OPTIONS = ("assets", "labor", "state")
-_CYCLE_OPTIONS = ("assets", "labor", "productivity", "capital", "times")
-_FLOAT32 = 2.0**-23
 
 
 class HoldsEconomy:
@@ -118,81 +111,21 @@ def action_space(economy: Economy) -> Box:
     return Box(-1.0, 1.0, (economy.task.action_size,), np.float32)
 
 
+class _Default(int):
+    """A default that can be told from the same number, given on purpose."""
+
+
+DEFAULT_LIMIT = _Default(HORIZON)  # which a life cycle does without
+
+
+def default_horizon(economy: Economy) -> int:
+    """The longest episode, unless a time limit is asked for."""
+    return economy.income.states.lifespan or HORIZON
+
+
 def check_render_mode(mode: str | None) -> str | None:
     """The mode, if it is None or "rgb_array"."""
     return None if mode is None else checks.choice("render_mode", mode, METADATA["render_modes"])
-
-
-def start(
-    economy: Economy, draws: Draws, size: int, options: Mapping[str, Any] | None = None
-) -> tuple[list[Array], Array]:
-    """Holdings and income states of `size` households: from the reset distribution, or as `options` say."""
-    economy.check_one_discount("run")
-    economy.check_prices()
-    budget, income = economy.budget, economy.income
-    holdings = uniform_holdings(budget, draws.random((budget.assets, size)))
-    state = income.start(draws, size)
-    options = {
-        checks.choice(
-            "reset option", name, _CYCLE_OPTIONS if "capital" in income.states.names else _OPTIONS
-        ): value
-        for name, value in (options or {}).items()
-    }
-    if "capital" in income.states.names and options.keys() - {"assets"}:
-        state = income.state(_with_aggregates(np.column_stack(income.show(state)), income.states, options))
-    elif options.keys() - {"assets"}:
-        state = income.state(np.tile(_entries(income.states, options), (size, 1)))
-    if "assets" in options:
-        holdings = [np.full(size, amount) for amount in _holdings(budget, options["assets"])]
-    return holdings, state
-
-
-def _holdings(budget: Budget, given: Any) -> Array:
-    """The assets asked for. A float32 observation may lie just past a limit, and is put on it."""
-    assets = checks.array("assets", np.atleast_1d(given), 1)
-    if len(assets) != budget.assets:
-        raise ValueError(f"assets must have {budget.assets} entries, got {checks.shown(assets)}")
-    low, high = budget.min_assets, budget.max_assets
-    for amount in (*assets.tolist(), float(assets.sum())):
-        if not low * (1 + _FLOAT32) <= amount <= high * (1 + _FLOAT32):
-            checks.number("assets", amount, low, high)
-    assets = np.clip(assets, low, high)
-    return np.asarray(assets * (high / assets.sum()) if assets.sum() > high else assets)
-
-
-def _entries(states: States, options: Mapping[str, Any]) -> list[float]:
-    """What an observation would show of the `labor` or the `state` that the options ask for."""
-    given = {
-        name: checks.number(name, _plain(options[name])) for name in ("labor", "state") if name in options
-    }
-    if states.width == 1:
-        if "state" in given:
-            raise ValueError("the reset option state is for economies whose states share a level. Set labor")
-        return [given["labor"]]
-    if "state" not in given:
-        matches = np.flatnonzero(np.isclose(states.levels, given["labor"], rtol=1e-5, atol=0))
-        if len(matches) > 1:
-            raise ValueError(
-                f"the states {matches.tolist()} share that labor level. Set the reset option state"
-            )
-        given["state"] = matches[0] if len(matches) else 0
-    level = states.levels[int(np.clip(given["state"], 0, len(states.levels) - 1))]
-    return [given.get("labor", level), given["state"]]
-
-
-def _with_aggregates(entries: Array, states: States, options: Mapping[str, Any]) -> Array:
-    """Drawn entries, with those that the options set. `times` is 0 for bad ones and 1 for good."""
-    if "times" in options:
-        times = checks.integer("times", _plain(options["times"]), 0, 1)
-        entries[:, 1::2] = states.coarse.show(2 * times)[1::2]
-    for column, name in enumerate(("labor", "productivity", "capital")):
-        if name in options:
-            entries[:, column] = checks.number(name, _plain(options[name]))
-    return entries
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
 def render_history(economy: Economy, history: Sequence[Sequence[float]]) -> Array:

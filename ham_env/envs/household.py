@@ -14,6 +14,7 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import access, common
+from ham_env.envs.reset import start
 
 
 @dataclass(slots=True)
@@ -30,7 +31,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
 
     ## Observation
     `[*assets, labor]` as float32, with one entry for each kind of capital. The state inside is float64.
-    Where states share a labour level, the state's index follows.
+    A life cycle adds the age, from 0. Where states share a labour level, the state's index follows.
 
     ## Action
     `Box(-1, 1, (d,))`. The first entry maps linearly onto the feasible total savings,
@@ -49,9 +50,11 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     ## Reset
     Total assets and their shares are uniform, and labour follows its long-run distribution.
     `options={"assets": 4.0, "labor": 1.0}` sets either or both, and `"state"` sets a state's index.
+    A life cycle starts at birth, with no assets, and takes `"age"` too.
 
     ## End
-    Never terminated. `gym.make` truncates after 200 steps.
+    In a life cycle, death terminates the episode, and there is no time limit. The last observation holds the
+    bequest, and the labour and the age at death. Elsewhere, `gym.make` truncates after 200 steps.
 
     ## Arguments
     `economy` is an environment id, and the others are its parameters: see docs/environments.md.
@@ -78,9 +81,9 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Draw a new household, or place it at the `assets`, `labor` or `state` in `options`."""
+        """Draw a new household, or place it at the `assets`, `labor`, `age` or `state` in `options`."""
         super().reset(seed=None if seed is None else checks.seed(seed))
-        holdings, state = common.start(self.economy, self.np_random, 1, options)
+        holdings, state = start(self.economy, self.np_random, 1, options)
         self._history.clear()
         return self._set_state([held.item() for held in holdings], state.item()), {}
 
@@ -88,7 +91,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         """Save as the action says, consume the rest, and draw next period's labour."""
         now = self._now
         if now.state is None:
-            raise gym.error.ResetNeeded("call reset before step")
+            raise gym.error.ResetNeeded("call reset before the first step, and after the household dies")
         if access.records:
             access.note("step")
         # Python floats, because NumPy's overhead on one number is several times the arithmetic.
@@ -103,8 +106,12 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
 
         economy = self.economy
         reward, holdings = economy.period.live(now.holdings, now.entries, choice)
-        state = economy.income.step(now.state, self.np_random.random())
-        return self._set_state(holdings, state), float(reward), False, False, {"clipped": clipped}
+        income, state, draw = economy.income, now.state, self.np_random.random()
+        observation = self._set_state(holdings, income.step(state, draw))
+        if income.dies(state, draw):
+            now.state = None
+            return observation, float(reward), True, False, {"clipped": clipped}
+        return observation, float(reward), False, False, {"clipped": clipped}
 
     def render(self) -> Any:
         """An RGB image of the episode's assets and labour, or None without a `render_mode`."""

@@ -15,6 +15,7 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import access, common
+from ham_env.envs.reset import start
 from ham_env.envs.seeds import Streams
 
 MAX_HOUSEHOLDS = 20_000_000
@@ -25,10 +26,20 @@ _NEXT_STEP, _SAME_STEP, _DISABLED = "NextStep", "SameStep", "Disabled"  # the va
 
 @dataclass(slots=True)
 class _ElapsedSteps:
-    """Steps since the reset: one number for all, or `per_env` once a `reset_mask` has been used."""
+    """Steps since the reset: one number for all, or `per_env` once episodes have ended at different times.
+
+    `ended` marks the households that then wait for a reset.
+    """
 
     steps: int = 0
     per_env: Array | None = None
+    ended: Array | None = None
+
+    def separate(self, size: int, limit: int) -> tuple[Array, Array]:
+        """`per_env` and `ended`, which are kept from now on."""
+        if self.per_env is None or self.ended is None:
+            self.per_env, self.ended = np.full(size, self.steps), np.full(size, self.steps == limit)
+        return self.per_env, self.ended
 
 
 class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array, Array]):
@@ -40,11 +51,11 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
     Args:
         num_envs: The number of households.
         economy: An environment id. Further keyword arguments are its parameters.
-        max_episode_steps: The time limit, or -1 for none.
+        max_episode_steps: The time limit, or -1 for none. By default 200, and none in a life cycle.
         render_mode: None or "rgb_array".
-        autoreset_mode: A `gymnasium.vector.AutoresetMode` or its value. By default, the step after a
-            truncation is a reset, with reward 0. `SAME_STEP` resets at once, and puts the last observation in
-            `info["final_obs"]`. `DISABLED` leaves the reset to the caller.
+        autoreset_mode: A `gymnasium.vector.AutoresetMode` or its value. By default, the step after an
+            episode's end is a reset, with reward 0. `SAME_STEP` resets at once, and puts the last observation
+            in `info["final_obs"]`. `DISABLED` leaves the reset to the caller.
 
     Example:
         >>> envs = gym.make_vec("Aiyagari-v0", num_envs=1000)
@@ -59,14 +70,16 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         self,
         num_envs: int = 1,
         economy: str | Economy = "Aiyagari-v0",
-        max_episode_steps: int | None = HORIZON,
+        max_episode_steps: int | None = common.DEFAULT_LIMIT,
         render_mode: str | None = None,
         autoreset_mode: Any = None,
         **arguments: Any,
     ) -> None:
         self.economy = common.economy_for(economy, arguments)
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_HOUSEHOLDS // self.economy.budget.assets)
-        limit = HORIZON if max_episode_steps is None else max_episode_steps
+        limit = max_episode_steps
+        if limit is None or limit is common.DEFAULT_LIMIT:
+            limit = -1 if self.economy.income.states.lifespan else HORIZON
         self.max_episode_steps = (
             -1 if limit == -1 else checks.integer("max_episode_steps, unless it is -1,", limit, 1, 2**62)
         )
@@ -98,7 +111,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
             if self._history:
                 self._history[-1] = observations.copy()
             return observations, {}
-        holdings, state = common.start(self.economy, self._streams or self.np_random, self.num_envs, options)
+        holdings, state = start(self.economy, self._streams or self.np_random, self.num_envs, options)
         observations = np.empty((self.num_envs, self.economy.task.observation_size), np.float32)
         for block in self._blocks:
             self._set_state(block, [held[block] for held in holdings], state[block], observations)
@@ -108,7 +121,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         return observations, {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Step every household, and reset the truncated ones as `autoreset_mode` says."""
+        """Step every household, and reset those whose episodes end as `autoreset_mode` says."""
         if not self._households:
             raise gym.error.ResetNeeded("call reset before step")
         access.note("step")
@@ -122,17 +135,18 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
             checks.finite("actions", choice)
             info["clipped"], choice = (np.abs(choice) > 1.0).any(axis=1), np.clip(choice, -1.0, 1.0)
         elapsed, limit = self._elapsed, self.max_episode_steps
-        over = np.zeros(size, bool) if elapsed.per_env is None else elapsed.per_env == limit
+        over = np.zeros(size, bool) if elapsed.ended is None else elapsed.ended.copy()
         all_truncated = elapsed.per_env is None and elapsed.steps == limit
         if self._autoreset == _DISABLED and (all_truncated or over.any()):
             raise gym.error.ResetNeeded(
-                "autoreset is disabled, so reset the truncated households before the next step: "
-                'reset(options={"reset_mask": truncated})'
+                "autoreset is disabled, so reset the terminated or truncated households before the next "
+                'step: reset(options={"reset_mask": terminated | truncated})'
             )
         if all_truncated:
             return self.reset()[0], np.zeros(size), np.zeros(size, bool), np.zeros(size, bool), {}
 
         observations, rewards = np.empty((size, economy.task.observation_size), np.float32), np.empty(size)
+        income, terminated = economy.income, np.zeros(size, bool)
         own_draws = self._streams.step(over) if self._streams else None
         for block in self._blocks:
             holdings, state, entries = self._households[block.start]
@@ -140,21 +154,25 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
                 holdings, entries, choice[block].T.astype(float, copy=False)
             )
             draws = self.np_random.random(len(state)) if own_draws is None else own_draws[block]
-            self._set_state(block, holdings, economy.income.step(state, draws), observations)
-        if elapsed.per_env is None:
+            terminated[block] = income.dies(state, draws)
+            self._set_state(block, holdings, income.step(state, draws), observations)
+        if elapsed.per_env is None and not income.states.lifespan:
             elapsed.steps += 1
-            truncated = np.full(size, elapsed.steps == limit)
+            ended = truncated = np.full(size, elapsed.steps == limit)
         else:
-            elapsed.per_env += 1
+            steps, _ = elapsed.separate(size, limit)
+            steps += 1
             if over.any():
-                observations, rewards[over] = self._reset_some(over, {}), 0.0
+                observations, rewards[over], terminated[over] = self._reset_some(over, {}), 0.0, False
                 info = {"clipped": info["clipped"] & ~over, "_clipped": ~over}
-            truncated = elapsed.per_env == limit
+            truncated = steps == limit
+            ended = terminated | truncated
+            elapsed.ended = ended.copy()
         self._record_frame(observations)
-        if self._autoreset == _SAME_STEP and truncated.any():
-            info = _final_info(observations, info, truncated)
-            observations = self.reset(options={"reset_mask": truncated})[0]
-        return observations, rewards, np.zeros(size, bool), truncated, info
+        if self._autoreset == _SAME_STEP and ended.any():
+            info = _final_info(observations, info, ended)
+            observations = self.reset(options={"reset_mask": ended})[0]
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> Any:
         """An RGB image for each household, or None without a `render_mode`."""
@@ -187,13 +205,12 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
             holdings, state, _ = self._households[block.start]
             if len(rows := np.flatnonzero(mask[block])):
                 draws = self._streams[block.start + rows] if self._streams else self.np_random
-                fresh, fresh_state = common.start(self.economy, draws, len(rows), options)
+                fresh, fresh_state = start(self.economy, draws, len(rows), options)
                 for column, new in zip([*holdings, state], [*fresh, fresh_state], strict=True):
                     column[rows] = new
             self._set_state(block, holdings, state, observations)
-        if self._elapsed.per_env is None:
-            self._elapsed.per_env = np.full(self.num_envs, self._elapsed.steps)
-        self._elapsed.per_env[mask] = 0
+        steps, ended = self._elapsed.separate(self.num_envs, self.max_episode_steps)
+        steps[mask], ended[mask] = 0, False
         return observations
 
     def _set_state(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:

@@ -9,15 +9,20 @@ from ham_env.economy.budget import columns
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, RandomPolicy, act
-from ham_env.envs.common import start
+from ham_env.envs.reset import scatter, start
 
 
 class Households:
-    """`size` households from the reset distribution. Every random number is a uniform one from `draws`."""
+    """`size` households from the reset distribution. Every random number is a uniform one from `draws`.
 
-    def __init__(self, economy: Economy, size: int, draws: Draws) -> None:
+    If `scattered`, they are uniform over all states instead. `alive` marks those who have not died. The dead
+    are stepped like the rest, and their rows mean nothing.
+    """
+
+    def __init__(self, economy: Economy, size: int, draws: Draws, scattered: bool = False) -> None:
         self.economy, self.size, self.draws = economy, size, draws
-        self.holdings, self.state = start(economy, draws, size)
+        self.holdings, self.state = (scatter if scattered else start)(economy, draws, size)
+        self.alive = np.ones(size, bool)
 
     def observations(self) -> Array:
         return np.column_stack([*self.holdings, *self.economy.income.show(self.state)])
@@ -36,5 +41,7 @@ class Households:
         rewards, self.holdings = self.economy.period.live(
             self.holdings, income.show(self.state), columns(actions)
         )
-        self.state = income.step(self.state, self.draws.random(self.size))
+        draws = self.draws.random(self.size)
+        self.alive = np.logical_and(self.alive, np.logical_not(income.dies(self.state, draws)))
+        self.state = income.step(self.state, draws)
         return np.asarray(rewards)

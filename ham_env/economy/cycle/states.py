@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.chain import Chain, Draws
+from ham_env.economy.chain import Chain, Draws, Immortal
 from ham_env.economy.state_table import StateTable
 from ham_env.economy.states import Recurrent, repeats
 
@@ -50,6 +51,16 @@ class Cycle(Recurrent):
     @property
     def names(self) -> tuple[str, ...]:
         return ("labor", "productivity", "capital", "times")[: self.width]
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.names, "times")))
+
+    def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
+        """`times` is 0 for bad ones and 1 for good, and sets productivity too."""
+        if "times" in given:
+            entries[:, 1::2] = self.coarse.show(2 * checks.integer("times", given["times"], 0, 1))[1::2]
+        return super().with_options(entries, given)
 
     @cached_property
     def levels(self) -> Array:
@@ -117,7 +128,7 @@ class Cycle(Recurrent):
         return np.linalg.inv(np.vander(np.polynomial.chebyshev.chebpts1(self.nodes), increasing=True)).T
 
 
-class CycleProcess:
+class CycleProcess(Immortal):
     """Jobs and the times follow a chain of four states, and capital follows the law.
 
     A household's state is one complex number, so that it moves as others do: the chain's state, plus i times

@@ -58,6 +58,7 @@ class LifeCycle(Demography):
     age_structure: tuple[float, ...] | None = None
 
     DISCOUNTS = Number(0, 2, "()")
+    MORTAL = True
 
     def unknowns(self) -> tuple[str, ...]:
         return ("bequests_to_output",)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -46,6 +47,21 @@ class Ages:
     @property
     def coarse(self) -> Ages:
         return self
+
+    @property
+    def lifespan(self) -> int:
+        return self.ages
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        return self.names
+
+    def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
+        others = [0, *range(2, self.width)]
+        entries[:, others] = self.base.with_options(entries[:, others], given)
+        if "age" in given:
+            entries[:, 1] = checks.number("age", given["age"], 0, self.ages - 1)
+        return entries
 
     def show(self, index: Any) -> list[Any]:
         age, state = divmod(index, self.base.pieces)
