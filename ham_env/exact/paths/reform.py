@@ -37,7 +37,7 @@ class Reform:
             if reason := economy.parameters[name].fixed:
                 raise ValueError(f"{name} cannot change along a path, because {reason}")
         rate = None if decay is None else checks.number("decay", decay, 0, 1)
-        values = {name: _values(name, value) for name, value in change.items()}
+        values = {name: checked_values(name, value) for name, value in change.items()}
         reform = cls(values, None if rate == 1 else rate, checks.integer("phase_in", phase_in, 1, LONGEST))
         changed = [economy.replace(**each) for each in reform._announced]
         for each in changed:
@@ -119,7 +119,7 @@ class Reform:
         return [{name: each[min(t, len(each) - 1)] for name, each in lists.items()} for t in dates]
 
 
-def _values(name: str, value: Any) -> float | list[float]:
+def checked_values(name: str, value: Any) -> float | list[float]:
     if isinstance(value, str) or not np.iterable(value):
         return checks.number(name, value)
     values = checks.array(f"{name}, by period,", value, 1)

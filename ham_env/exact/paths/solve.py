@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -58,45 +58,81 @@ def solve_transition(
 
     Raises `ConvergenceError` if no prices clear the markets, or if the path does not arrive.
     """
-    economy = start.model if isinstance(start, Outcome) else unwrapped_economy(start, "solve_transition")
+    names = list(change) if isinstance(change, Mapping) else []
+    reform = Reform.of(model_of(start, names, "solve_transition"), change, decay, phase_in)
+    before = first_equilibrium(start, names, regularizer, grid_points)
+    result = checked_path(start, before, last_equilibrium(before, reform), reform)
+    alternatives = start.alternatives[:DRAWS] if isinstance(start, Outcome) else ()
+    if not alternatives:
+        return result
+    return with_intervals(result, posterior_shifts(result, alternatives, lambda each: each.figures))
+
+
+def model_of(start: Any, names: Collection[str], caller: str) -> Economy:
+    """The economy, true or estimated, in which these parameters are to change."""
+    economy = start.model if isinstance(start, Outcome) else unwrapped_economy(start, caller)
     if economy.AGGREGATE_SHOCKS:
         raise ValueError(f"{economy.id} has aggregate shocks, so households cannot foresee a path")
     if isinstance(start, Outcome):
-        regularizer = start.regularizer
         learned = start.economy.parameters.keys() - economy.parameters.keys()
-        if isinstance(change, Mapping) and (refused := learned & change.keys()):
+        if refused := learned.intersection(names):
             raise ValueError(
                 f"{min(refused)} cannot change along this path: what it sets was learned from the data"
             )
-    reform = Reform.of(economy, change, decay, phase_in)
-    if grid_points is None and (economy.temperature or "temperature" in reform.change):
+    return economy
+
+
+def first_equilibrium(
+    start: Any, names: Collection[str], regularizer: str, grid_points: int | None
+) -> Equilibrium:
+    """On a grid that suits a change of these parameters."""
+    economy = model_of(start, names, "solve_transition")
+    if grid_points is None and (economy.temperature or "temperature" in names):
         grid_points = max(min(NOISY_POINTS, 2000 // len(economy.task.states.levels)), COARSE_POINTS)
-    ready = isinstance(start, Equilibrium) and grid_points in (None, len(start.policy.grid))
-    before = start if ready else clear_market(economy, regularizer, grid_points)
+    if isinstance(start, Equilibrium) and grid_points in (None, len(start.policy.grid)):
+        return start
+    return clear_market(
+        economy, start.regularizer if isinstance(start, Outcome) else regularizer, grid_points
+    )
+
+
+def last_equilibrium(before: Equilibrium, reform: Reform) -> Equilibrium:
     final = reform.final(before.economy)
-    after = clear_market(final, regularizer, len(before.policy.grid)) if final else before
+    return clear_market(final, before.regularizer, len(before.policy.grid)) if final else before
+
+
+def checked_path(
+    start: Any, before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: bool = False
+) -> Transition:
+    """`follow`, with a warning for whatever the maker of `start` has not said already."""
+    regularizer = before.regularizer
     said = before.notes(regularizer) if isinstance(start, Outcome) else []
-    notes = dict.fromkeys([*reform.notes(economy), *before.notes(regularizer), *after.notes(regularizer)])
-    for note in (each for each in notes if each not in said):
-        warnings.warn(note, stacklevel=2)
-    result = follow(before, after, reform)
+    notes = [*reform.notes(before.economy), *before.notes(regularizer), *after.notes(regularizer)]
+    for note in (each for each in dict.fromkeys(notes) if each not in said):
+        warnings.warn(note, stacklevel=3)
+    result = follow(before, after, reform, gains_only)
     for note in result.notes():
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     if isinstance(start, Outcome):
         start.check_path(zip(result._cleared.policies, result._cleared.masses, strict=True))
-    alternatives = start.alternatives if isinstance(start, Outcome) else ()
-    return replace(result, intervals=_intervals(result, alternatives[:DRAWS])) if alternatives else result
+    return result
 
 
-def follow(before: Equilibrium, after: Equilibrium, reform: Reform) -> Transition:
-    """The path between two equilibria, over a horizon that doubles until it has arrived."""
+def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: bool = False) -> Transition:
+    """The path between two equilibria, over a horizon that doubles until it has arrived.
+
+    With `gains_only`, the distance still to go is discounted, as in the welfare of those alive at t = 0.
+    """
     first = SteadyState.of(before, before.economy.unit)
     last = first if after is before else SteadyState.of(after, before.economy.unit)
     rough = SteadyState.of(_on_grid(after, after.economy, COARSE_POINTS, 1e-2), before.economy.unit)
     settling = max(
         120 if first.policy.probabilities is not None else 200, 3 * len(before.economy.states.cohorts)
     )
-    moving = reform.length(ARRIVED)
+    moving, discount = reform.length(ARRIVED), 1.0
+    if gains_only:
+        states, settling = before.economy.states, round(0.6 * settling)
+        discount = math.exp(-3 / len(states.cohorts)) if states.cohorts else float(np.max(states.discount))
     horizon, earlier = (
         max(settling + (0 if reform.decay else moving - 1), math.ceil(1.2 * moving)),
         np.empty((0, 1)),
@@ -111,14 +147,15 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform) -> Transitio
         guess = path.start()
         guess[: len(earlier)] = earlier
         cleared = path.clear(guess, path.inverse_jacobian(rough), TOLERANCE)
-        if _arrival(path, cleared) <= 0.9 * horizon:
+        if _arrival(path, cleared, discount) <= 0.9 * horizon:
             return Transition(reform, (first, last), path.economies, cleared)
         horizon, earlier = 2 * horizon, cleared.guess
 
 
-def _arrival(path: Path, cleared: Pass) -> int:
+def _arrival(path: Path, cleared: Pass, discount: float) -> int:
     """The date from which prices stay at the last equilibrium's."""
-    return int(np.flatnonzero(np.abs(cleared.guess - path.end).max(axis=1) > ARRIVED).max(initial=0)) + 1
+    distance = np.abs(cleared.guess - path.end).max(axis=1) * discount ** np.arange(path.horizon)
+    return int(np.flatnonzero(distance > ARRIVED).max(initial=0)) + 1
 
 
 def _on_grid(
@@ -134,7 +171,7 @@ def _on_grid(
 def posterior_shifts(
     result: Transition, economies: Sequence[Economy], read: Callable[[Transition], dict[str, Any]]
 ) -> list[dict[str, Any] | None]:
-    """How far what is `read` off the path moves in each of the other economies that could have given the data.
+    """How far what is `read` off the path moves in each other economy that could have given the data.
 
     An economy that has no path gets None. All are solved on a coarse grid, whose error cancels.
     """
@@ -170,10 +207,11 @@ def posterior_shifts(
     return shifts
 
 
-def _intervals(result: Transition, economies: Sequence[Economy]) -> dict[str, tuple[Any, Any]]:
-    draws = list(filter(None, posterior_shifts(result, economies, lambda each: each.figures)))
-    if len(draws) < 0.95 * len(economies):
-        message = f"{len(economies) - len(draws)} of {len(economies)} draws had no path, and are left out"
+def with_intervals(result: Transition, drawn: Sequence[dict[str, Any] | None]) -> Transition:
+    """The result with 95% intervals, from the `posterior_shifts` of its figures."""
+    draws = list(filter(None, drawn))
+    if len(draws) < 0.95 * len(drawn):
+        message = f"{len(drawn) - len(draws)} of {len(drawn)} draws had no path, and are left out"
         warnings.warn(f"{message} of the intervals, which may be too narrow", stacklevel=3)
     intervals = {}
     for name, value in result.figures.items():
@@ -182,4 +220,4 @@ def _intervals(result: Transition, economies: Sequence[Economy]) -> dict[str, tu
             width = stdtrit(len(shifts), 0.975) * np.sqrt(np.mean(np.square(shifts), axis=0))
             ends = (0, 1) if name == "share_gaining" else (-np.inf, np.inf)
             intervals[name] = (np.clip(value - width, *ends), np.clip(value + width, *ends))
-    return intervals
+    return replace(result, intervals=intervals)
