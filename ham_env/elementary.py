@@ -7,11 +7,15 @@ is several times as slow. They are good to a few units in the last digit.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ham_env.checks import Array
 from ham_env.jit import kernel
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _ATANH = tuple(2 / k for k in range(21, 0, -2))  # Taylor coefficients, from the highest
 _EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
@@ -20,6 +24,11 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's la
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _LN2, _LN2_HIGH = math.log(2), float(np.float32(math.log(2)))
 _LN2_LOW = -1.904654299957768e-09  # log 2 less `_LN2_HIGH`
+
+
+def _fused(function: F) -> F:
+    """A kernel that may multiply and add in one instruction."""
+    return kernel(function, fastmath={"contract"})
 
 
 def log(x: Array) -> Array:
@@ -42,7 +51,7 @@ def power(x: Array, exponent: float, factor: float = 1.0, least: float = 0.0) ->
     return result
 
 
-@kernel
+@_fused
 def _log(x: float) -> float:
     """x is m 2^k with m near 1, and log m is 2 atanh((m - 1) / (m + 1))."""
     bits = np.float64(x if x > 1e-307 else 1e-307).view(np.int64)
@@ -54,7 +63,7 @@ def _log(x: float) -> float:
     return float((np.int64(k + _ROUNDER_BITS).view(np.float64) - _ROUNDER) * _LN2 + s * series + 0 * x)
 
 
-@kernel
+@_fused
 def _exp(x: float) -> float:
     """x is r + k log 2 with r near 0."""
     bounded = -708.0 if x < -708.0 else x
@@ -67,23 +76,24 @@ def _exp(x: float) -> float:
     return math.inf if x > 709.0 else float(series * two_to_the_k)
 
 
-@kernel
+@_fused
 def _logs(x: Array, result: Array) -> None:
     for i in range(len(x)):
         result[i] = _log(x[i])
 
 
-@kernel
+@_fused
 def _exps(x: Array, result: Array) -> None:
     for i in range(len(x)):
         result[i] = _exp(x[i])
 
 
-@kernel
+@_fused
 def _powers(x: Array, exponent: float, factor: float, least: float, result: Array) -> None:
-    if exponent == -1:
+    if exponent in (-1.0, -2.0, -3.0):  # the usual risk aversions
         for i in range(len(x)):
-            result[i] = factor / (least if x[i] < least else x[i])
+            base = least if x[i] < least else x[i]
+            result[i] = factor / (base * (base if exponent < -1 else 1.0) * (base if exponent < -2 else 1.0))
         return
     for i in range(len(x)):
         result[i] = exponent * _log(least if x[i] < least else x[i])

@@ -18,9 +18,9 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile a function with Numba on its first call, or load it from the cache."""
-    compiled: Any = numba.njit(function, error_model="numpy")
+    compiled: Any = numba.njit(function, error_model="numpy", **options)
     try:
         compiled._cache = _Cache(function)
     except (RuntimeError, OSError):  # neither the install nor the user's cache folder is writable

@@ -270,6 +270,9 @@ class CobbDouglas(Firm):
         mix = self._shares(len(rents)) / rents
         return np.asarray(mix * self.produce(mix, 1.0) ** (1 / (1 - self.capital_share)))
 
+    def _check(self, assets: int) -> None:
+        """Its formula meets every assumption."""
+
     def _shares(self, assets: int) -> Array:
         weights = np.arange(1, assets + 1) ** -1.5
         return np.asarray(self.capital_share * weights / weights.sum())

@@ -70,7 +70,7 @@ class Problem:
     def discounted_expectation(self, Va: Array) -> Array:
         """In utility for each unit of spending that is given up."""
         states = self.states
-        expected = states.discounted @ Va
+        expected = states.discounted.dot(Va)
         if (
             states.signed
         ):  # a polynomial in capital can dip below 0 where marginal utility is wild, as at the cap

@@ -26,7 +26,7 @@ class ForwardOperator:
 
     def forward(self, mass: Array) -> Array:
         """Next period's population."""
-        following = self.states.flows @ self.saved(mass)
+        following = self.states.flows.dot(self.saved(mass))
         if self.states.births is not None:
             following[:, 0] += self.states.births
         return np.asarray(following)

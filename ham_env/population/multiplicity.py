@@ -15,42 +15,44 @@ from ham_env.population.system import time_preference
 from ham_env.population.unknowns import Unknowns
 
 _SHORTEST_STEP = 0.05  # in x. Two equilibria that are closer than this may be taken for one
+_NEGLIGIBLE_SUPPLY = 0.1  # over demand. Below it, no other equilibrium is near
 _RATES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99)
 
 
 def other_equilibria(found: Equilibrium) -> tuple[float, ...]:
-    """The interest rates of the other equilibria that a coarse scan of excess supply meets, with one asset.
+    """The interest rates of the other equilibria that a coarse scan finds, with one asset."""
+    economy = found.economy
+    if len(economy.x) > 1:
+        return ()
+    origin = time_preference(economy, economy.aggregates.instrument)
+    upward = 2.0 if origin is None else economy.x[0] - origin - _SHORTEST_STEP / 10
+    return tuple(sorted([*_scan(found, -1, upward), *_scan(found, 1, economy.market.REACH)]))
+
+
+def _scan(found: Equilibrium, direction: int, reach: float) -> list[float]:
+    """So far in x, toward higher interest rates (-1) or lower ones (1).
 
     Supply over demand seldom moves back toward 1 faster than in proportion to x, which sets the steps.
     """
-    economy, rates = found.economy, []
-    if len(economy.x) > 1:
-        return ()
-    origin, centre = time_preference(economy, economy.aggregates.instrument), float(economy.x[0])
-    highest = centre - 2 if origin is None else origin + _SHORTEST_STEP / 10  # in the interest rate
+    economy, solver, rates = found.economy, SteadyStateSolver(found.regularizer, found), []
 
-    for direction, reach in ((-1, centre - highest), (1, economy.market.REACH)):
-        solver = SteadyStateSolver(found.regularizer, found)
+    def precisely(distance: float) -> Equilibrium:
+        trial = economy.at(economy.x + direction * distance)
+        return solver.solve(trial, trial.task.grid(600), 1e-4, fixed=("x",))
 
-        def at(distance: float, points: int = 0) -> Equilibrium:
-            trial = economy.at(np.array([centre + direction * distance]))  # noqa: B023
-            if points:
-                return solver.solve(trial, trial.task.grid(points), 1e-4, fixed=("x",))  # noqa: B023
-            return solver.adjust(trial, found.policy.grid, 1e-2)  # noqa: B023
-
-        # Beside a root at which supply crosses demand in the usual way, the excess has this sign.
-        last, excess, step = _SHORTEST_STEP / 5, -direction * 1e-9, _SHORTEST_STEP
-        with contextlib.suppress(ConvergenceError, ValueError):  # households cannot live further out
-            while reach > _SHORTEST_STEP and last < reach:
-                distance = min(last + step, reach)
-                residual = at(distance).excess_supply
-                if residual * excess < 0:
-                    with contextlib.suppress(ValueError):  # a finer grid may not confirm it
-                        root = brentq(lambda each: at(each, 600).excess_supply, last, distance, xtol=1e-4)
-                        rates.append(at(root, 600).interest_rate)
-                last, excess = distance, residual
-                step = max(abs(math.log(max(1 + residual, 1e-3))), _SHORTEST_STEP + 0.1 * distance)
-    return tuple(sorted(rates))
+    # Beside a root at which supply crosses demand in the usual way, the excess has this sign.
+    last, excess, step = _SHORTEST_STEP / 5, -direction * 1e-9, _SHORTEST_STEP
+    with contextlib.suppress(ConvergenceError, ValueError):  # households cannot live further out
+        while reach > max(last, _SHORTEST_STEP) and (direction < 0 or 1 + excess > _NEGLIGIBLE_SUPPLY):
+            distance = min(last + step, reach)
+            rough = solver.adjust(economy.at(economy.x + direction * distance), found.policy.grid, 0.1)
+            if rough.excess_supply * excess < 0:
+                with contextlib.suppress(ValueError):  # a finer grid may not confirm it
+                    root = brentq(lambda each: precisely(each).excess_supply, last, distance, xtol=1e-4)
+                    rates.append(precisely(root).interest_rate)
+            last, excess = distance, rough.excess_supply
+            step = max(abs(math.log(max(1 + excess, 1e-3))), _SHORTEST_STEP + 0.1 * distance)
+    return rates
 
 
 def lowest_balancing_tax(
