@@ -40,7 +40,7 @@ def log(x: Array) -> Array:
 
 def exp(x: Array) -> Array:
     result = np.empty(x.shape)
-    _exps(x.ravel(), result.ravel())
+    exp_into(x.ravel(), result.ravel())
     return result
 
 
@@ -49,6 +49,31 @@ def power(x: Array, exponent: float, factor: float = 1.0, least: float = 0.0) ->
     result = np.empty(x.shape)
     _powers(x.ravel(), float(exponent), float(factor), float(least), result.ravel())
     return result
+
+
+def piecewise_power(x: Array, pieces: Any) -> Array:
+    """The function that `economy.utility.PowerPieces` describes."""
+    result = np.empty(x.shape)
+    piecewise_power_into(x.ravel(), pieces, result.ravel())
+    return result
+
+
+@_fused
+def piecewise_power_into(x: Array, pieces: Any, result: Array) -> None:
+    nodes, levels, scales, powers, shift, least = pieces
+    for i in range(len(x)):
+        result[i] = _log(least if x[i] + shift < least else x[i] + shift)
+    piece = 1
+    for i in range(len(x)):
+        if not nodes[piece - 1] < result[i] <= nodes[piece]:  # neighbours often share a piece
+            below, piece = 0, len(nodes) - 1
+            while piece - below > 1:
+                middle = (below + piece) // 2
+                below, piece = (middle, piece) if nodes[middle] < result[i] else (below, middle)
+        run = result[i] - nodes[piece]
+        y = min(powers[piece - 1] * run, 600.0)
+        growth = 1 + y / 2 * (1 + y / 3 * (1 + y / 4 * (1 + y / 5))) if abs(y) < 0.005 else (_exp(y) - 1) / y
+        result[i] = levels[piece] + scales[piece] * run * growth
 
 
 @_fused
@@ -83,7 +108,7 @@ def _logs(x: Array, result: Array) -> None:
 
 
 @_fused
-def _exps(x: Array, result: Array) -> None:
+def exp_into(x: Array, result: Array) -> None:
     for i in range(len(x)):
         result[i] = _exp(x[i])
 

@@ -6,7 +6,7 @@ import importlib
 import math
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,21 @@ from ham_env.checks import Array
 
 # Spending nothing without home production would give -inf, which no learner survives.
 LEAST_CONSUMPTION = 1e-10
+
+
+class PowerPieces(NamedTuple):
+    """A utility's level, as a power of `max(spending + shift, least)` between `nodes` of its log.
+
+    `levels` and `scales` are its height and its slope in that log at the nodes. A `powers` entry is 1 less
+    the relative risk aversion on a piece.
+    """
+
+    nodes: Array
+    levels: Array
+    scales: Array
+    powers: Array
+    shift: float
+    least: float
 
 
 class Utility(Protocol):
@@ -43,6 +58,9 @@ class Utility(Protocol):
         """The inverse of `marginal`."""
 
     def log_marginal_at(self, spending: Array) -> Array: ...
+
+    @property
+    def pieces(self) -> PowerPieces: ...
 
     @property
     def table(self) -> tuple[Array, Array]:
@@ -99,6 +117,13 @@ class Power:
         logs = np.array([math.log(LEAST_CONSUMPTION), 30.0])
         return logs + math.log(self.unit), -self.risk_aversion * logs - math.log(self.unit)
 
+    @cached_property
+    def pieces(self) -> PowerPieces:
+        nodes, power = math.log(self.unit) + np.array([-1.0, 0.0]), 1.0 - self.risk_aversion
+        levels = self.level(np.exp(nodes) - self.home_production)
+        least = LEAST_CONSUMPTION * self.unit
+        return PowerPieces(nodes, levels, np.ones(2), np.array([power]), float(self.home_production), least)
+
     def _consumption(self, spending: Any) -> Any:
         consumption = spending + self.home_production if self.home_production else spending
         consumption = consumption if self.unit == 1 else consumption / self.unit
@@ -131,12 +156,7 @@ class Tabulated:
         return self.level(np.asarray(spending)) + self.offset
 
     def level(self, spending: Array) -> Array:
-        x = self._log(spending)
-        piece = np.clip(np.searchsorted(self.nodes, x), 1, len(self.nodes) - 1)
-        run = x - self.nodes[piece]
-        power = self._powers.take(piece - 1)
-        rise = np.expm1(np.minimum(power * run, 600.0)) / power
-        return np.asarray(self._levels.take(piece) + self._scales.take(piece) * rise)
+        return np.asarray(_fast().piecewise_power(np.asarray(spending, float), self.pieces))
 
     def marginal(self, spending: Array) -> Array:
         return np.asarray(_fast().exp(self.log_marginal_at(spending)))
@@ -149,6 +169,11 @@ class Tabulated:
         return np.asarray(
             _fast().exp(np.interp(-_fast().log(np.asarray(marginal, float)), -y, x)) - self.shift
         )
+
+    @cached_property
+    def pieces(self) -> PowerPieces:
+        nodes, least = np.ascontiguousarray(self.nodes), math.exp(self.table[0][0])
+        return PowerPieces(nodes, self._levels, self._scales, self._powers, float(self.shift), least)
 
     @cached_property
     def _powers(self) -> Array:

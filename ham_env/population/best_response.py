@@ -113,7 +113,7 @@ class EulerQ:
         Its slope is the marginal utility of a consumption that is linear in the cell, so the integral is a
         difference of utilities, and `best_savings` maximises this very Q.
         """
-        start, level, pad = (each.take(cell) for each in self._cells)
+        start, level, pad = (each.take(cell) for each in self.cells)
         rise = share * (self.c_endogenous.take(cell + 1) - self.c_endogenous.take(cell)) + 2 * pad
         slope = (self.utility.of_spending.level(start + rise) - level) / rise
         gain = share * (np.diff(self.grid) / self.task.budget.price).take(node) * slope
@@ -122,15 +122,15 @@ class EulerQ:
         )
 
     @cached_property
-    def _cells(self) -> tuple[Array, Array, Array]:
+    def cells(self) -> tuple[Array, Array, Array]:
         """Where each difference starts, and the utility there. Unpadded, a tiny one would be rounding."""
         utility = self.utility.of_spending
         pad = 1e-6 * (self.c_endogenous + utility.shift)
         return self.c_endogenous - pad, utility.level(self.c_endogenous - pad), pad
 
     @cached_property
-    def _continuation(self) -> Array:
-        """W at the nodes: its slope integrated, and its height from the Bellman equation."""
+    def continuation_shape(self) -> Array:
+        """W at the nodes, less its value at the middle one: its slope, integrated."""
         size, states = len(self.grid), np.arange(len(self.states))
         nodes, middle = np.arange(size - 1), size // 2
         gains = self._gain(states[:, None] * size + nodes, nodes, 1.0)
@@ -138,7 +138,13 @@ class EulerQ:
         shape = np.zeros_like(self.c_endogenous)
         shape[:, middle + 1 :] = np.cumsum(gains[:, middle:], axis=1)
         shape[:, :middle] = -np.cumsum(gains[:, middle - 1 :: -1], axis=1)[:, ::-1]
-        holdings = best_portfolio(self.task.budget, np.full(len(states), self.grid[middle]))
+        return shape
+
+    @cached_property
+    def _continuation(self) -> Array:
+        """W at the nodes. Its height comes from the Bellman equation."""
+        size, states, shape = len(self.grid), np.arange(len(self.states)), self.continuation_shape
+        holdings = best_portfolio(self.task.budget, np.full(len(states), self.grid[size // 2]))
         observations = self.task.observe(holdings, states)
         savings = self.best_savings(observations)
         node, share = bracket(self.grid, savings.sum(axis=1))

@@ -26,10 +26,7 @@ class ForwardOperator:
 
     def forward(self, mass: Array) -> Array:
         """Next period's population."""
-        following = self.states.flows.dot(self.saved(mass))
-        if self.states.births is not None:
-            following[:, 0] += self.states.births
-        return np.asarray(following)
+        return _next_period(self.states, self.saved(mass))
 
     def saved(self, mass: Array, first_state: int = 0) -> Array:
         """The mass by today's state and tomorrow's assets. It may be that of some consecutive states only."""
@@ -43,6 +40,20 @@ class ForwardOperator:
         result = np.empty(expected.shape)
         _gather(self.lotteries, expected, result)
         return result.reshape(values.shape)
+
+
+def forward_once(grid: Array, states: StateTable, savings: Array, mass: Array) -> Array:
+    """`ForwardOperator.forward` for certain savings, without storing the lotteries. A path uses each once."""
+    saved = np.zeros(mass.shape)
+    _scatter_once(grid, savings, mass, saved)
+    return _next_period(states, saved)
+
+
+def _next_period(states: StateTable, saved: Array) -> Array:
+    following: Array = states.flows.dot(saved)
+    if states.births is not None:
+        following[:, 0] += states.births
+    return following
 
 
 def lotteries(grid: Array, savings: Array, probabilities: Array | None) -> Lotteries:
@@ -68,6 +79,16 @@ def _place(grid: Array, saved: float, j: np.uint64) -> tuple[np.uint64, float]:
     while j and grid[j] > saved:
         j -= one
     return j, min(max((saved - grid[j]) / (grid[j + one] - grid[j]), 0.0), 1.0)
+
+
+@kernel
+def _scatter_once(grid: Array, savings: Array, mass: Array, result: Array) -> None:
+    for state in range(len(mass)):
+        j = np.uint64(0)
+        for node in range(mass.shape[1]):
+            j, above = _place(grid, savings[state, node], j)
+            result[state, j] += (1 - above) * mass[state, node]
+            result[state, j + np.uint64(1)] += above * mass[state, node]
 
 
 @kernel

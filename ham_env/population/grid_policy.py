@@ -13,10 +13,12 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, choices
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.task import Task
+from ham_env.jit import kernel
 from ham_env.population.backward import Problem, Step
 from ham_env.population.best_response import EulerQ
-from ham_env.population.forward import ForwardOperator
+from ham_env.population.forward import ForwardOperator, forward_once
 from ham_env.population.labor_supply import best_hours, frisch_demand
+from ham_env.population.quantal import quantal_response
 
 
 @dataclass(slots=True)
@@ -41,6 +43,9 @@ class GridPolicy:
             return cls(problem, step.savings[..., None], hours[..., None])
         task = Task(period.budget, states.states, float(states.discount.max()), temperature)
         q = EulerQ(task, period.utility, states, problem.grid, step.c_endogenous)
+        if regularizer == "entropy" and task.action_size == 1:
+            savings, probabilities = quantal_response(q, problem.cash, temperature)
+            return cls(problem, savings, 1.0, probabilities)
         savings, probabilities = RegularizedPolicy(q, temperature, regularizer).savings_distribution(
             _observations(problem)
         )
@@ -63,6 +68,12 @@ class GridPolicy:
 
     def operator(self) -> ForwardOperator:
         return ForwardOperator(self.problem.grid, self.problem.states, self.savings, self.probabilities)
+
+    def forward(self, mass: Array) -> Array:
+        """Next period's population."""
+        if self.probabilities is None:
+            return forward_once(self.problem.grid, self.problem.states, self.savings[..., 0], mass)
+        return self.operator().forward(mass)
 
     def mean(self, values: Any) -> Array:
         """Over each node's choices."""
@@ -110,8 +121,9 @@ class GridPolicy:
             others = [np.vdot(mass, each) for each in self.contributions(taxes)]
             return np.concatenate([(mass @ problem.holdings).sum(axis=0), others])
         # A path asks at every date, and needs only these.
-        held, labor = (mass @ problem.holdings).sum(axis=0), (problem.states.efficiency @ mass).sum()
-        return np.array([*held, labor, 0.0, 0.0])
+        sums = np.zeros(problem.budget.assets + 3)
+        _add_up(mass, problem.holdings, problem.states.efficiency, sums)
+        return sums
 
     @property
     def _situation(self) -> tuple[Array, list[Array]]:
@@ -127,6 +139,18 @@ def totals_of(sums: Array) -> Totals:
     """From `GridPolicy.sums`, whose last entry must be the bequests that the period receives."""
     labor, taxes, bequests = sums[-3:].tolist()
     return Totals(sums[:-3] + bequests, labor, taxes, bequests)
+
+
+@kernel
+def _add_up(mass: Array, holdings: Array, efficiency: Array, sums: Array) -> None:
+    """Holdings, and labour at fixed hours."""
+    for node in range(len(holdings)):
+        people = labor = 0.0
+        for state in range(len(mass)):
+            people, labor = people + mass[state, node], labor + mass[state, node] * efficiency[state]
+        for asset in range(holdings.shape[1]):
+            sums[asset] += people * holdings[node, asset]
+        sums[-3] += labor
 
 
 def _observations(problem: Problem) -> Array:

@@ -1,4 +1,4 @@
-"""How households' totals at each date respond to the unknowns at each date, near a steady state.
+"""How households' totals at each date respond to a change at each date, near a steady state.
 
 This is the fake news algorithm of Auclert, Bardóczy, Rognlie and Straub (2021): one pass backward gives the
 effect of news on choices, and one more gives the effect of today's population on all later totals.
@@ -6,66 +6,80 @@ effect of news on choices, and one more gives the effect of today's population o
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.exact.paths.dates import SteadyState
+from ham_env.exact.paths.dates import Date, SteadyState
 from ham_env.population.unknowns import Unknowns
 
 DIFFERENCE = 1e-5
 _FADED = 1e-3  # of the first effect of news. Newton's method needs no more digits
 
 
-def household_jacobian(steady: SteadyState, unknowns: Unknowns, horizon: int) -> Array:
-    """`[t, o, s, i]` is the slope of entry o of `GridPolicy.sums` at t in unknown i at s."""
-    taxes = "instrument" in unknowns.others
-    expectations, outputs = _expectations(steady, taxes, horizon - 1)
-    jacobian = np.zeros((horizon, steady.policy.problem.budget.assets + 3, horizon, len(unknowns)))
-    for index in range(len(unknowns)):
-        direct, moved = _news(steady, unknowns, index, horizon)
-        jacobian[0, :, : len(direct), index] = direct.T
-        later = expectations.reshape(-1, moved.shape[1]) @ moved.T
-        jacobian[1:, outputs, : len(direct), index] = later.reshape(horizon - 1, -1, len(moved)).swapaxes(
-            0, 1
+class Linearization:
+    """Totals are the entries of `GridPolicy.sums`. The steady state may be on a coarse grid."""
+
+    def __init__(self, steady: SteadyState, unknowns: Unknowns, horizon: int) -> None:
+        self.steady, self.unknowns, self.horizon = steady, unknowns, horizon
+        self._taxes, self._vector = "instrument" in unknowns.others, unknowns.vector(steady.solved.aggregates)
+        _, policy, self._Va = steady.date.solve(self._named(self._vector), steady.Va)
+        self._sums, self._following = policy.sums(steady.mass, self._taxes), policy.forward(steady.mass)
+        # `[t, o, node]` is what a household at that node is expected to add to total o, t periods later.
+        holdings, operator = policy.problem.holdings, policy.operator()
+        held = np.broadcast_to(holdings, (len(steady.mass), *holdings.shape))
+        expected = np.dstack([held, *policy.contributions(self._taxes)])
+        self._totals = np.flatnonzero(expected.any(axis=(0, 1)))  # the others are always 0
+        expected, matrix = expected[..., self._totals], policy.problem.states.flows.T
+        self._expectations = np.empty((horizon, len(self._totals), steady.mass.size))
+        for t in range(horizon):
+            self._expectations[t] = expected.reshape(steady.mass.size, -1).T
+            expected = operator.expectation(expected, matrix)
+
+    def to_population(self, change: Array) -> Array:
+        """`[t, o]` is the change in total o at t that follows this change in the first population."""
+        response = np.zeros((self.horizon, len(self._sums)))
+        response[:, self._totals] = self._expectations @ change.ravel()
+        return response
+
+    def to_unknowns(self) -> Array:
+        """`[t, o, s, i]` is the slope of total o at t in unknown i at s."""
+        steps = DIFFERENCE * np.eye(len(self._vector))
+        return (
+            np.stack([self._response(self.steady.date, self._vector + step) for step in steps], -1)
+            / DIFFERENCE
         )
-    for t in range(1, horizon):  # news of date s at date t is as news of s - 1 was at t - 1
-        jacobian[t, :, 1:] += jacobian[t - 1, :, :-1]
-    return jacobian
 
+    def to_parameters(self, other: Date) -> Array:
+        """`[t, o, s]` is the change in total o at t if date s has slightly different parameters."""
+        return self._response(other, self._vector)
 
-def _news(steady: SteadyState, unknowns: Unknowns, index: int, horizon: int) -> tuple[Array, Array]:
-    """Row s has the effect on today's totals, and on tomorrow's population, of a change s periods away."""
-    taxes, mass, date = "instrument" in unknowns.others, steady.mass, steady.date
-    vector = unknowns.vector(steady.solved.aggregates)
-    still = steady.unknowns | unknowns.named(vector) | {"debts": (steady.solved.aggregates.debt,) * 2}
-    vector[index] += DIFFERENCE
-    _, policy, unmoved = date.solve(still, steady.Va)
-    sums, following = policy.sums(mass, taxes), policy.operator().forward(mass)
-    direct, moved, largest = [], [], 0.0
-    _, policy, Va = date.solve(still | unknowns.named(vector), steady.Va)
-    while True:
-        direct.append(policy.sums(mass, taxes) - sums)
-        moved.append((policy.operator().forward(mass) - following).ravel())
-        size = float(np.vdot(mass, np.abs(Va / unmoved - 1)))
-        if size <= _FADED * (largest := max(largest, size)) or len(direct) == horizon:
-            return np.array(direct) / DIFFERENCE, np.array(moved) / DIFFERENCE
-        policy, Va = date.repeat(steady.policy.problem, steady.Va + Va - unmoved)
+    def _response(self, date: Date, vector: Array) -> Array:
+        direct, moved = self._news(date, vector)
+        response = np.zeros((self.horizon, len(self._sums), self.horizon))
+        response[0, :, : len(direct)] = direct.T
+        later = self._expectations[:-1].reshape(-1, moved.shape[1]) @ moved.T
+        response[1:, self._totals, : len(direct)] = later.reshape(self.horizon - 1, -1, len(direct))
+        for t in range(1, self.horizon):  # news of date s at date t is as news of s - 1 was at t - 1
+            response[t, :, 1:] += response[t - 1, :, :-1]
+        return response
 
+    def _news(self, date: Date, vector: Array) -> tuple[Array, Array]:
+        """Row s has the effect on today's totals, and on tomorrow's population, of a change at date s."""
+        steady, direct, moved, largest = self.steady, [], [], 0.0
+        _, policy, Va = date.solve(self._named(vector), steady.Va, steady.date.grid)
+        while True:
+            direct.append(policy.sums(steady.mass, self._taxes) - self._sums)
+            moved.append((policy.forward(steady.mass) - self._following).ravel())
+            size = float(np.vdot(steady.mass, np.abs(Va / self._Va - 1)))
+            if size <= _FADED * (largest := max(largest, size)) or len(direct) == self.horizon:
+                return np.array(direct), np.array(moved)
+            policy, Va = steady.date.repeat(steady.policy.problem, steady.Va + Va - self._Va)
 
-def _expectations(steady: SteadyState, taxes: bool, periods: int) -> tuple[Array, Array]:
-    """`[t, o, node]` is what a household at that node is expected to add to a total t periods later.
-
-    It is given only for the totals to which it adds anything, which are returned too.
-    """
-    policy = steady.policy
-    holdings, operator = policy.problem.holdings, policy.operator()
-    expected = np.dstack(
-        [np.broadcast_to(holdings, (len(steady.mass), *holdings.shape)), *policy.contributions(taxes)]
-    )
-    outputs = np.flatnonzero(expected.any(axis=(0, 1)))
-    expected, matrix = expected[..., outputs], policy.problem.states.flows.T
-    later = np.empty((periods, len(outputs), steady.mass.size))
-    for t in range(periods):
-        later[t] = expected.reshape(steady.mass.size, -1).T
-        expected = operator.expectation(expected, matrix)
-    return later, outputs
+    def _named(self, vector: Array) -> dict[str, Any]:
+        return (
+            self.steady.unknowns
+            | self.unknowns.named(vector)
+            | {"debts": (self.steady.solved.aggregates.debt,) * 2}
+        )

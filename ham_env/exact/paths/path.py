@@ -14,7 +14,7 @@ from scipy.linalg import lu_factor, lu_solve
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.aggregates import Aggregates
 from ham_env.exact.paths.dates import Date, SteadyState
-from ham_env.exact.paths.jacobian import DIFFERENCE, household_jacobian
+from ham_env.exact.paths.jacobian import DIFFERENCE, Linearization
 from ham_env.exact.paths.reform import Reform
 from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.unknowns import Unknowns
@@ -49,7 +49,7 @@ class Pass:
 
 class Path:
     def __init__(self, before: SteadyState, after: SteadyState, reform: Reform, horizon: int) -> None:
-        self.before, self.after, self.horizon = before, after, horizon
+        self.before, self.after, self.reform, self.horizon = before, after, reform, horizon
         old, new = before.equilibrium.economy, after.equilibrium.economy
         self.economies = economies = reform.economies(old, horizon)
         distinct = {id(each): each for each in economies}
@@ -68,9 +68,31 @@ class Path:
             goal = government.debt_to_output * new.aggregates.output
             self.debts.append(goal + government.debt_persistence * (self.debts[-1] - goal))
 
-    def start(self) -> Array:
-        """A first guess: capital moves smoothly from the old to the new."""
-        guess, prices = np.tile(self.end, (self.horizon, 1)), self.unknowns.prices
+    def first_guess(self, linear: Linearization, inverse: Inverse) -> Array:
+        """The path to first order, where it stays near. Otherwise, capital moves smoothly from old to new."""
+        guess, prices, steady = np.tile(self.end, (self.horizon, 1)), self.unknowns.prices, linear.steady
+        first, last = (
+            end.equilibrium.distribution.on(steady.date.grid).mass for end in (self.before, self.after)
+        )
+        sums = self.after.policy.sums(self.after.mass, self._taxes) + linear.to_population(first - last)
+        economy = steady.equilibrium.economy
+        for name, values in self.reform.values(self.before.equilibrium.economy, self.horizon).items():
+            distances = values - (final := economy.scalar(name, "change")[0])
+            # Limits on assets move the grid itself, which a response on one grid cannot follow.
+            if distances.any() and name not in ("borrowing_limit", "max_assets"):
+                step = DIFFERENCE * distances[np.abs(distances).argmax()]
+                other = Date(
+                    economy.with_arguments({name: final + step}),
+                    steady.equilibrium,
+                    self.before.equilibrium.economy.unit,
+                )
+                sums += linear.to_parameters(other) @ distances / step
+        aggregates = [
+            date.economy.aggregates_at(**self._named(self.end, t)) for t, date in enumerate(self.dates)
+        ]
+        step = inverse(self._residuals(guess, aggregates, sums).ravel()).reshape(guess.shape)
+        if np.abs(step).max() < _LONGEST_STEP / 2:
+            return np.asarray(guess - step)
         pace = 0.0 if self._agreed_ahead else 0.9
         guess[:, :prices] += np.outer(
             pace ** np.arange(self.horizon), self.before.unknowns["x"] - self.end[:prices]
@@ -89,28 +111,23 @@ class Path:
         policies.reverse()
         masses = [self.before.mass]
         for policy in policies[:-1]:
-            masses.append(policy.operator().forward(masses[-1]))
+            masses.append(policy.forward(masses[-1]))
         sums = np.array(
             [policy.sums(mass, self._taxes) for policy, mass in zip(policies, masses, strict=True)]
         )
-        sums[:, -1] = np.append(self._first_bequests, sums[:-1, -1])  # they arrive a period later
-        rows = zip(self.dates, aggregates, sums, strict=True)
-        residuals = np.array(
-            [self.unknowns.residuals(date.economy, each, totals_of(row)) for date, each, row in rows]
-        )
-        if self._agreed_ahead:
-            residuals[0, 0] = guess[0, 0] - self.before.unknowns["x"][0]
-        return Pass(guess, aggregates, policies, masses, sums, residuals)
+        return Pass(guess, aggregates, policies, masses, sums, self._residuals(guess, aggregates, sums))
 
-    def clear(self, guess: Array, inverse: Inverse, tolerance: float) -> Pass:
+    def clear(self, guess: Array, inverse: Inverse, tolerance: float, reduction: float = 0.0) -> Pass:
         """Newton's method with one Jacobian, which Anderson's acceleration corrects as it goes.
 
-        A small change gets a tolerance of down to a tenth, so that its path keeps three digits.
+        A small change gets a tolerance of down to a tenth, so that its path keeps three digits. It is
+        enough, too, that the residuals fall to the share `reduction` of the first.
         """
         with np.errstate(all="ignore"):
             best, length = self.follow(guess), 1.0
             self._check_debts(best, dates=1)
-            tolerance = min(max(1e-3 * best.worst, tolerance / 10), tolerance)
+            tolerance = min(max(1e-3 * np.abs(guess - self.end).max(), tolerance / 10), tolerance)
+            tolerance = max(tolerance, reduction * best.worst)
             points, steps = [best.guess.ravel()], [-inverse(best.residuals.ravel())]
             for _ in range(MAX_PASSES):
                 log.info("Path of %d periods: the largest residual is %.2g", self.horizon, best.worst)
@@ -140,10 +157,10 @@ class Path:
         self._check_debts(best, self.horizon)
         return best
 
-    def inverse_jacobian(self, steady: SteadyState) -> Inverse:
-        """Of the residuals in the unknowns, around the last steady state, which may be on any grid."""
+    def inverse_jacobian(self, linear: Linearization) -> Inverse:
+        """Of the residuals in the unknowns, around the last steady state."""
         size, prices, horizon = len(self.end), self.unknowns.prices, self.horizon
-        households = household_jacobian(steady, self.unknowns, horizon)
+        households = linear.to_unknowns()
         households[0, :prices] = 0.0  # the first period's assets were chosen before the news
         households[:, -1] = np.concatenate([0 * households[:1, -1], households[:-1, -1]])
         economy = self.after.equilibrium.economy
@@ -169,7 +186,18 @@ class Path:
             lu_solve, lu_factor(jacobian.reshape(horizon * size, -1), check_finite=False), check_finite=False
         )
 
-    def _named(self, vector: Array, t: int) -> dict[str, object]:
+    def _residuals(self, guess: Array, aggregates: list[Aggregates], sums: Array) -> Array:
+        """It first moves the bequests in `sums` to the period in which they arrive."""
+        sums[:, -1] = np.append(self._first_bequests, sums[:-1, -1])
+        rows = zip(self.dates, aggregates, sums, strict=True)
+        residuals = np.array(
+            [self.unknowns.residuals(date.economy, each, totals_of(row)) for date, each, row in rows]
+        )
+        if self._agreed_ahead:
+            residuals[0, 0] = guess[0, 0] - self.before.unknowns["x"][0]
+        return residuals
+
+    def _named(self, vector: Array, t: int) -> dict[str, Any]:
         return {"labor": self.after.unknowns["labor"], "debts": self.debts[t : t + 2]} | self.unknowns.named(
             vector
         )

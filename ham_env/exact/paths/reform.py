@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
+from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 
 LONGEST = 2000  # periods over which a change can be spelt out or phased in
@@ -67,18 +68,26 @@ class Reform:
         fading = math.ceil(math.log(precision) / math.log(self.decay)) if self.decay else 0
         return max(self.phase_in, len(self._announced), fading)
 
+    def values(self, before: Economy, horizon: int) -> dict[str, Array]:
+        """Each parameter at each date."""
+        dates, values = np.arange(horizon), {}
+        share = np.minimum((dates + 1) / self.phase_in, 1.0) * (
+            1.0 if self.decay is None else self.decay**dates
+        )
+        for name, announced in self.change.items():
+            old, new = before.scalar(name, "change")[0], np.take(announced, dates, mode="clip")
+            values[name] = np.where(share == 1, new, old + share * (new - old))
+        return values
+
     def economies(self, before: Economy, horizon: int) -> list[Economy]:
         """At each date. Their market condition plays no part, and dates that are alike share one."""
-        old, announced = {name: before.scalar(name, "change")[0] for name in self.change}, self._announced
-        moved = {name: part for name, part in before.parts.items() if part.parameters().keys() & old.keys()}
-        same_states = not (moved.keys() - {"government", "market", "budget_set"} or "growth" in old)
+        moved = {
+            name: part for name, part in before.parts.items() if part.parameters().keys() & self.change.keys()
+        }
+        same_states = not (moved.keys() - {"government", "market", "budget_set"} or "growth" in self.change)
         economies, latest = [before], None
-        for t in range(horizon):
-            share = min((t + 1) / self.phase_in, 1.0) * (1.0 if self.decay is None else self.decay**t)
-            new = announced[min(t, len(announced) - 1)]
-            values = (
-                new if share == 1 else {name: old[name] + share * (new[name] - old[name]) for name in old}
-            )
+        for row in np.transpose(list(self.values(before, horizon).values())).tolist():
+            values = dict(zip(self.change, row, strict=True))
             parts: dict[str, Any] = {name: part.set(values) for name, part in moved.items()}
             parts["demography"] = parts.get("demography", before.demography).following(
                 economies[-1].demography

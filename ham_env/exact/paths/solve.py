@@ -16,7 +16,8 @@ from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.exact.paths.dates import SteadyState
-from ham_env.exact.paths.path import Pass, Path
+from ham_env.exact.paths.jacobian import Linearization
+from ham_env.exact.paths.path import Path
 from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.transition import Transition
 from ham_env.population.clearing import clear_market
@@ -27,7 +28,7 @@ TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error i
 ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
 MOST_UNKNOWNS = 8000  # the Jacobian is dense
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
-DRAW_POINTS = 60
+DRAW_POINTS = 40
 DRAWS = 40
 log = logging.getLogger("ham_env")
 
@@ -125,7 +126,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
     """
     first = SteadyState.of(before, before.economy.unit)
     last = first if after is before else SteadyState.of(after, before.economy.unit)
-    rough = SteadyState.of(_on_grid(after, after.economy, COARSE_POINTS, 1e-2), before.economy.unit)
+    rough = _Neighbours(after, COARSE_POINTS, 1e-2, before.economy.unit).centre
     settling = max(
         120 if first.policy.probabilities is not None else 200, 3 * len(before.economy.states.cohorts)
     )
@@ -144,52 +145,75 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
                 f"the path would need {horizon:,} periods or more to arrive, which is more than can be "
                 "solved. Use longer periods, or a faster decay"
             )
-        guess = path.start()
+        linear = Linearization(rough, path.unknowns, horizon)
+        inverse = path.inverse_jacobian(linear)
+        guess = path.first_guess(linear, inverse)
         guess[: len(earlier)] = earlier
-        cleared = path.clear(guess, path.inverse_jacobian(rough), TOLERANCE)
-        if _arrival(path, cleared, discount) <= 0.9 * horizon:
-            return Transition(reform, (first, last), path.economies, cleared)
-        horizon, earlier = 2 * horizon, cleared.guess
+        if _arrival(guess - path.end, discount, 2 * ARRIVED) <= 0.9 * horizon:  # or even the guess has not
+            cleared = path.clear(guess, inverse, TOLERANCE)
+            if _arrival(cleared.guess - path.end, discount, ARRIVED) <= 0.9 * horizon:
+                return Transition(reform, (first, last), path.economies, cleared)
+            earlier = cleared.guess[: 3 * horizon // 4]
+        horizon *= 2
 
 
-def _arrival(path: Path, cleared: Pass, discount: float) -> int:
-    """The date from which prices stay at the last equilibrium's."""
-    distance = np.abs(cleared.guess - path.end).max(axis=1) * discount ** np.arange(path.horizon)
-    return int(np.flatnonzero(distance > ARRIVED).max(initial=0)) + 1
+def _arrival(distances: Array, discount: float, within: float) -> int:
+    """The date from which the unknowns stay so close to those of the last steady state."""
+    distance = np.abs(distances).max(axis=1) * discount ** np.arange(len(distances))
+    return int(np.flatnonzero(distance > within).max(initial=0)) + 1
 
 
-def _on_grid(
-    near: Equilibrium, economy: Economy, points: int, tolerance: float = TOLERANCE / 3
-) -> Equilibrium:
-    """An economy that is close to a solved one, cleared on a coarse grid."""
-    economy, grid = economy.facing(near.economy), near.economy.task.grid(points)
-    grid = np.interp(grid, grid[[0, -1]], [economy.budget.min_assets, economy.budget.max_assets])
-    solver = SteadyStateSolver(near.regularizer, near)
-    return solver.solve(economy, grid, tolerance)
+class _Neighbours:
+    """Steady states of economies that are close to a solved one, on a coarse grid."""
+
+    def __init__(self, near: Equilibrium, points: int, tolerance: float, unit: float) -> None:
+        self._grid, self._tolerance, self._unit = near.economy.task.grid(points), tolerance, unit
+        self._solver = SteadyStateSolver(near.regularizer, near)
+        self.centre = SteadyState.of(self._solver.solve(near.economy, self._grid, tolerance), unit)
+
+    def solve(self, economy: Economy) -> SteadyState:
+        grid = np.interp(
+            self._grid, self._grid[[0, -1]], [-economy.borrowing_limit, economy.budget.max_assets]
+        )
+        start = economy.facing(self.centre.equilibrium.economy)
+        return SteadyState.of(self._solver.fork().solve(start, grid, self._tolerance), self._unit)
 
 
 def posterior_shifts(
     result: Transition, economies: Sequence[Economy], read: Callable[[Transition], dict[str, Any]]
 ) -> list[dict[str, Any] | None]:
-    """How far what is `read` off the path moves in each other economy that could have given the data.
+    """How far what is `read` off the path moves in other economies that could have given the data.
 
     An economy that has no path gets None. All are solved on a coarse grid, whose error cancels.
     """
-    reform, horizon, unit = result.reform, len(result._cleared.guess), result.before.economy.unit
-    course, inverse = result._cleared.guess - result._cleared.guess[-1], None
+    reform, unit = result.reform, result.before.economy.unit
+    first, last = (
+        _Neighbours(end, DRAW_POINTS, TOLERANCE / 3, unit) for end in (result.before, result.after)
+    )
+    course = result._cleared.guess - result._cleared.guess[-1]
+    # Draws stop once the path has all but arrived. Their shifts after that are those of their last date.
+    settled = max(_arrival(course, 0.02 * np.abs(course).max()), reform.length(0.01), 30)
+    horizon = min(settled + len(result.before.economy.states.cohorts), len(course))
+
+    path = Path(
+        first.centre, last.centre if result.after is not result.before else first.centre, reform, horizon
+    )
+    inverse = path.inverse_jacobian(Linearization(last.centre, path.unknowns, horizon))
+    cleared = path.clear(path.end + course[:horizon], inverse, TOLERANCE / 10)
+    centre, course = (
+        read(Transition(reform, (path.before, path.after), path.economies, cleared)),
+        cleared.guess - path.end,
+    )
 
     def solved(economy: Economy) -> Transition:
-        nonlocal inverse
-        first = last = SteadyState.of(_on_grid(result.before, economy, DRAW_POINTS), unit)
-        if final := reform.final(economy):
-            last = SteadyState.of(_on_grid(result.after, final, DRAW_POINTS), unit)
-        path = Path(first, last, reform, horizon)
-        inverse = inverse or path.inverse_jacobian(last)
+        before = first.solve(economy)
+        ends = before, last.solve(final) if (final := reform.final(economy)) else before
+        path = Path(*ends, reform, horizon)
+        # A shift needs only two digits.
         return Transition(
-            reform, (first, last), path.economies, path.clear(path.end + course, inverse, 3 * TOLERANCE)
+            reform, ends, path.economies, path.clear(path.end + course, inverse, TOLERANCE / 10, 0.1)
         )
 
-    centre = read(solved(result.before.economy))
     shifts: list[dict[str, Any] | None] = []
     for number, economy in enumerate(economies, 1):
         log.info("Solving the path in draw %d of %d, for its intervals", number, len(economies))
@@ -215,7 +239,10 @@ def with_intervals(result: Transition, drawn: Sequence[dict[str, Any] | None]) -
         warnings.warn(f"{message} of the intervals, which may be too narrow", stacklevel=3)
     intervals = {}
     for name, value in result.figures.items():
-        shifts = [each[name] for each in draws if np.shape(each.get(name, ())) == np.shape(value)]
+        shifts = [each[name] for each in draws if name in each]
+        if name.startswith(("path.", "change.", "gain_by_birth")):
+            shifts = [np.pad(each, (0, len(value) - len(each)), mode="edge") for each in shifts]
+        shifts = [each for each in shifts if np.shape(each) == np.shape(value)]
         if len(shifts) > 1:
             width = stdtrit(len(shifts), 0.975) * np.sqrt(np.mean(np.square(shifts), axis=0))
             ends = (0, 1) if name == "share_gaining" else (-np.inf, np.inf)
