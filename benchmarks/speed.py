@@ -4,34 +4,28 @@ Ours and the peer alternate after a warm-up, on one thread, and each keeps its b
 """
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from scipy.optimize import brentq
+import peers
 from threadpoolctl import threadpool_limits
+from timing import race
 
 import ham_env
 from ham_agents import CFQIConfig
 from ham_agents.heads import ConcaveLSE
 from ham_env.data.exports import quiet_d3rlpy
-from ham_env.exact.paths.solve import TOLERANCE
-
-
-def race(ours, peer, repeats):
-    best = [np.inf, np.inf]
-    for repeat in range(repeats + 1):
-        for index, work in enumerate((ours, peer)):
-            start = time.process_time()
-            work()
-            if repeat:
-                best[index] = min(best[index], time.process_time() - start)
-    return best
+from ham_env.economy import CRRA, DiscreteAR1, Government, LeisurePreferences, OneAsset
 
 
 def stepper(env, steps):
@@ -57,101 +51,100 @@ def vector_step():
     return race(stepper(ours, 400), stepper(peer, 400), 9)
 
 
-def equilibrium():
-    from sequence_jacobian import grids
-    from sequence_jacobian.hetblocks.hh_sim import hh
+@dataclass(frozen=True)
+class FlatTax(Government):
+    def tax(self, earnings, interest):
+        return 0.2 * earnings + 0.1 * interest
 
-    env = gym.make("Aiyagari1994-v0", income_sd=0.2, income_persistence=0.6, risk_aversion=3)
-    labor, transition = ham_env.tauchen(7, 0.2, 0.6)
-    mean_labor, grid = env.unwrapped.economy.income.chain.mean, grids.asset_grid(0, 150, 500)
-    rates = {}
 
-    def excess(rate):
-        intensity = (0.36 / (rate + 0.08)) ** (1 / 0.64)
-        income = 0.64 * intensity**0.36 * labor
-        inputs = {"a_grid": grid, "y": income, "r": rate, "beta": 0.96, "eis": 1 / 3, "Pi": transition}
-        return hh.steady_state(inputs)["A"] - intensity * mean_labor
+@dataclass(frozen=True)
+class Isoelastic(LeisurePreferences):
+    def u(self, consumption, hours):
+        return (1 - consumption**-2.0) / 2 - hours**3 / 3
 
-    times = race(
-        lambda: rates.update(ours=ham_env.solve_equilibrium(env).interest_rate),
-        lambda: rates.update(peer=brentq(excess, 0.01, 0.041, xtol=1e-8)),
-        5,
+
+def own_part(part, shipped_id, **shipped):
+    """A steady state and a path, with a user's own part and with the shipped one of the same formula."""
+    preferences = CRRA(discount=0.96, risk_aversion=3, frisch=0.5 * ("Hours" in shipped_id))
+    parts = {"preferences": preferences, "shocks": DiscreteAR1(), "budget_set": OneAsset(max_assets=150)}
+    ham_env.register("Own-v0", **parts | part, z=gym.make(shipped_id).unwrapped.z, effective_hours=0.82)
+
+    def solve(env_id, **arguments):
+        return ham_env.solve_transition(gym.make(env_id, **arguments), {"productivity": 1.05}, 0.9)
+
+    return race(lambda: solve("Own-v0"), lambda: solve(shipped_id, **shipped), 3)
+
+
+def path_from_a_log():
+    """By the clock, in new processes, against commit 982a347 as git holds it. Kernels are compiled first."""
+    root, words = (
+        Path(__file__).parent.parent,
+        "transition --data aiyagari/uniform-10k-v0 --change labor_tax=0.2",
     )
-    finest = ham_env.solve_equilibrium(env, grid_points=8000).interest_rate
-    print(
-        "  error against 8,000 nodes, in points:", {k: f"{100 * (r - finest):+.5f}" for k, r in rates.items()}
-    )
-    return times
-
-
-def transition():
-    """Both start from their own equilibrium, on 500 points. The peer has its usual 300 periods."""
-    import sequence_jacobian as sj
-    from sequence_jacobian.hetblocks.hh_sim import hh
-
-    env, (levels, chain) = gym.make("Aiyagari1994-v0"), ham_env.tauchen(7, 0.4, 0.6)
-    start, paths = ham_env.solve_equilibrium(env, grid_points=500), {}
-
-    def inputs(w):
-        a_grid, Pi, y = sj.grids.asset_grid(0, 150, 500), chain, w * levels
-        return a_grid, Pi, y
-
-    @sj.simple
-    def firm(K, L, Z):
-        r = 0.36 * Z * (K(-1) / L) ** -0.64 - 0.08
-        w = 0.64 * Z * (K(-1) / L) ** 0.36
-        return r, w
-
-    @sj.simple
-    def market(A, K):
-        gap = A - K
-        return gap
-
-    model = sj.create_model([hh.add_hetinputs([inputs]), firm, market])
-    fixed = {"L": start.labor, "Z": 1.0, "beta": 0.96, "eis": 1 / 3}
-    rest = model.solve_steady_state(fixed, {"K": (6.5, 8.0)}, {"gap": 0.0}, solver="brentq")
-    shock = {"Z": 0.05 * 0.9 ** np.arange(300)}
-
-    def ours():
-        paths["ours"] = ham_env.solve_transition(start, {"productivity": 1.05}, 0.9).path["capital"][1:200]
-
-    def peer():
-        tolerance = TOLERANCE * rest["K"]  # the same as ours, and far looser than its default
-        found = model.solve_impulse_nonlinear(rest, ["K"], ["gap"], shock, tol=tolerance, verbose=False)
-        paths["peer"] = rest["K"] + found["K"][:199]
-
-    times = race(ours, peer, 5)
-    finest = ham_env.solve_transition(env, {"productivity": 1.05}, 0.9, grid_points=6000).path["capital"][
-        1:200
-    ]
-    print(
-        "  largest error in capital against 6,000 nodes:",
-        {k: f"{np.abs(p / finest - 1).max():.4%}" for k, p in paths.items()},
-    )
-    return times
-
-
-def released_solve():
-    """By the clock, in new processes, against the first release as git holds it."""
-    root = Path(__file__).parent.parent
     with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.run(
-            ["git", "archive", "0549e29"], cwd=root, check=True, capture_output=True
-        ).stdout
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        best = [np.inf, np.inf]
-        for repeat in range(6):
-            for index, tree in enumerate((root, old)):
-                start, own = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
-                subprocess.run(
-                    [sys.executable, "-m", "ham_agents", "solve"],
-                    cwd=tree,
-                    env=own,
-                    check=True,
-                    capture_output=True,
-                )
-                best[index] = min(best[index], time.perf_counter() - start) if repeat else np.inf
-    return best
+        archive = subprocess.run(["git", "archive", "982a347"], cwd=root, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
+        times = []
+        for tree in (root, old):
+            run = partial(
+                subprocess.run,
+                cwd=tree,
+                env=os.environ | {"PYTHONPATH": str(tree)},
+                check=True,
+                capture_output=True,
+            )
+            run([sys.executable, "-m", "ham_agents", *words.split()])
+            start = time.perf_counter()
+            run([sys.executable, "-m", "ham_agents", *words.split()])
+            times.append(time.perf_counter() - start)
+    return times
+
+
+def pension_path():
+    """Abolishing Conesa and Krueger's pensions, against a rise in debt where households live for ever."""
+    government = {
+        "spending_to_output": 0.2,
+        "debt_to_output": 0.6,
+        "transfer_to_output": 0.05,
+        "balance": "labor_tax",
+    }
+    debt = gym.make(
+        "Aiyagari1994-v0", consumption_share=0.4, capital_tax=0.3, consumption_tax=0.05, **government
+    )
+    times = race(
+        lambda: ham_env.solve_transition(gym.make("LifeCycle-v0"), {"replacement_rate": 0.0}).figures,
+        lambda: ham_env.solve_transition(debt, {"debt_to_output": 1.0}).figures,
+        1,
+    )
+    print(
+        f"  this process's peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
+    )
+    return times
+
+
+def more_ages():
+    """A steady state with each year of `LifeCycle-v0` cut into ten periods, against the annual one."""
+    annual, peaks = gym.make("LifeCycle-v0"), []
+    given = annual.unwrapped.economy.arguments
+    survival = np.append(np.repeat(given["survival"][:-1], 10) ** 0.1, [1.0] * 9 + [0.0])
+    finer = gym.make(
+        "LifeCycle-v0",
+        age_profile=np.repeat(given["age_profile"], 10),
+        survival=survival,
+        working_years=450,
+        discount=0.97**0.1,
+        depreciation=0.006,
+        population_growth=0.0011,
+        transition=[[0.978, 0.022], [0.022, 0.978]],
+        max_assets=2000,
+    )
+    for env in (finer, annual):
+        tracemalloc.start()
+        ham_env.solve_equilibrium(env)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    print(f"  memory: {peaks[0] / peaks[1]:.1f} times as much, {peaks[0] / 2**30:.2f} GiB")
+    return race(lambda: ham_env.solve_equilibrium(finer), lambda: ham_env.solve_equilibrium(annual), 1)
 
 
 def cfqi_fit():
@@ -199,9 +192,29 @@ def start_up():
 RACES = {
     "step": ("One step, against Pendulum-v1", single_step, 1.5),
     "vector": ("4,096 households, against CartPole's vector environment", vector_step, 1.5),
-    "equilibrium": ("solve_equilibrium, against sequence-jacobian in Brent's method", equilibrium, 10),
-    "path": ("A transition path with its Jacobian, against sequence-jacobian", transition, 3),
-    "solve": ("ham solve with its intervals, against commit 0549e29", released_solve, 1),
+    "equilibrium": ("solve_equilibrium, against sequence-jacobian in Brent's method", peers.equilibrium, 10),
+    "path": (
+        "A path with its Jacobian, against sequence-jacobian",
+        partial(peers.productivity_path, False),
+        5,
+    ),
+    "hours": ("The same with chosen hours", partial(peers.productivity_path, True), 3),
+    "debt": ("A steady state with debt, a balancing tax and hours", peers.government_steady_state, 5),
+    "debt-path": ("A path with those", peers.government_path, 3),
+    "hark": ("A life-cycle household, against HARK", peers.life_cycle, 5),
+    "own-tax": (
+        "A user's tax, against the shipped one",
+        partial(own_part, {"government": FlatTax()}, "Aiyagari1994-v0", labor_tax=0.2, capital_tax=0.1),
+        1 / 5,
+    ),
+    "own-utility": (
+        "A user's utility, against the shipped one",
+        partial(own_part, {"preferences": Isoelastic(discount=0.96)}, "AiyagariHours-v0"),
+        1 / 5,
+    ),
+    "log-path": ("ham transition from a log, against commit 982a347", path_from_a_log, 4),
+    "pensions": ("A path over the life cycle, against one without", pension_path, 1 / 20),
+    "ages": ("Ten times the ages", more_ages, 1 / 12),
     "fit": ("A CFQI fit, against 100 steps of TD3", cfqi_fit, 2),
     "lse": ("ConcaveLSE at 400 points, against cvxreg", least_squares, 20),
     "help": ("ham --help, against importing Numba and Matplotlib", start_up, 1),
@@ -214,6 +227,7 @@ if __name__ == "__main__":
             ours, peer = measure()
         verdict = "met" if peer / ours >= target else "MISSED"
         print(
-            f"{title}: {peer / ours:.1f} times ({ours:.3f} s, {peer:.3f} s). Target {target}: {verdict}",
+            f"{title}: {peer / ours:.3g} times as fast ({ours:.3f} s, {peer:.3f} s). Target {target:.2g}: "
+            f"{verdict}",
             flush=True,
         )
