@@ -6,7 +6,7 @@ NEWEST_GYMNASIUM = 1.4.0
 TORCH = torch==2.13.0
 LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test lowest bench race accuracy site leaderboard
+.PHONY: demo test test-long lowest bench race accuracy site leaderboard
 
 demo: $(VENV)/.base
 	$(BIN)/ham solve --head max_affine
@@ -19,6 +19,9 @@ test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2
 	PYTHONPATH=$(VENV)/newest-gymnasium EXPECTED_GYMNASIUM=$(NEWEST_GYMNASIUM) \
 		$(BIN)/pytest -q tests/envs tests/data/test_collection.py tests/population/test_wrapper.py
+
+test-long: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 -m slow
 
 # The tests, with every dependency but PyTorch at the lowest version that pyproject.toml allows.
 lowest: $(LOWEST)/.installed
