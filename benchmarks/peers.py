@@ -176,7 +176,7 @@ def government_path():
 
 
 def life_cycle():
-    """`LifeCycle-v0`'s household with fixed hours. Each side gets the fewest nodes that reach one accuracy."""
+    """`LifeCycle-v0`'s household with fixed hours. Each side gets the fewest nodes for one accuracy."""
     from HARK.ConsumptionSaving.ConsMarkovModel import MarkovConsumerType
     from HARK.distributions import DiscreteDistributionLabeled
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ham_env.checks import ConvergenceError
+from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.exact.paths.dates import SteadyState
@@ -192,7 +192,7 @@ def posterior_shifts(
     )
     course = result._cleared.guess - result._cleared.guess[-1]
     # Draws stop once the path has all but arrived. Their shifts after that are those of their last date.
-    settled = max(_arrival(course, 0.02 * np.abs(course).max()), reform.length(0.01), 30)
+    settled = max(_arrival(course, 1.0, 0.02 * np.abs(course).max()), reform.length(0.01), 30)
     horizon = min(settled + len(result.before.economy.states.cohorts), len(course))
 
     path = Path(
