@@ -13,12 +13,20 @@ class ReformOptions:
     TITLE = "Reform"
 
     change: Annotated[
-        list[str] | None, Option(metavar="NAME=JSON", help="A parameter's new value, from t = 0. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="NAME=JSON",
+            help="A parameter's new value from t = 0, or a list with a value for each period, whose last "
+            "stays. Repeatable.",
+        ),
     ] = None
     decay: Annotated[
         float | None,
         Option(metavar="RATE", help="At t, the change is RATE^t of its first size. [default: it lasts]"),
     ] = None
+    phase_in: Annotated[
+        int, Option(metavar="N", help="Make the change in N equal steps, of which the first is at t = 0.")
+    ] = 1
 
 
 @dataclass(frozen=True)
@@ -44,16 +52,14 @@ def transition(
     estimated from them.
     """
     from ham_agents.workflows import panel, solving, transition_report
-    from ham_agents.workflows.settings import assignment
+    from ham_agents.workflows.settings import changes
 
     description, method, reading = (
         economy.describe(),
         solving.Method(regularizer=economy.regularizer, seed=log.seed),
         survey.keywords(),
     )
-    change = dict(assignment("--change", text) for text in reform.change or ())
-    if not change:
-        raise ValueError("say what changes, as in --change labor_tax=0.2")
+    change = changes(reform.change or ())
     if survey.panel and log.data:
         raise ValueError("give --data or --panel, not both")
     transition_report.prepare(output.out, output.overwrite)
@@ -63,5 +69,5 @@ def transition(
         start = solving.from_log(log.data, description, method, say)
     else:
         start = solving.from_model(description, economy.regularizer)
-    path = solving.transition_from(start, change, reform.decay, say)
+    path = solving.transition_from(start, change, reform.decay, say, reform.phase_in)
     present(transition_report.report(start, path), output.out, output.as_json)

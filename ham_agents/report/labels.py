@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ import numpy as np
 from ham_agents.report.text import percent
 from ham_env import checks
 from ham_env.economy.economy import Economy
+from ham_env.economy.specification import MARKET_CONDITION
 
 _SERIES = ("consumption", "investment", "capital")
+_AMOUNTS = ("transfer", "spending", "debt", "pension", "bequests")
 # Each statistic's title and format, in the order of the table.
 ROWS = {
     "intercept_bad": ("Law of motion, bad times: intercept", "{:.6f}"),
@@ -52,21 +54,47 @@ ROWS = {
 }
 
 
+def informative(statistics: Mapping[str, Any]) -> set[str]:
+    """The keys that say something. Each has a value, or several: by date, or by equilibrium."""
+    size = {key: float(np.abs(values).max()) for key, values in statistics.items()}
+    noise = 1e-6 * size["labor"] * size.get("wage", 1.0)  # the solvers' tolerance, in money
+    idle = {key for key in _AMOUNTS if size.get(key, 0.0) <= noise}
+    if not size.get("payroll_tax"):
+        idle.add("payroll_tax")
+    if np.all(np.equal(statistics.get("hours", 1.0), 1.0)):
+        idle.add("hours")
+    if "debt" in idle:  # wealth is then capital, or 0
+        idle.add("wealth")
+    if "income_tax" in statistics:
+        idle |= {"labor_tax", "capital_tax"}
+    return statistics.keys() - idle
+
+
+def some_ages(count: int) -> list[int]:
+    """The first, the last, and evenly spaced ages between them: a dozen at most."""
+    step = next(step for step in (1, 2, 5, 10, 20, 40, 100, 200) if count <= 11 * step)
+    return sorted({*range(0, count, step), count - 1})
+
+
 def economy_heading(economy: Economy, regularizer: str) -> str:
     """Which economy was solved, so that no default decides the answer unseen."""
     noise = f" ({regularizer})" if economy.temperature else ""
     others = [
         f"{name}={_brief(value)}"
         for name, value in economy.arguments.items()
-        if name not in ("z", "effective_hours", "temperature") and (value or name in economy.given)
+        if name not in (*MARKET_CONDITION, "temperature") and (value or name in economy.given)
     ]
     details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
     return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, list) and np.size(value) > 6:  # an estimated chain would fill the screen
+    if (
+        isinstance(value, list | tuple) and np.size(value) > 6
+    ):  # a chain or an age profile would fill the screen
         return f"[{'x'.join(map(str, np.shape(value)))}]"
+    if isinstance(value, str):
+        return value
     return f"{value:g}" if isinstance(value, int | float) else checks.shown(value)
 
 

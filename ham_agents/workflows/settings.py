@@ -70,6 +70,23 @@ def assignment(flag: str, text: str) -> tuple[str, Any]:
         return name.strip(), value
 
 
+def changes(texts: Sequence[str]) -> dict[str, Any]:
+    """The values of `--change`, by name."""
+    if not texts:
+        raise ValueError("say what changes, as in --change labor_tax=0.2")
+    found: dict[str, Any] = {}
+    for name, value in (assignment("--change", text) for text in texts):
+        if name in found:
+            raise ValueError(
+                f"--change names {name} twice. For a value in each period, write {name}=[0.1,0.2]"
+            )
+        if isinstance(value, str) and {"[", ","} & set(value):
+            example = f"'{name}=[0,0.1,0.2]'"
+            raise ValueError(f"--change takes a number or a list, as in {example}, got {checks.shown(value)}")
+        found[name] = value
+    return found
+
+
 def calibration(names: Sequence[str], targets: Sequence[str]) -> dict[str, tuple[str, Any]]:
     if len(names) != len(targets):
         raise ValueError(

@@ -109,13 +109,13 @@ def from_log(name: str, description: Description, method: Method, say: Say) -> C
 
 
 def transition_from(
-    start: Comparison, change: Mapping[str, Any], decay: float | None, say: Say
+    start: Comparison, change: Mapping[str, Any], decay: float | None, say: Say, phase_in: int = 1
 ) -> Transition:
     if start.learned and not start.learned.converged:
         raise checks.ConvergenceError(f"there is no equilibrium to start from: {start.learned.trouble}")
     if start.main.alternatives:
         say("Solving the path, and solving it again under the estimates' uncertainty for its intervals")
-    return solve_transition(start.main, change, decay)
+    return solve_transition(start.main, change, decay, phase_in=phase_in)
 
 
 def calibration_settings(description: Description) -> dict[str, Any]:

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ham_agents.report.labels import informative, some_ages
 from ham_agents.report.text import to_csv
 from ham_agents.workflows import equilibrium_report
 from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.output import Report, Table, prepare_folder, write_columns
+from ham_env import plotting
 from ham_env.data.files import write_atomically
 from ham_env.economy.parts import plain
-from ham_env.exact.paths.transition import Transition
+from ham_env.exact.paths.transition import Transition, brief
 from ham_env.exact.paths.welfare import Welfare
 
 _DATES = (0, 1, 5, 10, 25, 50)
@@ -25,58 +27,97 @@ _COLUMNS = {
     "capital": ("Capital", "{:#.5g}"),
     "hours": ("Hours", "{:.4f}"),
     "consumption": ("Consumption", "{:#.5g}"),
-    "transfer": ("Transfer", "{:z.4g}"),
     "wealth_gini": ("Wealth Gini", "{:.4f}"),
     "share_in_debt": ("In debt", "{:.2%}"),
+}
+_GOVERNMENT = {
+    "income_tax": ("Income tax", "{:z.3%}"),
+    "labor_tax": ("Labour tax", "{:z.3%}"),
+    "capital_tax": ("Capital tax", "{:z.3%}"),
+    "consumption_tax": ("Consumption tax", "{:z.3%}"),
+    "transfer": ("Transfer", "{:z.4g}"),
+    "spending": ("Purchases", "{:z.4g}"),
+    "debt": ("Debt", "{:z.4g}"),
+    "pension": ("Pension", "{:z.4g}"),
+    "payroll_tax": ("Payroll tax", "{:z.2%}"),
+    "bequests": ("Bequests", "{:z.4g}"),
 }
 _GAINS = {
     "welfare_gain": ("Welfare gain over the path, in consumption", "{:+z.3%}"),
     "share_gaining": ("Households that gain", "{:.1%}"),
+    "newborn_gain": ("Gain of being born into the last steady state", "{:+z.3%}"),
     "steady_state_gain": ("Steady states compared: no measure of welfare", "{:+z.3%}"),
 }
 
 
 def prepare(out: Path | None, overwrite: bool) -> None:
-    prepare_folder(out, overwrite, ("path.csv", "welfare.csv"), plots=("path", "welfare"))
+    prepare_folder(out, overwrite, ("path.csv", "welfare.csv", "cohorts.csv"), plots=("path", "welfare"))
 
 
 def report(start: Comparison, transition: Transition) -> Report:
-    tables = [_path_table(transition)]
+    tables = _path_tables(transition)
     if welfare := transition.welfare:
         tables += [_gains_table(transition), _deciles_table(welfare, transition.intervals)]
+        tables += _cohort_tables(welfare)
     return Report(_heading(start, transition), tables, _result(start, transition), partial(_save, transition))
 
 
 def _heading(start: Comparison, transition: Transition) -> str:
-    reform = transition.reform
-    change = ", ".join(f"{name}={value:g}" for name, value in reform.change.items())
-    length = "for ever" if reform.decay is None else f"fading by a factor of {reform.decay:g} a period"
-    return f"{equilibrium_report.heading(start)}\nFrom t = 0: {change}, {length}"
+    reform, words = transition.reform, []
+    for name, value in reform.change.items():
+        by_period = f" for t = 0 to {len(value) - 1} and then {value[-1]:g}" if np.size(value) > 1 else ""
+        words.append(f"{name}={brief(value)}{by_period}")
+    if reform.phase_in > 1:
+        words.append(f"phased in over {reform.phase_in} periods")
+    words.append("for ever" if reform.decay is None else f"fading by a factor of {reform.decay:g} a period")
+    return f"{equilibrium_report.heading(start)}\nFrom t = 0: {', '.join(words)}"
 
 
-def _path_table(transition: Transition) -> Table:
-    path, economy = transition.path, transition.before.economy
-    omitted = {
-        "hours": not economy.chooses_hours,
-        "transfer": not (path["transfer"].any() or economy.budget.transfer),
-    }
-    columns = {name: each for name, each in _COLUMNS.items() if name in path and not omitted.get(name)}
-    dates = {"Before": transition.baseline}
-    dates |= {f"t = {t}": {name: path[name][t] for name in columns} for t in _DATES}
-    dates["In the end"] = {name: path[name][-1] for name in columns}
-    rows = [
-        [date, *(form.format(row[name]) for name, (_, form) in columns.items())]
-        for date, row in dates.items()
-    ]
-    return ["", *(title for title, _ in columns.values())], rows
+def _path_tables(transition: Transition) -> list[Table]:
+    """The government gets a table of its own, unless it has one column or none."""
+    path, baseline, reform = transition.path, transition.baseline, transition.reform
+    complete = max(reform.phase_in, *map(np.size, reform.change.values())) - 1
+    rows = {"Before": baseline}
+    rows |= {f"t = {t}": {name: path[name][t] for name in path} for t in sorted({*_DATES, complete})}
+    rows["In the end"] = {name: path[name][-1] for name in path}
+    shown = informative({name: np.append(path[name], baseline[name]) for name in path})
+
+    def table(columns: Mapping[str, tuple[str, str]]) -> Table:
+        cells = [
+            [date, *(form.format(row[name]) for name, (_, form) in columns.items())]
+            for date, row in rows.items()
+        ]
+        return ["", *(title for title, _ in columns.values())], cells
+
+    economy, government = ({n: each[n] for n in each if n in shown} for each in (_COLUMNS, _GOVERNMENT))
+    return [table(economy), table(government)] if len(government) > 1 else [table(economy | government)]
 
 
 def _gains_table(transition: Transition) -> Table:
-    intervals, rows = transition.intervals, []
+    intervals, figures, rows = transition.intervals, transition.figures, []
     for name, (title, form) in _GAINS.items():
-        interval = [" to ".join(map(form.format, intervals[name]))] if intervals else []
-        rows.append([title, form.format(transition.figures[name]), *interval])
+        if name in figures:
+            interval = [" to ".join(map(form.format, intervals.get(name, ())))] if intervals else []
+            rows.append([title, form.format(figures[name]), *interval])
     return ["", "", *(["95% interval"] if intervals else [])], rows
+
+
+def _cohort_tables(welfare: Welfare) -> list[Table]:
+    """A few of the ages that are alive at the change, and a few of the later dates of birth."""
+    if welfare.by_age is None:
+        return []
+    rows = {(row["by"], row["group"]): row for row in welfare.rows()}
+    ages = some_ages(len(welfare.by_age))
+
+    def cells(by: str, group: int) -> list[str]:
+        row = rows[by, group]
+        interval = [f"{row['gain_low']:+z.2%} to {row['gain_high']:+z.2%}"] if welfare.intervals else []
+        return [str(group), f"{row['gain']:+z.2%}", *interval]
+
+    header = ["Gain", *(["95% interval"] if welfare.intervals else [])]
+    alive = [[*cells("age", age), f"{rows['age', age]['share_gaining']:.0%}"] for age in ages]
+    unborn = [cells("birth_date", date) for date in sorted({*_DATES[1:], len(welfare.by_age)})]
+    return [(["Age at t = 0", *header, "Gaining"], alive), (["Born at t", *header], unborn)]
 
 
 def _deciles_table(welfare: Welfare, intervals: Mapping[str, Any]) -> Table:
@@ -98,17 +139,22 @@ def _deciles_table(welfare: Welfare, intervals: Mapping[str, Any]) -> Table:
 
 def _result(start: Comparison, transition: Transition) -> dict[str, Any]:
     welfare, after = transition.welfare, transition.after
-    gains = (*_GAINS, "gain_by_decile", "gain_by_income")
+    gains = (*_GAINS, "gain_by_decile", "gain_by_income", "gain_by_age", "gain_by_birth")
+    figures = transition.figures
     result: dict[str, Any] = {
         "change": dict(transition.reform.change),
         "decay": transition.reform.decay,
+        "phase_in": transition.reform.phase_in,
         "converged": True,
-        **{name: plain(transition.figures[name]) if welfare else None for name in gains},
+        **{name: plain(figures.get(name)) for name in gains if name in figures or not welfare},
         "income_groups": plain(welfare.income_groups) if welfare else None,
         "gain_by_decile_and_income": plain(welfare.table) if welfare else None,
         "path": {name: plain(values) for name, values in transition.path.items()},
+        "parameters": {name: plain(values) for name, values in transition.parameters.items()},
         "market_clearing_residual": transition.market_clearing_residual,
     }
+    if welfare and welfare.by_age is not None:
+        result["share_gaining_by_age"] = plain(welfare.gaining_by_age)
     if transition.intervals:
         intervals = {name: plain(np.transpose(ends)) for name, ends in transition.intervals.items()}
         result["intervals"] = {name: ends for name, ends in intervals.items() if "." not in name}
@@ -119,19 +165,19 @@ def _result(start: Comparison, transition: Transition) -> dict[str, Any]:
 
 
 def _save(transition: Transition, out: Path) -> None:
-    from ham_agents.report import path_figures
-    from ham_env import plotting
-
     welfare = transition.welfare
-    columns = {"t": np.arange(len(transition.path["labor"])), **transition.path}
-    for name in transition.path if transition.intervals else ():
-        columns[f"{name}_low"], columns[f"{name}_high"] = transition.intervals[f"path.{name}"]
-    write_columns(out / "path.csv", columns)
-    (out / "welfare.csv").unlink(missing_ok=True)  # an overwritten run's would pass for this one's
-    if welfare:
-        write_atomically(out / "welfare.csv", to_csv(_welfare_rows(welfare)))
-    gains = path_figures.gains(transition, welfare) if welfare else None
-    plotting.save_all({"path": path_figures.path(transition), "welfare": gains}, out)
+    write_columns(out / "path.csv", transition.columns())
+    groups = welfare.rows() if welfare else []
+    tables = {
+        "welfare.csv": _welfare_rows(welfare) if welfare else [],
+        "cohorts.csv": [row for row in groups if row["by"] in ("age", "birth_date")],
+    }
+    for name, rows in tables.items():
+        if rows:
+            write_atomically(out / name, to_csv(rows))
+        else:
+            (out / name).unlink(missing_ok=True)  # an overwritten run's would pass for this one's
+    plotting.save_all({"path": transition.plot(), "welfare": welfare.plot() if welfare else None}, out)
 
 
 def _welfare_rows(welfare: Welfare) -> list[dict[str, Any]]:

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 from ham_env.exact.paths.dates import SteadyState
+from ham_env.exact.paths.figures import plot_path
 from ham_env.exact.paths.path import Pass
 from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.series import series
@@ -22,7 +24,8 @@ from ham_env.population.steady_state import Equilibrium
 
 @dataclass(frozen=True, repr=False)
 class Transition:
-    """
+    """The path between two equilibria, as `solve_transition` returns it.
+
     Attributes:
         before, after: The equilibria at the two ends. They are the same if the change fades.
         intervals: For a learned economy, the ends of a 95% interval for each of `figures`.
@@ -54,6 +57,14 @@ class Transition:
         return series(self._economies, found.aggregates, found.policies, found.masses, found.sums)
 
     @cached_property
+    def parameters(self) -> dict[str, Array]:
+        """The value of each changed parameter at each date, after any phasing in or fading."""
+        return {
+            name: np.array([each.scalar(name, "change")[0] for each in self._economies])
+            for name in self.reform.change
+        }
+
+    @cached_property
     def baseline(self) -> dict[str, float]:
         """The same figures, had nothing changed."""
         first = self._ends[0]
@@ -64,7 +75,9 @@ class Transition:
     @cached_property
     def welfare(self) -> Welfare | None:
         """None if the change is in preferences, since utility before and after cannot then be compared."""
-        return None if self.reform.tastes(self.before.economy) else Welfare(*self._ends, self._cleared)
+        if self.reform.tastes(self.before.economy):
+            return None
+        return Welfare(*self._ends, self._cleared, self.intervals)
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -106,6 +119,36 @@ class Transition:
             )
         return [note for note in notes if note]
 
+    def columns(self) -> dict[str, Array]:
+        """The columns of `to_frame()`, as arrays, after the date `t`."""
+        columns = {"t": np.arange(len(self._cleared.guess)), **self.path}
+        for name in self.path:
+            if ends := self.intervals.get(f"path.{name}"):
+                columns[f"{name}_low"], columns[f"{name}_high"] = ends
+        return columns | {name: each for name, each in self.parameters.items() if name not in columns}
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each date: the `path`, and the changed `parameters`.
+
+        From data, columns such as `capital_low` and `capital_high` are the ends of a 95% interval.
+        """
+        return checks.require("pandas", "pandas").DataFrame(self.columns()).set_index("t")
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the changes from the first equilibrium. `welfare.plot()` draws the gains."""
+        return plot_path(self.path, self.baseline, self.intervals)
+
     def __repr__(self) -> str:
-        reform, periods = self.reform, len(self._cleared.guess)
-        return f"Transition({dict(reform.change)}, decay={reform.decay}, {periods} periods)"
+        reform = self.reform
+        words = [f"{name}={brief(value)}" for name, value in reform.change.items()]
+        words += [f"phase_in={reform.phase_in}"] * (reform.phase_in > 1)
+        words += [f"decay={reform.decay}"] * (reform.decay is not None)
+        return f"Transition({', '.join(words)}, {len(self._cleared.guess)} periods)"
+
+
+def brief(value: float | list[float]) -> str:
+    """A parameter's new value, or its values by period without the middle of a long list."""
+    if not isinstance(value, list):
+        return f"{value:g}"
+    words = [f"{each:g}" for each in value]
+    return f"[{', '.join(words if len(words) <= 8 else [*words[:4], '...', *words[-2:]])}]"

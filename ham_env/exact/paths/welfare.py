@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ham_env import checks
 from ham_env.checks import Array
 from ham_env.exact.lifetime import Lifetime
 from ham_env.exact.paths.dates import SteadyState
+from ham_env.exact.paths.figures import plot_gains
 from ham_env.exact.paths.path import Pass
 from ham_env.population.long_run import occupancy
 
@@ -21,9 +25,19 @@ class Welfare:
     A group's gain is the g at which multiplying its members' consumption by 1 + g, at every date of the first
     steady state and with hours as they were, raises their mean lifetime utility as much as the path does.
     Groups are as they stand at t = 0.
+
+    Attributes:
+        intervals: Those of the `Transition`.
     """
 
-    def __init__(self, before: SteadyState, after: SteadyState, cleared: Pass) -> None:
+    def __init__(
+        self,
+        before: SteadyState,
+        after: SteadyState,
+        cleared: Pass,
+        intervals: Mapping[str, tuple[Any, Any]] | None = None,
+    ) -> None:
+        self.intervals = intervals or {}
         values, first_nodes = after.values, []
         for policy in reversed(cleared.policies):
             values = policy.rewards + policy.operator().expectation(values, policy.problem.states.discounted)
@@ -72,6 +86,11 @@ class Welfare:
         return np.array([self._share(self._before.mass * decile) for decile in self._deciles])
 
     @property
+    def gaining_by_income(self) -> Array:
+        """The share of each of the `income_groups` that gains."""
+        return np.array([self._share(self._before.mass * group[:, None]) for group in self._groups])
+
+    @property
     def income_groups(self) -> Array:
         """Each group's mean labour. A group is one level of labour, unless there are many."""
         shares = self._groups * self._before.mass.sum(axis=1)
@@ -99,6 +118,44 @@ class Welfare:
         """With a life cycle, the gain of being born into the last steady state and not the first."""
         values = self._after.policy.problem.states.starting_shares @ self._after.values[:, :1]
         return float(self._newborn_gains(values)[0]) if self._states.cohorts else None
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The rows of `to_frame()`, as dictionaries."""
+        groups: list[tuple[str, Any, Any, Any, str]] = [
+            ("all", [np.nan], [self.gain], [self.share_gaining], "welfare_gain"),
+            ("wealth_decile", range(1, 11), self.by_decile, self.gaining_by_decile, "gain_by_decile"),
+            ("labor", self.income_groups, self.by_income, self.gaining_by_income, "gain_by_income"),
+        ]
+        if self.by_age is not None and self.by_birth is not None:
+            groups += [
+                ("age", range(len(self.by_age)), self.by_age, self.gaining_by_age, "gain_by_age"),
+                ("birth_date", range(len(self.by_birth)), self.by_birth, None, "gain_by_birth"),
+            ]
+        rows = []
+        for by, labels, gains, gaining, name in groups:
+            columns = {
+                "group": labels,
+                "gain": gains,
+                "share_gaining": np.nan if gaining is None else gaining,
+            }
+            if self.intervals:
+                columns["gain_low"], columns["gain_high"] = self.intervals.get(name, (np.nan, np.nan))
+            cells = zip(*(each.tolist() for each in np.broadcast_arrays(*columns.values())), strict=True)
+            rows += [{"by": by, **dict(zip(columns, row, strict=True))} for row in cells]
+        return rows
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each group: its `gain` and its `share_gaining`.
+
+        The column `by` is "all", "wealth_decile", "labor" or, with a life cycle, "age" or "birth_date", and
+        `group` is the decile, the mean labour, the age or the date. From data, `gain_low` and `gain_high`
+        are the ends of a 95% interval.
+        """
+        return checks.require("pandas", "pandas").DataFrame(self.rows())
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the gains by wealth and by income and, with a life cycle, by cohort."""
+        return plot_gains(self)
 
     def __repr__(self) -> str:
         return f"Welfare(gain={self.gain:+.4%}, share_gaining={self.share_gaining:.1%})"
@@ -136,7 +193,7 @@ class Welfare:
     def _groups(self) -> Array:
         shares, labor = self._before.mass.sum(axis=1), self._states.labor
         order, levels = np.argsort(labor, kind="stable"), np.unique(labor[shares > 1e-9])
-        if len(labor) <= _MOST_GROUPS:
+        if len(labor) <= _MOST_GROUPS and not np.ptp(self._states.discount):  # else ages or types repeat them
             return np.asarray(np.eye(len(labor))[order[shares[order] > 1e-9]])
         if len(levels) <= _MOST_GROUPS:
             return np.asarray(1.0 * (labor == levels[:, None]))
