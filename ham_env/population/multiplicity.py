@@ -45,7 +45,10 @@ def _scan(found: Equilibrium, direction: int, reach: float) -> list[float]:
     with contextlib.suppress(ConvergenceError, ValueError):  # households cannot live further out
         while reach > max(last, _SHORTEST_STEP) and (direction < 0 or 1 + excess > _NEGLIGIBLE_SUPPLY):
             distance = min(last + step, reach)
-            rough = solver.adjust(economy.at(economy.x + direction * distance), found.policy.grid, 0.1)
+            trial = economy.at(economy.x + direction * distance)
+            rough = solver.adjust(trial, found.policy.grid, 0.1)
+            if rough.excess_supply * excess < 0:  # or only a tax on interest that `adjust` left swinging
+                rough = solver.solve(trial, found.policy.grid, 1e-2, fixed=("x",))
             if rough.excess_supply * excess < 0:
                 with contextlib.suppress(ValueError):  # a finer grid may not confirm it
                     root = brentq(lambda each: precisely(each).excess_supply, last, distance, xtol=1e-4)
