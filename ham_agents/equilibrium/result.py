@@ -4,32 +4,39 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ham_agents.cfqi.learner import CFQI
 from ham_agents.cfqi.spending import MOST_OUTSIDE, DataRange
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import Policy
 from ham_env.population.calibration import Calibrated
+from ham_env.population.figures import overview
 from ham_env.population.grid_policy import GridPolicy
-from ham_env.population.outcome import Outcome
+from ham_env.population.solution import Solution
 
 
 @dataclass(frozen=True, repr=False)
-class Round(Outcome):
+class Round(Solution):
     """One round: its prices, the `policy` learned under them, and the population that followed it.
 
     `estimate` is the economy with the learner's utility and shocks, if the population moved by those.
     """
 
-    policy: Policy
     estimate: Economy | None = None
 
     @property
     def model(self) -> Economy:
         return self.estimate or self.economy
+
+    @property
+    def method(self) -> str:
+        if isinstance(self.policy, CFQI):
+            return "Model-based" if self.policy.config.reward == "spending" else "CFQI"
+        return type(self.policy).__name__
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -55,7 +62,7 @@ class LearnedEquilibrium(Round):
     """
 
     rounds: list[Round]
-    statistics: dict[str, float]
+    statistics: dict[str, float] = field()
     intervals: dict[str, tuple[float, float]]
     standard_errors: dict[str, float]
     share_outside_data: float
@@ -73,6 +80,25 @@ class LearnedEquilibrium(Round):
     def standard_error(self) -> float:
         """Of `capital` or, in a bond market, of the interest rate."""
         return self.standard_errors["capital" if "capital" in self.prices else "interest_rate"]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each price, statistic and calibrated parameter.
+
+        Its columns are `value`, `standard_error`, and `low` and `high`, the ends of a 95% interval.
+        """
+        frame = super().to_frame()
+        for name, value in self.calibrated.values.items() if self.calibrated else ():
+            frame.loc[name] = value
+        frame["standard_error"] = [self.standard_errors.get(name, np.nan) for name in frame.index]
+        frame[["low", "high"]] = [self.intervals.get(name, (np.nan, np.nan)) for name in frame.index]
+        return frame
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of prices by round, savings, the wealth distribution and any means by age."""
+        return overview({self.method: self}, self.rounds)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, method={self.method!r}, converged={self.converged})"
 
     def check_path(self, dates: Iterable[tuple[GridPolicy, Array]]) -> None:
         """As in the steady state: it warns where households leave the data's range, and raises if many do."""

@@ -14,6 +14,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.specification import MARKET_CONDITION
 
 _SERIES = ("consumption", "investment", "capital")
+_FIFTHS = ("Wealth share, poorest fifth", "  second", "  third", "  fourth", "  richest")
 _AMOUNTS = ("transfer", "spending", "debt", "pension", "bequests")
 # Each statistic's title and format, in the order of the table.
 ROWS = {
@@ -34,16 +35,29 @@ ROWS = {
     "hours": ("Hours", "{:.4f}"),
     "output": ("Output", "{:.4f}"),
     "capital_to_output": ("Capital-output ratio", "{:.4f}"),
+    "wealth": ("Households' wealth", "{:z.4f}"),
+    "debt": ("Government debt", "{:.4f}"),
+    "spending": ("Government purchases", "{:.4f}"),
     "transfer": ("Transfer", "{:.4f}"),
+    "income_tax": ("Income tax that balances the budget", "{:z.3%}"),
+    "labor_tax": ("Labour tax that balances the budget", "{:z.3%}"),
+    "capital_tax": ("Capital tax that balances the budget", "{:z.3%}"),
+    "consumption_tax": ("Consumption tax that balances the budget", "{:z.3%}"),
+    "pension": ("Pension", "{:.4f}"),
+    "payroll_tax": ("Payroll tax", "{:.2%}"),
+    "bequests": ("Bequests", "{:.4f}"),
     "share_in_debt": ("In debt", "{:.2%}"),
     "saving_rate": ("Saving rate", "{:.2%}"),
     **{f"{name}_sd": (f"Standard deviation of {name}", "{:.2%}") for name in ("output", *_SERIES)},
     **{f"{name}_output_correlation": (f"Correlation of {name} with output", "{:.3f}") for name in _SERIES},
     "output_autocorrelation": ("Autocorrelation of output", "{:.3f}"),
+    "earnings_gini": ("Earnings Gini", "{:z.3f}"),
+    "consumption_gini": ("Consumption Gini", "{:z.3f}"),
     "wealth_gini": ("Wealth Gini", "{:.3f}"),
     "top_1_share": ("Top 1% share", "{:.2%}"),
     "top_10_share": ("Top 10% share", "{:.2%}"),
     "bottom_50_share": ("Bottom 50% share", "{:.2%}"),
+    **{f"wealth_fifth_{k}": (title, "{:z.2%}") for k, title in enumerate(_FIFTHS, 1)},
     "share_at_borrowing_limit": ("At the borrowing limit", "{:.2%}"),
     "share_at_cap": ("At the asset cap", "{:.2%}"),
     "mean_mpc": ("Mean MPC", "{:.2%}"),
@@ -84,15 +98,15 @@ def economy_heading(economy: Economy, regularizer: str) -> str:
         for name, value in economy.arguments.items()
         if name not in (*MARKET_CONDITION, "temperature") and (value or name in economy.given)
     ]
-    details = textwrap.fill(", ".join(each.replace(" ", "") for each in others), 100)
+    unbroken = (each.replace(", ", ",").replace(" ", "\0") for each in others)
+    details = textwrap.fill(", ".join(unbroken), 100, break_on_hyphens=False).replace("\0", " ")
     return f"{economy.id} at temperature {economy.temperature:g}{noise}\n{details}"
 
 
 def _brief(value: Any) -> str:
-    if (
-        isinstance(value, list | tuple) and np.size(value) > 6
-    ):  # a chain or an age profile would fill the screen
-        return f"[{'x'.join(map(str, np.shape(value)))}]"
+    # A chain or an age profile would fill the screen.
+    if isinstance(value, list | tuple) and np.size(value) > 6:
+        return f"<{'x'.join(map(str, np.shape(value)))} numbers>"
     if isinstance(value, str):
         return value
     return f"{value:g}" if isinstance(value, int | float) else checks.shown(value)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
+from collections.abc import Iterable
 
 from ham_agents.report.text import to_markdown
 from ham_env.catalog import CATALOG, full_id, make_economy
@@ -11,6 +13,27 @@ from ham_env.economy.parts import plain
 from ham_env.economy.specification import MARKET_CONDITION
 
 HEADER = ("Parameter", "Value", "Allowed", "Meaning")
+_SECTIONS = {
+    "preferences": "Preferences",
+    "budget_set": "Assets",
+    "shocks": "Income risk",
+    "government": "Government",
+    "market": "Market",
+    "demography": "Life cycle",
+}
+_CONDITION = """## Market condition
+
+Households take these as given. They set an environment's prices, and the equilibrium solvers only start from
+them. `bequests_to_output` needs a life cycle."""
+_INTRODUCTION = """# Parameters
+
+`gym.make`, `--set` and TOML files take these parameters. `ham parameters --env ID` lists those of one
+economy, your own included. The tables give the usual default, and
+[the last section](#each-economys-own-defaults) lists where an economy differs.
+[The government](government.md) and [the life cycle](life-cycle.md) have pages with their equations. With
+[aggregate shocks](aggregate-shocks.md), the government is limited to flat taxes and the benefit."""
+
+Declared = tuple[str, str, str]  # a parameter's name, its meaning, and the values that it allows
 
 
 def rows(economy: Economy) -> list[list[str]]:
@@ -37,23 +60,45 @@ def _shown(value: object) -> str:
 
 def manual_page() -> str:
     """docs/parameters.md. Run this module to print it."""
-    economies = {name: make_economy(name, {}) for name in CATALOG if full_id(name) == name}
-    found: dict[tuple[str, ...], dict[str, list[str]]] = {}
-    for env_id, economy in economies.items():
+    economies = [make_economy(name, {}) for name in CATALOG if full_id(name) == name]
+    values: dict[Declared, dict[str, str]] = {}
+    for economy in economies:
         for name, value, allowed, meaning in rows(economy):
-            found.setdefault((name, allowed, meaning), {}).setdefault(value or "unset", []).append(env_id)
-    table = []
-    for (name, allowed, meaning), defaults in found.items():
-        ranked = sorted(defaults.items(), key=lambda each: -len(each[1]))
-        everywhere = sum(map(len, defaults.values())) == len(economies) and len(ranked[0][1]) > 1
-        where = [f"{value} in {', '.join(ids)}" for value, ids in ranked]
-        table.append([name, meaning, allowed, "; ".join([ranked[0][0], *where[1:]] if everywhere else where)])
-    return (
-        "# Parameters\n\n`gym.make`, `--set` and TOML files take these. `ham parameters --env ID` lists "
-        "those of one "
-        "economy,\nyour own included. A first default that names no id holds for all the others.\n\n"
-        + to_markdown(("Parameter", "Meaning", "Allowed", "Default"), table)
-    )
+            values.setdefault((name, meaning, allowed), {})[economy.id] = value or "unset"
+    usual = {declared: _usual(list(each.values())) for declared, each in values.items()}
+
+    def table(parameters: Iterable[Declared]) -> str:
+        cells = [[*declared, usual[declared]] for declared in parameters]
+        return to_markdown(("Parameter", "Meaning", "Allowed", "Default"), cells).rstrip()
+
+    blocks = [_INTRODUCTION]
+    for role, title in _SECTIONS.items():
+        blocks.append(f"## {title}")
+        users: dict[tuple[Declared, ...], list[str]] = {}
+        for economy in economies:
+            own = economy.parts[role].parameters().items()
+            users.setdefault(tuple((n, p.meaning, str(p.check)) for n, p in own), []).append(economy.id)
+        listed: list[Declared] = []
+        for parameters in sorted(filter(None, users), key=lambda each: -len(users[each])):
+            new = [each for each in parameters if each not in listed]
+            above = [f"`{each[0]}`" for each in parameters if each in listed]
+            shared = "the parameters above" if len(above) == len(listed) > 2 else ", ".join(above)
+            where = f"In {', '.join(users[parameters]) if len(users) > 1 else 'every economy'}:"
+            blocks += [f"{where} {shared}{', and' if new else '.'}" if above else where]
+            blocks += [table(new)] if new else []
+            listed += new
+    blocks += [_CONDITION, table(each for each in values if each[0] in MARKET_CONDITION)]
+    blocks.append("## Each economy's own defaults")
+    for env_id in (economy.id for economy in economies):
+        differing = (d for d, each in values.items() if each.get(env_id, usual[d]) != usual[d])
+        blocks += [f"### {env_id}", "\n".join(f"- `{d[0]} = {values[d][env_id]}`" for d in differing)]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _usual(values: list[str]) -> str:
+    """The value that most economies have, if it is short enough for a narrow column."""
+    value, count = Counter(values).most_common(1)[0]
+    return value if len(value) <= 12 and 2 * count > len(values) else "see below"
 
 
 if __name__ == "__main__":

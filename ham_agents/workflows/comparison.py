@@ -53,7 +53,7 @@ class Comparison:
 
     @property
     def equilibria(self) -> dict[str, LearnedEquilibrium | Equilibrium]:
-        return {name: each for name, each in (("Learned", self.learned), ("Exact", self.exact)) if each}
+        return {each.method: each for each in (self.learned, self.exact) if each}
 
     @property
     def main(self) -> LearnedEquilibrium | Equilibrium:
@@ -63,10 +63,10 @@ class Comparison:
     @cached_property
     def statistics(self) -> dict[str, dict[str, Any]]:
         """The prices and statistics of each of `equilibria`."""
-        found = {name: _statistics(each) for name, each in self.equilibria.items()}
+        found = {name: summary(each) for name, each in self.equilibria.items()}
         if self.true_model_known and (learned := self.learned):
             test = EulerTest.of(learned.model.task, learned.distribution, learned.policy)
-            found["Learned"] |= test.summary(learned.economy)
+            found[learned.method] |= test.summary(learned.economy)
         return found
 
     @property
@@ -83,6 +83,11 @@ class Comparison:
         }
 
 
-def _statistics(result: LearnedEquilibrium | Equilibrium) -> dict[str, Any]:
-    law = {"law_of_motion": np.reshape(result.z, (2, 2)).tolist()} if result.history else {}
-    return result.prices | {"converged": result.converged, "z": result.z} | result.statistics | law
+def summary(result: LearnedEquilibrium | Equilibrium) -> dict[str, Any]:
+    """An equilibrium's keys in JSON."""
+    found: dict[str, Any] = result.prices | {"converged": result.converged, "z": result.z} | result.statistics
+    if result.history:
+        found["law_of_motion"] = np.reshape(result.z, (2, 2)).tolist()
+    if means := result.by_age:
+        found["by_age"] = {name: values.tolist() for name, values in means.items()}
+    return found

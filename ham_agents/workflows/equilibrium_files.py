@@ -10,12 +10,14 @@ import numpy as np
 from ham_agents.cfqi.learner import CFQI
 from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.output import prepare_folder, write_columns
+from ham_env import plotting
+from ham_env.population import figures
 from ham_env.population.euler_errors import savings_rule
 
 
 def prepare(out: Path | None, overwrite: bool) -> None:
-    files = ("policy.h5", "policy.csv", "distribution.csv")
-    prepare_folder(out, overwrite, files, plots=("equilibrium", "lorenz", "market", "cycle"))
+    files = ("policy.h5", "policy.csv", "distribution.csv", "ages.csv")
+    prepare_folder(out, overwrite, files, plots=("equilibrium", "lorenz", "market", "cycle", "ages"))
 
 
 def save(comparison: Comparison, out: Path) -> None:
@@ -31,8 +33,7 @@ def save(comparison: Comparison, out: Path) -> None:
 def _save_tables(comparison: Comparison, out: Path) -> None:
     """A row for each point of the distribution."""
     main = comparison.main
-    further = ("productivity", "capital", "times") if main.history else ("state",)
-    states = dict(zip(("assets", "labor", *further), main.distribution.states.T, strict=False))
+    states = dict(zip(("assets", *main.model.task.states.names), main.distribution.states.T, strict=False))
     index = np.indices(main.distribution.mass.shape)[0].ravel()
     choice = savings_rule(main.model.task, main.policy, states["assets"], index)
     policy = {"savings": choice.total, "consumption": choice.spending + main.economy.utility.home_production}
@@ -42,15 +43,16 @@ def _save_tables(comparison: Comparison, out: Path) -> None:
         policy |= {f"savings_{asset}": column for asset, column in enumerate(choice.savings.T, 1)}
     write_columns(out / "policy.csv", states | policy)
     write_columns(out / "distribution.csv", states | {"mass": main.distribution.mass.ravel()})
+    write_columns(out / "ages.csv", comparison.main_statistics.get("by_age", {}))
 
 
 def _save_plots(comparison: Comparison, out: Path) -> None:
     from ham_agents.report import equilibrium_figures as draw
-    from ham_env import plotting
 
     main, equilibria = comparison.main, comparison.equilibria
     plots: dict[str, Any] = {
-        "equilibrium": draw.overview(equilibria),
+        "equilibrium": figures.overview(equilibria, comparison.learned.rounds if comparison.learned else ()),
+        "ages": figures.ages(equilibria) if "by_age" in comparison.main_statistics else None,
         "lorenz": draw.lorenz(equilibria) if "wealth_gini" in main.statistics else None,
         "market": None if main.history else draw.market(equilibria, main.regularizer),
         "cycle": draw.cycle(main.history, main.policy) if main.history else None,

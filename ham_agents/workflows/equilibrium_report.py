@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ham_agents.equilibrium.result import Round
-from ham_agents.report.labels import ROWS, economy_heading, formatter
+from ham_agents.report.labels import ROWS, economy_heading, formatter, informative, some_ages
 from ham_agents.report.methods import method_heading, method_name
 from ham_agents.workflows import equilibrium_files
 from ham_agents.workflows.comparison import Comparison
@@ -20,7 +21,7 @@ from ham_env.data.files import FORMAT_VERSION
 
 
 def report(comparison: Comparison) -> Report:
-    tables = [_table(comparison), *comparison.extras.tables]
+    tables = [_table(comparison), *age_tables(comparison.statistics), *comparison.extras.tables]
     save = partial(equilibrium_files.save, comparison)
     return Report(heading(comparison), tables, _result(comparison), save)
 
@@ -65,6 +66,25 @@ def _result(comparison: Comparison) -> dict[str, Any]:
     return result | provenance(comparison)
 
 
+def age_tables(equilibria: Mapping[str, Mapping[str, Any]]) -> list[Table]:
+    """With a life cycle, the means at a dozen ages, in each of these equilibria."""
+    means = {name: each["by_age"] for name, each in equilibria.items() if "by_age" in each}
+    if not means:
+        return []
+    first = next(iter(means.values()))
+    keys = ["assets", "consumption", *["hours"] * (not np.allclose(first["hours"], 1.0))]
+    columns = {
+        key.capitalize() + f"\n{name}" * (len(means) > 1): each[key]
+        for key in keys
+        for name, each in means.items()
+    }
+    rows = [
+        [str(age), *(f"{values[age]:z.4f}" for values in columns.values())]
+        for age in some_ages(len(first["age"]))
+    ]
+    return [(["Means by age", *columns], rows)]
+
+
 def _round(each: Round) -> dict[str, Any]:
     capital = {"capital": each.capital} if "capital" in each.prices else {}
     return {"z": each.z, **capital, **({} if each.history else {"supply": float(each.supply.sum())})}
@@ -79,10 +99,9 @@ def _table(comparison: Comparison) -> Table:
         first, *others = cells + [""] * (len(columns) - len(cells))
         return [title, first, *([interval] if learned else []), *others]
 
-    omitted = {"hours": not economy.chooses_hours, "transfer": not economy.government.taxes}
-    rows = []
+    rows, shown = [], informative({key: value for key, value in columns[0].items() if key in ROWS})
     for key, (title, form) in ROWS.items():
-        if key not in columns[0] or omitted.get(key):
+        if key not in shown:
             continue
         show = formatter(form)
         interval = " to ".join(map(show, comparison.intervals.get(key, ())))

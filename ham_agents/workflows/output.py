@@ -44,4 +44,12 @@ def prepare_folder(out: Path | None, overwrite: bool, files: Sequence[str], plot
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
     rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
-    write_atomically(path, to_csv([dict(zip(columns, row, strict=True)) for row in rows]))
+    write_rows(path, [dict(zip(columns, row, strict=True)) for row in rows])
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """With no rows there is no file, or an overwritten run's would pass for this one's."""
+    if rows:
+        write_atomically(path, to_csv(rows))
+    else:
+        path.unlink(missing_ok=True)

@@ -125,7 +125,7 @@ def from_panel(
     if result.panel["periods_per_year"] != 1:
         interval = " to ".join(f"{end:.3%}" for end in result.intervals.get("annual_interest_rate", ()))
         row = ["Annual interest rate", f"{result.annual_interest_rate:.3%}", interval]
-        tables.insert(0, (["", "Learned", "95% interval"], [row]))
+        tables.insert(0, (["", result.method, "95% interval"], [row]))
     keys = {"annual_interest_rate": result.annual_interest_rate, "panel": result.panel}
     extras = Extras(keys, tables, {"fit": partial(plot_fit, result.panel)})
     settings = learner_settings(config) | {"samples": None, "panel": file.name, **keywords}

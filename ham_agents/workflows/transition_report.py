@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from ham_agents.report.labels import informative, some_ages
-from ham_agents.report.text import to_csv
 from ham_agents.workflows import equilibrium_report
-from ham_agents.workflows.comparison import Comparison
-from ham_agents.workflows.output import Report, Table, prepare_folder, write_columns
+from ham_agents.workflows.comparison import Comparison, summary
+from ham_agents.workflows.output import Report, Table, prepare_folder, write_columns, write_rows
 from ham_env import plotting
-from ham_env.data.files import write_atomically
 from ham_env.economy.parts import plain
 from ham_env.exact.paths.transition import Transition, brief
 from ham_env.exact.paths.welfare import Welfare
+from ham_env.population.figures import ages as plot_ages
 
 _DATES = (0, 1, 5, 10, 25, 50)
 _COLUMNS = {
@@ -51,15 +50,20 @@ _GAINS = {
 
 
 def prepare(out: Path | None, overwrite: bool) -> None:
-    prepare_folder(out, overwrite, ("path.csv", "welfare.csv", "cohorts.csv"), plots=("path", "welfare"))
+    files = ("path.csv", "welfare.csv", "cohorts.csv", "ages.csv")
+    prepare_folder(out, overwrite, files, plots=("path", "welfare", "ages"))
 
 
 def report(start: Comparison, transition: Transition) -> Report:
+    result = _result(start, transition)
+    ends = {"Before": result["before"], "After": result["after"]}
     tables = _path_tables(transition)
+    if transition.after is not transition.before:
+        tables += equilibrium_report.age_tables(ends)
     if welfare := transition.welfare:
         tables += [_gains_table(transition), _deciles_table(welfare, transition.intervals)]
         tables += _cohort_tables(welfare)
-    return Report(_heading(start, transition), tables, _result(start, transition), partial(_save, transition))
+    return Report(_heading(start, transition), tables, result, partial(_save, transition))
 
 
 def _heading(start: Comparison, transition: Transition) -> str:
@@ -99,7 +103,7 @@ def _gains_table(transition: Transition) -> Table:
         if name in figures:
             interval = [" to ".join(map(form.format, intervals.get(name, ())))] if intervals else []
             rows.append([title, form.format(figures[name]), *interval])
-    return ["", "", *(["95% interval"] if intervals else [])], rows
+    return ["Welfare", "", *(["95% interval"] if intervals else [])], rows
 
 
 def _cohort_tables(welfare: Welfare) -> list[Table]:
@@ -138,7 +142,7 @@ def _deciles_table(welfare: Welfare, intervals: Mapping[str, Any]) -> Table:
 
 
 def _result(start: Comparison, transition: Transition) -> dict[str, Any]:
-    welfare, after = transition.welfare, transition.after
+    welfare = transition.welfare
     gains = (*_GAINS, "gain_by_decile", "gain_by_income", "gain_by_age", "gain_by_birth")
     figures = transition.figures
     result: dict[str, Any] = {
@@ -160,24 +164,28 @@ def _result(start: Comparison, transition: Transition) -> dict[str, Any]:
         result["intervals"] = {name: ends for name, ends in intervals.items() if "." not in name}
         result["intervals"]["path"] = {name: intervals[f"path.{name}"] for name in transition.path}
     result["before"] = start.main_statistics
-    result["after"] = after.prices | {"z": after.z} | after.statistics
+    result["after"] = summary(transition.after)
     return result | equilibrium_report.provenance(start)
 
 
 def _save(transition: Transition, out: Path) -> None:
-    welfare = transition.welfare
-    write_columns(out / "path.csv", transition.columns())
+    welfare, ends = transition.welfare, {"after": transition.after, "before": transition.before}
     groups = welfare.rows() if welfare else []
-    tables = {
-        "welfare.csv": _welfare_rows(welfare) if welfare else [],
-        "cohorts.csv": [row for row in groups if row["by"] in ("age", "birth_date")],
+    means = {
+        key if key == "age" else f"{key}_{end}": values
+        for end in reversed(ends)
+        for key, values in (ends[end].by_age or {}).items()
     }
-    for name, rows in tables.items():
-        if rows:
-            write_atomically(out / name, to_csv(rows))
-        else:
-            (out / name).unlink(missing_ok=True)  # an overwritten run's would pass for this one's
-    plotting.save_all({"path": transition.plot(), "welfare": welfare.plot() if welfare else None}, out)
+    write_columns(out / "path.csv", transition.columns())
+    write_columns(out / "ages.csv", means)
+    write_rows(out / "welfare.csv", _welfare_rows(welfare) if welfare else [])
+    write_rows(out / "cohorts.csv", [row for row in groups if row["by"] in ("age", "birth_date")])
+    plots = {
+        "path": transition.plot(),
+        "welfare": welfare.plot() if welfare else None,
+        "ages": plot_ages({end.capitalize(): each for end, each in ends.items()}) if means else None,
+    }
+    plotting.save_all(plots, out)
 
 
 def _welfare_rows(welfare: Welfare) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, choices
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.population.euler_errors import EulerTest
+from ham_env.population.grid_policy import GridPolicy
 from ham_env.population.histogram import Distribution, share_below
 from ham_env.population.outcome import Outcome
 
@@ -21,8 +22,7 @@ def statistics(outcome: Outcome, policy: Policy, regularizer: str = "entropy") -
 def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, float]:
     """The statistics that describe the economy, and not how well it was solved."""
     economy, distribution = outcome.model, outcome.distribution
-    if economy.budget.assets == 1 and hasattr(policy, "regularized_policy"):
-        policy = policy.regularized_policy(regularizer=regularizer)
+    policy = _acting(economy, policy, regularizer)
     found = outcome.history.statistics(policy) if outcome.history else economy.statistics()
     if "capital" in outcome.prices or found["debt"] > 0:  # otherwise assets add up to 0, and have no shares
         found |= wealth_inequality(distribution)
@@ -32,6 +32,23 @@ def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, fl
         )
     found |= {"share_at_borrowing_limit": float(distribution.wealth[0]), "share_at_cap": outcome.share_at_cap}
     return found | _choice_statistics(economy, distribution, policy)
+
+
+def means_by_age(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, Array]:
+    economy, distribution = outcome.model, outcome.distribution
+    chosen = GridPolicy.of(economy, distribution.assets, _acting(economy, policy, regularizer))
+    ages, weights = economy.states.columns["age"].astype(int), chosen.weights(distribution.mass)
+    population = np.bincount(ages, weights.sum(axis=(1, 2)))
+    values = {
+        "assets": distribution.assets[:, None],
+        "consumption": chosen.spending + economy.utility.home_production,
+        "hours": chosen.hours,
+        "earnings": chosen.earnings,
+    }
+    return {"age": np.arange(len(population)), "population": population} | {
+        name: np.bincount(ages, (weights * each).sum(axis=(1, 2))) / population
+        for name, each in values.items()
+    }
 
 
 def wealth_inequality(distribution: Distribution) -> dict[str, float]:
@@ -56,6 +73,13 @@ def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
     """The poorest shares of households, and their shares of all wealth."""
     held = np.cumsum(distribution.wealth * distribution.assets)
     return np.append(0.0, np.cumsum(distribution.wealth)), np.append(0.0, held / (held[-1] or np.nan))
+
+
+def _acting(economy: Economy, policy: Policy, regularizer: str) -> Policy:
+    """With its noise, wherever that can be integrated."""
+    if economy.budget.assets == 1 and hasattr(policy, "regularized_policy"):
+        policy = policy.regularized_policy(regularizer=regularizer)
+    return policy
 
 
 def _choice_statistics(economy: Economy, distribution: Distribution, policy: Policy) -> dict[str, float]:

@@ -7,7 +7,6 @@ import logging
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -21,9 +20,9 @@ from ham_env.population.calibration import Calibration
 from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.histogram import Distribution
 from ham_env.population.long_run import stationary
-from ham_env.population.outcome import Outcome
 from ham_env.population.roots import NoRootError, Point, RootFinder
-from ham_env.population.statistics import describe, statistics
+from ham_env.population.solution import Solution
+from ham_env.population.statistics import describe
 from ham_env.population.system import System, time_preference
 from ham_env.population.unknowns import Unknowns
 
@@ -32,8 +31,8 @@ log = logging.getLogger("ham_env")
 
 
 @dataclass(frozen=True, repr=False)
-class Equilibrium(Outcome):
-    """An `Outcome` that clears the market, with the optimal `policy` at its prices."""
+class Equilibrium(Solution):
+    """What `solve_equilibrium` returns: prices that clear the market, and the optimal `policy` at them."""
 
     policy: Household
     iterations: int
@@ -48,10 +47,6 @@ class Equilibrium(Outcome):
                 0
             ]
         )
-
-    @cached_property
-    def statistics(self) -> dict[str, float]:
-        return statistics(self, self.policy, self.regularizer)
 
 
 Population = Callable[[Economy], Equilibrium]

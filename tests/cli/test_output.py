@@ -33,8 +33,34 @@ def test_a_result_names_its_method(ham, words, method, heading):
     incomes = np.exp(np.random.default_rng(0).normal(size=(300, 5)) / 3)
     lines = [f"{i},{2000 + t},{pay:.4f}" for (i, t), pay in np.ndenumerate(incomes)]
     Path("panel.csv").write_text("\n".join(["id,year,pay", *lines]))
-    assert heading in ham(*words.split()).out.splitlines()[0]
+    text = ham(*words.split()).out
+    assert heading in text.splitlines()[0] and "Learned" not in text
+    if words.startswith("solve"):
+        (header,) = [line for line in text.splitlines() if line.endswith("Exact ")]
+        assert header.split()[0].lower() == method
     assert json.loads(ham(*words.split(), "--json").out)["method"] == method
+
+
+@pytest.mark.parametrize(
+    ("words", "shown", "hidden"),
+    [
+        (
+            "--env Aiyagari1994-v0",
+            ["Consumption Gini", "poorest fifth"],
+            ["debt", "Transfer", "Hours", "Pension"],
+        ),
+        ("--env Huggett-v0", ["Earnings Gini"], ["fifth", "wealth", "Capital"]),
+        ("--env Huggett-v0 --set debt_to_output=1", ["Government debt", "fifth", "Transfer"], ["Capital"]),
+        (
+            "--temperature 0 --set spending_to_output=0.1 --set balance=consumption_tax",
+            ["Government purchases", "Consumption tax that balances"],
+            ["Transfer", "Labour tax", "instrument"],
+        ),
+    ],
+)
+def test_a_table_has_the_rows_that_apply(ham, words, shown, hidden):
+    text = ham("exact", *words.split()).out
+    assert [row for row in shown + hidden if row in text] == shown
 
 
 def test_a_result_says_what_it_assumes_of_a_log(ham):

@@ -9,6 +9,11 @@ import numpy as np
 import pytest
 
 SMALL = "--env Aiyagari1994-v0 --set income_states=3"
+SHORT_LIFE = (
+    "--env LifeCycle-v0 --set age_profile=[1,1.4,1.6,1.6,1.5,0,0,0] --set working_years=5 "
+    "--set survival=[1,1,0.99,0.97,0.9,0.8,0.5,0] --set discount=0.8 --set depreciation=0.4 "
+    "--set max_assets=4"
+)
 
 
 def run(ham, words):
@@ -55,19 +60,37 @@ def test_a_path_reports_debt_and_the_tax_that_pays_for_it(ham):
     assert "balance=income_tax" in text and "instrument" not in text
 
 
+@pytest.mark.slow
 def test_abolishing_pensions_gives_each_cohorts_gain(ham):
     """The figures are an independent solver's, with endogenous grids and a histogram on 1,500 nodes."""
     text, result = run(ham, "--env LifeCycle-v0 --change replacement_rate=0")
     assert result["gain_by_age"][:2] == pytest.approx([0.09193, 0.08773], abs=1e-4)
     assert result["newborn_gain"] == pytest.approx(0.12754, abs=1e-4)
     assert result["share_gaining"] == pytest.approx(0.3658, abs=0.01)
-    births = result["gain_by_birth"]
-    assert [births[0], births[-1]] == pytest.approx(
-        [result["gain_by_age"][0], result["newborn_gain"]], abs=1e-4
-    )
+    assert max(map(len, text.splitlines())) <= 110 and "age_profile=<66 numbers>" in text
+
+
+def test_a_life_cycle_reports_every_cohort_and_both_ends_by_age(ham):
+    text, result = run(ham, f"{SHORT_LIFE} --change replacement_rate=0.1")
+    alive, unborn = result["gain_by_age"], result["gain_by_birth"]
+    assert len(alive) == 8 and alive[-1] < 0 < alive[0] and result["share_gaining_by_age"][-1] == 0
+    assert [unborn[0], unborn[-1]] == pytest.approx([alive[0], result["newborn_gain"]], abs=1e-4)
     assert "Age at t = 0" in text and "Born at t" in text and f"{result['newborn_gain']:+.3%}" in text
-    assert max(map(len, text.splitlines())) <= 110 and "age_profile=[66]" in text
-    assert [float(row["gain"]) for row in rows("cohorts.csv")] == result["gain_by_age"] + births
+    assert [float(row["gain"]) for row in rows("cohorts.csv")] == alive + unborn
+    for end in ("before", "after"):
+        assets = result[end]["by_age"]["assets"]
+        assert [float(row[f"assets_{end}"]) for row in rows("ages.csv")] == assets
+        assert f"{assets[5]:.4f}" in text
+    assert {"ages.png", "welfare.png", "path.pdf"} <= set(os.listdir("run"))
+
+
+def test_a_life_cycles_equilibrium_is_reported_by_age(ham):
+    text = ham("exact", *SHORT_LIFE.split(), "--out", "run").out
+    result = json.loads(Path("run/result.json").read_text())
+    assert [float(row["hours"]) for row in rows("ages.csv")] == result["by_age"]["hours"]
+    assert f"{result['by_age']['consumption'][7]:.4f}" in text and "Payroll tax" in text
+    assert "survival=<8 numbers>" in text and "bequests_to_output" not in text and " z=" not in text
+    assert list(rows("policy.csv")[0])[:3] == ["assets", "labor", "age"] and Path("run/ages.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ _SERIES = {
     "share_in_debt": ("Households in debt", "percentage points"),
     "output": ("Output", "%"),
 }
-_OUTLAY = "% of first consumption"  # these may start from 0
+_OUTLAY = "% of consumption"  # of the first equilibrium's, since these may start from 0
 _GOVERNMENT = {
     "income_tax": ("Income tax", "percentage points"),
     "labor_tax": ("Labour tax", "percentage points"),
@@ -65,7 +65,7 @@ def plot_path(path: Mapping[str, Array], baseline: Mapping[str, float], interval
     for color, (name, label) in zip(COLORS[1:], _PERCENTILES.items(), strict=False):
         draw(axes[len(names)], name, 1.0, color=color, label=label)
     axes[len(names)].set(title="Wealth percentiles", ylabel="Change in assets")
-    axes[len(names)].legend(frameon=False, fontsize="small")
+    axes[len(names)].legend(edgecolor="none", fontsize="small")
     for ax in axes[len(names) + 1 :]:
         ax.remove()
     return figure
