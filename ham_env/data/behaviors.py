@@ -23,9 +23,9 @@ from ham_env.envs.common import same_economy
 TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
 
 # Log spending is off by `bias` plus a uniform draw within ± `noise`, and a share `portfolio_noise` of
-# the portfolio is split at random. Log hours, where they are chosen, get noise of the same size.
-EXPERT = {"bias": 0.0, "noise": 0.1, "portfolio_noise": 0.1}
-MEDIUM = {"bias": 0.2, "noise": 0.7, "portfolio_noise": 0.6}
+# the portfolio is split at random.
+EXPERT: dict[str, Any] = {"bias": 0.0, "noise": 0.1, "portfolio_noise": 0.1}
+MEDIUM: dict[str, Any] = {"bias": 0.2, "noise": 0.7, "portfolio_noise": 0.6}
 
 
 @cache
@@ -40,7 +40,9 @@ class TablePolicy(RandomPolicy):
 
         log spending = log of the table's spending + bias + uniform(-noise, noise)
 
-    Each parameter is one number, or one for each household.
+    Log hours get noise of the same size. If `max_hours` is the time `endowment`, the noise is in the log odds
+    of hours, so that some leisure is always left, and nobody works for no pay. Each other parameter is one
+    number, or one for each household.
     """
 
     budget: Budget
@@ -50,6 +52,7 @@ class TablePolicy(RandomPolicy):
     portfolio_noise: Any = 1.0
     share: Any = None
     hours: Any = None
+    endowment: bool = False
 
     def sample(self, observations: Array, draws: Draws) -> Array:
         assets = self.budget.assets
@@ -75,21 +78,32 @@ class TablePolicy(RandomPolicy):
 
     def _choose(self, observations: Array, draw: Array, hours_draw: Array) -> tuple[Array, Any]:
         """Total savings and hours."""
-        budget, labor = self.budget, observations[..., self.budget.assets]
-        cash = most = budget.cash_of(observations)
+        budget, state = self.budget, columns(observations)
+        cash, entries = budget.cash_of(observations), state[budget.assets :]
         hours: Any = 1.0
         if budget.max_hours:
-            hours = self._interpolate("hours", most, labor) if self.hours is None else self.hours
-            hours = np.minimum(hours * np.exp(self.noise * (2 * hours_draw - 1)), budget.max_hours)
-            state = columns(observations)
-            cash = np.maximum(most - budget.leisure(state, state[budget.assets :], hours), budget.min_assets)
-        spending = self._interpolate("spending", most, labor) if self.share is None else self.share * cash
-        spending = spending * np.exp(self.bias + self.noise * (2 * draw - 1))
-        return np.clip(cash - spending, budget.min_assets, budget.ceiling(cash)), hours
+            planned = self._interpolate("hours", observations) if self.hours is None else self.hours
+            hours = planned * np.exp(self.noise * (2 * hours_draw - 1))
+            if self.endowment:
+                hours = hours / (1 + (hours - planned) / budget.max_hours) * (budget.efficiency(entries) > 0)
+            hours = np.minimum(hours, budget.max_hours)
+            cash = np.maximum(cash - budget.leisure(state, entries, hours), budget.min_assets)
+        if self.share is None:
+            expenditure = budget.price * self._interpolate("spending", observations)
+        else:
+            expenditure = self.share * cash
+        expenditure = expenditure * np.exp(self.bias + self.noise * (2 * draw - 1))
+        return np.clip(cash - expenditure, budget.min_assets, budget.ceiling(cash)), hours
 
-    def _interpolate(self, name: str, cash: Array, labor: Array) -> Array:
-        (row, up), (column, right) = bracket(self.table["labor"], labor), bracket(self.table["cash"], cash)
-        table = self.table[name]
+    def _interpolate(self, name: str, observations: Array) -> Array:
+        table, entries = self.table[name], columns(observations)[self.budget.assets :]
+        if "assets" in self.table:  # a life cycle's: by age, level of labour and assets
+            column, right = bracket(self.table["assets"], observations[..., 0])
+            age = np.rint(entries[1]).astype(int)
+            row = np.abs(entries[0][..., None] - self.table["labor"]).argmin(axis=-1)
+            return np.asarray((1 - right) * table[age, row, column] + right * table[age, row, column + 1])
+        row, up = bracket(self.table["labor"], entries[0])
+        column, right = bracket(self.table["cash"], self.budget.cash_of(observations))
         lower, upper = ((1 - right) * table[i, column] + right * table[i, column + 1] for i in (row, row + 1))
         return np.asarray((1 - up) * lower + up * upper)
 
@@ -115,10 +129,12 @@ class MediumExpert(RandomPolicy):
 class RuleOfThumb(RandomPolicy):
     """Each household spends its own fixed share of cash, uniform between 5% and 60%.
 
-    Where hours are chosen, it works its own fixed hours, from 0.6 for the thriftiest to 1.2.
+    Where hours are chosen, it works its own fixed hours, from 0.6 for the thriftiest to 1.2 or, if
+    `max_hours` is the time `endowment`, from 20% to 40% of it.
     """
 
     budget: Budget
+    endowment: bool = False
 
     def for_households(self, households: int, draws: Draws) -> RandomPolicy:
         return self._fixed_share(draws.random(households))
@@ -133,17 +149,22 @@ class RuleOfThumb(RandomPolicy):
     def _fixed_share(self, draw: Any) -> TablePolicy:
         assets = self.budget.assets
         equal = {"total": np.array([0.0, 1.0]), "portfolio": np.full((assets, 2), 1 / assets)}
-        return TablePolicy(self.budget, equal, share=0.05 + 0.55 * draw, hours=0.6 + 0.6 * draw)
+        hours = self.budget.max_hours * (0.2 + 0.2 * draw) if self.endowment else 0.6 + 0.6 * draw
+        return TablePolicy(
+            self.budget, equal, share=0.05 + 0.55 * draw, hours=hours, endowment=self.endowment
+        )
 
 
 def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:
     """The policy that logs a tier, one of `TIERS`, in this economy."""
     if tier in ("uniform", "random"):
         return UniformPolicy()
+    endowment = economy.chooses_hours and economy.toil is None  # the utility is one of leisure
     if tier == "rule-of-thumb":
-        return RuleOfThumb(economy.budget)
+        return RuleOfThumb(economy.budget, endowment)
     table = {name: np.array(values) for name, values in _table_for(economy, tier).items()}
-    medium, expert = (TablePolicy(economy.budget, table, **parameters) for parameters in (MEDIUM, EXPERT))
+    optimal = TablePolicy(economy.budget, table, endowment=endowment)
+    medium, expert = replace(optimal, **MEDIUM), replace(optimal, **EXPERT)
     return {"medium": medium, "expert": expert, "medium-expert": MediumExpert(medium, expert)}[tier]
 
 

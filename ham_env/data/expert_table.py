@@ -6,13 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.exact.household import optimum_of
 
 
 def expert_table(economy: Economy) -> dict[str, Any]:
-    """Optimal spending and hours by labour and cash on hand, and portfolio shares by total savings."""
+    """Optimal spending and hours, as lists that JSON can hold."""
+    table = _by_age(economy) if economy.task.states.lifespan else _by_cash(economy)
+    return {name: np.round(values, 5).tolist() for name, values in table.items()}
+
+
+def _by_age(economy: Economy) -> dict[str, Array]:
+    """By age, labour and assets."""
+    task, chain = economy.task, economy.income.chain
+    labor, first = np.unique(chain.levels, return_index=True)
+    states = np.arange(task.states.pieces).reshape(-1, len(chain.levels))[:, first]
+    assets = task.grid(32)
+    observations = task.observe(np.tile(assets, states.size), states.repeat(len(assets)))
+    choice = task.actions.choice(observations, optimum_of(economy).predict(observations))
+    spending, hours = (each.reshape(*states.shape, -1) for each in (choice.spending, choice.hours))
+    return {"labor": labor, "assets": assets, "spending": spending, "hours": hours}
+
+
+def _by_cash(economy: Economy) -> dict[str, Array]:
+    """By labour and cash on hand, with portfolio shares by total savings."""
     optimum, budget, levels = optimum_of(economy), economy.budget, economy.income.chain.levels
     # One state for each labour level. With aggregate shocks, that is the one in a recession.
     states = np.unique(levels, return_index=True)[1][:: 6 if economy.task.continuous else 1]
@@ -36,4 +55,4 @@ def expert_table(economy: Economy) -> dict[str, Any]:
     if budget.assets > 1:
         total = np.linspace(0.01, 1, 48) ** 2 * budget.max_assets
         table |= {"total": total, "portfolio": best_portfolio(budget, total).T / total}
-    return {name: np.round(values, 5).tolist() for name, values in table.items()}
+    return table

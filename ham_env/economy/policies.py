@@ -99,11 +99,17 @@ class UniformPolicy(RandomPolicy):
         0.0
     """
 
+    _all_hours = False
+
     def __init__(self, actions: int | None = None) -> None:
         self.actions = actions
 
     def for_task(self, task: Task) -> RandomPolicy:
-        return UniformPolicy(task.action_size) if type(self) is UniformPolicy else self
+        if type(self) is not UniformPolicy:
+            return self
+        policy = UniformPolicy(task.action_size)
+        policy._all_hours = task.budget.max_hours == 1  # it may work its whole time endowment
+        return policy
 
     def sample(self, observations: Array, draws: Draws) -> Array:
         return np.asarray(
@@ -111,7 +117,7 @@ class UniformPolicy(RandomPolicy):
         )
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
-        nodes, weights = quadrature(hours=self.actions == 2)
+        nodes, weights = _edge_quadrature() if self._all_hours else quadrature(hours=self.actions == 2)
         return np.tile(2 * nodes.T - 1, (len(observations), 1, 1)), np.tile(weights, (len(observations), 1))
 
 
@@ -122,6 +128,12 @@ def quadrature(hours: bool) -> tuple[Array, Array]:
     (first, first_weights), (second, second_weights) = map(np.polynomial.legendre.leggauss, (24, 8))
     nodes = np.array([np.repeat(first, len(second)), np.tile(second, len(first))])
     return (nodes + 1) / 2, np.outer(first_weights, second_weights).ravel() / 4
+
+
+def _edge_quadrature() -> tuple[Array, Array]:
+    """The same for two draws, moved toward the edges, where no leisure or no consumption is a singularity."""
+    t, weights = quadrature(hours=True)
+    return t**3 * (10 - 15 * t + 6 * t**2), weights * np.prod(30 * (t * (1 - t)) ** 2, axis=0)
 
 
 def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = None) -> Array:

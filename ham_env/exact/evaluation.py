@@ -22,7 +22,7 @@ from ham_env.economy.actions import uniform_holdings
 from ham_env.economy.aggregates import Totals
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import Policy, UniformPolicy, household_types
+from ham_env.economy.policies import Policy, RandomPolicy, UniformPolicy, action_distribution, household_types
 from ham_env.economy.portfolio import equivalent_total
 from ham_env.economy.states import spread_on
 from ham_env.envs.stochastic import SampledPolicy
@@ -39,6 +39,7 @@ from ham_env.population.population import make_population
 from ham_env.population.simulation import Households
 
 _REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
+_CHOICES, _LEAST_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
 
 
 @dataclass(frozen=True)
@@ -232,14 +233,14 @@ def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> t
 
 def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple[float, ...]:
     """By exact policy evaluation on the asset grid: the discounted occupancy times each state's regret."""
-    economy = optimum.economy
-    start = Distribution.at_reset(economy.states, optimum.grid)
+    economy, grid = optimum.economy, _grid_for(policy, optimum)
+    start = Distribution.at_reset(economy.states, grid)
     best = optimum.maximum(start.states)
     regret = error = capital = labor = 0.0
     for share, kind in household_types(policy):
         flows, occupancies = np.empty((2, replications, len(best)))
         for flow, occupancy in zip(flows, occupancies, strict=True):
-            choices = GridPolicy.of(economy, optimum.grid, kind)
+            choices = GridPolicy.of(economy, grid, kind)
             operator, shape = choices.operator(), (len(best), -1)
             q = optimum.q(start.states, choices.savings.reshape(*shape, 1), choices.hours.reshape(shape))
             flow[:] = best - choices.mean(q.reshape(choices.savings.shape)).ravel()
@@ -251,6 +252,17 @@ def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple
         regret += share * float(occupancies.mean(axis=0) @ flows.mean(axis=0))
         error += share * _standard_error((occupancies * flows).sum(axis=1))
     return regret, error, capital, labor
+
+
+def _grid_for(policy: Policy, optimum: Household) -> Array:
+    """The optimum's own grid, unless it is too large. A policy's noise hides that of a coarser grid."""
+    task = optimum.task
+    if not isinstance(policy, RandomPolicy):
+        return optimum.grid
+    one = task.observe(optimum.grid[:1], np.zeros(1, int))
+    actions = action_distribution(policy.types()[0][1], task, one)[1].size
+    points = max(_CHOICES // (actions * len(optimum.states)), _LEAST_POINTS)
+    return task.grid(points) if points < len(optimum.grid) else optimum.grid
 
 
 def _standard_error(estimates: Array) -> float:

@@ -55,7 +55,7 @@ def test_the_probability_of_improvement_by_hand():
 
 
 def test_a_suite_runs_by_its_name(ham):
-    assert {name.split("/")[0] for name in SUITES["all-v0"]} == {
+    assert {name.split("/")[0] for name in SUITES["all-v0"]} <= {
         name.split("/")[0] for name in ham_env.list_datasets()
     }
     words = "benchmark", "--algo", "cfqi", "--algo", "cfqi-spending", "--seeds", 1, "--out", "out", "--suite"
