@@ -20,6 +20,13 @@ class PanelOptions:
     time: Annotated[str | None, Option(metavar="COLUMN", help="The period.")] = None
     income: Annotated[str | None, Option(metavar="COLUMN", help="The income.")] = None
     weight: Annotated[str | None, Option(metavar="COLUMN", help="The survey weight.")] = None
+    age: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="The age or year of birth. It solves a life cycle with that profile."),
+    ] = None
+    first_age: Annotated[
+        int | None, Option(metavar="YEARS", help="How old a life cycle's newborns are. [default: 20]")
+    ] = None
     wide: Annotated[
         bool | None, Option("--wide", help="A column for each period; --income is what their names share.")
     ] = None
@@ -45,9 +52,11 @@ class PanelOptions:
     ] = None
     levels: Annotated[int | None, Option(help="The number of income groups. It selects markov.")] = None
     measurement_error: Annotated[
-        float | None, Option(metavar="SHARE", help="Of the independent shock's variance. [default: 0]")
+        float | None, Option(metavar="SHARE", help="Of the transitory shock's variance. [default: 0]")
     ] = None
-    bootstrap: Annotated[int | None, Option(help="Resamples of households. [default: 100]")] = None
+    bootstrap: Annotated[
+        int | None, Option(help="Resamples of households. [default: 100, or 40 with a life cycle]")
+    ] = None
     jobs: Annotated[int | None, Option(help="Processes that share the resamples. [default: 1]")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None
     day_first: Annotated[bool | None, Option(help="Whether 01/02 is in February.")] = None

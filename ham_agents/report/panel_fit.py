@@ -27,11 +27,11 @@ def describe(panel: Mapping[str, Any]) -> str:
         *(f"  {count:,} dropped: {reason}" for reason, count in panel["dropped"].items()),
         f"  {panel['rows_floored']:,} incomes were raised to the floor, {panel['floor']:.1%} of the mean.",
     ]
-    if panel["controls"]:
+    if columns := [*([panel["age"]["column"]] if "age" in panel else []), *panel["controls"]]:
         share = panel["variance_explained"]
-        lines.append(f"  {', '.join(panel['controls'])} took out {share:.1%} of the variance of log income.")
+        lines.append(f"  {', '.join(columns)} took out {share:.1%} of the variance of log income.")
     if panel["periods_per_year"] != 1:
-        converted = ", ".join(f"{name} {value:.6g}" for name, value in panel["converted"].items())
+        converted = ", ".join(f"{name} {_figures(value)}" for name, value in panel["converted"].items())
         lines.append(
             f"  A year has {panel['periods_per_year']:.3g} periods. The results, and any value that you set, "
             f"are per period.{f' Defaults were converted: {converted}.' if converted else ''}"
@@ -50,7 +50,13 @@ def describe(panel: Mapping[str, Any]) -> str:
         if dynamics["persistence"] is not None:
             lines.append(f"  The level's autocorrelation is {dynamics['persistence']:.3f} a period.")
     lines.append(f"  The economy has {dynamics['states']} income states.")
+    if assumed := panel.get("assumptions"):
+        lines += ["Assumed:", *(f"  {sentence}" for sentence in assumed)]
     return "\n".join(lines)
+
+
+def _figures(value: float | list[float]) -> str:
+    return f"[{', '.join(map(_figures, value))}]" if isinstance(value, list) else f"{value:.6g}"
 
 
 def with_bar(resamples: Iterable[T], count: int) -> Iterable[T]:

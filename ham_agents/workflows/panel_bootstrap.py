@@ -10,6 +10,7 @@ import numpy as np
 
 from ham_agents.benchmark.pools import in_processes
 from ham_agents.equilibrium.intervals import Draw, Nearby
+from ham_agents.workflows.panel_life_cycle import PanelLifeCycle
 from ham_env.economy.economy import Economy
 from ham_env.panel import Dynamics
 
@@ -18,12 +19,13 @@ _BATCHES_A_JOB = 10  # each batch is sent the whole panel
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Draws households with replacement, fits their dynamics again, and solves the economy with those."""
+    """Draws households with replacement, fits their dynamics and any age profile again, and solves."""
 
     dynamics: Dynamics
     economy: Economy
     nearby: Nearby
     seed: int
+    life: PanelLifeCycle | None = None
 
     def run(self, draws: int, jobs: int) -> Iterator[Draw]:
         """Each draw, in order."""
@@ -45,10 +47,15 @@ class Bootstrap:
 
     def _draw(self, index: int) -> Draw:
         # A generator for each draw, so that the number of processes changes nothing.
-        rng, size = np.random.default_rng([self.seed, index]), self.dynamics.pairs.panel.households
+        rng, panel = np.random.default_rng([self.seed, index]), self.dynamics.pairs.panel
+        counts = np.bincount(
+            rng.integers(panel.households, size=panel.households), minlength=panel.households
+        )
         try:
-            shocks = self.dynamics.shocks(np.bincount(rng.integers(size, size=size), minlength=size))
-            economy = self.economy.replace(**vars(shocks))
+            refitted = dict(vars(self.dynamics.shocks(counts)))
+            if self.life and panel.age_profile:
+                refitted["age_profile"] = self.life.profile(panel.age_profile, counts)
+            economy = self.economy.replace(**refitted)
         except ValueError:
             return self.economy, None
         return economy, self.nearby.shifts(economy)

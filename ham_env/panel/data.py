@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.panel.age_profile import AgeProfile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +25,7 @@ class PanelData:
     report: dict[str, Any]
     time: Array
     periods_per_year: float
+    age_profile: AgeProfile | None = None
 
     def __post_init__(self) -> None:
         for values in (self.income, self.household, self.period, self.weight, self.moves, self.time):

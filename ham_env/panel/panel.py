@@ -6,9 +6,12 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ham_env import checks
 from ham_env.checks import shown
 from ham_env.panel.data import PanelData
+from ham_env.panel.reading.ages import OLDEST
 from ham_env.panel.reading.clean import clean
 from ham_env.panel.reading.columns import Wanted
 from ham_env.panel.reading.files import read_table
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_FLOOR = 0.05
+WORKING_AGES = (20, 64)  # those of LifeCycle-v0
 
 
 class Panel(PanelData):
@@ -27,7 +31,7 @@ class Panel(PanelData):
     The arrays are read-only, and have an entry for each row in use, sorted by household and period.
 
     Attributes:
-        income: Income net of the controls, as a multiple of the weighted mean, and at least the floor.
+        income: Income net of age and the controls, over the weighted mean, and at least the floor.
         household: The household's number, from 0 to `households - 1` in the order of the ids.
         time: The number of periods since the first, including periods without data.
         period: The same, counting only the periods that have rows.
@@ -36,6 +40,7 @@ class Panel(PanelData):
         households: The number of households.
         periods_per_year: The panel's frequency, such as 4 for quarters.
         report: The rows read, used and dropped, the period, and the warnings under "notes".
+        age_profile: The regression on age, if a column of ages was named. `report["age"]` has its results.
     """
 
     def __repr__(self) -> str:
@@ -46,8 +51,9 @@ class Panel(PanelData):
         )
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with the columns `household`, `time`, `income` and `weight`."""
+        """A pandas DataFrame with the columns `household`, `time`, `income` and `weight`, and any `age`."""
         columns = {name: getattr(self, name) for name in ("household", "time", "income", "weight")}
+        columns |= {"age": self.age_profile.age} if self.age_profile else {}
         return checks.require("pandas", "pandas").DataFrame(columns, copy=True)
 
     def plot(self, dynamics: str = "auto") -> Figure:
@@ -80,6 +86,8 @@ def read_panel(
     control: str | Sequence[str] | None = None,
     wide: bool = False,
     periods_per_year: float | None = None,
+    age: str | None = None,
+    working_ages: tuple[int, int] = WORKING_AGES,
 ) -> Panel:
     """Read a survey that follows households over time, and turn its incomes into multiples of the mean.
 
@@ -107,6 +115,8 @@ def read_panel(
         control: Columns such as age or education, whose effect on income is not counted as risk.
         wide: The table has a column for each period, and `income` is the part that their names share.
         periods_per_year: 4 for quarters, or 0.5 for every second year. Inferred from years and dates.
+        age: A column of ages in years, or of years of birth. The age profile is estimated, and taken out.
+        working_ages: With `age`, the youngest and the oldest age whose rows are kept.
 
     Returns:
         The cleaned `Panel`.
@@ -121,7 +131,7 @@ def read_panel(
         print(panel.report["dropped"])
         panel.plot().savefig("fit.png")
     """
-    given = {"id": id, "time": time, "income": income, "weight": weight, "control": control}
+    given = {"id": id, "time": time, "income": income, "weight": weight, "age": age, "control": control}
     wanted = Wanted.of(given, checks.flag("wide", wide))
     names = {"time": time or "year", **wanted.names}
     codes = declared(missing, names)
@@ -137,6 +147,10 @@ def read_panel(
         raise ValueError(f"{option('encoding')} must be a name such as 'cp1250', got {shown(encoding)}")
     if periods_per_year is not None:
         periods_per_year = checks.number(option("periods_per_year"), periods_per_year, 0.01, 366)
+    if np.shape(working_ages) != (2,):
+        raise ValueError(f"working_ages must be two ages, such as (20, 64), got {shown(working_ages)}")
+    youngest = checks.integer("the first of working_ages", working_ages[0], 0, OLDEST - 1)
+    oldest = checks.integer("the last of working_ages", working_ages[1], youngest + 1, OLDEST)
 
     data = clean(
         read_table(source, wanted, sheet, encoding),
@@ -150,6 +164,7 @@ def read_panel(
         day_first=day_first,
         period_step=period_step,
         periods_per_year=periods_per_year,
+        working_ages=(youngest, oldest),
     )
     for note in data.report["notes"]:
         warnings.warn(note, stacklevel=2)

@@ -92,7 +92,8 @@ class Dynamics:
             "notes": self.notes,
         }
         groups = self.groups.summary if self.groups else None
-        return {"dynamics": dynamics, "groups": groups, **self.fit.to_dict()}
+        age = {key: value for key, value in self.pairs.panel.report.items() if key == "age"}
+        return {"dynamics": dynamics, "groups": groups, **self.fit.to_dict(), **age}
 
     @cached_property
     def notes(self) -> list[str]:

@@ -91,8 +91,17 @@ class Fit:
 
 
 def plot_fit(*fits: Mapping[str, Any]) -> Figure:
-    """Every moment by lag, in the data and under each fit. A fit is a `Dynamics.summary`."""
-    figure, axes = panels(2, 2, 4.6, 3.3)
+    """Every moment by lag, in the data and under each fit. A fit is a `Dynamics.summary`.
+
+    The age profile comes first, if the panel has one.
+    """
+    age = fits[0].get("age")
+    figure, axes = panels(3 if age else 2, 2, 4.6, 3.3)
+    if age:
+        top, unused, *axes = axes
+        unused.remove()
+        top.set_subplotspec(top.get_gridspec()[0, :])
+        _plot_age_profile(top, age)
     for ax, (key, moment) in zip(axes, MOMENTS.items(), strict=True):
         data, errors = (np.array(fits[0][key][name], dtype=float) for name in ("data", "standard_error"))
         lags = np.arange(1, len(data) + 1)
@@ -116,6 +125,26 @@ def plot_fit(*fits: Mapping[str, Any]) -> Figure:
         ax.autoscale_view(scalex=False)
     axes[0].legend(frameon=False)
     return cast("Figure", figure)
+
+
+def _plot_age_profile(ax: Any, age: Mapping[str, Any]) -> None:
+    """With a solved economy, in its units and over its whole working life."""
+    model = age.get("model")
+    scale = model["scale"] if model else 1.0
+    ax.plot(age["ages"], scale * np.array(age["data"]), "o", color="black", markersize=3.5, label="Data")
+    if model:
+        ax.plot(model["ages"], model["profile"], color=COLORS[0], linewidth=2, label="The economy's profile")
+        if model["interval"]:
+            band = {"color": COLORS[0], "alpha": 0.2, "linewidth": 0, "label": "95% interval"}
+            ax.fill_between(model["ages"], *model["interval"], **band)
+        ax.plot(model["ages"], model["default"], "--", color="0.5", label="Default profile")
+        for number, year in enumerate(age["not_covered"]):
+            label = None if number else "Not in the survey"
+            ax.axvspan(year - 0.5, year + 0.5, color="0.9", linewidth=0, zorder=0, label=label)
+    else:
+        ax.plot(age["ages"], age["fitted"], color=COLORS[0], linewidth=2, label="Smoothed")
+    ax.set(xlabel="Age, in years", title="Age profile of income", ylim=(0, None))
+    ax.legend(frameon=False, ncols=3, loc="lower center")
 
 
 def _expected_sums(chain: MarkovChain, lags: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ham_env.checks import Array, require
 from ham_env.panel.data import PanelData
-from ham_env.panel.reading import controls, diagnostics, frequency
+from ham_env.panel.reading import ages, controls, diagnostics, frequency
 from ham_env.panel.reading.missing import Codes, apply_labels
 from ham_env.panel.reading.numbers import parse_numbers
 from ham_env.panel.reading.periods import Periods
@@ -34,12 +34,15 @@ def clean(
     day_first: bool | None,
     period_step: int | None,
     periods_per_year: float | None,
+    working_ages: tuple[int, int],
 ) -> PanelData:
     """The options are those of `read_panel`, already checked. `names` and `codes` are by role."""
     notes: list[str] = []
     table = _tidied(table, codes, notes)
     rows = Rows(stack(table, names) if wide else table)
     periods = _parse(rows, codes, day_first, decimal, log_income)
+    if "age" in names:
+        notes += ages.keep_working_ages(rows, periods, working_ages)
     check_finite(rows.table, rows.numbers["income"], log_income)
     notes += diagnostics.check_incomes(rows.table, rows.numbers["income"], rows.household, log_income)
     for role in (*rows.table.roles("weight"), *rows.table.roles("control")):
@@ -51,7 +54,7 @@ def clean(
     per_year, frequency_notes = frequency.periods_in_year(rows.table, periods, step, periods_per_year)
     notes += frequency_notes
 
-    return _assemble(rows, periods, step, per_year, log_income, floor, detrend, notes)
+    return _assemble(rows, periods, step, per_year, log_income, floor, detrend, working_ages, notes)
 
 
 def _tidied(table: Table, codes: dict[str, Codes], notes: list[str]) -> Table:
@@ -94,10 +97,13 @@ def _parse(
         rows.drop_missing(role)
     periods = rows.sort(day_first)
     rows.drop_missing("income")
-    for role in (*rows.table.roles("weight"), "income", *rows.table.roles("control")):
+    table = rows.table
+    for role in (*table.roles("weight"), "income", *table.roles("age"), *table.roles("control")):
         rows.drop_missing(role)
         if role.startswith("control"):
             values = controls.control_values(rows.table, role, decimal)
+        elif role == "age":
+            values = ages.age_values(rows.table, decimal)
         else:
             values = parse_numbers(rows.table, role, decimal, logs and role == "income")
         rows.numbers[role] = values
@@ -126,6 +132,7 @@ def _assemble(
     logs: bool,
     floor: float,
     detrend: bool,
+    working_ages: tuple[int, int],
     notes: list[str],
 ) -> PanelData:
     table = rows.table
@@ -151,12 +158,20 @@ def _assemble(
     notes += diagnostics.check_ids(table, scaled, followed)
 
     explained, roles = 0.0, table.roles("control")
-    if roles:
-        values = [rows.numbers[role] for role in roles]
-        # An income at the floor says little about the profile, and stays at the floor.
-        profile = controls.predicted(values, np.log(scaled), weights * (scaled > floor), group, households)
-        before = np.cov(np.log(scaled), aweights=weights, ddof=0)
-        scaled, floored = scale(table, amounts / np.exp(profile), weights, group, floor)
+    values, profile = [rows.numbers[role] for role in roles], None
+    if roles or "age" in rows.numbers:
+        # An income at the floor says little about the regression, and stays at the floor.
+        observed, counted = np.log(scaled), weights * (scaled > floor)
+        predicted = np.zeros(len(observed))
+        if (age := rows.numbers.get("age")) is not None:
+            ages.check_ageing(table, age, household, time, per_year)
+            profile = ages.fit_profile(table, age, observed, counted, household, group, values, working_ages)
+            predicted = profile.effects()[profile.age - profile.ages[0]]
+            values.append(age)  # or a control that moves with age would keep a part of its effect
+        if roles:
+            predicted += controls.predicted(values, observed - predicted, counted, group, households)
+        before = np.cov(observed, aweights=weights, ddof=0)
+        scaled, floored = scale(table, amounts / np.exp(predicted), weights, group, floor)
         explained = float(1 - np.cov(np.log(scaled), aweights=weights, ddof=0) / before) if before else 0.0
 
     report: dict[str, Any] = {
@@ -182,9 +197,11 @@ def _assemble(
         "variance_explained": explained,
         "notes": notes,
     }
+    if profile:
+        report["age"] = {"column": table.columns["age"], **profile.summary()}
     notes += ([periods.note] if periods.note else []) + _notes(report)
     moves = np.column_stack([origin, origin + 1])
-    return PanelData(scaled, household, period, weights, moves, households, report, time, per_year)
+    return PanelData(scaled, household, period, weights, moves, households, report, time, per_year, profile)
 
 
 def _notes(report: dict[str, Any]) -> list[str]:
@@ -194,7 +211,7 @@ def _notes(report: dict[str, Any]) -> list[str]:
             f"A period is {report['period']}, and rows that fall between two periods ({between:,}) were "
             f"dropped. To keep them, set a shorter {option('period_step')}."
         )
-    if report["variance_explained"] > 0.9:
+    if report["controls"] and report["variance_explained"] > 0.9:
         notes.append(
             f"The controls explain {report['variance_explained']:.0%} of the variance. Is one a part of "
             "income?"

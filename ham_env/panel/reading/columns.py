@@ -49,7 +49,7 @@ class Wanted:
         for role, value in given.items():
             several = role in ("id", "control") and isinstance(value, Iterable) and not isinstance(value, str)
             columns = list(dict.fromkeys(value)) if several and value is not None else [value]
-            if (role in ("weight", "control") and value is None) or (role == "time" and wide):
+            if (role in ("weight", "age", "control") and value is None) or (role == "time" and wide):
                 continue
             if not all(map(plain, columns)) or not (columns or role == "control"):
                 hint = f". For a column in each period, set {option('wide')}" if role == "time" else ""
@@ -86,7 +86,8 @@ class Wanted:
             other = taken.setdefault(position, role)
             if other != role and (other, kind(role)) != ("time", "control"):
                 both = f"{option(kind(other))} and {option(kind(role))}"
-                raise ValueError(f"{both} both name the column {shown(header[position])}")
+                hint = ". The age profile is taken out already" * (other == "age")
+                raise ValueError(f"{both} both name the column {shown(header[position])}{hint}")
         return Found(positions, {role: str(header[i]).strip() for role, i in positions.items()})
 
     def _waves(self, role: str, cells: list[str]) -> dict[str, list[int]]:

@@ -40,23 +40,28 @@ def control_values(table: Table, role: str, decimal: str | None) -> Array:
 
 def predicted(controls: list[Array], logs: Array, weights: Array, group: Array, households: int) -> Array:
     """The controls' part of a weighted regression of `logs` on them and on a constant for each group."""
-    from scipy import linalg, sparse
+    from scipy import linalg
 
-    blocks = [_design(values, households) for values in controls]
-    own = sum(block.shape[1] for block in blocks)
-    design = sparse.hstack(
-        [*blocks, _dummies(group if group.max() < MAX_CATEGORIES else 0 * group)], format="csr"
-    )
-    weighted = design.T.multiply(weights).tocsr()
-    gram = (weighted @ design).toarray()
+    regressors, own = design(controls, group, households)
+    weighted = regressors.T.multiply(weights).tocsr()
+    gram = (weighted @ regressors).toarray()
     # The blocks overlap, since each holds a constant. Any solution gives the same incomes after scaling.
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     target = weighted @ (logs - np.average(logs, weights=weights))
     effects = linalg.lstsq(gram / np.outer(scale, scale), target / scale, cond=1e-10)[0] / scale
-    return np.asarray(design[:, :own] @ effects[:own])
+    return np.asarray(regressors[:, :own] @ effects[:own])
 
 
-def _design(values: Array, households: int) -> Any:
+def design(controls: list[Array], group: Array, households: int) -> tuple[Any, int]:
+    """The sparse regressors, and how many of them are the controls'. The groups' constants come last."""
+    from scipy import sparse
+
+    blocks = [_columns(values, households) for values in controls]
+    constants = _dummies(group if group.max() < MAX_CATEGORIES else 0 * group)
+    return sparse.hstack([*blocks, constants], format="csr"), sum(block.shape[1] for block in blocks)
+
+
+def _columns(values: Array, households: int) -> Any:
     from scipy.interpolate import BSpline
 
     distinct, codes = np.unique(values, return_inverse=True)

@@ -42,6 +42,11 @@ class Periods:
     def years(self, step: int) -> float | None:
         return step * _YEARS[self.unit] if self.unit in _YEARS else None
 
+    def calendar_years(self, numbers: Array) -> Array:
+        """Of periods that are not mere wave numbers."""
+        distinct, index = np.unique(numbers, return_inverse=True)
+        return np.asarray(np.array([int(self.label(int(number))[:4]) for number in distinct])[index])
+
     def label(self, number: int) -> str:
         if self.unit == "quarter":
             return f"{number // 4}Q{number % 4 + 1}"

@@ -33,8 +33,8 @@ _FULL_WIDTH = "\uff01-\uff5e"
 class Table:
     """`frame` has a column for each role, and its index counts the source's rows from 0.
 
-    The roles are "id", "time", "income", "weight" and "control". Further columns of one kind are "id 2" and
-    so on, and a wide table's are "income@2001" and so on.
+    The roles are "id", "time", "income", "weight", "age" and "control". Further columns of one kind are
+    "id 2" and so on, and a wide table's are "income@2001" and so on.
     """
 
     frame: Any

@@ -1,0 +1,159 @@
+"""A life cycle from a survey: simulated panels with a known age profile and a known chain."""
+
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+
+import ham_env
+from ham_agents import solve_panel
+
+COLUMNS = {"id": "id", "time": "year", "income": "pay", "age": "age"}
+CHAIN = {"labor": [0.6, 1.4], "transition": [[0.9, 0.1], [0.1, 0.9]]}
+DEFAULT = np.array(gym.make("LifeCycle-v0").unwrapped.economy.arguments["age_profile"])
+
+
+def hump(age):
+    return np.exp(-0.9 * ((age - 48) / 28) ** 2)
+
+
+def survey(households=3000, waves=6, ages=(12, 72), years=1.0, seed=0):
+    """Pay grows by 5% a year for everyone, and is a pittance outside the working ages."""
+    rng = np.random.default_rng(seed)
+    leaves = rng.random((households, waves)) < (1 - 0.8**years) / 2
+    state = (rng.integers(2, size=(households, 1)) + leaves.cumsum(axis=1)) % 2
+    household, wave = np.indices(state.shape).reshape(2, -1)
+    age = np.floor(rng.uniform(*ages, households)[household] + years * wave).astype(int)
+    pay = np.array(CHAIN["labor"])[state.ravel()] * np.where((age < 20) | (age > 64), 0.01, hump(age))
+    year = 2000 + int(years) * wave if years >= 1 else [f"{2000 + each // 4}Q{each % 4 + 1}" for each in wave]
+    return pd.DataFrame(
+        {"id": household, "year": year, "age": age, "pay": 3e4 * pay * 1.05 ** (years * wave)}
+    )
+
+
+def solved(frame, bootstrap=0, **options):
+    return solve_panel(frame, **COLUMNS, bootstrap=bootstrap, levels=2, **options)
+
+
+def error(panel):
+    """The largest, in the log of the profile."""
+    logs = np.log(panel.report["age"]["fitted"] / hump(np.array(panel.report["age"]["ages"])))
+    return np.abs(logs - logs.mean()).max()
+
+
+@pytest.fixture(scope="module")
+def true_rate():
+    profile = np.append(hump(np.arange(20, 65)), np.zeros(21))
+    return ham_env.solve_equilibrium(gym.make("LifeCycle-v0", **CHAIN, age_profile=profile)).interest_rate
+
+
+def test_the_profile_and_the_rate_are_recovered(true_rate):
+    result = solved(survey(8000), 19)
+    profile, truth = np.array(result.economy.arguments["age_profile"]), hump(np.arange(20, 65))
+    truth *= DEFAULT.sum() / truth.sum()
+    assert result.economy.id == "LifeCycle-v0" and not profile[45:].any()
+    assert profile[:45] == pytest.approx(truth, rel=0.04)
+    low, high = result.intervals["interest_rate"]
+    assert low < true_rate < high < low + 0.002
+    below, above = np.array(result.panel["age"]["model"]["interval"])
+    assert ((below < truth) & (truth < above)).mean() > 0.8 and (above / below).max() < 1.15
+    assert result.panel["age"]["not_covered"] == []
+
+
+def test_ages_that_are_not_covered_keep_the_default_shape_and_are_named(ham):
+    survey().query("30 <= age <= 55 and age != 41").to_csv("panel.csv", index=False)
+    words = "solve --panel panel.csv --id id --time year --income pay --age age --levels 2 --bootstrap 2"
+    printed = ham(*words.split(), "--out", "run")
+    assert "does not cover ages 20 to 29, 41 and 56 to 64" in printed.err and "pay per hour" in printed.err
+    ratio = json.loads(Path("run/result.json").read_text())["arguments"]["age_profile"][:45] / DEFAULT[:45]
+    assert ratio[:10] == pytest.approx(ratio[10]) and ratio[36:] == pytest.approx(ratio[35])
+    assert ratio[35] > 1.05 * ratio[10] and Path("run/fit.png").exists()
+
+
+@pytest.mark.parametrize(("years", "ages", "working"), [(2, 33, 22), (0.25, 264, 180)])
+def test_the_life_cycle_takes_the_panels_period(years, ages, working, true_rate):
+    result = solved(survey(5000, 8, years=years))
+    arguments, annual = result.economy.arguments, gym.make("LifeCycle-v0").unwrapped.economy.arguments
+    assert (len(arguments["survival"]), arguments["working_years"]) == (ages, working)
+    assert np.prod(arguments["survival"][: int(60 / years)]) == pytest.approx(
+        np.prod(annual["survival"][:60])
+    )
+    assert result.annual_interest_rate == pytest.approx(true_rate, abs=0.003)
+
+
+@pytest.mark.parametrize(
+    ("options", "ages", "working", "oldest"),
+    [
+        ({"economy": {"working_years": 40}}, 66, 40, 59),
+        ({"economy": {"working_years": 50}}, 66, 50, 62),
+        ({"economy": {"survival": [1] * 54 + [0]}}, 55, 45, 62),
+        ({"first_age": 25}, 61, 40, 62),
+    ],
+)
+def test_the_working_life_follows_the_economy(options, ages, working, oldest):
+    result = solved(survey(1000).query("age < 63"), **options)
+    profile = np.array(result.economy.arguments["age_profile"])
+    assert len(profile) == ages and profile[:working].all() and not profile[working:].any()
+    assert result.panel["age"]["ages"][-1] == oldest
+
+
+def test_birth_years_logs_codes_and_wide_tables_give_the_same_profile():
+    frame = survey(1000)
+    expected = ham_env.read_panel(frame, **COLUMNS).report["age"]["fitted"]
+    born = frame.assign(age=frame.year - frame.age)
+    wide = born.pivot(index=["id", "age"], columns="year", values="pay").add_prefix("pay").reset_index()
+    for other, options in (
+        (born, {}),
+        (born.assign(age=pd.to_datetime(born.age.astype(str) + "-03-01")), {}),
+        (frame.assign(pay=np.log(frame.pay), age=frame.age + 0.6), {"log_income": True}),
+        (frame.assign(age=frame.age.where(frame.age < 70, 999)), {"missing": 999}),
+        (wide, {"wide": True, "time": None}),
+    ):
+        assert ham_env.read_panel(other, **COLUMNS | options).report["age"]["fitted"] == pytest.approx(
+            expected
+        )
+    with pytest.warns(UserWarning, match="impossible age.*-9"):
+        ham_env.read_panel(frame.assign(age=frame.age.where(frame.age < 70, -9)), **COLUMNS)
+
+
+def test_weights_undo_a_biased_sample():
+    frame = survey(12_000)
+    first = frame.groupby("id").transform("first")
+    rare = (first.age > 45) & (first.pay > 3e4 * hump(first.age))
+    frame = frame.assign(weight=np.where(rare, 4, 1))[~rare | (frame.id % 4 == 0)]
+    assert error(ham_env.read_panel(frame, **COLUMNS, weight="weight")) < 0.04
+    assert error(ham_env.read_panel(frame, **COLUMNS)) > 0.07
+
+
+def test_schooling_is_held_fixed_and_experience_is_part_of_the_profile():
+    frame = survey(8000)
+    school = 10 + 6 * ((frame.year - frame.age > 1960) ^ (frame.id % 5 == 0))
+    frame = frame.assign(school=school, experience=frame.age - school - 6, pay=frame.pay * 1.1**school)
+    panel = ham_env.read_panel(frame, **COLUMNS, control=["school", "experience"])
+    assert error(panel) < 0.05 < 0.15 < error(ham_env.read_panel(frame, **COLUMNS))
+    assert panel.logs.std() == pytest.approx(np.log(1.4 / 0.6) / 2, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"age": lambda rows: rows.age - rows.year + 2000}, {}, "does not rise"),
+        ({"age": lambda rows: 12 * rows.age}, {}, "neither an age in years nor a year of birth"),
+        ({"age": lambda rows: rows.year - 1970}, {}, "cannot be told from that of the period"),
+        ({"age": "25-34"}, {}, "ages in years"),
+        ({"born": lambda rows: rows.year - rows.age}, {"control": "born"}, "control for the year of birth"),
+        ({"year": lambda rows: rows.year - 1999}, {"periods_per_year": 4}, "rises by 1 a period"),
+        ({"age": 1960, "year": lambda rows: rows.year - 1999}, {}, "wave numbers"),
+        ({}, {"control": "age"}, "taken out already"),
+        ({}, {"env": "Aiyagari-v0"}, "needs a life cycle"),
+        ({}, {"economy": {"age_profile": [1, 0]}}, "estimates it"),
+        ({}, {"economy": {"survival": [1, 1, 0]}}, "entries of survival"),
+    ],
+)
+def test_what_cannot_give_a_profile_is_refused(change, options, message):
+    with pytest.raises(ValueError, match=message):
+        solved(survey(300).assign(**change), **options)
