@@ -95,10 +95,11 @@ def _some_states(solution: Any) -> dict[int, str]:
         return {state: f"Age {state // size}, labour {levels[state]:.3g}" for state in sorted(states)}
     shown = np.argsort(levels, kind="stable")[np.unique(np.linspace(0, len(levels) - 1, 3).astype(int))]
     discounts = np.repeat(economy.preferences.discounts, len(levels) // economy.preferences.discount_types)
-    return {
-        state: f"Labour {levels[state]:.3g}" + f", β {discounts[state]:.3f}" * bool(np.ptp(discounts))
+    distinct = {
+        f"Labour {levels[state]:.3g}" + f", β {discounts[state]:.3f}" * bool(np.ptp(discounts)): state
         for state in shown.tolist()
     }
+    return {state: label for label, state in distinct.items()}  # states may share a level
 
 
 def _wealth(ax: Any, solutions: Mapping[str, Any], edges: Any) -> None:
