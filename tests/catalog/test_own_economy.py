@@ -1,4 +1,3 @@
-import importlib
 import json
 import shutil
 from dataclasses import dataclass
@@ -11,21 +10,10 @@ from scipy.optimize import brentq
 
 import ham_env
 from ham_agents import CFQIConfig
-from ham_env.catalog import CATALOG
 from ham_env.economy import DiscreteAR1, Firm, Preferences
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ID = "own_economy:ExponentialCES-v0"
-
-
-@pytest.fixture(autouse=True)
-def registered(monkeypatch):
-    known = set(CATALOG)
-    monkeypatch.syspath_prepend(EXAMPLES)
-    importlib.reload(importlib.import_module("own_economy"))
-    yield
-    for name in set(CATALOG) - known:
-        del CATALOG[name], gym.registry[name]
 
 
 def independent_rate():
