@@ -70,7 +70,7 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     with translated(policy, view, probe=False) as bare:
         while logged < size:
             count = min(_BLOCK, -(-(size - logged) // steps))
-            households = Households(economy, count, draws, scattered=name == "uniform")
+            households = Households(economy, count, draws, uniform=name == "uniform")
             if name == "uniform":  # assets that float32 holds exactly
                 households.holdings = list(columns(np.column_stack(households.holdings).astype(np.float32)))
             block = {key: values[logged : logged + count * steps] for key, values in rows.items()}

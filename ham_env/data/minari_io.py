@@ -35,7 +35,7 @@ def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, da
     folder = minari.storage.get_dataset_path(dataset_id)
     if folder.exists():
         raise FileExistsError(f"the Minari dataset {dataset_id} exists. Remove it with minari.delete_dataset")
-    if len(rows["timeouts"]) > 1 and rows["timeouts"].all():
+    if len(rows["timeouts"]) > 1 and (rows["timeouts"] | rows["terminals"]).all():
         raise ValueError("Minari suits trajectories, but these transitions are independent. Use save instead")
     buffers = []
     for part, observations in episodes(rows):
@@ -89,7 +89,9 @@ def _mean_return(policy: Policy, economy: Economy, horizon: int) -> float:
     from ham_env.population.simulation import Households
 
     households = Households(economy, _REFERENCE_EPISODES, np.random.default_rng(0))
-    steps = min(horizon, _REFERENCE_STEPS)
+    lifespan = economy.task.states.lifespan
+    horizon = min(horizon, lifespan or horizon)
+    steps = min(horizon, lifespan or _REFERENCE_STEPS)
     rewards = np.array([households.step(households.choose(policy)).mean() for _ in range(steps)])
     return float(rewards.sum() + (horizon - steps) * rewards[steps // 2 :].mean())
 
@@ -144,7 +146,9 @@ def _read(folder: Path, name: str, episode_indices: Array | None) -> dict[str, A
         "arguments": arguments,
         "seed": json.loads(metadata.get("concave_ham_seed", "null")),
         "behavior": metadata.get("algorithm_name", "unknown"),
-        "horizon": spec.get("max_episode_steps") or max(len(e.rewards) for e in logged),
+        "horizon": spec.get("max_episode_steps")
+        or economy.task.states.lifespan
+        or max(len(e.rewards) for e in logged),
     }
 
 

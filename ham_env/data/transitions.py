@@ -51,7 +51,7 @@ class Transitions:
         rewards: float64, of shape (n,).
         next_observations: Like `observations`.
         terminals: Whether the household died after a row. Only those of a life cycle do.
-        timeouts: Whether a row's episode was truncated after it.
+        timeouts: Whether a row's episode was truncated after it. A death is never a timeout.
         env_id: The environment's id.
         arguments: Every argument of that environment, with the `z` at which the rows were logged.
         seed: The seed of `collect`, if known.
@@ -85,6 +85,8 @@ class Transitions:
         for name, dtype in DTYPES.items():
             setattr(self, name, np.asarray(getattr(self, name), dtype=dtype))
         self.check()
+        if economy.task.states.lifespan:  # Gymnasium sets both flags for a death at the time limit
+            self.timeouts = self.timeouts & ~self.terminals
         if outside := count_outside(self.actions):
             warnings.warn(outside_note("the dataset's actions", outside / len(self)), stacklevel=3)
 

@@ -45,7 +45,9 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
 
     ## Reward
     `u(cash - savings + home_production)`: `log c` at risk aversion μ = 1, else `(c^(1-μ) - 1) / (1-μ)`.
-    Chosen hours h take off `work_disutility * h^(1 + 1/frisch) / (1 + 1/frisch)`.
+    With `frisch`, hours h subtract `work_disutility * h^(1 + 1/frisch) / (1 + 1/frisch)`. With a
+    `consumption_share` η, `c^η (1 - h)^(1-η)` takes the place of c. See docs/environments.md for the budget
+    with a consumption tax or growth.
 
     ## Reset
     Total assets and their shares are uniform, and labour follows its long-run distribution.

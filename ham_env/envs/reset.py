@@ -40,8 +40,8 @@ def start(
     return holdings, state
 
 
-def scatter(economy: Economy, draws: Draws, size: int) -> tuple[list[Array], Array]:
-    """Holdings and income states that are uniform over all there are, at every age."""
+def uniform_start(economy: Economy, draws: Draws, size: int) -> tuple[list[Array], Array]:
+    """Holdings and income states that are uniform over the whole state space, at every age."""
     holdings, _ = _draw(economy, draws, size)  # released datasets depend on the unused draws
     return holdings, economy.income.spread(draws.random(size))
 

@@ -10,7 +10,7 @@ from ham_env.checks import Array
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import RandomPolicy
-from ham_env.envs.reset import scatter
+from ham_env.envs.reset import uniform_start
 
 Act = Callable[[Array], Array]
 
@@ -69,7 +69,7 @@ def _same(one: Array, other: Array) -> bool:
 def _probe_observations(economy: Economy) -> Array:
     """States of all kinds, moved toward the borrowing limit, near which most households live."""
     rng, limit = np.random.default_rng(0), economy.budget.min_assets
-    holdings, state = scatter(economy, rng, _PROBE_ROWS)
+    holdings, state = uniform_start(economy, rng, _PROBE_ROWS)
     scale = np.linspace(0, 1, _PROBE_ROWS) ** 2
     rng.shuffle(scale)
     holdings = [limit + scale * (held - limit) for held in holdings]

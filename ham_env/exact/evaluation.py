@@ -39,7 +39,7 @@ from ham_env.population.population import make_population
 from ham_env.population.simulation import Households
 
 _REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
-_CHOICES, _LEAST_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
+_CHOICES, _MIN_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,14 @@ class Score:
     """How a policy compares with the optimal one. `evaluate` returns it.
 
     Attributes:
-        value: Expected discounted utility from the reset distribution.
+        value: Expected discounted utility from the reset distribution, which in a life cycle is birth.
         consumption_loss: The share λ such that the optimal policy, with all its consumption scaled by 1 - λ,
             has that value.
         normalized: 0 for the uniform policy and 100 for the optimum. NaN where the uniform policy's value
-            is minus infinity: without home production, at risk aversion 2 or more.
-        capital_gap: The stationary capital of households that use the policy over the firm's demand, less 1.
-            For bonds, their mean holdings over the borrowing limit. With aggregate shocks, their mean capital
-            over that of the law of motion, less 1.
+            is minus infinity, as it is without home production at risk aversion 2 or more.
+        capital_gap: The stationary assets of households that use the policy, less government debt, over the
+            firm's demand, less 1. For bonds, their excess holdings over the borrowing limit plus that debt.
+            With aggregate shocks, their mean capital over that of the law of motion, less 1.
         standard_error: Of `consumption_loss`. It is 0 where nothing is sampled.
     """
 
@@ -113,9 +113,10 @@ def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) 
 
         V* - V = E[Σ γᵗ (V*(sₜ) - Q*(sₜ, aₜ))],
 
-    where s₀ comes from the reset distribution and the actions from the policy. With one asset, the
-    expectation is computed on a grid. With several, or with aggregate shocks, it is simulated. A policy that
-    draws its own noise is called many times at each state, and gets its expected loss with a standard error.
+    where s₀ comes from the reset distribution and the actions from the policy, and the sum ends at death.
+    With one asset, the expectation is computed on a grid. With several, or with aggregate shocks, it is
+    simulated. A policy that draws its own noise is called many times at each state, and gets its expected
+    loss with a standard error.
 
     Args:
         policy: A function from a batch of observations to a batch of actions, an object with such a
@@ -261,7 +262,7 @@ def _grid_for(policy: Policy, optimum: Household) -> Array:
         return optimum.grid
     one = task.observe(optimum.grid[:1], np.zeros(1, int))
     actions = action_distribution(policy.types()[0][1], task, one)[1].size
-    points = max(_CHOICES // (actions * len(optimum.states)), _LEAST_POINTS)
+    points = max(_CHOICES // (actions * len(optimum.states)), _MIN_POINTS)
     return task.grid(points) if points < len(optimum.grid) else optimum.grid
 
 
@@ -270,21 +271,35 @@ def _standard_error(estimates: Array) -> float:
 
 
 def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) -> tuple[float, ...]:
-    task = optimum.task
-    periods = max(100, math.ceil(math.log(0.003) / math.log(task.discount)))
+    task, lifespan = optimum.task, optimum.task.states.lifespan
+    periods = lifespan or max(100, math.ceil(math.log(0.003) / math.log(task.discount)))
     households = Households(optimum.economy, size, np.random.default_rng(seed))
     policy = households.adopt(policy)
-    regret, supplied = np.zeros(size), []
+    regret, supplied, savers = np.zeros(size), [], households.alive
     for period in range(periods):
         actions = households.choose(policy)
         observations, choice = task.decode(households.observations(), actions)
-        flow = (
+        flow = households.alive * (
             optimum.maximum(observations)
             - optimum.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0]
         )
         regret += task.discount**period * flow
-        supplied.append([np.sum(households.holdings), task.entries(observations)[:, 0] @ choice.hours])
+        labor = task.budget.efficiency(task.entries(observations).T) * choice.hours
+        # Assets include the bequests of those who have just died.
+        supplied.append(
+            [
+                np.sum(np.multiply(households.holdings, savers)),
+                labor @ households.alive,
+                households.alive.sum(),
+            ]
+        )
+        savers = households.alive
         households.step(actions)
-    regret += task.discount**periods / (1 - task.discount) * flow  # by now the population is stationary
-    capital, labor = (np.mean(supplied[periods // 2 :], axis=0) / size).tolist()
+    if lifespan:  # one cohort's ages stand for the population, in which older cohorts were born smaller
+        supplied.append([np.sum(np.multiply(households.holdings, savers)), 0.0, 0.0])
+        totals = optimum.economy.demography.population_factor ** -np.arange(periods + 1.0) @ supplied
+    else:  # by now the population is stationary
+        regret += task.discount**periods / (1 - task.discount) * flow
+        totals = np.sum(supplied[periods // 2 :], axis=0)
+    capital, labor = (totals[:2] / totals[2]).tolist()
     return float(regret.mean()), _standard_error(regret), capital, labor

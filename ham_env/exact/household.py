@@ -19,9 +19,11 @@ def solve_household(env: Any, grid_points: int | None = None) -> Household:
 
         V(s) = max over a of u(s, a) + discount * E V(s').
 
+    In a life cycle, V(s') is 0 after death.
+
     Args:
         env: An environment, which may be wrapped.
-        grid_points: The number of levels of assets. By default, from 400 to 2,000.
+        grid_points: The number of levels of assets. By default, from 400 to 2,000, by the number of states.
 
     Returns an object with `predict(observations)`, `predict_value(observations, actions)`, which is Q*, and
     `value(observations)`, which is V*. Warns if `max_assets` binds.

@@ -9,19 +9,19 @@ from ham_env.economy.budget import columns
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, RandomPolicy, act
-from ham_env.envs.reset import scatter, start
+from ham_env.envs.reset import start, uniform_start
 
 
 class Households:
     """`size` households from the reset distribution. Every random number is a uniform one from `draws`.
 
-    If `scattered`, they are uniform over all states instead. `alive` marks those who have not died. The dead
-    are stepped like the rest, and their rows mean nothing.
+    If `uniform`, they are uniform over all states instead. `alive` marks those who have not died. The dead
+    are stepped like the rest and earn no reward, and their other rows mean nothing.
     """
 
-    def __init__(self, economy: Economy, size: int, draws: Draws, scattered: bool = False) -> None:
+    def __init__(self, economy: Economy, size: int, draws: Draws, uniform: bool = False) -> None:
         self.economy, self.size, self.draws = economy, size, draws
-        self.holdings, self.state = (scatter if scattered else start)(economy, draws, size)
+        self.holdings, self.state = (uniform_start if uniform else start)(economy, draws, size)
         self.alive = np.ones(size, bool)
 
     def observations(self) -> Array:
@@ -42,6 +42,7 @@ class Households:
             self.holdings, income.show(self.state), columns(actions)
         )
         draws = self.draws.random(self.size)
+        rewards = np.where(self.alive, rewards, 0.0)
         self.alive = np.logical_and(self.alive, np.logical_not(income.dies(self.state, draws)))
         self.state = income.step(self.state, draws)
         return np.asarray(rewards)

@@ -19,10 +19,21 @@ from ham_env.population.population import make_population, started_at
 
 
 class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Holds the population and the market condition `z`, which the wrapped environment follows.
+    """Holds a population and the market condition `z`, which the wrapped environment follows.
 
-    The population starts as the reset distribution or, given `capital`, uniform around that mean,
-    with `z` at the firm's prices for it. `seed` matters only with several assets, where it is simulated.
+    `update` is one round of the fixed-point iteration z ← Φ(Ψ(z, policy)), where Ψ is the capital and labour
+    that the population supplies, and Φ the firm's prices for them.
+
+    Args:
+        env: A single environment.
+        capital: The population starts with uniform assets that supply this capital, and `z` at the firm's
+            prices for it. By default, assets are uniform up to `max_assets`, and `z` stays as it is.
+        seed: It matters only where the population is simulated: with several assets or aggregate shocks.
+
+    Example::
+
+        market = EquilibriumWrapper(gym.make("Aiyagari-v0"), capital=3)
+        market.update(solve_household(market))
     """
 
     def __init__(self, env: gym.Env[Array, Array], capital: float | None = None, seed: int = 0) -> None:
@@ -32,6 +43,7 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         if capital is not None:
             x, top = started_at(economy, capital)
             self.z, capital = economy.market.prices_at(x), float(capital)
+            top = min(top + 2 * self._debt, economy.budget.max_assets)
         gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
         self._population = make_population(economy, top, seed)
 
@@ -61,7 +73,12 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
     @property
     def capital(self) -> float:
-        return float(self._population.capital.sum())
+        """Households' mean assets, less the government's debt."""
+        return float(self._population.capital.sum()) - self._debt
+
+    @property
+    def _debt(self) -> float:
+        return self.economy.aggregates.debt if self.economy.government.debt_to_output else 0.0
 
     @property
     def labor(self) -> float:
@@ -85,10 +102,13 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         economy.check_prices()
         with translated(acting(policy), view) as bare:
             self._population.move(economy, bare, periods)
-        return self._population.capital, self.labor
+        return self._population.capital - self._debt, self.labor
 
     def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
-        """z ← Φ(Ψ(z, policy)). Returns the new `z`."""
+        """z ← Φ(Ψ(z, policy)). Returns the new `z`.
+
+        Mean hours, bequests and the instrument that balances the government's budget are updated too.
+        """
         self.aggregate(policy, periods)
         z = self.economy.answer(self._population.totals)
         self.unwrapped.economy = self.economy.following(self._population.totals)  # type: ignore[attr-defined]

@@ -24,10 +24,16 @@ def test_each_recipe_still_makes_its_shipped_file(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "mean"), [("uniform-100k", 1.237220356), ("medium-expert-100k", 0.131179262)]
+    ("name", "mean"),
+    [
+        ("aiyagari/uniform-100k", 1.237220356),
+        ("aiyagari/medium-expert-100k", 0.131179262),
+        ("life-cycle/uniform-100k", 0.111),
+        ("life-cycle/medium-expert-100k", 0.222),
+    ],
 )
 def test_large_recipes_are_pinned_too(name, mean):
-    assert ham_env.load_dataset(f"aiyagari/{name}-v0").rewards.mean() == pytest.approx(mean, abs=1e-7)
+    assert ham_env.load_dataset(f"{name}-v0").rewards.mean() == pytest.approx(mean, abs=1e-7)
 
 
 def test_rule_of_thumb_households_keep_their_share():

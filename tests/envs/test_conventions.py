@@ -69,7 +69,7 @@ def test_a_vector_environment_without_a_time_limit():
     assert ham_env.collect(vector, 5, "random").horizon == 200
 
 
-@pytest.mark.parametrize("name", ["Aiyagari-v0", "AiyagariContinuous-v0", "MultiAsset-v0"])
+@pytest.mark.parametrize("name", ["Aiyagari-v0", "AiyagariContinuous-v0", "MultiAsset-v0", "LifeCycle-v0"])
 def test_with_a_list_of_seeds_each_household_is_a_single_environment(name):
     vector = gym.make_vec(name, 3, max_episode_steps=4)
     singles = [gym.wrappers.Autoreset(gym.make(name, 4)) for _ in range(3)]

@@ -23,6 +23,9 @@ CASES = [
     ("Huggett-v0", {}),
     ("KrusellSmith-v0", {}),
     ("KrusellSmith-v0", {"benefit": 0, "discount": 0.95, "productivity_bad": 1.01}),
+    ("LifeCycle-v0", {}),
+    ("LifeCycle-v0", {"consumption_share": 1, "discount": 1.01, "progressivity": 0.1, "growth": 0.02}),
+    ("Aiyagari1994-v0", {"consumption_share": 0.4, "debt_to_output": 0.6, "balance": "consumption_tax"}),
 ]
 every_economy = pytest.mark.parametrize(("name", "arguments"), CASES)
 pytestmark = pytest.mark.filterwarnings("error")
@@ -49,9 +52,12 @@ def test_vector_and_single_environments_agree(name, arguments):
         assert one[0] in single.observation_space
         np.testing.assert_allclose(one[0], many[0][0], atol=1e-6)
         assert one[1] == pytest.approx(many[1][0])
-        assert one[2:4] == (many[2][0], many[3][0]) == (False, step == 200)
-    _, reward, _, truncated, _ = vector.step(action[None])
-    assert reward[0] == 0 and not truncated[0]
+        assert one[2:4] == (many[2][0], many[3][0]) and one[3] == (step == 200)
+        if one[2]:
+            break
+    assert one[2] == (name == "LifeCycle-v0")
+    _, reward, terminated, truncated, _ = vector.step(action[None])
+    assert reward[0] == 0 and not truncated[0] and not terminated[0]
 
 
 @every_economy

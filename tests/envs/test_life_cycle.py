@@ -75,3 +75,72 @@ def test_reset_options_are_the_states_columns():
             env.reset(options={"age": age})
     with pytest.raises(ValueError, match="reset option"):
         gym.make("Aiyagari-v0").reset(options={"age": 0})
+
+
+def returns(policy, discount, **arguments):
+    """Each life's discounted reward, from the vector environment alone."""
+    envs = gym.make_vec("LifeCycle-v0", 10_000, discount=discount, **arguments)
+    seen, total, alive = envs.reset(seed=0)[0], 0.0, np.ones(10_000, bool)
+    weight = 1.0
+    while alive.any():
+        seen, rewards, died, _, _ = envs.step(policy(seen))
+        total, alive, weight = total + alive * weight * rewards, alive & ~died, weight * discount
+    return total
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"discount": 0.97},
+        SHORT | {"discount": 1.2, "newborn_shares": [0.9, 0.1], "consumption_share": 1, "risk_aversion": 1},
+        SHORT | {"discount": 0.9, "replacement_rate": 0, "bequests_to_output": 0},
+    ],
+)
+def test_scores_are_those_of_whole_lives(arguments):
+    env, rng = gym.make("LifeCycle-v0", **arguments), np.random.default_rng(0)
+    optimum, size = ham_env.solve_household(env), env.action_space.shape[0]
+
+    def fixed(seen):
+        return np.tile([0.3, -0.2][:size], (len(seen), 1))
+
+    def uniform(seen):
+        return rng.uniform(-1, 1, (len(seen), size))
+
+    for scored, acting in ((optimum, optimum.predict), (fixed, fixed), (ham_env.UniformPolicy(), uniform)):
+        lives = returns(acting, **arguments)
+        assert ham_env.evaluate(scored, env).value == pytest.approx(lives.mean(), abs=4 * lives.std() / 100)
+
+
+def test_two_ages_by_hand():
+    """With log utility, the young save discount * survival / (1 + discount * survival) of their wage."""
+    ages = {"age_profile": [1, 0], "survival": [0.5, 0], "working_years": 1, "replacement_rate": 0}
+    market = {"z": (2.0, 0.56), "bequests_to_output": 0, "labor": [1], "transition": [[1]]}
+    env = gym.make("LifeCycle-v0", **ages, **market, consumption_share=1, risk_aversion=1, discount=1.2)
+
+    def value(share):
+        return np.log(2 * (1 - share)) + 0.6 * np.log(1.5 * 2 * share)
+
+    optimum = ham_env.solve_household(env)
+    assert optimum.predict([[0, 1, 0], [1, 1, 1]])[:, 0] == pytest.approx([2 * 0.375 - 1, -1], abs=1e-5)
+    assert optimum.value([0, 1, 0]) == pytest.approx(value(0.375), abs=1e-5)
+    score = ham_env.evaluate(lambda seen: np.where(seen[:, 2:] == 0, 0.5, -1.0), env)
+    assert score.value == pytest.approx(value(0.75), abs=1e-5)
+    assert score.consumption_loss == pytest.approx(1 - np.exp((value(0.75) - value(0.375)) / 1.6), abs=1e-5)
+
+
+def test_a_simulated_score_agrees_with_the_exact_one():
+    env = gym.make("LifeCycle-v0", **SHORT, discount=1.05, population_growth=0.2)
+
+    def fixed(seen):
+        return np.tile([0.3, -0.2], (len(seen), 1))
+
+    def by_position(seen):
+        return fixed(seen) + 1e-3 * (np.arange(len(seen)) % 2)[:, None]
+
+    exact = ham_env.evaluate(fixed, env)
+    with pytest.warns(UserWarning, match="position"):
+        simulated = ham_env.evaluate(by_position, env, households=3000)
+    assert simulated.consumption_loss == pytest.approx(
+        exact.consumption_loss, abs=4 * simulated.standard_error
+    )
+    assert 1 + simulated.capital_gap == pytest.approx(1 + exact.capital_gap, rel=0.01)
