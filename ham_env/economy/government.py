@@ -158,6 +158,8 @@ class Government(Part):
                 f'balance="{self.balance}" cannot balance the budget, because that tax raises nothing here'
             )
         value = 0.25 * low / (low - high)
+        if self.balance == "consumption_tax" and value > 0:  # unlike a tax on income, it may pass 100%
+            return value
         return min(max(value, -0.8), 0.8) if self.balance.endswith("tax") and abs(value) > 0.95 else value
 
     def statistics(self, aggregates: Aggregates) -> dict[str, float]:

@@ -257,13 +257,15 @@ def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple
 
 def _grid_for(policy: Policy, optimum: Household) -> Array:
     """The optimum's own grid, unless it is too large. A policy's noise hides that of a coarser grid."""
-    task = optimum.task
-    if not isinstance(policy, RandomPolicy):
-        return optimum.grid
-    one = task.observe(optimum.grid[:1], np.zeros(1, int))
-    actions = action_distribution(policy.types()[0][1], task, one)[1].size
-    points = max(_CHOICES // (actions * len(optimum.states)), _MIN_POINTS)
-    return task.grid(points) if points < len(optimum.grid) else optimum.grid
+    task, grid = optimum.task, optimum.grid
+    if isinstance(policy, RandomPolicy):
+        one = task.observe(grid[:1], np.zeros(1, int))
+        actions = action_distribution(policy.types()[0][1], task, one)[1].size
+        grid = task.grid(min(max(_CHOICES // (actions * len(optimum.states)), _MIN_POINTS), len(grid)))
+    if optimum.economy.poorest < 1e-9 * task.unit and not optimum.economy.AGGREGATE_SHOCKS:
+        # With no income, the first node's regret is huge. Small savings must not be rounded down to it.
+        grid = np.insert(grid, 1, grid[0] + (grid[1] - grid[0]) * 0.6 ** np.arange(36, 0, -1))
+    return grid
 
 
 def _standard_error(estimates: Array) -> float:

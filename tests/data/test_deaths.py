@@ -100,17 +100,25 @@ def test_minari_round_trip(limit):
 
 
 @pytest.mark.parametrize("limit", [None, 2])
-def test_lives_that_minari_logged_itself(limit):
-    env = minari.DataCollector(gym.make("LifeCycle-v0", limit, **SHORT))
-    deaths, both = [], 0
+def test_lives_logged_from_the_environment_into_minari(limit):
+    env, action = gym.make("LifeCycle-v0", limit, **SHORT), np.zeros(2, np.float32)
+    episodes, deaths, both = [], [], 0
     for seed in range(30):
-        env.reset(seed=seed)
-        terminated = truncated = False
-        while not (terminated or truncated):
-            _, _, terminated, truncated, _ = env.step(np.zeros(2, np.float32))
-            deaths.append(terminated)
-        both += terminated and truncated
-    env.create_dataset("ham/logged-v0")
+        first, steps = env.reset(seed=seed)[0], [env.step(action)]
+        while not any(steps[-1][2:4]):
+            steps.append(env.step(action))
+        seen, rewards, terminations, truncations, _ = map(list, zip(*steps, strict=True))
+        episodes.append(
+            minari.data_collector.EpisodeBuffer(
+                observations=np.array([first, *seen]),
+                actions=np.tile(action, (len(steps), 1)),
+                rewards=rewards,
+                terminations=terminations,
+                truncations=truncations,
+            )
+        )
+        deaths, both = deaths + terminations, both + (terminations[-1] and truncations[-1])
+    minari.create_dataset_from_buffers("ham/logged-v0", episodes, env=env)
     data = ham_env.load_dataset("minari:ham/logged-v0")
     assert bool(both) == bool(limit)
     assert data.terminals.tolist() == deaths and data.timeouts.sum() == 30 - sum(deaths)

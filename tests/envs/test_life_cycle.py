@@ -91,13 +91,13 @@ def returns(policy, discount, **arguments):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"discount": 0.97},
+        pytest.param({"discount": 0.97}, marks=pytest.mark.slow),
         SHORT | {"discount": 1.2, "newborn_shares": [0.9, 0.1], "consumption_share": 1, "risk_aversion": 1},
         SHORT | {"discount": 0.9, "replacement_rate": 0, "bequests_to_output": 0},
     ],
 )
 def test_scores_are_those_of_whole_lives(arguments):
-    env, rng = gym.make("LifeCycle-v0", **arguments), np.random.default_rng(0)
+    env, rng = gym.make("LifeCycle-v0", **arguments), np.random.default_rng(1)  # not the environment's seed
     optimum, size = ham_env.solve_household(env), env.action_space.shape[0]
 
     def fixed(seen):

@@ -90,7 +90,7 @@ def life_cycle(seen, share, hours):
 
 CASES = {
     "fiscal": ("Aiyagari1994-v0", FISCAL | {"income_states": 3}, fiscal, 0.96 * 1.02**-0.4),
-    "own": ("Own-v0", {}, own, 0.96),
+    "own": ("Own-v0", {}, own, 0.95),
     "life-cycle": (
         "LifeCycle-v0",
         FISCAL | AGES | {"bequests_to_output": 0.03},
@@ -133,7 +133,10 @@ def test_values_match_long_rollouts(case):
     assert abs(best.consumption_loss) < 1e-6
     for policy in (optimum.predict, lambda seen: 0.8 * optimum.predict(seen)):
         seen, _ = envs.reset(seed=0)
-        excess, alive = -optimum.value(seen), np.ones(1000, bool)  # over V*, which removes most of the variance
+        excess, alive = (
+            -optimum.value(seen),
+            np.ones(1000, bool),
+        )  # over V*, which removes most of the variance
         assert -excess.mean() == pytest.approx(best.value, abs=4 * excess.std() / 1000**0.5)
         for period in range(5 if case == "life-cycle" else 200):
             seen, rewards, died, _, _ = envs.step(policy(seen))

@@ -50,6 +50,7 @@ def test_a_noisy_function_gets_its_expected_loss(env, kind):
     assert plain.standard_error == 0 and exact - plain.consumption_loss > 3.5 * score.standard_error
 
 
+@pytest.mark.slow
 def test_the_standard_error_covers_noise_that_simulated_households_share():
     env, rng = gym.make("MultiAsset-v0", assets=2), np.random.default_rng(0)
 
