@@ -16,6 +16,7 @@ from ham_env.population.unknowns import Unknowns
 
 _SHORTEST_STEP = 0.05  # in x. Two equilibria that are closer than this may be taken for one
 _NEGLIGIBLE_SUPPLY = 0.1  # over demand. Below it, no other equilibrium is near
+_JACOBIAN_ERROR = 0.02  # relative, in each entry, from one-sided differences
 _RATES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99)
 
 
@@ -66,17 +67,22 @@ def lowest_balancing_tax(
     try:
         start = solver.start(economy)
         outcome = solver.solve(start, start.task.grid(points), tolerance)
-        if not by_tax:
-            return outcome
-        unknowns = Unknowns.of([economy], economy.chooses_hours)
-        k = unknowns.prices + unknowns.others.index("instrument")
-        # The rise in the instrument that one more unit of surplus needs, once all else has adjusted.
-        if not outcome.determinate or np.linalg.pinv(solver.slopes(outcome, tolerance / 100))[k, k] > 0:
+        if not by_tax or not outcome.determinate or _surplus_rises(solver, outcome, tolerance / 100):
             return outcome
     except (ConvergenceError, ValueError):
         if not by_tax:
             raise
     return _climb_laffer_curve(solver, economy, points, tolerance)
+
+
+def _surplus_rises(solver: SteadyStateSolver, outcome: Equilibrium, tolerance: float) -> bool:
+    """Whether it rises with the tax rate, once all else has adjusted, beyond the error of the Jacobian."""
+    unknowns = Unknowns.of([outcome.economy], outcome.economy.chooses_hours)
+    k = unknowns.prices + unknowns.others.index("instrument")
+    jacobian = solver.slopes(outcome, tolerance)
+    inverse = np.linalg.pinv(jacobian)
+    error = _JACOBIAN_ERROR * np.abs(inverse[k]) @ np.abs(jacobian) @ np.abs(inverse[:, k])
+    return bool(inverse[k, k] > error)
 
 
 def _climb_laffer_curve(
