@@ -1,29 +1,15 @@
-"""Table II of Aiyagari (1994), solved exactly."""
+"""Our own figures for Table II of Aiyagari (1994), as `ham reproduce --table-ii` prints them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
-from ham_env.catalog import make_economy
-from ham_env.exact.equilibrium import solve_equilibrium
-
-_PARAMETERS = {
-    "income_sd": (0.2, 0.4),
-    "income_persistence": (0.0, 0.3, 0.6, 0.9),
-    "risk_aversion": (1, 3, 5),
-}
+from ham_agents.reproduce import aiyagari_1994
 
 
 def solve_cells() -> list[dict[str, Any]]:
-    rows = []
-    for values in product(*_PARAMETERS.values()):
-        cell = dict(zip(_PARAMETERS, values, strict=True))
-        result = solve_equilibrium(make_economy("Aiyagari1994-v0", cell))
-        figures = {name: result.statistics[name] for name in ("saving_rate", "wealth_gini")}
-        rows.append({**cell, "interest_rate": result.interest_rate, **figures})
-    return rows
+    return [dict(row) for row in aiyagari_1994.reproduce().rows]
 
 
 def table(rows: Sequence[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:

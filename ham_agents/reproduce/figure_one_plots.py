@@ -13,7 +13,7 @@ from ham_env import plotting
 from ham_env.population.outcome import Outcome
 
 _RATE = {"color": "black", "linestyle": ":", "label": "$M^{-2/5}$"}
-_TITLES = {"paper": "The paper's", "default": "Default", "limit": "Limit"}
+TITLES = {"paper": "The paper's", "default": "Default", "limit": "Limit"}
 
 
 def prices(rows: Sequence[Row], exact: Outcome, path: Path) -> None:
@@ -48,7 +48,7 @@ def errors(summary: Sequence[Row], path: Path) -> None:
             [100 * line[f"error_{size}{end}"] for size in sizes] for end in ("", "_low", "_high")
         )
         slope = f"slope {line['slope']:.2f} ({line['slope_low']:.2f} to {line['slope_high']:.2f})"
-        ax.plot(sizes, error, label=f"{_TITLES[line['method']]}: {slope}", **plotting.series(index))
+        ax.plot(sizes, error, label=f"{TITLES[line['method']]}: {slope}", **plotting.series(index))
         ax.fill_between(sizes, low, high, color=plotting.COLORS[index], alpha=0.15, linewidth=0)
     ax.plot(sizes, 100 * summary[0][f"error_{sizes[0]}"] * (sizes / sizes[0]) ** -0.4, **_RATE)
     ax.set(xscale="log", yscale="log", xlabel="Transitions a round, M", ylabel="RMS error in capital (%)")
