@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ham_env.exact.equilibrium import solve_equilibrium
     from ham_env.exact.evaluation import evaluate
     from ham_env.exact.household import solve_household
-    from ham_env.exact.paths.optimize import optimize_policy
+    from ham_env.exact.optimum.optimize import optimize_policy
     from ham_env.exact.paths.solve import solve_transition
     from ham_env.panel import read_panel
     from ham_env.population.wrapper import EquilibriumWrapper
@@ -55,7 +55,7 @@ _HOMES = {
     "evaluate": "exact.evaluation",
     "solve_household": "exact.household",
     "solve_transition": "exact.paths.solve",
-    "optimize_policy": "exact.paths.optimize",
+    "optimize_policy": "exact.optimum.optimize",
 }
 
 

@@ -8,7 +8,17 @@ import warnings
 
 import typer
 
-from ham_agents.cli import benchmark, collect, exact, leaderboard, parameters, reproduce, solve, transition
+from ham_agents.cli import (
+    benchmark,
+    collect,
+    exact,
+    leaderboard,
+    optimize,
+    parameters,
+    reproduce,
+    solve,
+    transition,
+)
 from ham_agents.cli.groups import GroupedHelp, with_groups
 from ham_agents.cli.pipes import surviving_closed_pipes
 from ham_agents.cli.progress import showing_progress
@@ -28,6 +38,7 @@ for command in (
     solve.solve,
     exact.exact,
     transition.transition,
+    optimize.optimize,
     parameters.parameters,
     collect.collect,
     benchmark.benchmark,

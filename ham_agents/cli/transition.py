@@ -1,11 +1,16 @@
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from ham_agents.cli.options import OutputOptions, SolvedEconomyOptions
 from ham_agents.cli.panel_options import PanelOptions
 from ham_agents.cli.terminal import present, say
+
+if TYPE_CHECKING:
+    from ham_agents.workflows.comparison import Comparison
 
 
 @dataclass(frozen=True)
@@ -51,23 +56,30 @@ def transition(
     It solves the true model. With --data or --panel it is a model-based estimate: it solves the model that is
     estimated from them.
     """
-    from ham_agents.workflows import panel, solving, transition_report
+    from ham_agents.workflows import solving, transition_report
     from ham_agents.workflows.settings import changes
 
-    description, method, reading = (
-        economy.describe(),
-        solving.Method(regularizer=economy.regularizer, seed=log.seed),
-        survey.keywords(),
-    )
     change = changes(reform.change or ())
-    if survey.panel and log.data:
-        raise ValueError("give --data or --panel, not both")
+    solve = starting_point(economy, log, survey, change)
     transition_report.prepare(output.out, output.overwrite)
-    if survey.panel:
-        start = panel.from_panel(survey.panel, reading, description, method, say)
-    elif log.data:
-        start = solving.from_log(log.data, description, method, say)
-    else:
-        start = solving.from_model(description, economy.regularizer)
+    start = solve()
     path = solving.transition_from(start, change, reform.decay, say, reform.phase_in)
     present(transition_report.report(start, path), output.out, output.as_json)
+
+
+def starting_point(
+    economy: SolvedEconomyOptions, log: DataOptions, survey: PanelOptions, changing: Collection[str]
+) -> Callable[[], "Comparison"]:
+    """It checks the options at once, and returns a function that solves the equilibrium before the reform."""
+    from ham_agents.workflows import panel, solving
+
+    description, reading = economy.describe(), survey.keywords()
+    method = solving.Method(regularizer=economy.regularizer, seed=log.seed)
+    if survey.panel and log.data:
+        raise ValueError("give --data or --panel, not both")
+    if survey.panel:
+        return partial(panel.from_panel, survey.panel, reading, description, method, say)
+    if log.data:
+        return partial(solving.from_log, log.data, description, method, say)
+    solving.check_changing(description, changing)
+    return partial(solving.from_model, description, economy.regularizer)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from ham_agents.workflows.settings import Description, Say
 from ham_env import checks
 from ham_env.data.standard import load_dataset
 from ham_env.exact.equilibrium import solve_equilibrium
-from ham_env.exact.paths.solve import solve_transition
+from ham_env.exact.paths.solve import model_of, solve_transition
 from ham_env.exact.paths.transition import Transition
 
 
@@ -111,11 +111,22 @@ def from_log(name: str, description: Description, method: Method, say: Say) -> C
 def transition_from(
     start: Comparison, change: Mapping[str, Any], decay: float | None, say: Say, phase_in: int = 1
 ) -> Transition:
-    if start.learned and not start.learned.converged:
-        raise checks.ConvergenceError(f"there is no equilibrium to start from: {start.learned.trouble}")
+    check_start(start)
     if start.main.alternatives:
         say("Solving the path, and solving it again under the estimates' uncertainty for its intervals")
     return solve_transition(start.main, change, decay, phase_in=phase_in)
+
+
+def check_changing(description: Description, names: Collection[str]) -> None:
+    """So that a misspelt name is refused before a long solve."""
+    economy = model_of(description.economy(), names, "a reform")
+    for name in names:
+        economy.scalar(name, "change along a path")
+
+
+def check_start(start: Comparison) -> None:
+    if start.learned and not start.learned.converged:
+        raise checks.ConvergenceError(f"there is no equilibrium to start from: {start.learned.trouble}")
 
 
 def calibration_settings(description: Description) -> dict[str, Any]:

@@ -47,11 +47,12 @@ _GAINS = {
     "newborn_gain": ("Gain of being born into the last steady state", "{:+z.3%}"),
     "steady_state_gain": ("Steady states compared: no measure of welfare", "{:+z.3%}"),
 }
+FILES = ("path.csv", "welfare.csv", "cohorts.csv", "ages.csv")
+PLOTS = ("path", "welfare", "ages")
 
 
 def prepare(out: Path | None, overwrite: bool) -> None:
-    files = ("path.csv", "welfare.csv", "cohorts.csv", "ages.csv")
-    prepare_folder(out, overwrite, files, plots=("path", "welfare", "ages"))
+    prepare_folder(out, overwrite, FILES, PLOTS)
 
 
 def report(start: Comparison, transition: Transition) -> Report:

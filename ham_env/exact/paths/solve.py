@@ -97,9 +97,9 @@ def first_equilibrium(
     )
 
 
-def last_equilibrium(before: Equilibrium, reform: Reform) -> Equilibrium:
+def last_equilibrium(before: Equilibrium, reform: Reform, scan: bool = True) -> Equilibrium:
     final = reform.final(before.economy)
-    return clear_market(final, before.regularizer, len(before.policy.grid)) if final else before
+    return clear_market(final, before.regularizer, len(before.policy.grid), scan) if final else before
 
 
 def checked_path(

@@ -8,7 +8,7 @@ from typing import Any
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.exact.paths.optimum_figures import plot_contours, plot_curves
+from ham_env.exact.optimum.figures import plot_contours, plot_curves
 from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.transition import Transition
 
@@ -21,9 +21,9 @@ class OptimalPolicy:
         best: The best value of each parameter, by name.
         welfare_gain, share_gaining, steady_state_gain, newborn_gain: At the best values, as in `Welfare`.
             `newborn_gain` is None without a life cycle.
-        curve: Columns, with a row for each point of the scan and one for the best: the parameters and the
-            gains, which are NaN where there is no path. From data, columns such as `welfare_gain_low` and
-            `welfare_gain_high` are the ends of a 95% band.
+        curve: Columns, with a row for each point of the scan, the best and the status quo: the parameters
+            and the gains, which are NaN where there is no path. From data, columns such as
+            `welfare_gain_low` and `welfare_gain_high` are the ends of a 95% band.
         over, status_quo: Each parameter's range, and its value before the reform.
         transition: The best reform's path, with the gains of each group. None if no change is best.
         intervals: From data, the ends of a 95% interval for each best value, and for the gains there.
@@ -44,7 +44,7 @@ class OptimalPolicy:
     failures: Mapping[tuple[float, ...], str]
     notes: list[str]
     _common: Reform
-    _axes: Sequence[Array]
+    _axes: Sequence[Sequence[float]]
 
     @property
     def at_edge(self) -> list[str]:

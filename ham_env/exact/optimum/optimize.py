@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
-from ham_env.checks import Array, ConvergenceError
+from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
-from ham_env.exact.paths.candidates import Candidates
-from ham_env.exact.paths.optimum import OptimalPolicy
-from ham_env.exact.paths.optimum_intervals import Uncertainty
+from ham_env.economy.government import INSTRUMENTS
+from ham_env.exact.optimum.candidates import Candidates
+from ham_env.exact.optimum.intervals import Uncertainty
+from ham_env.exact.optimum.result import OptimalPolicy
+from ham_env.exact.optimum.search import Point, Search
 from ham_env.exact.paths.reform import LONGEST, Reform, checked_values
-from ham_env.exact.paths.search import Point, Search
 from ham_env.exact.paths.solve import DRAWS, first_equilibrium, model_of
 from ham_env.exact.paths.transition import Transition
 from ham_env.population.outcome import Outcome
@@ -39,7 +39,7 @@ def optimize_policy(
     """The values of one or two parameters that maximise the welfare gain over the transition path.
 
     The gain is that of `solve_transition`: utilitarian, over the households that are alive at t = 0. The
-    search scans the ranges, and then climbs each peak that could be the highest. It warns if the best value
+    search scans the ranges, and then climbs the three highest peaks. It warns if the best value
     is at an edge, if the top is flat, and if a part of the range has no equilibrium or no path.
 
     Args:
@@ -57,49 +57,45 @@ def optimize_policy(
 
     Raises `ValueError` or `ConvergenceError`, with the cause, if no reform in the range has a path.
     """
-    ranges = _ranges(over)
+    ranges = checked_ranges(over)
     common = _common_reform(change, decay, phase_in)
     names = [*ranges, *common.change]
     _check_parameters(model_of(start, names, "optimize_policy"), ranges, common)
     count = POINTS[len(ranges)] if points is None else checks.integer("points", points, 3, 1000)
     before = first_equilibrium(start, names, regularizer, grid_points)
     candidates = Candidates(start, before, list(ranges), common)
-    search = Search(candidates.gain, _axes(list(ranges.values()), count, candidates.today), NOISE)
-    if (same := candidates.status_quo) and all(search.low <= same) and all(same <= search.high):
-        search.value(same)  # first, so that it wins a tie
+    search = Search(candidates.gain, list(ranges.values()), count, NOISE)
     best, transition = _best(search, candidates)
 
-    scanned = sorted({*search.grid, best})
-    curve = dict(zip(ranges, np.transpose(scanned), strict=True))
-    curve |= {
-        name: np.array([candidates.figures[each][name] for each in scanned]) for name in candidates.columns
-    }
+    rows = sorted(point for point in search.values if point in (*search.grid, best, candidates.status_quo))
+    curve = dict(zip(ranges, np.transpose(rows), strict=True))
+    curve |= {name: np.array([candidates.gains[each][name] for each in rows]) for name in candidates.columns}
     intervals: dict[str, tuple[float, float]] = {}
     notes = dict.fromkeys([*_shape_notes(search, candidates, best), *candidates.failure_notes()], UserWarning)
     said = notes | candidates.warnings_near(best)
     if isinstance(start, Outcome) and start.alternatives:
         uncertainty = Uncertainty(search, candidates, best, transition, start.alternatives[:DRAWS])
-        curve |= uncertainty.bands(scanned)
+        curve |= uncertainty.bands(rows)
         transition, intervals = uncertainty.transition, uncertainty.intervals()
-        said |= dict.fromkeys(uncertainty.notes(), UserWarning)
+        said |= dict.fromkeys(uncertainty.notes, UserWarning)
     for note, category in said.items():
         warnings.warn(note, category, stacklevel=2)
     return OptimalPolicy(
         best=dict(zip(ranges, best, strict=True)),
-        **candidates.figures[best],
+        **candidates.gains[best],
         curve=curve,
         over=ranges,
         status_quo=dict(zip(ranges, candidates.today, strict=True)),
         transition=transition,
         intervals=intervals,
-        failures={point: failure.missing for point, failure in sorted(candidates.failures.items())},
+        failures=dict(sorted(candidates.failures.items())),
         notes=list(said),
         _common=common,
         _axes=search.axes,
     )
 
 
-def _ranges(over: Any) -> dict[str, tuple[float, float]]:
+def checked_ranges(over: Any) -> dict[str, tuple[float, float]]:
     if not isinstance(over, Mapping) or not 1 <= len(over) <= 2:
         raise ValueError(
             'over must give the range of one or two parameters, as in {"labor_tax": (0, 0.5)}, got '
@@ -130,6 +126,11 @@ def _common_reform(change: Any, decay: float | None, phase_in: int) -> Reform:
 def _check_parameters(economy: Economy, ranges: Mapping[str, tuple[float, float]], common: Reform) -> None:
     if both := ranges.keys() & common.change.keys():
         raise ValueError(f"{min(both)} is both searched over and set by the change. Give one or the other")
+    if balancing := ranges.keys() & INSTRUMENTS[economy.government.balance]:
+        raise ValueError(
+            f"{min(balancing)} cannot be searched over, because it balances the budget. Set balance to "
+            "another instrument"
+        )
     for name, values in {**ranges, **common.change}.items():
         _, allowed = economy.scalar(name, "be searched over" if name in ranges else "change along a path")
         if Reform({name: values}).tastes(economy):
@@ -143,62 +144,46 @@ def _check_parameters(economy: Economy, ranges: Mapping[str, tuple[float, float]
             allowed(f"each end of the range of {name}" if name in ranges else name, value)
 
 
-def _axes(ranges: Sequence[tuple[float, float]], count: int, today: Point) -> list[Array]:
-    """Evenly spaced values. One parameter's also include today's value, which costs no path."""
-    axes = []
-    for (low, high), old in zip(ranges, today, strict=True):
-        digits = 10 - math.floor(math.log10(high - low))
-        inner = [round(value, digits) + 0.0 for value in np.linspace(low, high, count)[1:-1].tolist()]
-        gap = (high - low) / count / (4 if len(ranges) == 1 else 1e6)
-        apart = [value for value in inner if abs(value - old) > gap]
-        wanted = low < old < high and (len(ranges) == 1 or apart != inner)
-        axes.append(np.unique([low, *apart, *[old] * wanted, high]))
-    return axes
-
-
 def _best(search: Search, candidates: Candidates) -> tuple[Point, Transition | None]:
     """The best point, and its whole path. The status quo has none."""
-    while (best := search.run()) and candidates.paths.keys() - candidates.failures.keys():
-        if best == candidates.status_quo:
-            return best, None
-        if transition := candidates.solve(best):
-            return best, transition
-        search.values[best] = math.nan  # its path never arrives, which the shorter horizon did not show
-        if len(candidates.paths.keys() & candidates.failures.keys()) == 3:
-            raise ConvergenceError(f"the best reforms have no path: {candidates.failures[best].error}")
-    errors = [failure.error for failure in candidates.failures.values()]
-    kind = ValueError if all(isinstance(each, ValueError) for each in errors) else ConvergenceError
-    raise kind(f"no reform in the range can be solved: {'. And '.join(candidates.failure_notes())}")
+    same = candidates.status_quo
+    best = search.run(same if same and all(search.low <= same) and all(same <= search.high) else None)
+    if best is None or not candidates.paths:
+        bad_input = all(isinstance(each, ValueError) for each in candidates.errors.values())
+        raise (ValueError if bad_input else ConvergenceError)(
+            f"no reform in the range can be solved: {'. And '.join(candidates.failure_notes())}"
+        )
+    if best == same:
+        return best, None
+    if transition := candidates.solve(best):
+        return best, transition
+    raise ConvergenceError(  # the search's horizon, which is shorter, did not show this
+        f"the gain seems largest, at {search.value(best):+.3%}, with {candidates.describe([best])}, but that "
+        f"path cannot be followed to its end: {candidates.errors[best]}"
+    )
 
 
 def _shape_notes(search: Search, candidates: Candidates, best: Point) -> list[str]:
     """Flat tops, edges and other peaks."""
-    notes, flat = [], search.flat_ranges()
-    for k, (name, value) in enumerate(zip(candidates.names, best, strict=True)):
-        allowed = candidates.before.economy.scalar(name, "change")[1]
-        if k in flat:
+    notes, flats = [], [search.flat_range(k) for k in range(len(best))]
+    for name, value, flat, axis in zip(candidates.names, best, flats, search.axes, strict=True):
+        if flat:
             notes.append(
                 f"the gain is flat at its top: it moves by under {100 * NOISE:g} points as {name} goes from "
-                f"{flat[k][0]:.4g} to {flat[k][1]:.4g}, so any of those values is as good"
+                f"{flat[0]:.4g} to {flat[1]:.4g}, so any of those values is as good"
             )
-        elif value in (search.low[k], search.high[k]):
-            side = "lower" if value == search.low[k] else "upper"
-            advice = (
-                "It can go no further"
-                if value in (allowed.low, allowed.high)
-                else "A wider range may do better"
-            )
+        elif value in (axis[0], axis[-1]):
+            allowed = candidates.before.economy.scalar(name, "change")[1]
+            side, limit = ("lower", allowed.low) if value == axis[0] else ("upper", allowed.high)
+            advice = "It can go no further" if value == limit else "A wider range may do better"
             notes.append(f"the best {name}, {value:g}, is at the {side} edge of its range. {advice}")
     if search.borders_failure(best):
         notes.append(
             f"the best reform, {candidates.describe([best])}, is at the edge of those that can be solved, "
             "and the gain may still be rising there"
         )
-    told, spacing = [best], 1 / (len(search.axes[0]) - 1)
-    for peak in search.peaks if not flat else ():
-        if peak not in candidates.failures and all(search.distance(peak, each) > spacing for each in told):
-            told.append(peak)
-            notes.append(
-                f"the gain has another peak, of {search.values[peak]:+z.3%}, at {candidates.describe([peak])}"
-            )
-    return notes
+    others = [] if any(flats) else search.apart([best, *search.peaks], 1 / (len(search.axes[0]) - 1))[1:]
+    return notes + [
+        f"the gain has another peak, of {search.value(peak):+z.3%}, at {candidates.describe([peak])}"
+        for peak in others
+    ]

@@ -52,7 +52,7 @@ def plot_curves(result: Any) -> Any:
     return figure
 
 
-def plot_contours(result: Any, axes: Sequence[Array]) -> Any:
+def plot_contours(result: Any, axes: Sequence[Sequence[float]]) -> Any:
     curve, names = result.curve, list(result.best)
     scanned = np.isin(curve[names[0]], axes[0]) & np.isin(curve[names[1]], axes[1])
     figure, plots = panels(1, 3, 4.3, 3.9)
@@ -65,23 +65,14 @@ def plot_contours(result: Any, axes: Sequence[Array]) -> Any:
         table = 100 * column[scanned].reshape(len(axes[0]), -1).T
         look = _diverging(table) if unit == _GAIN else {"levels": np.linspace(0, 100, 11), "cmap": "RdBu"}
         figure.colorbar(ax.contourf(*axes, np.ma.masked_invalid(table), **look), ax=ax, label=unit)
-        ax.plot(
-            *result.best.values(),
-            "*",
-            color="gold",
-            mec="black",
-            ms=14,
-            clip_on=False,
-            zorder=5,
-            label="Best",
-        )
+        mark = {"mec": "black", "clip_on": False, "zorder": 4}
         if names[0] in result.intervals:
             (left, right), (bottom, top) = (result.intervals[name] for name in names)
             corners = [left, right, right, left, left], [bottom, bottom, top, top, bottom]
             ax.plot(*corners, color="black", linewidth=1, label="Its 95% intervals")
         if all(low <= result.status_quo[name] <= high for name, (low, high) in result.over.items()):
-            look = {"color": "white", "mec": "black", "clip_on": False, "label": "Before the reform"}
-            ax.plot(*result.status_quo.values(), "o", zorder=4, **look)
+            ax.plot(*result.status_quo.values(), "o", color="white", label="Before the reform", **mark)
+        ax.plot(*result.best.values(), "*", color="gold", markersize=14, label="Best", **mark)
         if (failed := np.isnan(curve["welfare_gain"])).any():
             places = (curve[name][failed] for name in names)
             ax.plot(*places, "x", color="0.3", clip_on=False, label="No equilibrium or no path")

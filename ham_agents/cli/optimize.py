@@ -1,0 +1,75 @@
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+from typer import Option
+
+from ham_agents.cli.options import OutputOptions, SolvedEconomyOptions
+from ham_agents.cli.panel_options import PanelOptions
+from ham_agents.cli.terminal import present
+from ham_agents.cli.transition import DataOptions, ReformOptions, starting_point
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    TITLE = "Search"
+
+    over: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=LOW:HIGH", help="A parameter to search over, and its range. Once or twice."),
+    ] = None
+    points: Annotated[
+        int | None,
+        Option(
+            metavar="N", min=3, help="Values of each parameter in the scan. [default: 11 for one, 7 for two]"
+        ),
+    ] = None
+
+
+def optimize(
+    search: SearchOptions,
+    reform: ReformOptions,
+    economy: SolvedEconomyOptions,
+    log: DataOptions,
+    survey: PanelOptions,
+    output: OutputOptions,
+) -> None:
+    """The reform with the largest welfare gain over its path.
+
+    --change sets what else changes, in every reform alike. It solves the true model. With --data or --panel
+    it is a model-based estimate, and the best value has an interval.
+    """
+    from ham_agents.workflows import optimum_report, solving
+    from ham_agents.workflows.settings import changes
+    from ham_env import optimize_policy
+
+    over, change = _ranges(search.over or ()), changes(reform.change) if reform.change else {}
+    solve = starting_point(economy, log, survey, [*over, *change])
+    optimum_report.prepare(output.out, output.overwrite)
+    solving.check_start(start := solve())
+    found = optimize_policy(
+        start.main, over, change, reform.decay, phase_in=reform.phase_in, points=search.points
+    )
+    present(optimum_report.report(start, found), output.out, output.as_json)
+
+
+def _ranges(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """The values of `--over`, by name."""
+    from ham_env import checks
+    from ham_env.exact.optimum.optimize import checked_ranges
+
+    if not 1 <= len(texts) <= 2:
+        raise ValueError("give --over once or twice, as in --over labor_tax=0:0.5")
+    found = {}
+    for text in texts:
+        name, _, ends = (each.strip() for each in text.partition("="))
+        if name in found:
+            raise ValueError(f"--over names {name} twice")
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            raise ValueError(
+                f"--over takes NAME=LOW:HIGH, such as labor_tax=0:0.5, got {checks.shown(text)}"
+            ) from None
+        found[name] = (low, high)
+    return checked_ranges(found)

@@ -1,0 +1,1 @@
+"""The best policy: a search over reforms, each of which is a transition path."""
