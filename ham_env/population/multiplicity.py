@@ -17,6 +17,7 @@ from ham_env.population.unknowns import Unknowns
 _SHORTEST_STEP = 0.05  # in x. Two equilibria that are closer than this may be taken for one
 _NEGLIGIBLE_SUPPLY = 0.1  # over demand. Below it, no other equilibrium is near
 _JACOBIAN_ERROR = 0.02  # relative, in each entry, from one-sided differences
+_DIRECT_TRIALS = 60  # past the peak of the Laffer curve, a direct search would wander for hundreds
 _RATES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93, 0.97, 0.99)
 
 
@@ -65,6 +66,7 @@ def lowest_balancing_tax(
     """A first solution. If a tax rate balances the budget, it is on the rising side of the Laffer curve."""
     by_tax = economy.government.balance.endswith("tax")
     try:
+        solver.most_calls = solver.calls + _DIRECT_TRIALS if by_tax else np.inf
         start = solver.start(economy)
         outcome = solver.solve(start, start.task.grid(points), tolerance)
         if not by_tax or not outcome.determinate or _surplus_rises(solver, outcome, tolerance / 100):
@@ -72,6 +74,8 @@ def lowest_balancing_tax(
     except (ConvergenceError, ValueError):
         if not by_tax:
             raise
+    finally:
+        solver.most_calls = np.inf
     return _climb_laffer_curve(solver, economy, points, tolerance)
 
 

@@ -60,6 +60,7 @@ class SteadyStateSolver:
 
     def __init__(self, regularizer: str, guess: Equilibrium | None = None) -> None:
         self.regularizer, self.calls, self._precision = regularizer, 0, np.inf
+        self.most_calls = np.inf  # a search gives up after so many
         self._recent = [guess] if guess else []
         self._finders: dict[tuple[int, ...], RootFinder] = {}
 
@@ -224,6 +225,8 @@ class SteadyStateSolver:
         self, system: System, population: Population
     ) -> Callable[[Array], tuple[Array, Equilibrium]]:
         def function(vector: Array) -> tuple[Array, Equilibrium]:
+            if self.calls > self.most_calls:
+                raise ConvergenceError(f"found no equilibrium in {self.calls} trials")
             outcome = population(system.decode(vector))
             residuals = _residuals(system, outcome)
             log.info(
