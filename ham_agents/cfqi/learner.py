@@ -13,11 +13,11 @@ import numpy as np
 
 from ham_agents.cfqi import policy_file
 from ham_agents.cfqi.backups import known_backup, raw_backup
+from ham_agents.cfqi.household_model import HouseholdModel
 from ham_agents.cfqi.iteration import Step, euler_iteration, fitted_iteration
 from ham_agents.cfqi.q_function import LearnedQ
 from ham_agents.cfqi.sample import Sample, read_sample, require_every_state
-from ham_agents.cfqi.spending import FittedUtility, Rewards, greedy_choices
-from ham_agents.cfqi.transition_matrix import GRID_POINTS, labor_transitions
+from ham_agents.cfqi.transition_matrix import GRID_POINTS
 from ham_agents.heads.base import Head
 from ham_agents.heads.registry import HEADS, head_class
 from ham_env import checks
@@ -25,7 +25,6 @@ from ham_env.checks import Array, ConvergenceWarning
 from ham_env.data.exports import import_d3rlpy
 from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
-from ham_env.economy.chain import Chain
 from ham_env.economy.leisure import Disutility, Separable
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
@@ -33,7 +32,6 @@ from ham_env.economy.task import Task
 from ham_env.economy.utility import Utility
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population.best_response import EulerQ
-from ham_env.population.population import long_run_of
 
 Metrics = dict[str, float]
 Evaluators = Mapping[str, Callable[[Any, Any], float]]
@@ -238,27 +236,18 @@ class CFQI:
 
     def _learn(self, sample: Sample) -> Iterator[tuple[int, Metrics, bool]]:
         task, config = sample.task, self.config
-        require_every_state(sample)
         if config.reward == "raw":
+            require_every_state(sample)
             yield from self._iterate(fitted_iteration(raw_backup(sample, config), config.tolerance))
             return
-        fit = FittedUtility(Rewards.of(sample), task)
-        transition = labor_transitions(sample).counted().transition
-        if note := fit.misspecification():
-            warnings.warn(note, stacklevel=4)
-        for iteration, metrics, last in self._iterate(
-            euler_iteration(
-                task, Separable(fit.utility, fit.disutility), task.table(transition), config.tolerance
-            )
-        ):
+        model = HouseholdModel(sample)
+        for each in model.notes:
+            warnings.warn(each, stacklevel=4)
+        steps = euler_iteration(task, model.fit.utility, model.states, config.tolerance)
+        for iteration, metrics, last in self._iterate(steps):
             if last:
-                chain = Chain(
-                    task.states.coarse.levels, transition, np.ones(len(transition)), task.states.coarse
-                )
-                population = long_run_of(self.q_function, chain.table(np.array([task.discount])))
-                spending, hours = greedy_choices(self.q_function, population.observations(task.budget))
-                metrics["share_outside_data"] = fit.range.share_outside(spending, population.mass, hours)
-                if note := fit.range.note(metrics["share_outside_data"]):
+                metrics["share_outside_data"] = model.share_outside_data(self.q_function)
+                if note := model.fit.range.note(metrics["share_outside_data"]):
                     warnings.warn(note, stacklevel=4)
             yield iteration, metrics, last
 

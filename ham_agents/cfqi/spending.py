@@ -1,27 +1,28 @@
-"""The reward as one concave, increasing function of spending, learned from logged rewards.
+"""The reward as a concave function of spending and any chosen hours, learned from logged rewards.
 
-Where hours are chosen, a convex, increasing function of hours is taken off it, and learned too.
+`separable.py` and `nonseparable.py` fit it. This module chooses between them, and tests the fit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ham_agents.cfqi.nonseparable import NonseparableFit
 from ham_agents.cfqi.sample import Sample
-from ham_agents.heads.additive import second_term
-from ham_agents.heads.power_spline import Curve, PowerSpline
+from ham_agents.cfqi.separable import SeparableFit, learning
 from ham_env.checks import Array
-from ham_env.economy.leisure import Disutility
+from ham_env.economy.leisure import PeriodUtility
 from ham_env.economy.regularized import QFunction
 from ham_env.economy.task import Task
-from ham_env.economy.utility import Tabulated
 
 NOTABLE = 0.01  # a share of the population that is worth a warning
 MOST_OUTSIDE = 0.25  # and one that, beyond the logged spending, leaves no answer
+_EXACT = 1e-4  # a residual that this share of spending and of hours would explain counts as none
+_TESTED_ROWS = 40_000
+_COVARIATES = {"labor": "labour", "age": "age", "productivity": "productivity", "capital": "capital"}
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,8 @@ class Rewards:
         budget, choice, observations = sample.task.budget, sample.choice, sample.observations
         entries = sample.task.entries(observations)
         covariates = {"assets": observations[:, : budget.assets].sum(axis=1), "savings": choice.total}
-        names = (
-            ("labour", "the state")
-            if entries.shape[1] < 3
-            else ("labour", "productivity", "capital", "the state")
-        )
-        covariates |= zip(names, entries.T, strict=False)
+        names = (_COVARIATES.get(name, "the state") for name in sample.task.states.names)
+        covariates |= zip(names, entries.T, strict=True)
         if budget.assets > 1:
             for asset in range(budget.assets):
                 covariates[f"holdings of asset {asset}"] = observations[:, asset]
@@ -74,21 +71,34 @@ class DataRange:
     """The least and the most spending in the data, and the same for hours where they are chosen.
 
     Beyond them the utility is extrapolated. `shift` is the constant that the fitted utility adds to spending.
+    A utility that is not separable is known only over the spending seen at each number of hours, and
+    `by_hours` then has three rows: hours, and the least and the most spending.
     """
 
     spending: tuple[float, float]
     hours: tuple[float, float] | None
     shift: float
     max_hours: float
+    by_hours: Array | None = field(default=None, repr=False, compare=False)
 
-    def share_outside(self, spending: Array, weights: Array, hours: Array | None = None) -> float:
-        """The total weight of the households that are more than 1% outside. Hours of NaN are ignored."""
-        (least, most), spending = self.spending, np.ravel(spending)
-        outside = (spending < least - 0.01 * (least + self.shift)) | (spending > 1.01 * most)
+    def outside(self, spending: Array, hours: Array | None = None) -> Array:
+        """Which households are more than 1% outside. Hours of NaN mark those with no labour to sell."""
+        least: Array | float = self.spending[0]
+        most: Array | float = self.spending[1]
+        spending, outside = np.ravel(spending), np.array(False)
         if self.hours and hours is not None:
             margin, hours = 0.01 * self.max_hours, np.ravel(hours)
-            outside |= (hours < self.hours[0] - margin) | (hours > self.hours[1] + margin)
-        return float(np.ravel(weights) @ outside)
+            if self.by_hours is not None:  # not working then changes the marginal utility of spending
+                hours = np.nan_to_num(hours)
+                least, most = (np.interp(hours, self.by_hours[0], each) for each in self.by_hours[1:])
+            outside = (hours < self.hours[0] - margin) | (hours > self.hours[1] + margin)
+        return np.asarray(
+            outside | (spending < least - 0.01 * (least + self.shift)) | (spending > 1.01 * most)
+        )
+
+    def share_outside(self, spending: Array, weights: Array, hours: Array | None = None) -> float:
+        """The total weight of the households that are `outside`."""
+        return float(np.ravel(weights) @ self.outside(spending, hours))
 
     def note(self, share: float) -> str | None:
         """The warning for this share of households outside the range, if it is notable."""
@@ -111,66 +121,65 @@ def greedy_choices(q: QFunction, observations: Array) -> tuple[Array, Array | No
 
 
 class FittedUtility:
-    """u and v in reward = u(spending) - v(hours), as `utility` and `disutility`, with their posterior."""
+    """The `utility` that the rewards show, with its posterior.
+
+    It is u(spending) - v(hours), which needs fewer rows and extrapolates better, unless a surface in the two
+    fits clearly better.
+    """
 
     def __init__(self, logged: Rewards, task: Task) -> None:
         self.logged, self.unit, self._max_hours = logged, task.unit, task.budget.max_hours
-        self.disutility: Disutility | None = None
-        self._hours_spline: PowerSpline | None = None
-        if not task.budget.max_hours:
-            self._fit_utility(logged.rewards)
-            return
-        with _learning("hours"):
-            cost = -second_term(logged.spending, logged.hours, logged.rewards)
-        self._fit_utility(logged.rewards + cost)
-        # Where spending is least, the utility is steepest, and its errors would swamp the disutility.
-        usable = (logged.spending > np.quantile(logged.spending, 0.2)) & (
-            logged.hours > 1e-6 * task.budget.max_hours
-        )
-        for _ in range(2):
-            with _learning("hours"):
-                cost = self.utility(logged.spending[usable]) - logged.rewards[usable]
-                self._hours_spline = PowerSpline.fit(logged.hours[usable], cost, convex=True)
-            self.disutility = _as_disutility(self._hours_spline.curve)
-            self._fit_utility(logged.rewards + self.disutility(logged.hours))
+        size = len(logged.spending)
+        self._tested = logged[np.arange(0, size, size // _TESTED_ROWS + 1)].distinct()
+        self._fit = self._choose() if self._max_hours else SeparableFit(*self._data(logged))
+        self.utility: PeriodUtility = self._fit.utility
 
-    def _fit_utility(self, rewards: Array) -> None:
-        with _learning("spending"):
-            if len(rewards) < 20:
-                raise ValueError(f"only {len(rewards)} rows spend anything")
-            self._spline = PowerSpline.fit(self.logged.spending / self.unit, rewards)
-        self.utility = self._tabulate(self._spline.curve)
-
-    def draw(self, rng: np.random.Generator) -> tuple[Tabulated, Disutility | None]:
-        """Another utility, and disutility of hours, that the rewards would allow."""
-        utility = self._tabulate(self._spline.draw(rng))
-        return utility, _as_disutility(self._hours_spline.draw(rng)) if self._hours_spline else None
+    def draw(self, rng: np.random.Generator) -> PeriodUtility:
+        """Another utility that the rewards would allow."""
+        return self._fit.draw(rng)
 
     @property
     def range(self) -> DataRange:
-        spending, hours = (
+        shift = self.utility.of_spending.shift
+        if isinstance(self._fit, NonseparableFit):
+            hours, least, most = by_hours = self._fit.spending_by_hours
+            spending = float(least.min()), float(most.max())
+            return DataRange(spending, (float(hours[0]), float(hours[-1])), shift, self._max_hours, by_hours)
+        spending, worked = (
             (float(x.min()), float(x.max())) for x in (self.logged.spending, self.logged.hours)
         )
-        return DataRange(spending, hours if self.disutility else None, self.utility.shift, self._max_hours)
+        return DataRange(spending, worked if self._max_hours else None, shift, self._max_hours)
+
+    def homogeneity(self, utility: PeriodUtility) -> tuple[float, float]:
+        """The degree at which u(λc, h) = λ^degree u(c, h) + a constant, and how much it varies over the data.
+
+        `utility` is the estimate or a draw.
+        """
+        rows = self._tested[np.arange(0, len(self._tested.spending), len(self._tested.spending) // 300 + 1)]
+        free, hours = utility.of_spending.home_production, rows.hours
+        pair = rows.spending, 1.2 * (rows.spending + free) - free
+        ratios = [1.2 * utility.marginal(pair[1], hours) / utility.marginal(pair[0], hours)]
+        with np.errstate(all="ignore"):
+            if self._max_hours:
+                costs = [utility.level(each, hours) - utility.level(each, 0.8 * hours) for each in pair]
+                ratios.append(costs[1] / costs[0])
+            degrees = np.log(ratios) / np.log(1.2)
+        return float(np.nanmedian(degrees[0])), float(np.ptp(np.nanquantile(degrees, [0.2, 0.8])))
 
     def misspecification(self) -> str | None:
-        """How the rewards differ from u(spending) - v(hours), with u concave and v convex, if they do."""
-        if self._spline.shape_violation > 0.3:
-            return "the rewards are not concave in spending: distrust the policy"
-        if self._hours_spline and self._hours_spline.shape_violation > 0.3:
-            return "the rewards are not concave in hours: distrust the policy"
-        utility, disutility, size = self.utility, self.disutility, len(self.logged.spending)
-        logged = self.logged[np.arange(0, size, size // 40_000 + 1)].distinct()
+        """How the rewards differ from a concave utility of spending and hours, if they do."""
+        if fault := self._fit.shape_fault:
+            return f"the rewards {fault}: distrust the policy"
+        logged, utility = self._tested, self.utility
         # Neighbours in spending should have the same residual, however well the curve fits.
         pairs = np.argsort(logged.spending)[: len(logged.spending) // 2 * 2].reshape(-1, 2).T
         spending, hours = logged.spending[pairs], logged.hours[pairs]
-        residuals = logged.rewards[pairs] - utility(spending) + (disutility(hours) if disutility else 0.0)
+        differences = np.diff(logged.rewards[pairs] - utility(spending, hours), axis=0)[0]
         # Differences that 0.1% of spending, or of hours, would explain are rounding, whatever they follow.
-        rounding = 1e-3 * utility.marginal(spending[0]) * (spending[0] + self.unit)
-        rounding += 1e-6 * (abs(utility.offset) + self.unit * utility.marginal(np.array(self.unit)))
-        if disutility:
-            rounding += 1e-3 * disutility.marginal(hours.max(axis=0)) * hours.max()
-        signs = np.sign(residuals[1] - residuals[0]) * (np.abs(residuals[1] - residuals[0]) > rounding)
+        rounding = 1e-3 * self._sensitivity(utility, spending[0], hours.max(axis=0), self.unit)
+        typical = np.array([self.unit]), np.median(hours, keepdims=True)[0]
+        rounding += 1e-6 * (abs(utility.of_spending.offset) + self.unit * utility.marginal(*typical))
+        signs = np.sign(differences) * (np.abs(differences) > rounding)
 
         def follows(differences: Array) -> bool:
             return bool(abs(np.mean(np.sign(differences) * signs)) > max(0.05, 5 / np.sqrt(len(signs))))
@@ -179,41 +188,44 @@ class FittedUtility:
         for name, values in logged.covariates.items():
             if follows(values[pairs[1]] - values[pairs[0]]):
                 return f"the rewards depend on {name} as well as on spending: {remedy}"
-        if disutility and follows((hours[1] - hours[0]) * (spending[0] - np.median(spending))):
-            return f"the rewards are not separable in spending and hours: {remedy}"
+        if self._max_hours and follows((hours[1] - hours[0]) * (spending[0] - np.median(spending))):
+            return (
+                "the rewards are not separable in spending and hours, and no smooth function of the two was "
+                "found that fits them. Log more transitions, with more variation in hours"
+            )
         return None
 
-    def _tabulate(self, curve: Curve) -> Tabulated:
-        log_unit, curve = np.log(self.unit), curve.thinned()
-        table = curve.nodes + log_unit, curve.log_slope - log_unit
-        return Tabulated(
-            *table, curve.shift * self.unit, curve.top, home_production=self._home_production * self.unit
-        )
+    def _data(self, rows: Rewards) -> tuple[Array, Array, Array, float, float]:
+        return rows.spending, rows.hours, rows.rewards, self.unit, self._max_hours
 
-    @property
-    def _home_production(self) -> float:
-        """Where rewards are a power of spending plus a modest constant, that constant is consumption too."""
-        curve = self._spline.curve
-        line = np.interp(curve.nodes, curve.nodes[[0, -1]], curve.log_slope[[0, -1]])
-        return curve.shift if np.abs(curve.log_slope - line).max() < 1e-3 and curve.shift < 10 else 0.0
+    def _choose(self) -> SeparableFit | NonseparableFit:
+        rows, separable, surface = self._tested, None, None
+        with np.errstate(all="ignore"):
+            with suppress(ValueError):
+                separable = SeparableFit(*self._data(rows))
+            if separable:
+                residuals = rows.rewards - separable.utility(rows.spending, rows.hours)
+                floor = _EXACT * self._sensitivity(separable.utility, rows.spending, rows.hours, 0.0)
+                if np.mean(np.abs(residuals) < floor) < 0.9:
+                    with suppress(ValueError):
+                        surface = NonseparableFit(*self._data(self.logged))
+            else:
+                with learning("spending and hours"):
+                    return NonseparableFit(*self._data(self.logged))
+            if surface:  # a paired t-test of the squared residuals, each pair on its own scale
+                squares = np.square([residuals, rows.rewards - surface.utility(rows.spending, rows.hours)])
+                gains = np.nan_to_num((squares[0] - squares[1]) / (squares.sum(axis=0) + floor**2))
+                if gains.mean() * np.sqrt(len(gains)) > 4 * gains.std():
+                    return surface
+        if len(rows.spending) == len(self.logged.spending):
+            return separable
+        return SeparableFit(*self._data(self.logged))
 
-
-def _as_disutility(curve: Curve) -> Disutility:
-    hours = np.exp(curve.nodes) - curve.shift
-    own = (
-        Curve(np.log(hours[hours > 0]), curve.log_slope[hours > 0], 0.0, curve.top)
-        .shaped(convex=True)
-        .thinned()
-    )
-    return Disutility(own.nodes, own.log_slope)
-
-
-@contextmanager
-def _learning(argument: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(
-            f"the rewards cannot be learned as a function of {argument}: {error}. If they were rounded, or "
-            "logged by an earlier release in a large unit of money, log them again"
-        ) from error
+    def _sensitivity(self, utility: PeriodUtility, spending: Array, hours: Array, more: float) -> Array:
+        """u_c (spending + more) - u_h max_hours: what relative errors in a choice do to its reward."""
+        size = utility.marginal(spending, hours) * (spending + more + utility.of_spending.shift)
+        if not self._max_hours:
+            return np.asarray(size)
+        less = 0.999 * hours
+        cost = (utility.level(spending, less) - utility.level(spending, hours)) / (hours - less + 1e-300)
+        return np.asarray(np.abs(size) + np.abs(cost) * self._max_hours)

@@ -18,6 +18,7 @@ from ham_agents.cfqi.sample import Sample
 from ham_env.checks import Array
 from ham_env.economy.actions import split
 from ham_env.economy.chain import narrowed
+from ham_env.economy.life_cycle.states import Ages
 from ham_env.economy.states import Interval, States, bracket
 from ham_env.economy.task import Task
 
@@ -45,12 +46,16 @@ class LaborTransitions:
 
 
 def labor_transitions(sample: Sample, rows: Array | slice = slice(None)) -> LaborTransitions:
-    """The transitions in these rows of the sample."""
+    """The transitions in these rows of the sample. A life cycle pools the survivors of all ages."""
     task, states = sample.task, sample.task.states.coarse
     before, after = task.entries(sample.observations[rows]), task.entries(sample.next_observations[rows])
     if states.inputs:
         return LaborTransitions(states, np.hstack([before, after]))
-    pairs = states.piece(before) * states.pieces + states.piece(after)
+    state, next_state = states.piece(before), states.piece(after)
+    if isinstance(states, Ages):
+        states, lived = states.base, ~sample.terminals[rows]
+        state, next_state = state[lived] % states.pieces, next_state[lived] % states.pieces
+    pairs = state * states.pieces + next_state
     counts = np.bincount(pairs, minlength=states.pieces**2).reshape(states.pieces, -1)
     return LaborTransitions(states, counts.astype(float))
 
@@ -171,6 +176,10 @@ class Expectation:
 
 def sample_expectation(sample: Sample, seed: int) -> Expectation:
     task, table = sample.task, labor_transitions(sample).table
+    if task.states.lifespan:
+        raise ValueError(
+            'the factored backup does not follow ages yet. Use reward="spending" in a life cycle'
+        )
     if task.continuous:
         return _local_expectation(task, table[:, 0], table[:, 1], seed)
     return chain_expectation(task, table, seed)

@@ -1,8 +1,9 @@
 """What the model-based estimate assumes about a log's shocks, and tests of it on the log.
 
 It assumes that rows are independent draws, that shocks are exogenous and first-order Markov, that continuous
-labour stays within its range, and that job losses keep unemployment at the economy's rates. Rows that repeat
-a draw are counted once. A log that rejects any of the rest has no equilibrium in this economy.
+labour stays within its range, and that job losses keep unemployment at the economy's rates. In a life cycle,
+labour has one chain at all ages, and survival depends on age alone. Rows that repeat a draw are counted once.
+A log that rejects any of the rest has no equilibrium in this economy.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from ham_agents.equilibrium.dependence import (
 )
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
+from ham_env.economy.life_cycle.states import Ages
 
 SIGNIFICANCE = 1e-6  # a rejection fails the run, so a correct log must almost never be rejected
 SMALLEST_EFFECT = 5e-4  # χ² a row. A huge log is not rejected for a dependence that changes nothing
@@ -42,6 +44,7 @@ class LogReview:
     Attributes:
         rows: One row for each draw of a household's own shock.
         dates: Where rows share aggregate shocks, the transition counts of the aggregate state, by date.
+        newborns: In a life cycle, how many rows start at birth in each state of labour.
         assumptions: How the rows were counted, where that needs saying.
         warnings: Those of the `assumptions` that a user may not expect.
         rejection: The first assumption that the log rejects, if any.
@@ -49,6 +52,7 @@ class LogReview:
 
     rows: Array
     dates: Array | None = None
+    newborns: Array | None = None
     assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     rejection: str | None = None
@@ -71,17 +75,29 @@ def review_log(sample: Sample, economy: Economy, simulated: bool) -> LogReview:
     covariates |= {"capital": before[:, 2]} if economy.AGGREGATE_SHOCKS else {}
 
     own, direction = _own_shock(sample, economy, before, after)
-    rows = independent_rows(own, row_hash(observations, choice.savings[order], choice.hours[order]), episode)
+    died, key = sample.terminals[order], row_hash(observations, choice.savings[order], choice.hours[order])
+    if task.states.lifespan:  # one draw settles both survival and labour
+        fate = Shock(task.states.piece(before), np.where(died, 0, 1 + own.outcome))
+        rows = independent_rows(fate, key, episode)
+    else:
+        rows = independent_rows(own, key, episode)
     review = LogReview(np.sort(order[rows]))
     if len(rows) < len(order):
         review.state(
             f"rows of the log repeat each other's shocks, as when it is joined to itself or its episodes "
             f"share a seed. Only {len(rows):,} of its {len(order):,} transitions count as independent"
         )
-    rejections = [
-        *_labor_outside_range(sample),
-        *_dependence("labour", Shock(own.condition, direction), covariates, episode, rows),
-    ]
+    rejections = list(_labor_outside_range(sample))
+    if task.states.lifespan:
+        age = before[:, 1].astype(np.intp)
+        rejections += _mortality(
+            Shock(age, died.astype(np.intp)), covariates | {"labour": before[:, 0]}, rows
+        )
+        covariates["age"] = age
+        review.newborns = np.bincount(own.condition[rows][(age[rows] == 0) & (assets[rows] == 0)])
+    rejections += _dependence(
+        "labour", Shock(own.condition, direction), covariates, episode, rows[~died[rows]]
+    )
     if economy.AGGREGATE_SHOCKS:
         aggregate = Shock(own.condition // 4, own.condition % 2)
         _count_dates(review, aggregate, before[:, 2], after[:, 2], episode, simulated)
@@ -101,6 +117,8 @@ def _own_shock(sample: Sample, economy: Economy, before: Array, after: Array) ->
         innovation = _classes(tomorrow - centred @ tomorrow / (centred @ centred + 1e-300) * today, 4)
         return Shock(_classes(today, 10), innovation), innovation
     state, next_state = (sample.task.states.coarse.piece(entries) for entries in (before, after))
+    if isinstance(ages := sample.task.states, Ages):
+        state, next_state = state % ages.base.pieces, next_state % ages.base.pieces
     if economy.AGGREGATE_SHOCKS:  # tomorrow's job, given today's aggregate state and job and tomorrow's state
         return Shock(2 * state + next_state // 2, next_state % 2), next_state % 2 - state % 2 + 1
     return Shock(state, next_state), np.sign(next_state - state) + 1
@@ -165,6 +183,12 @@ def _labor_outside_range(sample: Sample) -> Iterator[str]:
                 f"{share:.1%} of the log's labour lies outside the economy's range, {low:.4g} to {high:.4g}. "
                 "Check income_sd and income_persistence in the log's arguments, which set that range"
             )
+
+
+def _mortality(death: Shock, covariates: Mapping[str, Array], rows: Array) -> Iterator[str]:
+    for covariate, values in covariates.items():
+        if _predicts(_classes(values[rows], 3), death[rows]):
+            yield f"the log's deaths depend on {covariate}, but the economy's survival depends on age alone"
 
 
 def _dependence(

@@ -20,14 +20,13 @@ from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.search import Iteration
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Source
-from ham_env.checks import Array, ConvergenceError
+from ham_env.checks import Array, ConvergenceError, shown
 from ham_env.economy.economy import Economy
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.population.calibration import Calibrated, Statistics
 from ham_env.population.clearing import clear_market
 from ham_env.population.euler_errors import EulerTest
-from ham_env.population.histogram import Distribution
-from ham_env.population.history import BURN_IN, live_through
+from ham_env.population.history import live_through, typical_times
 from ham_env.population.outcome import Outcome
 from ham_env.population.statistics import describe
 from ham_env.population.steady_state import Equilibrium
@@ -36,6 +35,7 @@ DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so th
 NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data
 LARGE = 2.5e-3  # one above this fails, however noisy the rounds, unless the method is the paper's
 WORST_EULER_ERROR = 0.25
+MOST_UNSEEN = 0.1  # of the population, at ages whose survival no row shows
 _OTHER_WAGE = "shocks follow the wage, and too few rounds were logged near the last one. Raise rounds"
 _REMEDY = (
     'Use the default learner, reward="spending", or raise samples, or lower a max_assets that nobody reaches'
@@ -73,6 +73,9 @@ def conclude(
     estimates |= (found := calibrated.values if calibrated else {})
     diagnosis = _Diagnosis(Uncertainty.of(estimates, []))
     review, data_range = source.estimator.review if source.estimator else None, None
+    assumptions = list(review.assumptions if review else ())
+    if source.estimator and source.estimator.lives and (note := source.estimator.lives.note()):
+        assumptions.append(note)
     try:
         model = source.estimator.estimate() if source.estimator else source.economy
         estimates |= euler.summary(model.facing(answer.model))
@@ -93,7 +96,7 @@ def conclude(
         share_outside_data=diagnosis.outside,
         trouble=(search.trouble() if search else None) or diagnosis.trouble,
         calibrated=calibrated,
-        assumptions=tuple(review.assumptions if review else ()),
+        assumptions=tuple(assumptions),
         data_range=data_range,
     )
 
@@ -159,12 +162,22 @@ class _Diagnostics:
         return draws
 
     def _share_outside_data(self, outcome: Outcome, q: QFunction) -> float:
-        """The largest share over the dates that are checked."""
-        shares = []
-        for population, observations in _extreme_dates(outcome, q, self.settings.regularizer):
-            spending, hours = greedy_choices(q, observations)
-            shares.append(self.estimator.fit.range.share_outside(spending, population.mass, hours))
-        return max(shares)
+        """In the steady state or, over a cycle, at the date where it is largest."""
+        data_range, population = self.estimator.fit.range, outcome.distribution
+
+        def outside(observations: Array) -> Array:
+            return data_range.outside(*greedy_choices(q, observations))
+
+        if outcome.history is None:
+            return float(population.mass.ravel() @ outside(population.observations(q.task.budget)))
+        # A history keeps only its mean population, so it is run again.
+        economy, policy = (
+            outcome.history.economy,
+            RegularizedPolicy(q, q.task.temperature, self.settings.regularizer),
+        )
+        return float(
+            live_through(economy, policy, population, typical_times(economy), mark=outside).marked.max()
+        )
 
     def _check_data(self, outside: float) -> str | None:
         """The first fault of the data that fails the run. It warns of the lesser ones."""
@@ -181,6 +194,7 @@ class _Diagnostics:
             )
         findings.append((fit.range.note(outside), outside > MOST_OUTSIDE))
         findings += [(note, False) for note in (review.warnings if review else ())]
+        findings += _life_cycle_findings(self.estimator, self.model)
         for note, fatal in findings:
             if note and not fatal:
                 warnings.warn(note, stacklevel=5)
@@ -221,24 +235,25 @@ class _Diagnostics:
         return None
 
 
-def _extreme_dates(outcome: Outcome, q: QFunction, regularizer: str) -> Iterator[tuple[Distribution, Array]]:
-    """The population and its observations: in the steady state or on average, and then, over a cycle, where
-    capital is lowest and highest in each aggregate state.
-    """
-    budget, history = q.task.budget, outcome.history
-    yield outcome.distribution, outcome.distribution.observations(budget)
-    if history is None:
+def _life_cycle_findings(estimator: ModelEstimator, model: Economy) -> Iterator[tuple[str | None, bool]]:
+    """What is assumed about ages that the data lack, and about newborns, and whether that fails the run."""
+    lives, review, states = estimator.lives, estimator.review, model.states
+    if lives is None:
         return
-    policy = RegularizedPolicy(q, q.task.temperature, regularizer)
-    for state in np.unique(history.times):
-        dates = np.flatnonzero(history.times == state)
-        for date in dates[[history.capital[dates].argmin(), history.capital[dates].argmax()]]:
-            # A history keeps only its mean population, so the periods up to this date are run again.
-            times = history.times[max(date - BURN_IN, 0) : date + 1]
-            then = live_through(history.economy, policy, outcome.distribution, times, skip=len(times) - 1)
-            observations = then.distribution.observations(budget)
-            observations[:, budget.assets + 2] = then.capital[0]
-            yield then.distribution, observations
+    if note := lives.note():
+        share = states.shares.reshape(len(states.cohorts), -1)[lives.unseen].sum()
+        remedy = ". That is too many: log those ages too" * bool(share > MOST_UNSEEN)
+        yield f"{note}, and {share:.1%} of the population is then of those ages{remedy}", bool(remedy)
+    if review and review.newborns is not None and (births := review.newborns.sum()):
+        assumed = states.starting_shares[: len(states.cohorts[0])]
+        assumed = assumed.reshape(model.preferences.discount_types, -1).sum(axis=0)
+        seen = np.pad(review.newborns, (0, len(assumed) - len(review.newborns))) / births
+        errors = np.sqrt((assumed * (1 - assumed) + 1 / births) / births)
+        if (np.abs(seen - assumed) > 0.02 + 5 * errors).any():
+            as_given = np.argsort(estimator.economy.income.chain.order)
+            logged, stated = (shown(each[as_given].round(3)) for each in (seen, assumed))
+            message = f"the log's {births:,} newborns have the shares {logged} in the states of labour"
+            yield f"{message}, but the economy's have {stated}. Set newborn_shares", True
 
 
 def _errors_between_rounds(search: Iteration, rounds: Sequence[Round], regularizer: str | None) -> Statistics:

@@ -1,11 +1,12 @@
 """The model-based estimate: an economy whose utility is fitted and whose transition matrix is counted.
 
-    ModelEstimator    pools datasets, and puts the two estimates in place of the economy's true parts
+    ModelEstimator    pools datasets, and puts the estimates in place of the economy's true parts
     ChainEstimate     the transition matrix, draws from its posterior, and what the data leave unidentified
     EstimatedShocks   one such matrix, as a part of an economy
 
 Of the true economy this reads only what a learner may know: its `task`, its market and its government,
-whether shocks follow the wage, and the shares of permanent types, which no transition can show.
+whether shocks follow the wage, and what no transition can show: the shares of permanent types, the growth of
+births, and any `newborn_shares` that the user stated. Survival is estimated, like the transition matrix.
 """
 
 from __future__ import annotations
@@ -18,8 +19,9 @@ from statistics import fmean
 
 import numpy as np
 
-from ham_agents.cfqi.sample import read_sample
+from ham_agents.cfqi.sample import Sample, read_sample
 from ham_agents.cfqi.spending import FittedUtility, Rewards
+from ham_agents.cfqi.survival import Lives
 from ham_agents.cfqi.transition_matrix import (
     LaborTransitions,
     PanelCounts,
@@ -31,15 +33,15 @@ from ham_env.checks import Array, shown
 from ham_env.data.transitions import Transitions
 from ham_env.economy.chain import Chain, Process, permanent_types
 from ham_env.economy.economy import Economy
-from ham_env.economy.leisure import Disutility, Separable
+from ham_env.economy.leisure import PeriodUtility
+from ham_env.economy.life_cycle.part import LifeCycle
 from ham_env.economy.preferences import GivenUtility
 from ham_env.economy.shocks import Shocks
 from ham_env.economy.states import States
-from ham_env.economy.task import Task
-from ham_env.economy.utility import Utility
 
 WAGE_STEP = 0.01  # where shocks follow the wage, rounds log this far below and above it, to show the slope
 MAX_REWARDS = 2_000_000  # more would cost memory, and add no precision
+MOST_INHOMOGENEITY = 0.1  # by which a fitted utility's degree may vary, and still allow balanced growth
 
 
 class ModelEstimator:
@@ -51,6 +53,7 @@ class ModelEstimator:
     def __init__(self, economy: Economy) -> None:
         self.economy = economy
         self.review: LogReview | None = None
+        self.lives: Lives | None = None
         self._transitions: list[tuple[float, LaborTransitions]] = []  # each dataset's, with its log wage
         self._rewards: Rewards | None = None
         self._fit: FittedUtility | None = None
@@ -63,13 +66,13 @@ class ModelEstimator:
         estimator.review = review = review_log(sample, economy, simulated=data.behavior != "unknown")
         rewards = Rewards.of(sample, MAX_REWARDS)
         rewards = rewards.distinct() if len(review.rows) < len(data) else rewards
-        estimator._pool(sample.task, labor_transitions(sample, review.rows), rewards)
+        estimator._pool(sample, review.rows, rewards)
         return estimator
 
     def add(self, data: Transitions) -> None:
         """Independent rows from the simulator."""
         sample = read_sample(data, None)
-        self._pool(sample.task, labor_transitions(sample), Rewards.of(sample, MAX_REWARDS))
+        self._pool(sample, slice(None), Rewards.of(sample, MAX_REWARDS))
 
     def applied_to(self, economy: Economy) -> ModelEstimator:
         """The same estimates, for another economy with the same utility and shocks."""
@@ -84,11 +87,21 @@ class ModelEstimator:
         fitted = len(self._fit.logged.spending) if self._fit else 0
         if len(self._rewards.spending) > (fitted if final else 4 * fitted):
             self._fit = FittedUtility(self._rewards, self._task)
-        return self._with(self.fit.utility, self.fit.disutility, self.chain.estimate())
+        degree, spread = self.fit.homogeneity(self.fit.utility)
+        if final and self.economy.market.growth and not spread < MOST_INHOMOGENEITY:
+            raise ValueError(
+                "growth needs a utility that is homogeneous in consumption, but the degree of the one that "
+                f"fits the rewards varies by {spread:.2g} around {degree:.2g}. If they are noisy, log more"
+            )
+        self._homogeneous = bool(self.economy.market.growth) or spread < MOST_INHOMOGENEITY
+        return self._with(
+            self.fit.utility, self.chain.estimate(), self.lives.survival if self.lives else None
+        )
 
     def draw(self, rng: np.random.Generator) -> Economy:
-        """An economy from the posterior of the utility and the transition matrix."""
-        return self._with(*self.fit.draw(rng), self.chain.draw(rng))
+        """An economy from the posterior of the utility, the transition matrix and survival."""
+        utility, shocks = self.fit.draw(rng), self.chain.draw(rng)
+        return self._with(utility, shocks, self.lives.draw(rng) if self.lives else None)
 
     def covers(self, wage: float) -> bool:
         """Whether the transitions were logged near enough to this wage to hold at it."""
@@ -105,9 +118,10 @@ class ModelEstimator:
         self._chain = self._chain or self._count()
         return self._chain
 
-    def _pool(self, task: Task, transitions: LaborTransitions, rewards: Rewards) -> None:
-        self._task, self._chain = task, None
-        self._transitions.append((math.log(task.budget.wage), transitions))
+    def _pool(self, sample: Sample, rows: Array | slice, rewards: Rewards) -> None:
+        self._task, self._chain, lives = sample.task, None, Lives.of(sample, rows)
+        self._transitions.append((math.log(sample.task.budget.wage), labor_transitions(sample, rows)))
+        self.lives = self.lives + lives if self.lives and lives else lives
         if self._rewards is None:
             self._rewards = rewards
         elif len(self._rewards.spending) < MAX_REWARDS:
@@ -124,15 +138,17 @@ class ModelEstimator:
         counts = [sum((each for _, each in group[1:]), group[0][1]).counted() for group in groups]
         if self.review and self.review.dates is not None:
             counts = [PanelCounts(each.levels, each.counts, self.review.dates) for each in counts]
-        return ChainEstimate(self._task.states.coarse, counts, log_wages, shocks.start)
+        return ChainEstimate(datasets[0][1].states, counts, log_wages, shocks.start)
 
-    def _with(self, utility: Utility, disutility: Disutility | None, shocks: Shocks) -> Economy:
-        economy, growth = self.economy, self.economy.market.growth
-        degree = math.log(economy.task.discount / economy.discount) / math.log1p(growth) if growth else None
-        preferences = GivenUtility.beside(
-            economy.preferences, Separable(utility, disutility), economy.unit, degree
-        )
-        return replace(economy, preferences=preferences, shocks=shocks)
+    def _with(self, utility: PeriodUtility, shocks: Shocks, survival: Array | None) -> Economy:
+        economy, ages = self.economy, self.economy.demography
+        degree = self.fit.homogeneity(utility)[0] if self._homogeneous else None
+        preferences = GivenUtility.beside(economy.preferences, utility, economy.unit, degree)
+        if isinstance(ages, LifeCycle) and survival is not None:
+            born = ages.newborn_shares  # in the user's order of states, where the estimate has the task's
+            born = born and tuple(np.take(born, economy.income.chain.order))
+            ages = replace(ages, survival=tuple(survival), newborn_shares=born)
+        return replace(economy, preferences=preferences, shocks=shocks, demography=ages)
 
 
 @dataclass(frozen=True)

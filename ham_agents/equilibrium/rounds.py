@@ -67,10 +67,12 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
             outcome = clear_market(model, regularizer)
         else:
             grid = outcome.distribution.assets if number > 2 and outcome else model.task.grid(COARSE_POINTS)
-            try:  # the first round shows the start, and a later one with few data may have no root
-                start = solver.start(model) if number == 2 else model
-                outcome = solver.solve(start, grid, 1e-3) if number > 1 else solver.respond(model, grid, 1e-3)
-            except (ConvergenceError, ValueError):
+            try:
+                if number == 1:  # it shows the start
+                    outcome = solver.respond(model.at(_start(model, settings)[0]), grid, 1e-3)
+                else:
+                    outcome = solver.solve(solver.start(model) if number == 2 else model, grid, 1e-3)
+            except (ConvergenceError, ValueError):  # an estimate from few data may have no equilibrium
                 solver = solver_for(economy, regularizer)
                 outcome = solver.respond(model, grid, 1e-3)
         economy, policy = (

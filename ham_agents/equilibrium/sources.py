@@ -126,7 +126,7 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
         *economy.shocks.parameters(),
         *economy.market.SETS_SHOCKS,
         "assets",
-        "growth",  # whose effect on the discount depends on the utility
+        "survival",
     } - known
     for name in sorted(learned.intersection(names)):
         raise ValueError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,7 @@ class History:
     """The `times` at each date, and the `capital` used then, which has one date more.
 
     `distribution` is the population's mean over the dates, and `at_cap` its share at the cap at each.
+    `marked` is the share at each date that `live_through`'s `mark` picked.
     """
 
     economy: CycleEconomy
@@ -34,6 +35,7 @@ class History:
     capital: Array
     distribution: Distribution
     at_cap: Array
+    marked: Array
 
     @property
     def cap_note(self) -> str | None:
@@ -143,9 +145,17 @@ def _persistence(economy: CycleEconomy) -> Array:
 
 
 def live_through(
-    economy: CycleEconomy, policy: Policy, start: Distribution, times: Array, skip: int = BURN_IN
+    economy: CycleEconomy,
+    policy: Policy,
+    start: Distribution,
+    times: Array,
+    skip: int = BURN_IN,
+    mark: Callable[[Array], Array] | None = None,
 ) -> History:
-    """The history after its first `skip` dates. Households face the prices of the capital that they hold."""
+    """The history after its first `skip` dates. Households face the prices of the capital that they hold.
+
+    `mark` takes observations, and picks the households whose share is wanted at every date.
+    """
     grid, chain, kinds = start.assets, economy.income.chain, household_types(policy)
     jobs = chain.transition.reshape(2, 2, 2, 2) + 1e-12 * chain.shares.reshape(2, 2)
     jobs = np.ascontiguousarray((jobs / jobs.sum(axis=3, keepdims=True)).transpose(0, 2, 1, 3))
@@ -154,29 +164,37 @@ def live_through(
     while True:
         mass = np.array([share * first / first.sum() for share, _ in kinds])
         nodes, total = middle + reach * np.linspace(-1, 1, _NODES), np.zeros((4, len(grid)))
-        series, weights = np.zeros((len(times) + 1, 2)), np.array([grid, near_cap(grid)])
-        found = _read(economy, kinds, grid, nodes)
-        if _simulate(found, jobs, weights, nodes, times, skip, mass, np.empty_like(mass), series, total):
+        series, weights = np.zeros((len(times) + 1, 3)), np.array([grid, near_cap(grid)])
+        observations = _observations(economy, grid, nodes)
+        found = _read(economy, kinds, grid, observations)
+        marks = mark(observations).astype(float).reshape(-1, 2, len(grid)) if mark else np.zeros((0, 0, 0))
+        if _simulate(
+            found, jobs, weights, marks, nodes, times, skip, mass, np.empty_like(mass), series, total
+        ):
             break
         reach *= 2  # capital left the range in which the policy was read
         if reach > 16:
             raise ValueError("the firm needs capital above 0, but under this policy it runs out")
     mean = Distribution(grid, JOBS, total / total.sum(), chain.states)
-    return History(economy, times[skip:], series[skip:, 0], mean, series[skip:, 1])
+    return History(economy, times[skip:], series[skip:, 0], mean, series[skip:, 1], series[skip:-1, 2])
 
 
-def _read(
-    economy: CycleEconomy, kinds: Sequence[tuple[float, Policy]], grid: Array, nodes: Array
-) -> Lotteries:
-    """Where savings fall, by times, capital, kind of household, job and assets."""
+def _observations(economy: CycleEconomy, grid: Array, nodes: Array) -> Array:
+    """By times, capital, job and assets."""
     times, node, job, assets = (
         each.ravel() for each in np.meshgrid([0, 1], nodes, [0, 1], grid, indexing="ij")
     )
-    observations = np.column_stack([assets, *economy.income.states.entries(2 * times + job, node)])
+    return np.column_stack([assets, *economy.income.states.entries(2 * times + job, node)])
+
+
+def _read(
+    economy: CycleEconomy, kinds: Sequence[tuple[float, Policy]], grid: Array, observations: Array
+) -> Lotteries:
+    """Where savings fall, by times, capital, kind of household, job and assets."""
     found = [choices(kind, economy.task, observations) for _, kind in kinds]
     savings, probabilities = (
-        np.stack([each.reshape(2 * len(nodes), 2 * len(grid), -1) for each in table], axis=1).reshape(
-            len(kinds) * len(assets), -1
+        np.stack([each.reshape(2 * _NODES, 2 * len(grid), -1) for each in table], axis=1).reshape(
+            len(kinds) * len(observations), -1
         )
         for table in zip(*((choice.total, probabilities) for choice, probabilities in found), strict=True)
     )
@@ -188,6 +206,7 @@ def _simulate(
     rows: Lotteries,
     jobs: Array,
     weights: Array,
+    marks: Array,
     nodes: Array,
     times: Array,
     skip: int,
@@ -212,8 +231,10 @@ def _simulate(
             return False
         rows_saved[:] = 0.0
         for side in range(2):  # households save as at one of the two nearest nodes of capital
-            first = (times[t] * len(nodes) + int(where) + side) * mass.size
-            scatter(rows, first, abs(1 - side - where % 1), rows_held, rows_saved)
+            node, share = times[t] * len(nodes) + int(where) + side, abs(1 - side - where % 1)
+            scatter(rows, node * mass.size, share, rows_held, rows_saved)
+            for row in range(len(rows_held) if len(marks) else 0):
+                series[t, 2] += share * np.dot(rows_held[row], marks[node, row % 2])
         transition = jobs[times[t], times[min(t + 1, len(times) - 1)]]
         for kind in range(len(mass)):
             for job in range(2):

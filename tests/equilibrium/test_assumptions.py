@@ -115,12 +115,12 @@ def test_rewards_are_still_checked_in_a_log_joined_to_itself(env):
     assert "depend on assets" in misspecification(data + data)
 
 
-def test_rewards_that_are_not_separable_in_hours_are_noticed():
+def test_rewards_that_rise_with_hours_are_noticed():
     data = ham_env.collect(gym.make("AiyagariHours-v0"), 10_000, seed=0)
     choice = data.task.decode(data.observations, data.actions)[1]
     assert misspecification(data) is None
-    interaction = 0.02 * choice.hours * np.log(choice.spending + 0.1)
-    assert "not separable" in misspecification(replace(data, rewards=data.rewards + interaction))
+    interaction = 0.02 * choice.hours * np.log(choice.spending + 0.1)  # it outweighs the first hours' cost
+    assert "do not fall with hours" in misspecification(replace(data, rewards=data.rewards + interaction))
 
 
 def test_a_result_names_spending_outside_its_data_at_any_date(env):

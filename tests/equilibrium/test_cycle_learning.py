@@ -1,11 +1,10 @@
 """Learning Krusell and Smith's economy."""
 
-import importlib.util
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import gymnasium as gym
+import intervals
 import numpy as np
 import pytest
 
@@ -17,12 +16,6 @@ from ham_agents.equilibrium.model import ModelEstimator
 ID = "KrusellSmith-v0"
 SHORT = {"discount": 0.95, "depreciation": 0.08}
 LONG_SPELLS = [[0.9, 0.38], [0.95, 0.85]]  # far from the default, so that a learner cannot assume it
-
-spec = importlib.util.spec_from_file_location(
-    "intervals", Path(__file__).parents[2] / "benchmarks/intervals.py"
-)
-intervals = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(intervals)
 
 
 def panel(households, periods, seed=0):

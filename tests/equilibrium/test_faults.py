@@ -1,12 +1,12 @@
 """Ordinary inputs that once got a wrong number or a refusal. Right rates come from an independent solver."""
 
-import importlib.util
 import json
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import sweep
 
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
@@ -45,6 +45,7 @@ def test_both_solvers_give_the_right_rate(case):
     assert learned.converged and near(learned, rate / 100)
 
 
+@pytest.mark.slow
 def test_a_cap_that_nobody_reaches_changes_nothing_or_fails_the_run(ham):
     words = "solve", "--env", "Aiyagari1994-v0", "--set", "max_assets=10000", "--json"
     assert json.loads(ham(*words).out)["interest_rate"] == pytest.approx(0.02916, abs=5e-4)
@@ -127,11 +128,8 @@ def test_reset_takes_its_own_float32_observation():
     assert env.reset(options={"assets": assets, "labor": labor})[0][0] == assets
 
 
-@pytest.mark.parametrize("seed", [1, 5, 7, 11, 12])
+@pytest.mark.parametrize(
+    "seed", [5, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 7, 11, 12))]
+)
 def test_economies_that_nobody_chose(seed):
-    spec = importlib.util.spec_from_file_location(
-        "sweep", Path(__file__).parents[2] / "benchmarks" / "sweep.py"
-    )
-    sweep = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(sweep)
     assert sweep.trial(seed)["verdict"] == "right"

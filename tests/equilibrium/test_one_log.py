@@ -7,7 +7,7 @@ import pytest
 
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
-from ham_env.economy.economy import Economy
+from ham_env.economy.period import Period
 
 
 def learn(data, **keywords):
@@ -26,7 +26,7 @@ def test_one_log_reaches_the_limit_whatever_its_header_says(monkeypatch):
     limit = ham_env.solve_equilibrium(gym.make("Aiyagari-v0", **true | {"transition": counted(data)}))
     lies = {"risk_aversion": 1, "home_production": 0.5, "transition": [[0.5, 0.5], [0.1, 0.9]]}
     replace(data, arguments=data.arguments | lies).save("lying.h5")
-    monkeypatch.delattr(Economy, "live")  # no household can be stepped
+    monkeypatch.delattr(Period, "live")  # no household can be stepped
     result = learn(ham_env.load_dataset("lying.h5"))
     assert result.converged and result.capital == pytest.approx(limit.capital, rel=5e-4)
     assert result.intervals.keys() >= result.statistics.keys() | result.prices.keys()
