@@ -24,9 +24,9 @@ _LEAST_SUPPLY = 0.02  # over demand. A population in debt has no logarithm.
 
 def price_iteration(source: Source, settings: Settings, search: Iteration) -> Iterator[Round]:
     """As in the paper: each round's policy holds at that round's prices, and moves them one step."""
-    economy, paper = source.economy, settings.update == "paper"
-    x, top = _start(economy, settings)
-    population = make_population(economy.at(x), top, settings.seed)
+    economy, top = _start(source.economy, settings)
+    x, paper = economy.x, settings.update == "paper"
+    population = make_population(economy, top, settings.seed)
     periods = settings.periods if paper else None
 
     def excess_supply(at: Economy) -> tuple[Economy, Array]:
@@ -59,7 +59,7 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
     economy, regularizer = source.economy, settings.regularizer
     assert settings.cfqi is not None
     solver, outcome = solver_for(economy, regularizer), None
-    economy = economy.at(_start(economy, settings)[0])
+    economy = _start(economy, settings)[0]
     seeds = _seeds(settings)[: None if source.fresh else 1]
     for number, seed in enumerate(seeds, 1):
         model = source.estimate(economy, seed, final=number == len(seeds)).facing(economy)
@@ -69,7 +69,7 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
             grid = outcome.distribution.assets if number > 2 and outcome else model.task.grid(COARSE_POINTS)
             try:
                 if number == 1:  # it shows the start
-                    outcome = solver.respond(model.at(_start(model, settings)[0]), grid, 1e-3)
+                    outcome = solver.respond(_start(model, settings)[0], grid, 1e-3)
                 else:
                     outcome = solver.solve(solver.start(model) if number == 2 else model, grid, 1e-3)
             except (ConvergenceError, ValueError):  # an estimate from few data may have no equilibrium
@@ -91,12 +91,13 @@ def model_based(source: Source, settings: Settings) -> Iterator[Round]:
         )
 
 
-def _start(economy: Economy, settings: Settings) -> tuple[Array, float | None]:
-    """The first point, moved if need be to where households can live, and the top of the first population."""
+def _start(economy: Economy, settings: Settings) -> tuple[Economy, float | None]:
+    """The economy at first prices with which households can live, and the top of the first population."""
     x, top = economy.x, None
     if settings.start_capital is not None:
         x, top = started_at(economy, settings.start_capital)
-    return economy.step_toward(SteadyStateSolver.first_prices(economy).x, x), top
+    first = SteadyStateSolver.first_prices(economy)
+    return first.at(first.step_toward(first.x, x)), top
 
 
 def _seeds(settings: Settings) -> list[int]:

@@ -85,6 +85,11 @@ class Bonds(Market):
 
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
         """Mean holdings less the government's debt, over what households and the government may borrow."""
+        if aggregates.debt < 0 and debt_limit + aggregates.debt <= 0:
+            raise ValueError(
+                f"with a negative debt_to_output the government lends {-aggregates.debt:.4g} a household, so "
+                f"borrowing_limit must be above that, got {debt_limit:g}"
+            )
         if debt_limit + aggregates.debt <= 0:
             raise ValueError(
                 "borrowing_limit or debt_to_output must be above 0 in a bond market: if nobody may borrow, "

@@ -116,13 +116,16 @@ def _climb_laffer_curve(
             obstacle = obstacle or error
         if min(curve.values(), default=0) < 0 <= max(curve.values(), default=0):
             return found[brentq(surplus, *list(curve)[-2:], xtol=tolerance / 10)]
-        rates = [-rate for rate in _RATES[1:]] if curve.get(0.0, 0) > 0 and rates[0] == 0 else rates[1:]
+        rate, *rates = rates
+        # A surplus needs a subsidy. Where interest is negative, a tax on it is one.
+        if rate == 0 and curve and (curve[0] > 0) != (name == "capital_tax" and found[0].interest_rate < 0):
+            rates = [-rate for rate in _RATES[1:]]
     if not curve:
         assert obstacle is not None
         raise obstacle
     tried, best = sorted(curve), max(curve, key=lambda rate: curve[rate])
     if curve[best] > 0:
-        raise ValueError(f"no {name} balances the budget: it is in surplus even at {min(curve):g}")
+        raise ValueError(f"no {name} balances the budget: it is in surplus even at {list(curve)[-1]:g}")
     if tried[0] < best < tried[-1]:
         around = tried[tried.index(best) - 1], tried[tried.index(best) + 1]
         peak = minimize_scalar(lambda rate: -surplus(rate), bounds=around, options={"xatol": 2e-3})

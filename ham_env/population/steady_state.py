@@ -93,6 +93,11 @@ class SteadyStateSolver:
                     return economy.at(x + lower)
                 except UnaffordableError:
                     continue
+            # A lump-sum tax is a share of output, so fewer hours and larger bequests make it bearable.
+            for factor in (2, 4, 8, 16):
+                hours, bequests = economy.effective_hours / factor, economy.bequests_to_output * factor
+                with contextlib.suppress(UnaffordableError):
+                    return economy.at(x, effective_hours=hours, bequests_to_output=bequests)
             raise error
 
     def respond(self, economy: Economy, grid: Array, tolerance: float) -> Equilibrium:

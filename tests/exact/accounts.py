@@ -29,11 +29,17 @@ def assert_matches(result, figures):
     assert result.statistics["wealth_gini"] == pytest.approx(figures["wealth_gini"], abs=1e-3)
 
 
+def parameters(result):
+    """As they were given, and with the instrument at its value."""
+    parts, figures = result.economy.parts.values(), result.statistics
+    given = {name: getattr(part, name) for part in parts for name in part.parameters()}
+    return given, given | {name: figures[name] for name in given.keys() & figures.keys()}
+
+
 def assert_accounts_close(result, tolerance=1e-4):
     """The markets for assets and goods, and the government's budget, as shares of output."""
     economy, figures, r, wage = result.economy, result.statistics, result.interest_rate, result.wage
-    given = {name: getattr(part, name) for part in economy.parts.values() for name in part.parameters()}
-    rate = given | {name: figures[name] for name in given.keys() & figures.keys()}
+    given, rate = parameters(result)
     states, mass = result.distribution.states, result.distribution.mass.ravel()
     choice, _ = choices(result.policy, economy.task, states)
     hours = choice.hours[:, 0] if economy.chooses_hours else 1.0
@@ -66,6 +72,49 @@ def assert_accounts_close(result, tolerance=1e-4):
         assert figures["spending"] / output == pytest.approx(given["spending_to_output"], abs=tolerance)
     if given["balance"] != "transfer":
         assert figures["transfer"] / output == pytest.approx(given["transfer_to_output"], abs=tolerance)
+
+
+def assert_households_optimise(result, tolerance=1e-3):
+    """The mean errors, in logs, in the manual's first-order conditions for savings and hours."""
+    economy, (_, rate), mass = result.economy, parameters(result), result.distribution.mass.ravel()
+    mu, share, growth = rate["risk_aversion"], rate["consumption_share"], rate.get("growth", 0.0)
+    nodes, types = len(result.distribution.assets), rate["discount_types"]
+
+    def chosen(observations):
+        choice, _ = choices(result.policy, economy.task, observations)
+        c, h = choice.spending[:, 0] + rate["home_production"], choice.hours[:, 0]
+        leisure = (1 - h) ** ((1 - share) * (1 - mu)) if share < 1 else 1.0
+        return c, h, choice.total[:, 0], share * c ** (share * (1 - mu) - 1) * leisure
+
+    held = np.flatnonzero(mass > 1e-9)
+    every, mass, state = result.distribution.states, mass[held], held // nodes
+    observations, (c, h, savings, marginal) = every[held], chosen(every[held])
+    age = observations[:, 2].astype(int) if "survival" in rate else 0 * state
+    survival, levels = np.take(rate.get("survival", [1.0]), age), len(economy.states)
+    levels //= len(rate.get("survival", [1.0]))
+    kind = state % levels * types // levels
+    discount = rate["discount"] + rate["discount_spread"] * (2 * kind / max(types - 1, 1) - 1)
+    expected, transition = 0.0, getattr(economy.income, "chain", economy.income).transition
+    for level in range(levels):
+        following = every[((age + 1) * levels + level) * nodes % len(every)]
+        following[:, 0] = savings
+        expected += transition[state % levels, level] * chosen(following)[3]
+    gross = (1 + (1 - rate["capital_tax"]) * result.interest_rate) * (1 + growth) ** (share * (1 - mu) - 1)
+    free = (savings > 1e-6 * result.wage * result.labor - economy.borrowing_limit) & (survival > 0)
+    ratio = (discount * survival * gross * expected / marginal)[free]
+    errors = {"savings": mass[free] @ np.abs(np.log(ratio)) / mu}
+    if economy.chooses_hours:
+        hourly = result.wage * observations[:, 1] * np.take(rate.get("age_profile", [1.0]), age)
+        free = (h > 1e-4) & (h < 0.999 * economy.budget.max_hours) & (hourly > 0)
+        c, h, hourly, marginal, p = c[free], h[free], hourly[free], marginal[free], rate["progressivity"]
+        kept = (1 - rate["labor_tax"] - result.statistics.get("payroll_tax", 0)) * (1 - p)
+        net = kept * (result.wage * result.labor / (hourly * h)) ** p * hourly / (1 + rate["consumption_tax"])
+        if share < 1:
+            reservation = (1 - share) / share * c / (1 - h)
+        else:
+            reservation = rate["work_disutility"] * h ** (1 / rate["frisch"]) / marginal
+        errors["hours"] = mass[free] @ np.abs(np.log(net / reservation))
+    assert max(errors.values()) < tolerance, errors
 
 
 def assert_goods_add_up(result, depreciation, trend=1.0):

@@ -1,9 +1,17 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from accounts import assert_accounts_close, assert_goods_add_up, assert_matches, make, reference
+from accounts import (
+    assert_accounts_close,
+    assert_goods_add_up,
+    assert_households_optimise,
+    assert_matches,
+    make,
+    reference,
+)
 
 import ham_env
+from ham_agents import ConcaveHAMConfig
 
 CHAIN = {"labor": [0.4, 1.0, 2.2], "transition": [[0.8, 0.2, 0], [0.1, 0.8, 0.1], [0, 0.2, 0.8]]}
 SMALL = CHAIN | {"max_assets": 100, "consumption_share": 0.4}
@@ -69,7 +77,30 @@ def test_a_rise_in_debt_matches_an_independent_solver():
 @pytest.mark.parametrize("economy", [SMALL, pytest.param(FAR, marks=pytest.mark.slow)], ids=["small", "far"])
 @pytest.mark.parametrize("balance", INSTRUMENTS)
 def test_each_instrument_closes_the_budget_and_the_goods_market(balance, economy):
-    assert_accounts_close(solve(**balanced_by(balance) | economy))
+    result = solve(**balanced_by(balance) | economy)
+    assert_accounts_close(result)
+    assert_households_optimise(result)
+
+
+def test_discount_types_borrow_and_work_under_a_progressive_tax():
+    households = {"frisch": 1, "discount_types": 3, "discount_spread": 0.02, "borrowing_limit": 0.5}
+    result = solve(**CHAIN, **households, **balanced_by("income_tax"), progressivity=0.3, max_assets=300)
+    assert_accounts_close(result)
+    assert_households_optimise(result)
+
+
+def test_a_lump_sum_tax_is_judged_at_the_hours_that_households_choose():
+    """At the default of 1 hour each, output would make it more than the poorest can earn."""
+    assert_accounts_close(solve(**SMALL, spending_to_output=0.25))
+    with pytest.raises(ValueError, match=r"the poorest cannot pay.*set balance"):
+        solve(**CHAIN, max_assets=100, spending_to_output=0.25)
+
+
+@pytest.mark.slow
+def test_that_lump_sum_tax_is_learned_too():
+    learned = ConcaveHAMConfig(samples=20_000, rounds=3).create().fit(make(**SMALL, spending_to_output=0.25))
+    exact = solve(**SMALL, spending_to_output=0.25)
+    assert learned.interest_rate == pytest.approx(exact.interest_rate, abs=2e-3)
 
 
 def test_every_instrument_finds_the_same_equilibrium_of_the_same_policy():
@@ -121,6 +152,11 @@ def test_a_tax_pays_the_interest_on_bonds(debt, limit):
     policy = {"debt_to_output": debt, "spending_to_output": 0.2, "balance": "labor_tax"}
     env = gym.make("Huggett-v0", borrowing_limit=limit, frisch=0.5, max_assets=200, **policy)
     assert_accounts_close(ham_env.solve_equilibrium(env, grid_points=200))
+
+
+def test_a_government_cannot_lend_more_than_households_may_borrow():
+    with pytest.raises(ValueError, match="the government lends"):
+        ham_env.solve_equilibrium(gym.make("Huggett-v0", debt_to_output=-3, borrowing_limit=2))
 
 
 @pytest.mark.parametrize(

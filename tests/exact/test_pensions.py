@@ -1,9 +1,16 @@
 import re
+import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from accounts import assert_accounts_close, assert_goods_add_up, assert_matches, reference
+from accounts import (
+    assert_accounts_close,
+    assert_goods_add_up,
+    assert_households_optimise,
+    assert_matches,
+    reference,
+)
 
 import ham_env
 
@@ -71,7 +78,52 @@ def test_each_cohorts_gain_matches_an_independent_solver(abolition):
     ids=lambda policy: policy["balance"],
 )
 def test_each_instrument_closes_the_budget_and_the_goods_market(policy):
-    assert_accounts_close(solve(**SHORT | {"spending_to_output": 0.15, "debt_to_output": 0.1} | policy))
+    result = solve(**SHORT | {"spending_to_output": 0.15, "debt_to_output": 0.1} | policy)
+    assert_accounts_close(result)
+    assert_households_optimise(result)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"discount_types": 3, "discount_spread": 0.2, "newborn_shares": [0.7, 0.3, 0]},
+        {"age_profile": [0, *SHORT["age_profile"][1:]]},
+        {"survival": [1] * 11 + [0], "replacement_rate": 0},
+        {"survival": [0.9] * 11 + [0], "replacement_rate": 0, "spending_to_output": 0.04},
+        {"transition": [[1, 0, 0], [0.05, 0.85, 0.1], [0.05, 0.2, 0.75]], "newborn_shares": [0, 1, 0]},
+    ],
+    ids=["types", "students", "no bequests", "bequests pay a lump-sum tax", "disability"],
+)
+def test_unusual_lives(changes):
+    result = solve(**SHORT | changes)
+    assert_accounts_close(result)
+    assert_households_optimise(result)
+
+
+@pytest.mark.parametrize("tax", [-0.5, 0.4])
+def test_a_tax_on_negative_interest_is_a_subsidy_and_still_balances_the_budget(tax):
+    patient = SHORT | {"discount": 1.9, "replacement_rate": 0, "labor_tax": 0.3, "max_assets": 1e7}
+    spending = solve(**patient, capital_tax=tax, balance="spending").economy.instrument
+    result = solve(**patient, spending_to_output=spending, balance="capital_tax")
+    assert result.interest_rate < 0 and result.statistics["capital_tax"] == pytest.approx(tax, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_quarterly_life_cycle_is_close_to_the_annual_one():
+    annual = PENSIONS["economy"]
+    result = solve(
+        age_profile=np.repeat(annual["age_profile"], 4),
+        survival=[*np.repeat(np.power(annual["survival"][:-1], 0.25), 4), 0.98, 0.98, 0.98, 0],
+        working_years=180,
+        transition=[[0.947, 0.053], [0.053, 0.947]],
+        discount=0.97**0.25,
+        depreciation=0.015,
+        population_growth=1.011**0.25 - 1,
+        max_assets=400,
+    )
+    assert (1 + result.interest_rate) ** 4 - 1 == pytest.approx(0.0551, abs=1e-3)
+    assert_accounts_close(result)
+    assert_households_optimise(result)
 
 
 # Taxing the young lowers saving, so the interest on a large debt outgrows revenue.
@@ -137,6 +189,17 @@ def test_phasing_pensions_out_spares_the_old_and_arrives_at_the_same_place():
         before.statistics["payroll_tax"] * np.arange(7, -1, -1) / 8
     )
     assert_goods_add_up(phased, 0.3, 0.98)
+
+
+def test_after_a_baby_boom_goods_add_up_over_the_changing_population():
+    before = solve(**SHORT, spending_to_output=0.15, debt_to_output=0.1, balance="labor_tax")
+    with warnings.catch_warnings(action="ignore"):  # that mean labour moves
+        result = ham_env.solve_transition(before, {"population_growth": 0.1})
+    cohorts, trend = before.by_age["population"], []
+    for _ in result.path["capital"][1:]:
+        cohorts = np.append(1.1 * cohorts[0], (cohorts * SHORT["survival"])[:-1]) / cohorts.sum()
+        trend.append(cohorts.sum())
+    assert_goods_add_up(result, 0.3, np.array(trend))
 
 
 def test_a_temporary_cut_in_pensions_leaves_later_cohorts_as_they_were():
