@@ -17,12 +17,12 @@ _EARLY_RETIREMENT = 50
 
 
 def assumptions(panel: Panel, economy: Economy, given: Mapping[str, Any], calibrate: Pairs) -> list[str]:
-    """About hours, and about values that were set per period."""
-    said = []
+    """What the run assumes about hours, and about values that were set per period."""
+    sentences = []
     if economy.chooses_hours:
-        said.append(
-            "Households choose their hours, so the survey's incomes are taken as pay per hour. If they are "
-            "earnings, the response of hours counts twice: use wages, or fix hours"
+        sentences.append(
+            "Households choose their hours, so the survey's incomes are taken as hourly wages. If they are "
+            "earnings, the variation in hours is counted twice: use wages, or fix hours"
             + " with consumption_share=1" * (economy.arguments.get("consumption_share", 1) < 1)
             + "."
         )
@@ -41,38 +41,40 @@ def assumptions(panel: Panel, economy: Economy, given: Mapping[str, Any], calibr
         if name in annual and isinstance(value, int | float) and value
     ]
     if listed and periods != 1:
-        said.append(f"Values and targets that you set are per period. In annual terms, {', '.join(listed)}.")
-    return said
+        sentences.append(
+            f"Values and targets that you set are per period. In annual terms, {', '.join(listed)}."
+        )
+    return sentences
 
 
 def life_cycle_assumptions(panel: Panel, life: PanelLifeCycle) -> list[str]:
-    said = [
+    sentences = [
         f"The life cycle has {len(life.survival)} ages. Its age 0 is {life.first_age} years old, and the "
         f"pension starts at {life.retirement_age:g}."
     ]
     if not panel.age_profile:
-        return said
+        return sentences
     age = panel.report["age"]
-    compared = (
-        "It compares ages within a period, so growth and inflation are no part of it, and cohorts are taken "
-        "to be alike."
+    specification = (
+        "The regression has period effects, which absorb growth and inflation, and no cohort effects."
         if panel.report["detrended"]
-        else "Incomes were not detrended, so any growth or inflation counts toward it."
+        else "Incomes were not detrended, so the profile includes any growth or inflation."
     )
-    said.append(f"The age profile is estimated from {age['column']}, at {_spans(age['ages'])}. {compared}")
-    if missing := life.summary(panel.age_profile, [])["not_covered"]:
-        said.append(
-            f"The survey does not cover {_spans(missing)}, where the default profile's shape is kept."
-        )
-    return said
+    sentences.append(f"The age profile is estimated at {_spans(age['ages'])}. {specification}")
+    return sentences
 
 
 def life_cycle_warnings(panel: Panel, life: PanelLifeCycle) -> list[str]:
     notes = []
+    if panel.age_profile and (missing := life.uncovered_ages(panel.age_profile)):
+        notes.append(
+            f"The survey does not cover {_spans(missing)}, where the default profile's shape is kept."
+        )
     if not (panel.age_profile or panel.report["controls"]):
         notes.append(
-            f"The life cycle keeps its own age profile, and the survey's counts as risk. Name the column of "
-            f"ages with {option('age')} to estimate the profile, or with {option('control')} to take it out."
+            f"The life cycle keeps its own age profile, so the survey's age effects count as risk. Name the "
+            f"column of ages with {option('age')} to estimate the profile, or with {option('control')} to "
+            "remove them."
         )
     if panel.age_profile and (kept := panel.age_profile.working_ages) != life.working_ages:
         notes.append(

@@ -99,15 +99,20 @@ class PanelLifeCycle:
 
     def profile(self, survey: AgeProfile, household_weights: Array | None = None) -> Array:
         """The survey's profile at the ages that it covers, and the default's shape at the others."""
-        return self._joined(survey, household_weights)[0]
+        return self._spliced(survey, household_weights)[0]
+
+    def uncovered_ages(self, survey: AgeProfile) -> list[int]:
+        """The working ages at which the survey has too few rows."""
+        (youngest, oldest), covered = self.working_ages, survey.ages[survey.covered]
+        return [age for age in range(youngest, oldest + 1) if age not in covered]
 
     def summary(self, survey: AgeProfile, draws: list[Array]) -> dict[str, Any]:
         """For the report. `draws` are the resamples' profiles."""
-        (profile, scale), (youngest, oldest) = self._joined(survey, None), self.working_ages
-        shown, covered = profile > 0, survey.ages[survey.covered]
+        profile, scale = self._spliced(survey, None)
+        shown = profile > 0
         interval = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull") if draws else None
         return {
-            "not_covered": np.setdiff1d(np.arange(youngest, oldest + 1), covered).tolist(),
+            "not_covered": self.uncovered_ages(survey),
             "model": {
                 "ages": self.ages[shown].tolist(),
                 "profile": profile[shown].tolist(),
@@ -117,7 +122,7 @@ class PanelLifeCycle:
             },
         }
 
-    def _joined(self, survey: AgeProfile, household_weights: Array | None) -> tuple[Array, float]:
+    def _spliced(self, survey: AgeProfile, household_weights: Array | None) -> tuple[Array, float]:
         """The profile, and what multiplied the survey's to give it the default's mean."""
         covered, effects = survey.ages[survey.covered], survey.effects(household_weights)[survey.covered]
         # The ratio to the default is constant beyond the survey's ages, and interpolated across its gaps.

@@ -86,12 +86,12 @@ def _savings(ax: Any, solutions: Mapping[str, Any], assets: Any) -> None:
 
 
 def _some_states(solution: Any) -> dict[int, str]:
-    """Three at most, with their labels: from low labour to high or, at middling labour, from young to old."""
+    """Three at most, with their labels: from low labour to high or, at the commonest labour, young to old."""
     levels, economy = solution.distribution.labor, solution.model
     if cohorts := economy.states.cohorts:
         size = len(cohorts[0])
-        middle = int(np.argsort(levels[:size], kind="stable")[size // 2])
-        states = {int(share * len(cohorts)) * size + middle for share in (0.1, 0.5, 0.8)}
+        commonest = int(solution.distribution.mass.reshape(len(cohorts), size, -1).sum(axis=(0, 2)).argmax())
+        states = {int(share * len(cohorts)) * size + commonest for share in (0.1, 0.5, 0.8)}
         return {state: f"Age {state // size}, labour {levels[state]:.3g}" for state in sorted(states)}
     shown = np.argsort(levels, kind="stable")[np.unique(np.linspace(0, len(levels) - 1, 3).astype(int))]
     discounts = np.repeat(economy.preferences.discounts, len(levels) // economy.preferences.discount_types)

@@ -1,7 +1,6 @@
 """A life cycle from a survey: simulated panels with a known age profile and a known chain."""
 
 import json
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 
 import ham_env
 from ham_agents import solve_panel
+from ham_env.panel.dynamics.fit import plot_fit
 
 COLUMNS = {"id": "id", "time": "year", "income": "pay", "age": "age"}
 CHAIN = {"labor": [0.6, 1.4], "transition": [[0.9, 0.1], [0.1, 0.9]]}
@@ -63,14 +63,40 @@ def test_the_profile_and_the_rate_are_recovered(true_rate):
     assert result.panel["age"]["not_covered"] == []
 
 
+def test_python_warns_of_ages_that_are_not_covered():
+    with pytest.warns(UserWarning, match="does not cover ages 51 to 64"):
+        result = solved(survey(1000).query("age <= 50"), economy={"consumption_share": 1})
+    assert result.panel["age"]["not_covered"] == list(range(51, 65))
+    assert list(result.to_frame().columns) == ["value", "standard_error", "low", "high"]
+    assert np.flatnonzero(result.by_age["earnings"]).max() == 44
+
+
 def test_ages_that_are_not_covered_keep_the_default_shape_and_are_named(ham):
     survey().query("30 <= age <= 55 and age != 41").to_csv("panel.csv", index=False)
     words = "solve --panel panel.csv --id id --time year --income pay --age age --levels 2 --bootstrap 2"
-    printed = ham(*words.split(), "--out", "run")
-    assert "does not cover ages 20 to 29, 41 and 56 to 64" in printed.err and "pay per hour" in printed.err
-    ratio = json.loads(Path("run/result.json").read_text())["arguments"]["age_profile"][:45] / DEFAULT[:45]
+    printed = ham(*words.split(), "--json")
+    result = json.loads(printed.out)
+    assert "does not cover ages 20 to 29, 41 and 56 to 64" in printed.err and "hourly wages" in printed.err
+    ratio = result["arguments"]["age_profile"][:45] / DEFAULT[:45]
     assert ratio[:10] == pytest.approx(ratio[10]) and ratio[36:] == pytest.approx(ratio[35])
-    assert ratio[35] > 1.05 * ratio[10] and Path("run/fit.png").exists()
+    assert ratio[35] > 1.05 * ratio[10]
+    ax = plot_fit(result["panel"]).axes[0]
+    assert list(ax.lines[1].get_ydata()) == result["arguments"]["age_profile"][:45] and len(ax.patches) == 20
+
+
+def test_a_pension_reform_from_a_survey_has_each_cohorts_gain(monkeypatch):
+    """A period is ten years. The limit on nodes is lowered, so that the path's grid is the reduced one."""
+    monkeypatch.setattr("ham_env.exact.paths.solve.MOST_NODES", 14 * 120)
+    estimate = solved(survey(6000, 2, (12, 62), years=10), 5, economy={"consumption_share": 1})
+    result = ham_env.solve_transition(estimate, {"replacement_rate": 0.25})
+    exact = ham_env.solve_transition(
+        gym.make("LifeCycle-v0", **estimate.economy.arguments), {"replacement_rate": 0.25}
+    )
+    assert len(result.before.distribution.assets) == 120 < len(exact.before.distribution.assets)
+    gains, (low, high) = result.welfare.by_age, result.intervals["gain_by_age"]
+    assert gains == pytest.approx(exact.welfare.by_age, abs=1e-3) and gains[-1] < 0 < gains[0]
+    assert np.all((low < gains) & (gains < high) & (high < low + 0.05))
+    assert {"gain_low", "gain_high"} <= set(result.welfare.to_frame().columns)
 
 
 @pytest.mark.parametrize(("years", "ages", "working"), [(2, 33, 22), (0.25, 264, 180)])
@@ -108,6 +134,10 @@ def test_birth_years_logs_codes_and_wide_tables_give_the_same_profile():
     for other, options in (
         (born, {}),
         (born.assign(age=pd.to_datetime(born.age.astype(str) + "-03-01")), {}),
+        *(
+            (born.assign(age=[form.format(year) for year in born.age]), {})
+            for form in ("13/03/{}", "03/13/{}", "1.3.{}", "{}/03/01", "1 Mar {}")
+        ),
         (frame.assign(pay=np.log(frame.pay), age=frame.age + 0.6), {"log_income": True}),
         (frame.assign(age=frame.age.where(frame.age < 70, 999)), {"missing": 999}),
         (wide, {"wide": True, "time": None}),
@@ -143,12 +173,14 @@ def test_schooling_is_held_fixed_and_experience_is_part_of_the_profile():
     [
         ({"age": lambda rows: rows.age - rows.year + 2000}, {}, "does not rise"),
         ({"age": lambda rows: 12 * rows.age}, {}, "neither an age in years nor a year of birth"),
-        ({"age": lambda rows: rows.year - 1970}, {}, "cannot be told from that of the period"),
+        ({"age": lambda rows: rows.year - 1970}, {}, "cannot be separated from that of the period"),
+        ({"age": "01/03/48"}, {}, "four digits"),
+        ({"age": lambda rows: np.where(rows.id == 7, "soon", "1960-03-01")}, {}, "'soon'.*is not a date"),
         ({"age": "25-34"}, {}, "ages in years"),
         ({"born": lambda rows: rows.year - rows.age}, {"control": "born"}, "control for the year of birth"),
         ({"year": lambda rows: rows.year - 1999}, {"periods_per_year": 4}, "rises by 1 a period"),
         ({"age": 1960, "year": lambda rows: rows.year - 1999}, {}, "wave numbers"),
-        ({}, {"control": "age"}, "taken out already"),
+        ({}, {"control": "age"}, "already removed"),
         ({}, {"env": "Aiyagari-v0"}, "needs a life cycle"),
         ({}, {"economy": {"age_profile": [1, 0]}}, "estimates it"),
         ({}, {"economy": {"survival": [1, 1, 0]}}, "entries of survival"),

@@ -20,7 +20,7 @@ from ham_env.exact.paths.jacobian import Linearization
 from ham_env.exact.paths.path import Path
 from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.transition import Transition
-from ham_env.population.clearing import clear_market
+from ham_env.population.clearing import clear_market, grid_size
 from ham_env.population.outcome import Outcome
 from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
 
@@ -28,6 +28,7 @@ TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error i
 ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
 MOST_UNKNOWNS = 8000  # the Jacobian is dense
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
+MOST_NODES = 250_000  # states times grid points, from data. A path of 200 periods then holds about 2 GB
 DRAW_POINTS = 40
 DRAWS = 40
 log = logging.getLogger("ham_env")
@@ -90,6 +91,10 @@ def first_equilibrium(
     economy = model_of(start, names, "solve_transition")
     if grid_points is None and (economy.temperature or "temperature" in names):
         grid_points = max(min(NOISY_POINTS, 2000 // len(economy.task.states.levels)), COARSE_POINTS)
+    estimated = isinstance(start, Outcome) and not isinstance(start, Equilibrium)
+    if grid_points is None and estimated:  # a survey's life cycle has thousands of states
+        affordable = max(MOST_NODES // len(economy.states), COARSE_POINTS)
+        grid_points = affordable if affordable < grid_size(economy, None) else None
     if isinstance(start, Equilibrium) and grid_points in (None, len(start.policy.grid)):
         return start
     return clear_market(

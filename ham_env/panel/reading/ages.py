@@ -9,25 +9,41 @@ import numpy as np
 from ham_env.checks import Array, shown
 from ham_env.panel.age_profile import AgeProfile
 from ham_env.panel.reading import controls
+from ham_env.panel.reading.dates import as_date
 from ham_env.panel.reading.numbers import parse_numbers
 from ham_env.panel.reading.periods import Periods
 from ham_env.panel.reading.rows import Rows
-from ham_env.panel.reading.table import Table, option
+from ham_env.panel.reading.table import Table, option, plain
 
 OLDEST = 120
-_LEAST_VARIATION = 0.01  # the share of the variance of age that must be left to tell its effect by
+_LEAST_VARIATION = 0.01  # the share of the variance of age that must be left to identify its effect
 _SELDOM = 0.1  # a control that changes in a smaller share of households is a fixed trait
 
 
 def age_values(table: Table, decimal: str | None) -> Array:
     """The column's numbers. Dates of birth give their years."""
     column = table.frame["age"]
-    if column.dtype.kind == "M" or (column.dtype == "string" and column.str.match(r"\d{4}-\d\d-\d\d").all()):
-        return np.asarray(column.astype(str).str[:4].to_numpy(dtype=float))
+    if column.dtype.kind not in "iuf":
+        codes, distinct = column.factorize()
+        years = np.array([_year_of_date(plain(cell)) for cell in distinct])[codes]
+        if (undated := np.isnan(years)).mean() < 0.5:
+            if undated.any():
+                cause = (
+                    f"is not a date, unlike other rows. Correct it, or declare it with {option('missing')}"
+                )
+                raise table.fault("age", int(undated.argmax()), cause)
+            return np.asarray(years)
     try:
         return parse_numbers(table, "age", decimal)
     except ValueError as error:
-        raise ValueError(f"{error}. {option('age')} needs ages in years, or years of birth") from error
+        needs = "needs ages in years, or years or dates of birth with the year in four digits"
+        raise ValueError(f"{error}. {option('age')} {needs}") from error
+
+
+def _year_of_date(text: str) -> float:
+    """The order of day and month does not matter here, but two digits would leave the century open."""
+    day = as_date(text, day_first=True) or as_date(text, day_first=False)
+    return day.year if day and str(day.year) in text else np.nan
 
 
 def keep_working_ages(rows: Rows, periods: Periods, working_ages: tuple[int, int]) -> list[str]:
@@ -112,7 +128,7 @@ def fit_profile(
     if profile.trend_variation < _LEAST_VARIATION or profile.covered.sum() < 2:
         remedy = "Leave out any control for the year of birth. " * bool(traits)
         raise ValueError(
-            f"{table.name}: the effect of {shown(table.columns['age'])} cannot be told from that of the "
+            f"{table.name}: the effect of {shown(table.columns['age'])} cannot be separated from that of the "
             f"period, because the households of a period are all of about one age. {remedy}If incomes are "
             "already net of inflation and growth, turn detrend off (--no-detrend)"
         )

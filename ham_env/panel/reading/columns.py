@@ -86,7 +86,7 @@ class Wanted:
             other = taken.setdefault(position, role)
             if other != role and (other, kind(role)) != ("time", "control"):
                 both = f"{option(kind(other))} and {option(kind(role))}"
-                hint = ". The age profile is taken out already" * (other == "age")
+                hint = ". The age profile is already removed, so it needs no control" * (other == "age")
                 raise ValueError(f"{both} both name the column {shown(header[position])}{hint}")
         return Found(positions, {role: str(header[i]).strip() for role, i in positions.items()})
 
