@@ -43,3 +43,5 @@ def save_all(figures: Mapping[str, Any], folder: Path) -> None:
     for name, figure in figures.items():
         for path in (folder / f"{name}.png", folder / f"{name}.pdf"):
             save(figure, path) if figure else path.unlink(missing_ok=True)
+            if figure:
+                figure.set_layout_engine("none")  # the layout takes as long as the drawing, and is now done

@@ -1,4 +1,4 @@
-"""Text from users stays text: in the terminal, in CSV and JSON files, in Markdown and in figures."""
+"""Formatting for the terminal, CSV, JSON, Markdown and figures, with users' text escaped."""
 
 from __future__ import annotations
 
@@ -36,6 +36,18 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     writer.writeheader()
     writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
     return text.getvalue()
+
+
+def numbers_to_csv(columns: Mapping[str, Any]) -> str:
+    """The text of `to_csv` for arrays of numbers, fast enough for a life cycle's million grid points."""
+    import numpy as np  # `ham --help` imports this module
+
+    cells = []
+    for values in columns.values():
+        distinct, index = np.unique(values, return_inverse=True)  # a grid repeats its values
+        cells.append(np.array(list(map(repr, distinct.tolist())), dtype=object)[index])
+    header = to_csv([dict.fromkeys(columns, 0)]).partition("\n")[0]
+    return "\n".join([header, *map(",".join, zip(*cells, strict=True)), ""])
 
 
 def to_json(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ def save(comparison: Comparison, out: Path) -> None:
     else:
         (out / "policy.h5").unlink(missing_ok=True)  # an overwritten run's would pass for this one's
     _save_tables(comparison, out)
+    logging.getLogger("ham_agents").info("Drawing the figures, which solves the model at other prices")
     _save_plots(comparison, out)
 
 

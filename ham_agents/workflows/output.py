@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.report.text import to_csv, to_json
+from ham_agents.report.text import numbers_to_csv, to_csv, to_json
 from ham_env.data.files import refuse_to_overwrite, write_atomically
 
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
@@ -43,8 +43,12 @@ def prepare_folder(out: Path | None, overwrite: bool, files: Sequence[str], plot
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
-    rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
-    write_rows(path, [dict(zip(columns, row, strict=True)) for row in rows])
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    if arrays and all(each.dtype.kind in "iuf" for each in arrays.values()):
+        write_atomically(path, numbers_to_csv(arrays))
+    else:
+        rows = zip(*(each.tolist() for each in arrays.values()), strict=True)
+        write_rows(path, [dict(zip(columns, row, strict=True)) for row in rows])
 
 
 def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -30,7 +30,7 @@ class Solution(Outcome):
         """Aggregates, the government's accounts, inequality and the solution's errors, by name."""
         return statistics(self, self.policy, self.regularizer)
 
-    @property
+    @cached_property
     def by_age(self) -> dict[str, Array] | None:
         """With a life cycle, arrays by `age`, which `pandas.DataFrame` takes as they are.
 

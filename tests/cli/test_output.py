@@ -14,6 +14,7 @@ import pytest
 import ham_env
 from ham_agents.cli import progress
 from ham_agents.cli.terminal import present
+from ham_agents.report.text import numbers_to_csv, to_csv
 from ham_agents.workflows.output import Report
 
 PANEL = "--panel panel.csv --id id --time year --income pay --levels 3 --bootstrap 0"
@@ -111,6 +112,12 @@ def test_a_result_that_cannot_be_saved_is_still_printed(capsys):
     with pytest.raises((OSError, ValueError)):
         present(Report("Heading", [], {"capital": 4}, Path.mkdir), Path("run"), as_json=True)
     assert json.loads(capsys.readouterr().out) == {"capital": 4}
+
+
+def test_a_table_of_numbers_is_written_as_any_other():
+    columns = {"t": np.arange(4), "a, b": np.array([0.1, np.nan, 1e-300, 0.1]), "c": np.full(4, -np.inf)}
+    rows = [{name: each[t].item() for name, each in columns.items()} for t in range(4)]
+    assert numbers_to_csv(columns) == to_csv(rows)
 
 
 def test_progress_is_held_back_until_a_command_has_run_for_a_while(monkeypatch, capsys):

@@ -144,7 +144,9 @@ def write_other_files():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
-@pytest.mark.parametrize("write", [write_r_files, write_arrow_files, write_other_files])
+@pytest.mark.parametrize(
+    "write", [write_r_files, write_arrow_files, pytest.param(write_other_files, marks=pytest.mark.slow)]
+)
 def test_the_limits_hold_before_the_memory_is_spent(python, write):
     write()
     names = sorted(path.name for path in Path().iterdir())
