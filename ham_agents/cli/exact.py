@@ -3,7 +3,13 @@ from ham_agents.cli.terminal import present
 
 
 def exact(economy: SolvedEconomyOptions, output: OutputOptions) -> None:
-    """Compute the exact equilibrium from the true model."""
+    """Compute the stationary equilibrium of the true model.
+
+    \b
+    Examples:
+      ham exact --env Aiyagari1994-v0 --set risk_aversion=5
+      ham exact --calibrate discount --target capital_to_output=3
+    """
     from ham_agents.workflows import equilibrium_files, equilibrium_report
     from ham_agents.workflows.solving import from_model
 

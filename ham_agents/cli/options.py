@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
-Jobs = Annotated[int, Option(help="Local processes.")]
+Jobs = Annotated[int, Option(help="The number of local processes.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
 
 
@@ -24,20 +24,30 @@ class EconomyOptions:
     TITLE = "Economy"
 
     env: Annotated[
-        str | None, Option(metavar="ID", help="Its id, or module:Id-v0 for your own. [default: Aiyagari-v0]")
+        str | None,
+        Option(
+            metavar="ID",
+            help="Such as LifeCycle-v0, or module:Id-v0 for your own. [default: Aiyagari-v0]",
+        ),
     ] = None
     assignments: Annotated[
         list[str] | None,
         Option(
-            "--set", metavar="NAME=JSON", help="Set a parameter. Repeatable. `ham parameters` lists them."
+            "--set",
+            metavar="NAME=JSON",
+            help="Set a parameter, as in discount=0.96. Repeatable. `ham parameters` lists them.",
         ),
     ] = None
     config: Annotated[
         Path | None,
-        Option(metavar="FILE.toml", help="Read parameters from a file. Its env may import a module."),
+        Option(
+            metavar="FILE.toml",
+            help="Read parameters from a TOML file. Its `env` can import a Python module.",
+        ),
     ] = None
     temperature: Annotated[
-        float | None, Option(help="The noise in households' choices. [default: the economy's]")
+        float | None,
+        Option(help="The scale of the noise in households' choices, or 0 for none. [default: the economy's]"),
     ] = None
 
     def describe(self) -> "Description":
@@ -48,12 +58,16 @@ class EconomyOptions:
 
 @dataclass(frozen=True)
 class SolvedEconomyOptions(EconomyOptions):
-    regularizer: Annotated[str, Option(help="The shape of that noise: entropy or quadratic.")] = "entropy"
+    regularizer: Annotated[str, Option(help="The form of that noise: entropy (logit) or quadratic.")] = (
+        "entropy"
+    )
     calibrate: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Find this parameter, to hit a --target. Repeatable.")
+        list[str] | None,
+        Option(metavar="NAME", help="A parameter to calibrate, such as discount. Repeatable."),
     ] = None
     target: Annotated[
-        list[str] | None, Option(metavar="KEY=VALUE", help="A statistic, such as capital_to_output=3.")
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="One for each --calibrate, as in capital_to_output=3."),
     ] = None
 
     def describe(self) -> "Description":
@@ -79,25 +93,36 @@ class LearningOptions:
 
     data: Annotated[
         str | None,
-        Option(metavar="NAME_OR_FILE", help="Learn from this one log, not the simulator. Or minari:ID."),
+        Option(
+            metavar="NAME_OR_FILE",
+            help="Learn from one log of transitions: a standard dataset, a file or minari:ID.",
+        ),
     ] = None
-    samples: Annotated[int | None, Option(help="Transitions a round, 100 or more. [default: 10000]")] = None
-    rounds: Annotated[int | None, Option(help="Rounds of logging and learning. [default: 15]")] = None
+    samples: Annotated[
+        int | None, Option(help="Transitions in each round, 100 or more. [default: 10000]")
+    ] = None
+    rounds: Annotated[
+        int | None, Option(help="Rounds of sampling, learning and updating prices. [default: 15]")
+    ] = None
     start_capital: Annotated[
-        float | None, Option(help="Where the search starts. [default: as the environment's z implies]")
+        float | None,
+        Option(help="The first guess of capital. [default: implied by the environment's prices]"),
     ] = None
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
     reward: Annotated[
         str | None,
         Option(
-            help="spending: the model-based estimate, with a utility of spending. raw: CFQI, with a reward "
-            "in assets, labour and savings. [default: spending, or raw with --head or --paper]"
+            help="spending: model the reward as a utility of spending, for the model-based estimate. raw: "
+            "fit it in assets, labour and savings, for CFQI. [default: spending, or raw with --head "
+            "or --paper]"
         ),
     ] = None
     head: Annotated[
-        str | None, Option(help="Run CFQI with this concave head: max_affine, icnn or convex.")
+        str | None, Option(help="Run CFQI with this concave regressor: max_affine, icnn or convex.")
     ] = None
-    paper: Annotated[bool, Option("--paper", help="Run the paper's Algorithms 1 and 2 as written.")] = False
+    paper: Annotated[
+        bool, Option("--paper", help="Run Algorithms 1 and 2 of Xu et al. exactly as written.")
+    ] = False
 
     def method(self, regularizer: str) -> "Method":
         from ham_agents.workflows.solving import Method

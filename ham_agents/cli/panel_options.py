@@ -11,58 +11,74 @@ from typer import Option
 class PanelOptions:
     TITLE = "Income panel"
 
-    panel: Annotated[Path | None, Option(metavar="FILE", help="Take the income shocks from this file.")] = (
-        None
-    )
-    id: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="The household. Repeat it for several columns.")
+    panel: Annotated[
+        Path | None, Option(metavar="FILE", help="Estimate the income process from this survey.")
     ] = None
-    time: Annotated[str | None, Option(metavar="COLUMN", help="The period.")] = None
-    income: Annotated[str | None, Option(metavar="COLUMN", help="The income.")] = None
+    id: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The household's id. Repeat it for several columns.")
+    ] = None
+    time: Annotated[str | None, Option(metavar="COLUMN", help="The year, date or wave number.")] = None
+    income: Annotated[
+        str | None, Option(metavar="COLUMN", help="Earnings, or hourly wages if hours are chosen.")
+    ] = None
     weight: Annotated[str | None, Option(metavar="COLUMN", help="The survey weight.")] = None
     age: Annotated[
         str | None,
-        Option(metavar="COLUMN", help="The age or year of birth. It solves a life cycle with that profile."),
+        Option(
+            metavar="COLUMN", help="Age or year of birth. Solve a life cycle with the survey's age profile."
+        ),
     ] = None
     first_age: Annotated[
-        int | None, Option(metavar="YEARS", help="How old a life cycle's newborns are. [default: 20]")
+        int | None, Option(metavar="YEARS", help="The age at which a life cycle starts. [default: 20]")
     ] = None
     wide: Annotated[
-        bool | None, Option("--wide", help="A column for each period; --income is what their names share.")
+        bool | None, Option("--wide", help="One column per period, as in --income pay for pay2001, pay2002.")
     ] = None
     missing: Annotated[
-        list[str] | None, Option(metavar="CODE", help="A code for no answer, or COLUMN=CODE. Repeatable.")
+        list[str] | None,
+        Option(
+            metavar="CODE", help="A missing-value code, as in --missing=-9 or --missing educ=99. Repeatable."
+        ),
     ] = None
     control: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Its effect, as of age, is no risk. Repeatable.")
+        list[str] | None,
+        Option(metavar="COLUMN", help="Regress out this column, such as education. Repeatable."),
     ] = None
     periods_per_year: Annotated[
         float | None,
         Option(metavar="N", help="4 for quarters, 0.5 for every second year. [default: inferred]"),
     ] = None
     log_income: Annotated[bool | None, Option("--log-income", help="Incomes are in logs.")] = None
-    floor: Annotated[float | None, Option(help="The least income, over the mean. [default: 0.05]")] = None
+    floor: Annotated[
+        float | None, Option(help="Raise incomes to this share of the mean. [default: 0.05]")
+    ] = None
     detrend: Annotated[bool | None, Option(help="Divide by each period's mean. [default: detrend]")] = None
     dynamics: Annotated[
         str | None,
         Option(
             metavar="auto|markov|hidden",
-            help="A first-order chain; a type, a hidden level and a shock; or the better. [default: auto]",
+            help="markov: a first-order chain. hidden: permanent, persistent and transitory components. "
+            "auto: choose by cross-validation. [default: auto]",
         ),
     ] = None
-    levels: Annotated[int | None, Option(help="The number of income groups. It selects markov.")] = None
+    levels: Annotated[int | None, Option(help="The number of income groups. Implies markov.")] = None
     measurement_error: Annotated[
-        float | None, Option(metavar="SHARE", help="Of the transitory shock's variance. [default: 0]")
+        float | None,
+        Option(
+            metavar="SHARE", help="The share of transitory variance that is error, not risk. [default: 0]"
+        ),
     ] = None
     bootstrap: Annotated[
-        int | None, Option(help="Resamples of households. [default: 100, or 40 with a life cycle]")
+        int | None, Option(help="Bootstrap resamples, or 0. [default: 100, or 40 with a life cycle]")
     ] = None
-    jobs: Annotated[int | None, Option(help="Processes that share the resamples. [default: 1]")] = None
-    decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None
-    day_first: Annotated[bool | None, Option(help="Whether 01/02 is in February.")] = None
-    period_step: Annotated[int | None, Option(help="The distance between consecutive periods.")] = None
+    jobs: Annotated[int | None, Option(help="Processes for the bootstrap. [default: 1]")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ',', if it is ambiguous.")] = None
+    day_first: Annotated[bool | None, Option(help="Read 01/02 as 1 February, not 2 January.")] = None
+    period_step: Annotated[
+        int | None, Option(help="A period's length in the units of --time, such as 2 years.")
+    ] = None
     sheet: Annotated[str | None, Option(help="The Excel sheet, R data frame or archived file.")] = None
-    encoding: Annotated[str | None, Option(help="The text encoding.")] = None
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None
 
     def keywords(self) -> dict[str, Any]:
         """The options that were given, for `solve_panel`."""

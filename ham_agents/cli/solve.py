@@ -8,15 +8,22 @@ from ham_agents.cli.terminal import NOT_CONVERGED, present, say
 def solve(
     economy: SolvedEconomyOptions, learning: LearningOptions, survey: PanelOptions, output: OutputOptions
 ) -> None:
-    """An equilibrium from data: model-based, or by CFQI.
+    """Estimate a stationary equilibrium from data.
 
-    The default is a model-based estimate: it estimates the utility and the shocks, and solves that model. It
-    runs no fitted Q-iteration and no head.
+    The data come from the simulator, from one log of transitions (--data) or from an income survey (--panel).
+    The result is printed beside the exact equilibrium.
 
-    --head max_affine runs the paper's learner, ConcaveHAM: Concave Fitted Q-Iteration (CFQI) with a concave
-    head, and prices updated between rounds.
+    The default is a model-based estimate: it estimates the utility and the income process, and solves that
+    model. It runs no fitted Q-iteration.
 
-    Either is printed beside the exact equilibrium.
+    --head max_affine runs ConcaveHAM (Xu et al. 2023) instead. It alternates Concave Fitted Q-Iteration
+    (CFQI) with an update of prices.
+
+    \b
+    Examples:
+      ham solve --head max_affine
+      ham solve --data aiyagari/uniform-10k-v0
+      ham solve --panel survey.csv --id person --time year --income wage
     """
     from ham_agents.workflows import equilibrium_files, equilibrium_report, panel, solving
 

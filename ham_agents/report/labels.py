@@ -69,19 +69,19 @@ ROWS = {
 
 
 def informative(statistics: Mapping[str, Any]) -> set[str]:
-    """The keys that say something. Each has a value, or several: by date, or by equilibrium."""
+    """The keys that apply to this economy. Each has one value, or one for each date or equilibrium."""
     size = {key: float(np.abs(values).max()) for key, values in statistics.items()}
-    noise = 1e-6 * size["labor"] * size.get("wage", 1.0)  # the solvers' tolerance, in money
-    idle = {key for key in _AMOUNTS if size.get(key, 0.0) <= noise}
+    tolerance = 1e-6 * size["labor"] * size.get("wage", 1.0)  # the solvers', in money
+    unused = {key for key in _AMOUNTS if size.get(key, 0.0) <= tolerance}
     if not size.get("payroll_tax"):
-        idle.add("payroll_tax")
+        unused.add("payroll_tax")
     if np.all(np.equal(statistics.get("hours", 1.0), 1.0)):
-        idle.add("hours")
-    if "debt" in idle:  # wealth is then capital, or 0
-        idle.add("wealth")
+        unused.add("hours")
+    if "debt" in unused:  # wealth is then capital, or 0
+        unused.add("wealth")
     if "income_tax" in statistics:
-        idle |= {"labor_tax", "capital_tax"}
-    return statistics.keys() - idle
+        unused |= {"labor_tax", "capital_tax"}
+    return statistics.keys() - unused
 
 
 def some_ages(count: int) -> list[int]:
@@ -91,7 +91,7 @@ def some_ages(count: int) -> list[int]:
 
 
 def economy_heading(economy: Economy, regularizer: str) -> str:
-    """Which economy was solved, so that no default decides the answer unseen."""
+    """Which economy was solved, with the defaults that the user did not set."""
     noise = f" ({regularizer})" if economy.temperature else ""
     others = [
         f"{name}={_brief(value)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -25,17 +26,20 @@ def describe(panel: Mapping[str, Any]) -> str:
         f"Panel: {panel['rows_used']:,} of {panel['rows_read']:,} rows used, from "
         f"{panel['households']:,} households, with {panel['moves']:,} transitions.",
         *(f"  {count:,} dropped: {reason}" for reason, count in panel["dropped"].items()),
-        f"  {panel['rows_floored']:,} incomes were raised to the floor, {panel['floor']:.1%} of the mean.",
+        f"  Incomes raised to the floor ({panel['floor']:.1%} of the mean): {panel['rows_floored']:,}.",
     ]
     if columns := [*([panel["age"]["column"]] if "age" in panel else []), *panel["controls"]]:
         share = panel["variance_explained"]
-        lines.append(f"  {', '.join(columns)} took out {share:.1%} of the variance of log income.")
+        lines.append(
+            f"  The regression on {', '.join(columns)} explains {share:.1%} of the variance of log income."
+        )
     if panel["periods_per_year"] != 1:
-        converted = ", ".join(f"{name} {_figures(value)}" for name, value in panel["converted"].items())
+        converted = ", ".join(f"{name} {_numbers(value)}" for name, value in panel["converted"].items())
         lines.append(
             f"  A year has {panel['periods_per_year']:.3g} periods. The results, and any value that you set, "
-            f"are per period.{f' Defaults were converted: {converted}.' if converted else ''}"
+            "are per period."
         )
+        lines += [f"  Defaults were converted: {converted}."] if converted else []
     lines.append(f"Dynamics: {dynamics['model']}, {dynamics['reason']}.")
     if dynamics["model"] == "hidden":
         parts = [
@@ -44,19 +48,19 @@ def describe(panel: Mapping[str, Any]) -> str:
         lines.append(f"  Variance of log income: {', '.join(parts)}.")
         if dynamics["types_range"]:
             low, high = dynamics["types_range"]
-            lines.append(
-                f"  Permanent types, which are no risk, could have a variance of {low:.3f} to {high:.3f}."
-            )
+            lines.append(f"  The variance of permanent types has a 95% interval of {low:.3f} to {high:.3f}.")
         if dynamics["persistence"] is not None:
-            lines.append(f"  The level's autocorrelation is {dynamics['persistence']:.3f} a period.")
+            lines.append(
+                f"  The persistent level's autocorrelation is {dynamics['persistence']:.3f} a period."
+            )
     lines.append(f"  The economy has {dynamics['states']} income states.")
     if assumed := panel.get("assumptions"):
-        lines += ["Assumed:", *(f"  {sentence}" for sentence in assumed)]
-    return "\n".join(lines)
+        lines += ["Assumptions:", *(f"  {sentence}" for sentence in assumed)]
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
 
 
-def _figures(value: float | list[float]) -> str:
-    return f"[{', '.join(map(_figures, value))}]" if isinstance(value, list) else f"{value:.6g}"
+def _numbers(value: float | list[float]) -> str:
+    return f"[{', '.join(map(_numbers, value))}]" if isinstance(value, list) else f"{value:.6g}"
 
 
 def with_bar(resamples: Iterable[T], count: int) -> Iterable[T]:

@@ -70,14 +70,14 @@ def solve_panel(
 
     Args:
         source: A file, a DataFrame, or what `ham_env.read_panel` returned.
-        economy: Preferences and technology, per period of the panel.
+        economy: Parameters of preferences, technology and the government, per period of the panel.
         env: The id of the environment that gives the rest, which are taken as annual and converted. By
             default they are Table II's, with log utility, at temperature 0. If the panel has a column `age`,
             they are LifeCycle-v0's, with the survey's age profile.
         dynamics: "markov" for a first-order chain; "hidden" for a permanent type, a persistent level and a
             transitory shock; or "auto" for the one that better predicts held-out households.
         levels: The number of income groups in a first-order chain, which it selects.
-        measurement_error: The share of the transitory shock's variance that is no risk.
+        measurement_error: The share of the transitory shock's variance that is measurement error, not risk.
         bootstrap: The number of resamples, or 0 for none. By default 100, or 40 with a life cycle.
         jobs: The number of processes that share the resamples.
         progress: Describe the panel, and show a bar for the resamples, on standard error.
@@ -135,7 +135,7 @@ def from_panel(
 ) -> Comparison:
     """`ham solve --panel`."""
     if method.samples is not None:
-        raise ValueError("--samples does not apply to --panel, whose every row is used")
+        raise ValueError("--samples does not apply to --panel, which uses every row of the file")
     config = replace(method, rounds=method.rounds or PANEL_ROUNDS).config(assets=1)
     result = solve_panel(
         file,
@@ -159,10 +159,12 @@ def from_panel(
 
 
 def _with_tight_tolerance(config: ConcaveHAMConfig | None) -> ConcaveHAMConfig:
-    """With no sampling noise to hide it, the error of stopping early would be the only one."""
+    """The learner sees the estimated process without sampling noise, so its tolerance is its only error."""
     config = config or ConcaveHAMConfig(rounds=PANEL_ROUNDS)
     if not config.cfqi or config.update == "paper":
-        raise ValueError("a panel has no actions or rewards, so it needs CFQI and the default update")
+        raise ValueError(
+            "a panel has no actions or rewards, so it does not go with --paper or a learner other than CFQI"
+        )
     return replace(config, learner=replace(config.cfqi, tolerance=min(config.cfqi.tolerance, 1e-4)))
 
 

@@ -23,7 +23,7 @@ from ham_env.panel.reading.table import option
 
 _BASE, _TABLE_II, _LIFE_CYCLE = "Aiyagari-v0", "Aiyagari1994-v0", "LifeCycle-v0"
 _CAP_TO_TOP_LABOR = 45  # Table II's cap on assets, over its highest labour level
-_ROOM_FOR_TYPES = 30  # times that cap. The most patient type's wealth has a long tail
+_CAP_FACTOR_FOR_TYPES = 30  # times that cap. The most patient type's wealth has a long tail
 _MOST_STATES = 30_000  # of income and age together. The solver's memory grows with them
 
 
@@ -48,13 +48,14 @@ class PanelEconomy:
         named = self._named
         if not isinstance(named.market, Firm) or named.AGGREGATE_SHOCKS:
             raise ValueError(
-                f"a panel's economy has a firm and no aggregate shocks, and {self.env} has another market. "
-                "Solve the panel without it, and give it the result's labor, transition and shares"
+                f"a panel needs an economy with a firm and no aggregate shocks, which {self.env} is not. "
+                "Solve the panel in the default economy, and pass the result's labor, transition and shares "
+                f"to {self.env}"
             )
         if (self.has_ages or self.first_age is not None) and not self.has_life_cycle:
             raise ValueError(
                 f"{option('age' if self.has_ages else 'first_age')} needs a life cycle, and {named.id} has "
-                f"none. Use {_LIFE_CYCLE}, or take the effect of age out with {option('control')}"
+                f"none. Use {_LIFE_CYCLE}, or remove the effect of age with {option('control')}"
             )
         if self.first_age is not None:
             checks.integer(option("first_age"), self.first_age, 10, 60)
@@ -63,7 +64,9 @@ class PanelEconomy:
                 raise ValueError(f"age_profile cannot be set, because {option('age')} estimates it")
             if name in LifeCycle.parameters() and not self.has_life_cycle:
                 raise ValueError(f"{name} needs a life cycle. Name the column of ages with {option('age')}")
-            checks.choice("parameter for a panel, which itself gives the income process,", name, self._names)
+            if name not in self._names and name in {*self._base.parameters, *self._named.parameters}:
+                raise ValueError(f"{name} cannot be set, because the panel gives the income process")
+            checks.choice("parameter", name, self._names)
 
     @property
     def has_life_cycle(self) -> bool:
@@ -83,7 +86,7 @@ class PanelEconomy:
     ) -> Economy:
         defaults = self._annual(shocks) | self._per_period(shocks, periods_per_year)
         if self.has_life_cycle:
-            defaults |= self._ages(len(shocks.labor), periods_per_year, survey)
+            defaults |= self._life_cycle_arguments(len(shocks.labor), periods_per_year, survey)
         if "discount_spread" in self.calibrated and self._types > 1 and not defaults.get("discount_spread"):
             # The search starts well inside the range in which the most patient type's savings are finite.
             discount = checks.number("discount", {**defaults, **self.given}["discount"])
@@ -91,7 +94,9 @@ class PanelEconomy:
         economy = make_economy(self._base.id, {**defaults, **self.given, **vars(shocks)})
         if periods_per_year == 1 or "z" in self.given:
             return economy
-        x = self._base.x + math.log(self._money(periods_per_year)[0])  # annual prices would be a far start
+        x = self._base.x + math.log(
+            self._scale_factors(periods_per_year)[0]
+        )  # annual prices would be a far start
         return economy.under(economy.market.prices_at(x))
 
     def converted(self, shocks: MarkovChain, periods_per_year: float) -> dict[str, Any]:
@@ -147,20 +152,22 @@ class PanelEconomy:
             values["risk_aversion"] = 1.0
         if self._base.shocks.follows_wage:
             values["job_loss_elasticity"] = 0.0
-        return values | {"max_assets": self._cap(shocks)}
+        return values | {"max_assets": self._max_assets(shocks)}
 
-    def _cap(self, shocks: MarkovChain) -> float:
+    def _max_assets(self, shocks: MarkovChain) -> float:
         """The richest households need as much room to save as Table II's have, unless `env` sets a cap."""
         cap = self._named.budget_set.max_assets
         unset = self._has_own_formulas and cap == OneAsset().max_assets
         if self.env and not (self.has_life_cycle or self._types > 1 or unset):
             return cap
-        room = _ROOM_FOR_TYPES if self._types > 1 else 1.0
+        factor = _CAP_FACTOR_FOR_TYPES if self._types > 1 else 1.0
         if isinstance(life := self._named.demography, LifeCycle):
-            room = max(life.age_profile) / 2
-        return max(cap, float(math.ceil(room * _CAP_TO_TOP_LABOR * shocks.labor.max())))
+            factor = max(life.age_profile) / 2
+        return max(cap, float(math.ceil(factor * _CAP_TO_TOP_LABOR * shocks.labor.max())))
 
-    def _ages(self, states: int, periods_per_year: float, survey: AgeProfile | None) -> dict[str, Any]:
+    def _life_cycle_arguments(
+        self, states: int, periods_per_year: float, survey: AgeProfile | None
+    ) -> dict[str, Any]:
         life = self.life_cycle(periods_per_year)
         if states * self._types * len(life.survival) > _MOST_STATES:
             raise ValueError(
@@ -175,8 +182,8 @@ class PanelEconomy:
             "newborn_shares": None,  # the environment's are of another chain
         }
 
-    def _money(self, periods_per_year: float) -> tuple[float, float, float]:
-        """What multiplies capital, the wage and productivity.
+    def _scale_factors(self, periods_per_year: float) -> tuple[float, float, float]:
+        """The factors by which the panel's period scales capital, the wage and productivity.
 
         A shorter period has a lower rent, so the firm uses more capital and pays a higher wage. For a user's
         own formulas, productivity undoes that, so that a period's earnings keep the size that they expect.
@@ -198,7 +205,7 @@ class PanelEconomy:
         if periods_per_year == 1:
             return {}
         annual, years, named = self._annual(shocks), 1 / periods_per_year, self._named
-        capital, wage, productivity = self._money(periods_per_year)
+        capital, wage, productivity = self._scale_factors(periods_per_year)
         least, most = named.preferences.discounts[[0, -1]] ** years
         values = {
             "discount": (least + most) / 2,

@@ -178,7 +178,10 @@ def test_resamples_stand_for_both_cases_where_types_are_in_doubt():
 
 def test_a_weight_that_swamps_the_rest_is_flagged():
     panel = panel_of(simulate(500), weights=np.append(5000, np.ones(499)))
-    assert any("500 households count for only 1." in note for note in estimate_dynamics(panel).notes)
+    assert any(
+        "500 households have an effective sample size of 1." in note
+        for note in estimate_dynamics(panel).notes
+    )
 
 
 def test_a_true_chain_is_chosen_as_one():
@@ -202,7 +205,7 @@ def test_short_panels_say_what_they_cannot_tell():
     assert estimate_dynamics(two).name == "markov" and "Two periods" in estimate_dynamics(two).notes[0]
     assert "Three periods" in estimate_dynamics(three, "hidden").notes[0]
     for options in ({"dynamics": "hidden"}, {"measurement_error": 0.5}):
-        with pytest.raises(ValueError, match="two periods cannot tell"):
+        with pytest.raises(ValueError, match="two periods cannot distinguish"):
             estimate_dynamics(two, **options)
 
 

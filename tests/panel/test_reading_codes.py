@@ -131,7 +131,7 @@ def test_money_that_is_called_logarithms():
 
 def test_ids_that_change_each_wave():
     ids = np.random.default_rng(0).permuted(SURVEY.id.to_numpy().reshape(300, 8), axis=0)
-    assert_questioned(SURVEY.assign(id=ids.ravel()), "numbered afresh in each wave")
+    assert_questioned(SURVEY.assign(id=ids.ravel()), "renumbered in each wave")
 
 
 @pytest.mark.parametrize(

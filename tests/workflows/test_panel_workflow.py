@@ -36,7 +36,7 @@ def test_types_and_measurement_error_are_no_risk():
     result = solved(frame, economy=economy, measurement_error=1)
     assert result.converged and result.interest_rate == pytest.approx(truth, abs=0.001)
     assert result.annual_interest_rate == result.interest_rate
-    with pytest.warns(UserWarning, match="misses the data"):
+    with pytest.warns(UserWarning, match="differs from the data"):
         assert solved(frame, economy=economy, dynamics="markov").interest_rate < truth - 0.003
 
 
@@ -92,6 +92,34 @@ def test_what_the_user_sets_is_per_period_and_an_environment_is_annual():
     assert (arguments["discount"], arguments["risk_aversion"]) == (0.985, 3)
     assert (1 - arguments["depreciation"]) ** 4 == pytest.approx(0.92)
     assert list(result.panel["converted"]) == ["depreciation", "max_assets"]
+
+
+def test_a_government_and_a_calibration_to_the_wealth_gini(ham):
+    survey().to_csv("panel.csv", index=False)
+    words = (
+        "solve --panel panel.csv --id id --time year --income pay --levels 3 --bootstrap 3 --json "
+        "--set spending_to_output=0.2 --set debt_to_output=0.6 --set balance=labor_tax "
+        "--set discount_types=3 --calibrate discount --target capital_to_output=3 "
+        "--calibrate discount_spread --target wealth_gini=0.75"
+    )
+    result = json.loads(ham(*words.split()).out)
+    again = ham_env.solve_equilibrium(gym.make(result["env"], **result["arguments"])).statistics
+    assert [again["capital_to_output"], again["wealth_gini"]] == pytest.approx([3, 0.75], rel=1e-3)
+    # At K/Y = 3 the interest rate is 0.36 / 3 - 0.08, and labour earns 0.64 of output.
+    assert result["labor_tax"] == pytest.approx((0.2 + 0.04 * 0.6) / 0.64, abs=1e-4)
+    assert result["wealth"] / result["output"] == pytest.approx(3.6, rel=1e-4)
+    low, high = result["intervals"]["discount_spread"]
+    assert 0 < low <= result["arguments"]["discount_spread"] <= high < 2 * low
+
+
+def test_debt_is_in_the_output_of_the_panels_period():
+    government = {"debt_to_output": 2.4, "spending_to_output": 0.2, "balance": "income_tax"}
+    waves = survey().eval("year = year - 1999")
+    result = solved(waves, economy=government, periods_per_year=4, levels=3)
+    found, rate = result.statistics, result.interest_rate
+    revenue = found["income_tax"] * (result.wage * result.labor + rate * found["wealth"])
+    assert revenue == pytest.approx(found["output"] * (0.2 + 2.4 * rate), rel=1e-4)
+    assert "debt_to_output=2.4 is 0.6" in result.panel["assumptions"][0]
 
 
 def test_options_for_a_panel_that_is_already_read_are_not_ignored_in_silence():

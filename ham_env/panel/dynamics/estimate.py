@@ -37,7 +37,7 @@ class Dynamics:
         model: The first-order chain's groups, or the hidden model.
         reason: Why that model was chosen.
         groups: The first-order chain's groups, whichever model was chosen. None if they do not mix.
-        held_out: The hidden model's lead in cross-validated log score and its standard error, if compared.
+        held_out: The hidden model's cross-validated log score less the chain's, and its standard error.
     """
 
     pairs: Pairs
@@ -80,11 +80,11 @@ class Dynamics:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        lead, error = self.held_out or (None, None)
+        difference, error = self.held_out or (None, None)
         dynamics = {
             "model": self.name,
             "reason": self.reason,
-            "held_out_lead": lead,
+            "held_out_lead": difference,
             "held_out_error": error,
             "measurement_error": self.measurement_error,
             "states": len(self.shocks().labor),
@@ -102,11 +102,12 @@ class Dynamics:
         notes = list(self.model.summary["notes"]) if isinstance(self.model, IncomeGroups) else []
         if len(self.pairs.lags) == 1:
             notes.append(
-                "Two periods cannot tell a first-order chain from hidden dynamics, so permanent differences "
-                "and measurement error count as risk. That takes three periods, and better four or more."
+                "Two periods cannot distinguish a first-order chain from hidden dynamics, so permanent "
+                "differences and measurement error count as risk. Separating them needs three periods, and "
+                "preferably four or more."
             )
         elif self.name == "hidden" and len(self.pairs.lags) < LAGS_FOR_TYPES:
-            notes.append("Three periods cannot show permanent types, so permanent differences count as risk.")
+            notes.append("Three periods do not identify permanent types, which therefore count as risk.")
         if isinstance(self.model, HiddenDynamics) and self.model.has_no_persistent_level:
             notes.append(
                 "Incomes change no more over many periods than over one, so every lasting difference counts "
@@ -114,13 +115,13 @@ class Dynamics:
             )
         if (effective := _effective_households(panel)) < _UNEQUAL * panel.households:
             notes.append(
-                f"The weights are so unequal that {panel.households:,} households count for only "
-                f"{effective:,.0f}. Check that {option('weight')} holds no codes."
+                f"The weights are so unequal that {panel.households:,} households have an effective sample "
+                f"size of {effective:,.0f}. Check that {option('weight')} holds no missing-value codes."
             )
         if self.groups is None:
             notes.append(
                 "The panel shows no mobility, or only one way, between some of its income groups. Check that "
-                f"{option('income')} holds no codes, and that these households belong in one economy."
+                f"{option('income')} holds no missing-value codes, and that the sample is of one population."
             )
         if self.name == "hidden" and _drifts(self.pairs):
             notes.append(
@@ -130,11 +131,11 @@ class Dynamics:
         if differences := self.fit.describe_differences():
             hint = (
                 f" Compare with {_HIDDEN}."
-                if self.name == "markov" and not _why_not_hidden(self.pairs)
+                if self.name == "markov" and not _obstacle_to_hidden(self.pairs)
                 else ""
             )
             listed = "; its ".join(differences)
-            notes.append(f"The model misses the data by more than sampling error: its {listed}.{hint}")
+            notes.append(f"The model differs from the data by more than sampling error: its {listed}.{hint}")
         return notes
 
     def _components(self) -> dict[str, Any]:
@@ -185,17 +186,17 @@ def estimate_dynamics(
     if not isinstance(panel, PanelData):
         raise ValueError(f"panel must come from read_panel, got {type(panel).__name__}")
     pairs = Pairs.of(panel)
-    why_not = _why_not_hidden(pairs)
+    obstacle = _obstacle_to_hidden(pairs)
     if dynamics == "hidden" or measurement_error:
-        if why_not:
+        if obstacle:
             asked = option("measurement_error") if measurement_error else _HIDDEN
-            raise ValueError(f"{asked} cannot be used: {why_not}. Leave it out for a first-order chain")
-        reason = "as asked" if dynamics == "hidden" else "since only it can set measurement error aside"
+            raise ValueError(f"{asked} cannot be used: {obstacle}. Leave it out for a first-order chain")
+        reason = "as asked" if dynamics == "hidden" else "since only that model has measurement error"
         return Dynamics(pairs, HiddenDynamics(pairs), reason, _groups_if_any(panel), measurement_error)
 
-    if dynamics == "markov" or levels is not None or why_not:
+    if dynamics == "markov" or levels is not None or obstacle:
         chain = group_incomes(panel, levels)
-        cause = why_not if levels is None else "a number of levels was given"
+        cause = obstacle if levels is None else "a number of levels was given"
         return Dynamics(pairs, chain, "as asked" if dynamics == "markov" else f"since {cause}", chain)
     return _cross_validated(pairs)
 
@@ -204,13 +205,13 @@ def _cross_validated(pairs: Pairs) -> Dynamics:
     groups, hidden = _groups_if_any(pairs.panel), HiddenDynamics(pairs)
     if groups is None:
         return Dynamics(pairs, hidden, "since no first-order chain links all the income groups", None)
-    lead, error = log_score_difference(hidden, groups)
-    score = f"the hidden model's lead in log score is {lead:.4f}, with a standard error of {error:.4f}"
-    if lead > 0:
+    difference, error = log_score_difference(hidden, groups)
+    score = f"log score, hidden less first-order: {difference:.4f}, standard error {error:.4f}"
+    if difference > 0:
         reason = f"since it predicts held-out households better than a first-order chain ({score})"
     else:
         reason = f"since the hidden model predicts held-out households no better ({score})"
-    return Dynamics(pairs, hidden if lead > 0 else groups, reason, groups, held_out=(lead, error))
+    return Dynamics(pairs, hidden if difference > 0 else groups, reason, groups, held_out=(difference, error))
 
 
 def check_options(dynamics: str, levels: int | None, measurement_error: float) -> float:
@@ -220,7 +221,7 @@ def check_options(dynamics: str, levels: int | None, measurement_error: float) -
         "measurement_error (a share of the transitory shock's variance)", measurement_error, 0, 1
     )
     if dynamics == "hidden" and levels is not None:
-        raise ValueError(f"{option('levels')} counts the groups of a first-order chain, not hidden levels")
+        raise ValueError(f"{option('levels')} is for a first-order chain, not for hidden dynamics")
     if share and (dynamics == "markov" or levels is not None):
         raise ValueError(
             f"{option('measurement_error')} needs hidden dynamics: a first-order chain has no transitory "
@@ -229,13 +230,13 @@ def check_options(dynamics: str, levels: int | None, measurement_error: float) -
     return share
 
 
-def _why_not_hidden(pairs: Pairs) -> str | None:
+def _obstacle_to_hidden(pairs: Pairs) -> str | None:
     """What keeps a hidden level from being fitted."""
     if len(pairs.lags) == 1:
-        return "two periods cannot tell a persistent shock from a transitory one"
+        return "two periods cannot distinguish a persistent shock from a transitory one"
     if (seen := int((np.bincount(pairs.panel.household) > 1).sum())) < _FEWEST_HOUSEHOLDS:
         return (
-            f"a hidden level takes {_FEWEST_HOUSEHOLDS} households that are seen more than once, not {seen}"
+            f"hidden dynamics need {_FEWEST_HOUSEHOLDS} households that are seen more than once, not {seen}"
         )
     return None
 

@@ -213,8 +213,8 @@ def _notes(report: dict[str, Any]) -> list[str]:
         )
     if report["controls"] and report["variance_explained"] > 0.9:
         notes.append(
-            f"The controls explain {report['variance_explained']:.0%} of the variance. Is one a part of "
-            "income?"
+            f"The controls explain {report['variance_explained']:.0%} of the variance. Check that none "
+            "of them is a component of income."
         )
     if report["rows_negative"]:
         notes.append(

@@ -32,8 +32,8 @@ def control_values(table: Table, role: str, decimal: str | None) -> Array:
     if len(distinct) > min(MAX_CATEGORIES, max(len(column) / 5, FEW_NUMBERS)):
         raise ValueError(
             f"{table.name}: {shown(table.columns[role])} has {len(distinct):,} categories in "
-            f"{len(column):,} rows, too many for a {option('control')}: it would take out the risk too. "
-            "Join some of them"
+            f"{len(column):,} rows, too many for a {option('control')}: it would absorb the risk too. "
+            "Merge some of them"
         )
     return np.asarray(codes)
 

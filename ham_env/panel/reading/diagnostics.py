@@ -38,13 +38,13 @@ def check_incomes(table: Table, values: Array, household: Array, logs: bool) -> 
     elif not logs and (first := _first_outlier(distinct, counts)):
         notes.append(
             f"{name} has nothing between {distinct[first - 1]:.6g} and {distinct[first]:.6g}, and the few "
-            f"rows above ({counts[first:].sum():,}) hold much of all income. If they are slips, or codes "
+            f"rows above ({counts[first:].sum():,}) hold much of all income. If they are typos, or codes "
             f"that were deflated or converted, empty them or declare them with {option('missing')}."
         )
     if not logs and _zeros_are_absorbing(values == 0, household):
         notes.append(
             f"{name} is zero in {int((values == 0).sum()):,} rows, in spells that almost never end, or that "
-            "come before a household's first income. They were raised to the floor, which can decide the "
+            "come before a household's first income. They were raised to the floor, which can dominate the "
             "result. If they mark years outside the survey or the labour force, declare them with missing "
             "(--missing=0)."
         )
@@ -216,7 +216,7 @@ def check_ids(table: Table, income: Array, origin: Array) -> list[str]:
     if abs(correlation) > min(0.03 + 2.5 / np.sqrt(len(origin)), 0.2):
         return []
     return [
-        f"A household's income says nothing about its next one (a correlation of {correlation:.2f}), which "
-        f"no real survey shows. Check that {shown(table.columns['id'])} is not numbered afresh in each "
+        f"A household's successive incomes are uncorrelated ({correlation:.2f}), which "
+        f"is implausible. Check that {shown(table.columns['id'])} is not renumbered in each "
         f"wave, and give {option('id')} the columns that follow a household over time."
     ]

@@ -35,7 +35,7 @@ def choose_step(
 
 
 def _common_step(distances: Array, numbers: Array) -> int:
-    """The longest step that divides every distance between a household's rows, other than rare slips."""
+    """The longest step that divides every distance between a household's rows, other than rare errors."""
     if distances.min() == distances.max():
         return int(distances[0])
     steps, counts = np.unique(distances, return_counts=True)

@@ -97,7 +97,7 @@ def _parse_text(table: Table, role: str, decimal: str | None, logs: bool, beside
     if not marks:
         row, other = sorted((int(fit.argmin()) for fit in fits.values()), reverse=True)
         example = f"{shown(table.frame[role].iloc[other])} in {table.place(other)}"
-        raise table.fault(role, row, f"has another decimal mark than {example}. Use one throughout")
+        raise table.fault(role, row, f"has a different decimal mark from {example}. Use one throughout")
     if len(marks) == 1:
         return _floats(text, marks[0])
 
@@ -127,7 +127,7 @@ def _check_currency(table: Table, role: str, text: Any) -> None:
         first = signs.iloc[rows[0]]
         others = rows[(signs.iloc[rows] != first).to_numpy(dtype=bool)]
         if len(others):
-            cause = f"is in another currency than the {shown(first)} in {table.place(rows[0])}"
+            cause = f"is in a different currency from the {shown(first)} in {table.place(rows[0])}"
             raise table.fault(role, int(others[0]), cause)
 
 

@@ -106,7 +106,7 @@ def parse_periods(table: Table, household: Array, day_first: bool | None) -> Per
         unread = [i for i, day in enumerate(closest) if day is None]
         for i in unread:
             if as_date(labels[i], True) or as_date(labels[i], False):
-                raise fault(i, f"has day and month in another order than other rows or {option('day_first')}")
+                raise fault(i, f"orders day and month differently from other rows or {option('day_first')}")
             if as_number(labels[i]) is None:
                 raise fault(i, _NOT_A_PERIOD)
         raise fault(unread[0], "is a number, and other rows hold dates. Write all periods the same way")

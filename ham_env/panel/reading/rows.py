@@ -65,10 +65,8 @@ class Rows:
         table, row = self.table, int(twice[0])
         ids = [table.frame[role].iloc[row] for role in table.roles("id")]
         more = f" {len(twice):,} rows repeat another in this way." if len(twice) > 1 else ""
-        advice = (
-            f"Keep one row for each household and period, or give {option('id')} each column that it takes"
-        )
-        advice += " to tell them apart, such as a person's number"
+        advice = f"Keep one row for each household and period, or give {option('id')} further columns"
+        advice += " that distinguish them, such as a person's number"
         if re.fullmatch(r"[\d.,]+e\+?(1[1-9]|[2-9]\d)", str(ids[0]).lower()):
             advice = (
                 "The ids were stored as rounded numbers, and have lost their last digits. Save them as text"
