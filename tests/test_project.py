@@ -98,7 +98,7 @@ ham_agents.cli.main()
     assert "Capital" in python("-c", script, "solve", "--samples", 1000, env=environment).stdout
     assert (
         "concave-ham[torch]"
-        in python("-c", script, "solve", "--head", "icnn", env=environment, status=2).stderr
+        in python("-c", script, "solve", "--paper", "--head", "icnn", env=environment, status=2).stderr
     )
 
 

@@ -19,14 +19,17 @@ from d3rlpy.torch_utility import Modules
 from torch import Tensor
 
 from ham_agents.bridge.torch_q import GreedyModule
+from ham_agents.bridge.torch_shared import SharedGreedyModule
 from ham_agents.cfqi import policy_file
-from ham_agents.cfqi.q_function import LearnedQ
+from ham_agents.cfqi.q_function import FittedQ, LearnedQ
+from ham_agents.cfqi.shared_q import SharedQ
 from ham_env.checks import Array
 from ham_env.data.files import write_atomically
 from ham_env.economy.budget import Budget
 from ham_env.economy.cycle.states import Cycle
 from ham_env.economy.leisure import Separable
 from ham_env.economy.regularized import RegularizedPolicy
+from ham_env.economy.taxes import OwnSchedule
 from ham_env.population.best_response import EulerQ
 
 
@@ -45,18 +48,11 @@ class ExportedCFQIConfig(LearnableConfig):  # type: ignore[misc]
         return "concave_ham_cfqi"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Modules(Modules):  # type: ignore[misc]
-    greedy: torch.nn.Module
-
-
 class _Impl(QLearningAlgoImplBase):  # type: ignore[misc]
-    """Answers come from the learner's own code. The modules hold the same policy for TorchScript."""
+    """Answers come from the learner's own code, so it has no modules."""
 
-    def __init__(self, q: LearnedQ | EulerQ, regularizer: str, device: str) -> None:
-        super().__init__(
-            (q.task.observation_size,), q.task.action_size, _Modules(GreedyModule(q).to(device)), device
-        )
+    def __init__(self, q: FittedQ | EulerQ, regularizer: str, device: str) -> None:
+        super().__init__((q.task.observation_size,), q.task.action_size, Modules(), device)
         self.q, self.regularizer = q, regularizer
 
     def inner_predict_best_action(self, x: Tensor) -> Tensor:
@@ -132,24 +128,36 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
             raise ValueError(
                 f"CFQI's policy exports as TorchScript, so the name must end in .pt, got {fname}"
             )
-        if isinstance(self._impl.q, LearnedQ) and self._impl.q.task.budget.max_hours:
-            raise ValueError(
-                'where hours are chosen, only a policy learned with reward="spending" exports as TorchScript'
-            )
-        if isinstance(self._impl.q.task.states, Cycle):
-            raise ValueError("a policy for aggregate shocks does not export as TorchScript. Use save")
-        q, budget = self._impl.q, self._impl.q.task.budget
-        plain = type(budget) is Budget and not (budget.schedule or budget.consumption_tax or budget.growth)
-        if not plain or not (isinstance(q, LearnedQ) or isinstance(q.utility, Separable)):
-            raise ValueError(
-                "a policy exports as TorchScript only under flat income taxes, a separable utility, no "
-                "growth and no life cycle. Use save"
-            )
         # Scripted, because d3rlpy's tracing would freeze the loops and the batch size.
-        torch.jit.script(self._impl.modules.greedy).save(str(fname))
+        torch.jit.script(_greedy_module(self._impl.q).to(self._device)).save(str(fname))
 
 
-def export(q: LearnedQ | EulerQ, regularizer: str) -> ExportedCFQI:
+def _greedy_module(q: FittedQ | EulerQ) -> torch.nn.Module:
+    budget = q.task.budget
+    if isinstance(budget.schedule, OwnSchedule):
+        raise ValueError("a policy under a tax of one's own does not export as TorchScript. Use save")
+    if isinstance(q, SharedQ):
+        return SharedGreedyModule(q)
+    if isinstance(q, LearnedQ):
+        if budget.max_hours:
+            raise ValueError(
+                'where hours are chosen, the "convex" head and a head with planes set do not export as '
+                "TorchScript. Use save"
+            )
+        return GreedyModule(q)
+    assert isinstance(q, EulerQ)
+    if isinstance(q.task.states, Cycle):
+        raise ValueError("a model-based policy for aggregate shocks does not export as TorchScript. Use save")
+    plain = type(budget) is Budget and not (budget.schedule or budget.consumption_tax or budget.growth)
+    if not plain or not isinstance(q.utility, Separable):
+        raise ValueError(
+            "a model-based policy exports as TorchScript only under flat income taxes, a separable utility, "
+            "no growth and no life cycle. Use save"
+        )
+    return GreedyModule(q)
+
+
+def export(q: FittedQ | EulerQ, regularizer: str) -> ExportedCFQI:
     """A d3rlpy algorithm with this Q-function. `regularizer` shapes its `sample_action`."""
     header, arrays = policy_file.flatten(q)
     stored = json.dumps([header, {name: values.tolist() for name, values in arrays.items()}])

@@ -1,13 +1,14 @@
-"""A learned Q-function as TorchScript modules, so that its greedy policy can be traced and shipped."""
-
-import math
+"""The greedy policy of the paper's heads, or of a utility of spending, as TorchScript modules."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ham_agents.bridge.torch_budget import BudgetModule
+from ham_agents.bridge.torch_search import Ellipsoid, SupportModule, bracket
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.q_function import LearnedQ, Piece
+from ham_agents.cfqi.support import Support
 from ham_agents.heads import network
 from ham_agents.heads.base import Head
 from ham_agents.heads.icnn import ICNN
@@ -68,47 +69,32 @@ class KnownModule(nn.Module):
         return -((consumption / self.unit).clamp(min=self.least) ** -self.aversion) / self.unit
 
 
+class PieceGradient(nn.Module):
+    """That of one piece's Q in savings."""
+
+    def __init__(self, piece: Piece) -> None:
+        super().__init__()
+        self.heads = nn.ModuleList(_head_module(h) for h in (piece.present, piece.future) if h is not None)
+
+    def forward(self, context: Tensor, savings: Tensor) -> Tensor:
+        gradient, d = torch.zeros_like(savings), savings.shape[1]
+        for index, head in enumerate(self.heads):
+            gradient = gradient + head(torch.cat([context if index == 0 else context[:, d:], savings], 1), d)
+        return gradient
+
+
 class PieceModule(nn.Module):
-    """The best savings for one piece, by the ellipsoid method. With one asset that is bisection."""
+    """The best savings for one piece."""
 
     def __init__(self, piece: Piece, assets: int, money: float) -> None:
         super().__init__()
-        self.heads = nn.ModuleList(_head_module(h) for h in (piece.present, piece.future) if h is not None)
-        everywhere = np.array([[0.0, 1.0], [-1e300, -1e300], [1e300, 1e300]])
-        self.support = nn.Buffer(
-            torch.tensor(everywhere if piece.support is None else piece.support.table / money)
-        )
-        self.assets = assets
-        self.cuts = 40 if assets == 1 else math.ceil(2 * assets * (assets + 1) * math.log(1e6))
+        self.support = SupportModule([piece.support and Support(piece.support.table / money)])
+        self.search = Ellipsoid(PieceGradient(piece), assets)
 
     def forward(self, context: Tensor, cash: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        (node, share), d = _bracket(self.support[0], cash), self.assets
-        low, high = (
-            torch.lerp(self.support[1:, node], self.support[1:, node + 1], share).clamp(low, high).unbind(0)
-        )
-
-        centre = ((low + high) / (2 * d))[:, None].repeat(1, d)
-        identity = torch.eye(d, dtype=cash.dtype, device=cash.device)
-        axes = ((high - low) / 2 if d == 1 else high)[:, None, None] * identity
-        for _ in range(self.cuts):
-            gradient = torch.zeros_like(centre)
-            for index, head in enumerate(self.heads):
-                gradient = gradient + head(
-                    torch.cat([context if index == 0 else context[:, d:], centre], 1), d
-                )
-            if d > 1:  # outside the budget set, cut along the violated constraint
-                least, which = centre.min(1, keepdim=True)
-                gradient = torch.where(least < 0, identity[which[:, 0]], gradient)
-                total = centre.sum(1, keepdim=True)
-                gradient = torch.where(
-                    total > high[:, None], -1.0, torch.where(total < low[:, None], 1.0, gradient)
-                )
-            direction = nn.functional.normalize(gradient[:, None, :] @ axes, dim=2, eps=1e-300)
-            step = axes @ direction.transpose(1, 2)
-            centre = centre + step[:, :, 0] / (d + 1)
-            stretch = d / math.sqrt(d * d - 1) if d > 1 else 1.0
-            axes = stretch * axes + (d / (d + 1) - stretch) * step @ direction
-        return centre.clamp(min=0) if d > 1 else centre
+        low, high = self.support(torch.zeros_like(cash).long(), cash, low, high)
+        savings: Tensor = self.search(context, low, high)
+        return savings
 
 
 class HeadsModule(nn.Module):
@@ -147,13 +133,13 @@ class EulerModule(nn.Module):
     def forward(self, x: Tensor, state: Tensor, cash: Tensor, low: Tensor, high: Tensor) -> Tensor:
         above = torch.zeros_like(cash)
         if self.continuous:
-            state, above = _bracket(self.levels, x[:, self.assets])
+            state, above = bracket(self.levels, x[:, self.assets])
         total = torch.zeros_like(cash)
         for index in range(self.cash.shape[0]):
-            node, share = _bracket(self.cash[index], cash)
+            node, share = bracket(self.cash[index], cash)
             weight = (state == index) * (1 - above) + (state + 1 == index) * above
             total = total + weight * torch.lerp(self.grid[node], self.grid[node + 1], share)
-        node, share = _bracket(self.grid, total.clamp(low, high))
+        node, share = bracket(self.grid, total.clamp(low, high))
         return torch.lerp(self.portfolios[node], self.portfolios[node + 1], share[:, None])
 
 
@@ -184,58 +170,31 @@ class HoursModule(nn.Module):
 
 def _line(table: Tensor, points: Tensor) -> Tensor:
     x = points.clamp(min=1e-300).log()
-    node = _bracket(table[0], x)[0]
+    node = bracket(table[0], x)[0]
     return torch.lerp(
         table[1, node], table[1, node + 1], (x - table[0, node]) / (table[0, node + 1] - table[0, node])
     )
 
 
 class GreedyModule(nn.Module):
-    """Observations to greedy Box actions. TorchScript cannot call `Budget`, so its formulas recur here."""
+    """Observations to greedy Box actions, under the paper's heads or a utility of spending."""
 
     def __init__(self, q: LearnedQ | EulerQ) -> None:
         super().__init__()
-        budget = q.task.budget
+        self.budget = BudgetModule(q.task)
         self.rule = HeadsModule(q) if isinstance(q, LearnedQ) else EulerModule(q)
-        self.levels = nn.Buffer(torch.tensor(q.task.states.levels))
-        self.returns = nn.Buffer(torch.tensor(budget.returns, dtype=torch.float64))
-        self.cost = nn.Buffer(torch.tensor(budget.cost, dtype=torch.float64))
-        self.pay, self.transfer, self.max_hours = (
-            float(budget.net_wage),
-            float(budget.transfer),
-            float(budget.max_hours),
-        )
-        self.min_assets, self.max_assets = budget.min_assets, budget.max_assets
-        self.hours = (
-            HoursModule(q)
-            if budget.max_hours and isinstance(q, EulerQ) and isinstance(q.utility, Separable)
-            else None
-        )
-        self.assets, self.indexed = budget.assets, q.task.states.width > 1
+        self.hours = HoursModule(q) if q.task.budget.max_hours and isinstance(q, EulerQ) else None
+        self.wage = float(q.task.budget.net_wage)
 
     def forward(self, observations: Tensor) -> Tensor:
         x = observations.double()
-        held, labor = x[:, : self.assets], x[:, self.assets]
-        earnings = self.pay * labor * (self.max_hours if self.max_hours > 0 else 1.0)
-        cash = earnings + self.transfer + (held * (self.returns - 0.5 * self.cost * held)).sum(1)
-        low, high = torch.full_like(cash, self.min_assets), cash.clamp(self.min_assets, self.max_assets)
-        state = x[:, -1].long() if self.indexed else (labor[:, None] - self.levels).abs().argmin(1)
-        left = self.rule(x, state, cash, low, high).flip([1]).cumsum(1).flip([1])
-        work = left[:, :0]
+        hours = torch.full_like(x[:, 0], self.budget.most_hours)
+        cash = self.budget.cash(x, hours)
+        low, high = self.budget.bounds(cash)
+        savings = self.rule(x, self.budget.piece(x), cash, low, high)
         if self.hours is not None:
-            worked = self.hours(cash - left[:, 0], self.pay * labor) / self.max_hours
-            least = ((low - cash + earnings) / earnings.clamp(min=1e-300)).clamp(0, 1)
-            work = ((worked - least) / (1 - least).clamp(min=1e-300))[:, None]
-            high = (cash - earnings * (1 - worked)).clamp(self.min_assets, self.max_assets)
-        total = (left[:, :1] - self.min_assets) / (high - low).clamp(min=1e-300)[:, None]
-        later = torch.arange(self.assets - 1, 0, -1, device=x.device)
-        draws = torch.cat([total, 1 - (left[:, 1:] / left[:, :-1].clamp(min=1e-300)) ** later, work], 1)
-        return (2 * draws - 1).clamp(-1, 1).float()
-
-
-def _bracket(grid: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    node = (torch.searchsorted(grid, points.contiguous()) - 1).clamp(0, grid.shape[0] - 2)
-    return node, ((points - grid[node]) / (grid[node + 1] - grid[node])).clamp(0, 1)
+            hours = self.hours(cash - savings.sum(1), self.wage * x[:, savings.shape[1]])
+        return self.budget.action(x, savings, hours)
 
 
 def _head_module(head: Head | KnownReward) -> nn.Module:

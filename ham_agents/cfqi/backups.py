@@ -13,9 +13,9 @@ from typing import Protocol, cast
 import numpy as np
 
 from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.cfqi.q_function import LearnedQ, Piece, StateBatch
+from ham_agents.cfqi.q_function import FittedQ, LearnedQ, Piece, StateBatch
 from ham_agents.cfqi.sample import Sample
-from ham_agents.cfqi.support import Support
+from ham_agents.cfqi.support import logged_supports
 from ham_agents.cfqi.transition_matrix import Expectation, chain_expectation, sample_expectation
 from ham_agents.cfqi.units import Units
 from ham_agents.heads.base import Head
@@ -26,11 +26,16 @@ from ham_env.economy.utility import Power, Utility
 
 
 class Backup(Protocol):
-    q: LearnedQ
-    next_states: StateBatch
+    """Values and targets are in multiples of `unit`."""
 
-    def regress(self, values: Array) -> tuple[Array, float]:
-        """Refit Q, given V at `next_states`. Returns the centred targets, and the constant taken off."""
+    next_states: StateBatch
+    unit: float
+
+    @property
+    def q(self) -> FittedQ: ...
+
+    def regress(self, values: Array) -> Array:
+        """Refit Q and its offset, given V at `next_states`. Returns the centred targets."""
 
 
 class Settings(Protocol):
@@ -61,17 +66,8 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
             )
         )
     if config.stay_in_support:
-        total, most = sample.choice.total, task.budget.cash_of(sample.observations)
-        cash = total + task.budget.price * sample.choice.spending if task.budget.max_hours else most
         for piece, rows, _ in q.split(sample.observations):
-            labor = (
-                task.states.levels
-                if task.states.inputs
-                else task.entries(sample.observations[rows[:1]])[:, 0]
-            )
-            piece.support = Support.around(cash[rows], total[rows], task.budget, labor)
-            if task.budget.max_hours:
-                piece.hours_support = Support.hull(most[rows], sample.choice.hours[rows])
+            piece.support, piece.hours_support = logged_supports(sample, rows)
     if sampled:
         return SampledBackup(q, sample)
     fit_rewards(q, sample)
@@ -91,11 +87,30 @@ def known_backup(task: Task, utility: Utility, counts: Array, config: Settings) 
     return FactoredBackup(q, chain_expectation(task, counts, config.seed))
 
 
+class Level:
+    """The constant that the sampled backup takes off its targets. Rewards are `base + unit * rewards`."""
+
+    def __init__(self, sample: Sample, base: float, unit: float = 1.0) -> None:
+        self._task, self._alive, self._base, self._unit = sample.task, ~sample.terminals, base, unit
+        self._level = 0.0
+
+    def centred(self, rewards: Array, values: Array, weights: Array) -> tuple[Array, float]:
+        """The targets less their mean, and Q's offset."""
+        discount, mortal = self._task.discount, self._task.states.lifespan
+        if mortal:  # the dead get no constant, so it must be carried from one iteration to the next
+            rewards, values = rewards + self._base / self._unit, self._alive * (values + self._level)
+        targets = rewards + discount * values
+        self._level = float(weights @ targets / weights.sum())
+        level = self._unit * self._level
+        return targets - self._level, level if mortal else (level + self._base) / (1 - discount)
+
+
 class SampledBackup:
     """The paper's: fit all of Q to r + γ V(s'), one target a logged transition."""
 
     def __init__(self, q: LearnedQ, sample: Sample) -> None:
-        self.q, self.sample = q, sample
+        self.q, self.sample, self.unit = q, sample, q.units.reward
+        self._level = Level(sample, q.units.base, self.unit)
         self.next_states = q.states(sample.next_observations)
         self._designs = designs(q, sample)
         self._weights = reward_weights(sample.rewards, ordinary=30)
@@ -105,45 +120,48 @@ class SampledBackup:
         for head, _, _ in self._designs:
             head.lipschitz = steepest or None
 
-    def regress(self, values: Array) -> tuple[Array, float]:
-        targets = self.sample.rewards + self.q.task.discount * values
-        level = float(self._weights @ targets / self._weights.sum())
+    def regress(self, values: Array) -> Array:
+        targets, self.q.offset = self._level.centred(self.sample.rewards, values, self._weights)
         for head, rows, inputs in self._designs:
-            head.fit(inputs, targets[rows] - level, self._weights[rows])
-        return targets - level, level
+            head.fit(inputs, targets[rows], self._weights[rows])
+        return targets
 
 
 class FactoredBackup:
     """Q = r + γ W. The reward is fitted once. Each iteration fits only W, to V's mean over all shocks."""
 
     def __init__(self, q: LearnedQ, expectation: Expectation) -> None:
-        self.q, self.expectation = q, expectation
+        self.q, self.expectation, self.unit = q, expectation, q.units.reward
         self.next_states = q.states(expectation.next_observations)
         self._points = expectation.points / np.repeat(
             [q.units.labor, q.units.money], [q.task.states.inputs, q.task.budget.assets]
         )
 
-    def regress(self, values: Array) -> tuple[Array, float]:
+    def regress(self, values: Array) -> Array:
         targets = self.q.task.discount * self.expectation.mean(values)
         level = float(targets[:, targets.shape[1] // 2].mean())
         for piece, target in zip(self.q.pieces, targets - level, strict=True):
             assert piece.future is not None
             piece.future.fit(self._points, target)
-        return targets - level, level
+        self.q.offset = (self.unit * level + self.q.units.base) / (1 - self.q.task.discount)
+        return targets - level
 
 
 def fit_rewards(q: LearnedQ, sample: Sample) -> None:
     for head, rows, inputs in designs(q, sample):
         rewards = sample.rewards[rows]
         weights = reward_weights(rewards, ordinary=1)
-        head.fit(inputs, rewards, weights)
-        some = slice(0, None, len(rows) // 10_000 + 1)
-        unexplained = weights[some] @ (rewards[some] - head.value(inputs[some])) ** 2
-        variation = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
-        if unexplained > 0.2 * variation + 1e-24 * len(rows):
-            share = unexplained / variation
-            message = f"a concave fit misses {share:.0%} of the rewards' variance: distrust the policy"
-            warnings.warn(message, stacklevel=5)
+        check_fit(head.fit(inputs, rewards, weights), inputs, rewards, weights)
+
+
+def check_fit(head: Head, inputs: Array, rewards: Array, weights: Array) -> None:
+    some = slice(0, None, len(rewards) // 10_000 + 1)
+    unexplained = weights[some] @ (rewards[some] - head.value(inputs[some])) ** 2
+    variation = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
+    if unexplained > 0.2 * variation + 1e-24 * len(rewards):
+        share = unexplained / variation
+        message = f"a concave fit misses {share:.0%} of the rewards' variance: distrust the policy"
+        warnings.warn(message, stacklevel=5)
 
 
 def designs(q: LearnedQ, sample: Sample) -> list[tuple[Head, Array, Array]]:

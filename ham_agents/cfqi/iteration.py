@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ham_agents.cfqi.backups import Backup
-from ham_agents.cfqi.q_function import LearnedQ
+from ham_agents.cfqi.q_function import FittedQ
 from ham_env.checks import Array
 from ham_env.economy.leisure import PeriodUtility
 from ham_env.economy.period import Period
@@ -28,7 +28,7 @@ class Step:
     `converged` judges that by the last change. `contracted` says that γˡ alone is below the tolerance.
     """
 
-    q: LearnedQ | EulerQ
+    q: FittedQ | EulerQ
     change: float
     converged: bool
     contracted: bool = False
@@ -36,17 +36,19 @@ class Step:
 
 def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
     q, discount = backup.q, backup.q.task.discount
-    contracted = math.ceil(math.log(tolerance) / math.log(discount))  # γ^τ of the first error remains
-    values = np.zeros(len(backup.next_states.observations))  # Q⁰ = 0
+    # By then γ^τ of the first error remains or, in a life cycle, none.
+    contracted = q.task.states.lifespan or math.ceil(math.log(tolerance) / math.log(discount))
+    values = np.zeros(len(backup.next_states.feasible.rows))  # Q⁰ = 0
     previous: Array | float = np.inf
     for iteration in range(1, 10**6 + 1):
-        targets, level = backup.regress(values)  # Qˡ ← LSE(F, D, TQˡ⁻¹)
+        targets = backup.regress(values)  # Qˡ ← LSE(F, D, TQˡ⁻¹)
         values = q.maximum(backup.next_states)
-        q.offset = (q.units.reward * level + q.units.base) / (1 - discount)
 
         change, previous = float(np.abs(targets - previous).max()), targets
         converged = change <= tolerance * (1 - discount) * np.median(np.abs(targets))
-        yield Step(q, q.units.reward * change, bool(converged), iteration >= contracted)
+        yield Step(
+            q, backup.unit * change, bool(converged) and not q.task.states.lifespan, iteration >= contracted
+        )
 
 
 def euler_iteration(

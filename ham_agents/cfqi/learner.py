@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from ham_agents.cfqi import policy_file
 from ham_agents.cfqi.backups import known_backup, raw_backup
 from ham_agents.cfqi.household_model import HouseholdModel
 from ham_agents.cfqi.iteration import Step, euler_iteration, fitted_iteration
-from ham_agents.cfqi.q_function import LearnedQ
+from ham_agents.cfqi.q_function import FittedQ
 from ham_agents.cfqi.sample import Sample, read_sample, require_every_state
+from ham_agents.cfqi.shared_backups import shared_iteration
 from ham_agents.cfqi.transition_matrix import GRID_POINTS
 from ham_agents.heads.base import Head
-from ham_agents.heads.registry import HEADS, head_class
+from ham_agents.heads.registry import HEADS, SHARED, head_class
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceWarning
 from ham_env.data.exports import import_d3rlpy
@@ -47,16 +49,17 @@ class CFQIConfig:
     where the sum is over the logged transitions (s, a, r, s'), and Γ(s') is the budget set.
 
     Args:
-        head: The function class: "max_affine", "icnn" or "convex".
+        head: The function class: "max_affine", "icnn" or "convex". The first two fit one smooth function to
+            all states, `SoftMaxAffine` or `PartialICNN`, unless `planes` is set. See `shares_head`.
         backup: "sampled" is the regression above. "factored" writes Q = r + γ W, fits r once, and fits W to
             the mean over all logged labour shocks.
-        planes: K for the max-affine head, or "paper" for ⌈M^(d/(d+4))⌉. By default the reward gets 128 planes
-            for each asset, and the sampled backup, whose targets are noisy, the paper's number.
+        planes: Setting it gives each state a head of its own, as in the paper: `MaxAffine` with K planes, or
+            `ICNN`. It is K, or "paper" for ⌈M^(d/(d+4))⌉.
         iterations: The most iterations, τ. By default, enough to reach `tolerance`.
         tolerance: Iteration stops once the error left is at most this share of Q's spread, or γ^τ is.
         regularizer: "entropy" or "quadratic", for `sample_action`.
         stay_in_support: Keep savings within the convex hull of the logged ones.
-        device: Where the ICNN head trains.
+        device: Where the paper's `ICNN` trains. Other heads use the CPU.
         evaluate_every: Iterations between calls of `fit`'s evaluators.
         seed: For the heads and for `sample_action`.
         reward: "raw" learns the reward as a function of assets, labour and savings, with the `head`.
@@ -118,7 +121,17 @@ class CFQIConfig:
 
     def require_extras(self) -> None:
         """Raise now, not in the middle of a run, if the head needs a package that is missing."""
-        head_class(self.head)
+        head_class(SHARED.get(self.head, self.head) if self.planes is None else self.head)
+
+    def shares_head(self, task: Task) -> bool:
+        """Whether one smooth head serves every state, or each state has a head of the paper's.
+
+        With one asset, fixed hours and two states, as in the paper, sharp planes are as accurate and faster.
+        """
+        if self.planes is not None or self.head not in SHARED:
+            return False
+        small = task.action_size == 1 and len(task.states.levels) <= 2 and not any(task.budget.cost)
+        return not (small and self.head == "max_affine")
 
     def present_head(self, task: Task, samples: int) -> Head:
         """A head of assets, continuous labour, chosen hours and savings: for the raw reward, or for the
@@ -167,7 +180,7 @@ class CFQI:
     # d3rlpy's evaluators ask for these.
     observation_scaler = action_scaler = reward_scaler = None
 
-    def __init__(self, config: CFQIConfig, q: LearnedQ | EulerQ | None = None) -> None:
+    def __init__(self, config: CFQIConfig, q: FittedQ | EulerQ | None = None) -> None:
         self.config = config
         self._built: Task | None = None
         self._q = q
@@ -237,8 +250,7 @@ class CFQI:
     def _learn(self, sample: Sample) -> Iterator[tuple[int, Metrics, bool]]:
         task, config = sample.task, self.config
         if config.reward == "raw":
-            require_every_state(sample)
-            yield from self._iterate(fitted_iteration(raw_backup(sample, config), config.tolerance))
+            yield from self._iterate(_raw_iteration(sample, config))
             return
         model = HouseholdModel(sample)
         for each in model.notes:
@@ -295,7 +307,7 @@ class CFQI:
         return RegularizedPolicy(q, temperature, regularizer or self.config.regularizer)
 
     @property
-    def q_function(self) -> LearnedQ | EulerQ:
+    def q_function(self) -> FittedQ | EulerQ:
         """The fitted Q-function, of savings in levels rather than of actions."""
         if self._q is None:
             raise RuntimeError("call fit before using this CFQI")
@@ -330,6 +342,15 @@ class CFQI:
         return importlib.import_module("ham_agents.bridge.export").export(
             self.q_function, self.config.regularizer
         )
+
+
+def _raw_iteration(sample: Sample, config: CFQIConfig) -> Iterator[Step]:
+    require_every_state(sample, every_age=not config.shares_head(sample.task))
+    if not config.shares_head(sample.task):
+        return fitted_iteration(raw_backup(sample, config), config.tolerance)
+    make_head = partial(head_class(SHARED[config.head]), seed=config.seed)
+    sampled = config.backup == "sampled"
+    return shared_iteration(sample, make_head, sampled, config.stay_in_support, config.tolerance)
 
 
 def load(path: PathLike) -> CFQI:

@@ -5,16 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ham_agents.cfqi import utility_file
+from ham_agents.cfqi.feasible import Supports
 from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.cfqi.q_function import LearnedQ, Piece
+from ham_agents.cfqi.q_function import FittedQ, LearnedQ, Piece
+from ham_agents.cfqi.shared_q import SharedQ, context
 from ham_agents.cfqi.support import Support
 from ham_agents.cfqi.units import Units
 from ham_agents.heads.registry import restore
+from ham_agents.heads.smooth import SmoothHead
+from ham_agents.heads.splines import ConcaveSplines
 from ham_env import checks
 from ham_env.catalog.registry import full_id, government_of
 from ham_env.checks import Array
@@ -30,16 +34,21 @@ from ham_env.population.labor_supply import allocate
 _SUPPORTS = ("support", "hours_support")
 
 
-def flatten(q: LearnedQ | EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
-    header, arrays = _flatten_heads(q) if isinstance(q, LearnedQ) else _flatten_euler(q)
+def flatten(q: FittedQ | EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
+    if isinstance(q, EulerQ):
+        header, arrays = _flatten_euler(q)
+    else:
+        header, arrays = _flatten_shared(q) if isinstance(q, SharedQ) else _flatten_heads(cast(LearnedQ, q))
     task = q.task.to_json()
     if "economy" in (schedule := task["budget"].get("schedule", {})):  # a user's own tax
         schedule["economy"] = full_id(schedule["economy"])
     return {"task": task, **header}, arrays
 
 
-def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> LearnedQ | EulerQ:
+def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> FittedQ | EulerQ:
     task = Task.from_json(header["task"], government_of)
+    if "shared" in header:
+        return _unflatten_shared(task, header, arrays)
     return (_unflatten_euler if "utility" in header else _unflatten_heads)(task, header, arrays)
 
 
@@ -112,33 +121,83 @@ def _unflatten_heads(task: Task, header: Mapping[str, Any], arrays: Mapping[str,
             if description["kind"] == "known":
                 heads[role] = KnownReward(Power(**description["settings"]), task.budget, task.labor[index])
                 continue
-            prefix = f"{index}.{role}."
-            own = {
-                name.removeprefix(prefix): values
-                for name, values in arrays.items()
-                if name.startswith(prefix)
-            }
-            heads[role] = restore(description, own)
+            heads[role] = restore(description, _under(f"{index}.{role}.", arrays))
             if (
                 heads[role].inputs
                 != task.budget.assets + task.action_size * (role == "present") + task.states.inputs
             ):
                 raise ValueError(f"the {role} head of piece {index} does not fit the task's spaces")
-        for name in _SUPPORTS:
-            if (table := arrays.get(f"{index}.{name}")) is not None:
-                heads[name] = Support(checks.array(name, table, 2))
+        heads |= zip(_SUPPORTS, _supports(index, arrays), strict=True)
         q.pieces.append(Piece(**heads))
     if len(q.pieces) != task.states.pieces:
         raise ValueError(f"it has {len(q.pieces)} pieces for {len(task.labor)} labor levels")
     return q
 
 
-def save(path: PathLike, config: Mapping[str, Any], q: LearnedQ | EulerQ, overwrite: bool) -> None:
+def _flatten_shared(q: SharedQ) -> tuple[dict[str, Any], dict[str, Array]]:
+    heads = {f"present{index}": head for index, head in enumerate(q.present)}
+    arrays = {"support_of": q.support_of.astype(float)}
+    if isinstance(q.future, SmoothHead):
+        heads["future"] = q.future
+    elif q.future:
+        arrays |= {f"splines.{name}": values for name, values in asdict(q.future).items()}
+    for role, head in heads.items():
+        arrays |= {f"{role}.{name}": values for name, values in head.arrays().items()}
+    for index, pair in enumerate(q.supports):
+        arrays |= {f"{index}.{name}": each.table for name, each in zip(_SUPPORTS, pair, strict=True) if each}
+    return {"offset": q.offset, "shared": {role: head.describe() for role, head in heads.items()}}, arrays
+
+
+def _unflatten_shared(task: Task, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> SharedQ:
+    assets = task.budget.assets
+    free = context(task, task.observe(np.zeros((1, assets)), np.zeros(1, np.intp))).shape[1]
+    heads: dict[str, SmoothHead] = {}
+    for role, description in header["shared"].items():
+        head = restore(description, _under(f"{role}.", arrays))
+        inputs = free + assets + task.action_size * (role != "future")
+        if not isinstance(head, SmoothHead) or (head.context, head.inputs) != (free, inputs):
+            raise ValueError(f"the {role} head does not fit the task's spaces")
+        heads[role] = head
+    future: SmoothHead | ConcaveSplines | None = heads.pop("future", None)
+    if stored := _under("splines.", arrays):
+        future = ConcaveSplines(
+            *(
+                checks.array(name, stored[name], axes)
+                for name, axes in (("knots", 1), ("slopes", 2), ("last", 1))
+            )
+        )
+        size = len(task.states.levels)
+        if (future.slopes.shape, len(future.last)) != ((size, len(future.knots)), size):
+            raise ValueError("its splines do not fit the task's states")
+    support_of, pieces = (
+        checks.array("support_of", arrays["support_of"], 1).astype(np.intp),
+        task.states.pieces,
+    )
+    if not heads or len(support_of) != pieces or not 0 <= support_of.min() <= support_of.max() < pieces:
+        raise ValueError("its heads and supports do not cover the task's states")
+    supports = [_supports(index, arrays) for index in range(support_of.max() + 1)]
+    offset = checks.number("offset", header["offset"])
+    return SharedQ(task, list(heads.values()), future, supports, support_of, offset)
+
+
+def _supports(index: int, arrays: Mapping[str, Array]) -> Supports:
+    own = _under(f"{index}.", arrays)
+    savings, hours = (
+        Support(checks.array(name, own[name], 2)) if name in own else None for name in _SUPPORTS
+    )
+    return savings, hours
+
+
+def _under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+
+
+def save(path: PathLike, config: Mapping[str, Any], q: FittedQ | EulerQ, overwrite: bool) -> None:
     header, arrays = flatten(q)
     write_container(path, "policy", {**header, "config": config}, arrays, overwrite)
 
 
 @contextmanager
-def read(path: PathLike) -> Iterator[tuple[dict[str, Any], LearnedQ | EulerQ]]:
+def read(path: PathLike) -> Iterator[tuple[dict[str, Any], FittedQ | EulerQ]]:
     with read_container(path, "policy") as (header, arrays):
         yield header["config"], unflatten(header, arrays)

@@ -1,12 +1,14 @@
-"""A learned Q-function: concave heads of raw assets, labour, chosen hours and savings."""
+"""What learned Q-functions have in common, and the paper's form: a concave head for each state."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ham_agents.cfqi.feasible import FeasibleSet
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.maximize import Term, golden_section, maximize
 from ham_agents.cfqi.support import Support
@@ -16,6 +18,53 @@ from ham_env.checks import Array
 from ham_env.economy.task import Task
 
 _INFEASIBLE = 1e6  # the penalty for leaving Γ(s), which no slope of Q outweighs
+
+
+@dataclass
+class StateBatch:
+    """States to be maximised over many times. Each search starts from `best`, the last one's result."""
+
+    feasible: FeasibleSet
+    best: Array | None = None
+    groups: list[tuple[Piece, Array, Array]] | None = None  # `LearnedQ.split` of them
+
+    @property
+    def savings(self) -> Array:
+        assert self.best is not None
+        return self.best[:, -self.feasible.task.budget.assets :]
+
+
+class FittedQ(ABC):
+    """A Q-function of raw assets, labour, hours and savings. `q` and `maximum` leave out its `offset`."""
+
+    task: Task
+    offset: float
+
+    @abstractmethod
+    def feasible(self, observations: Array) -> FeasibleSet: ...
+
+    @abstractmethod
+    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array: ...
+
+    @abstractmethod
+    def maximum(self, states: StateBatch) -> Array: ...
+
+    @abstractmethod
+    def best_savings(self, observations: Array) -> Array: ...
+
+    @abstractmethod
+    def best_hours(self, observations: Array, savings: Array) -> Array: ...
+
+    def states(self, observations: Array) -> StateBatch:
+        return StateBatch(self.feasible(observations))
+
+    def bounds(self, observations: Array) -> tuple[Array, Array]:
+        """Γ(s) in total savings, narrowed to what the data supports."""
+        return self.feasible(observations).bounds
+
+    def predict_value(self, observations: Array, actions: Array) -> Array:
+        observations, choice = self.task.decode(observations, actions)
+        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offset
 
 
 @dataclass
@@ -32,20 +81,8 @@ class Piece:
     hours_support: Support | None = None
 
 
-Group = tuple[Piece, Array, Array, Array, Array]  # a piece, its rows, their inputs and bounds
-
-
 @dataclass
-class StateBatch:
-    """A batch of states, sorted into the pieces once so that it can be maximised over many times."""
-
-    groups: list[Group]
-    observations: Array
-    savings: Array | None = None  # the latest maximiser, from which the next search starts
-
-
-@dataclass
-class LearnedQ:
+class LearnedQ(FittedQ):
     """Q(s, a) = present(s, a) + future(n, a) + offset, where the heads work in `units`."""
 
     task: Task
@@ -88,40 +125,27 @@ class LearnedQ:
                 values[rows] += head.value(np.hstack([own, choices])).reshape(len(rows), -1)
         return self.units.reward * values
 
-    def predict_value(self, observations: Array, actions: Array) -> Array:
-        observations, choice = self.task.decode(observations, actions)
-        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offset
-
-    def bounds(self, observations: Array) -> tuple[Array, Array]:
-        """Γ(s) in total savings, narrowed to what the data supports."""
-        if not self.task.budget.max_hours:
-            return self._bounds_at(observations, self.task.budget.cash_of(observations))
-        fewest, most = (self._cash_at(observations, hours) for hours in self._hours_range(observations))
-        return self._bounds_at(observations, fewest)[0], self._bounds_at(observations, most)[1]
-
-    def states(self, observations: Array) -> StateBatch:
-        low, high = (bound / self.units.money for bound in self.bounds(observations))
-        groups = [
-            (piece, rows, context, low[rows], high[rows]) for piece, rows, context in self.split(observations)
-        ]
-        return StateBatch(groups, observations)
+    def feasible(self, observations: Array) -> FeasibleSet:
+        supports = [(piece.support, piece.hours_support) for piece in self.pieces]
+        labels = self.task.states.piece(self.task.entries(observations))
+        return FeasibleSet(self.task, observations, supports, labels)
 
     def maximum(self, states: StateBatch) -> Array:
         """The paper's JQ: the maximum of Q over Γ(s), less the offset, in the heads' units."""
-        if not self.task.budget.max_hours:
-            return self._best(states, states.groups)
-        observations = states.observations
+        region, assets = states.feasible, self.task.budget.assets
+        groups = states.groups = states.groups or list(self.split(region.observations))
 
         def at(hours: Array) -> Array:  # the best over savings is concave in hours
-            bounds = self._bounds_at(observations, self._cash_at(observations, hours))
-            low, high = (bound / self.units.money for bound in bounds)
-            groups = [
-                (piece, rows, self.with_hours(context, hours[rows]), low[rows], high[rows])
-                for piece, rows, context, *_ in states.groups
-            ]
-            return self._best(states, groups)
+            low, high = (bound / self.units.money for bound in region.totals(region.rows, hours))
+            savings, values = np.empty((len(hours), assets)), np.empty(len(hours))
+            for piece, rows, context in groups:
+                terms = self.terms(piece, self.with_hours(context, hours[rows]))
+                start = None if states.best is None or region.first else states.best[rows]
+                savings[rows], values[rows] = maximize(terms, low[rows], high[rows], assets, start)
+            states.best = savings
+            return values
 
-        return at(golden_section(at, *self._hours_range(observations)))
+        return at(golden_section(at, *region.hours) if region.first else np.ones(len(region.rows)))
 
     def best_savings(self, observations: Array) -> Array:
         savings = np.empty((len(observations), self.task.budget.assets))
@@ -138,44 +162,13 @@ class LearnedQ:
             np.repeat(observations, savings.shape[1], axis=0),
             savings.reshape(-1, 1, savings.shape[2]),
         )
-        total = each.sum(axis=(1, 2))
+        total, region = each.sum(axis=(1, 2)), self.feasible(rows)
 
         def objective(hours: Array) -> Array:
-            low, high = self._bounds_at(rows, self._cash_at(rows, hours))
+            low, high = region.totals(region.rows, hours)
             beyond = np.maximum(np.maximum(low - total, total - high), 0.0) / self.task.unit
             return np.asarray(
                 self.q(rows, each, hours[:, None])[:, 0] / self.units.reward - _INFEASIBLE * beyond
             )
 
-        return golden_section(objective, *self._hours_range(rows)).reshape(savings.shape[:2])
-
-    def _best(self, states: StateBatch, groups: list[Group]) -> Array:
-        size, assets = len(states.observations), self.task.budget.assets
-        savings, values = np.empty((size, assets)), np.empty(size)
-        for piece, rows, inputs, low, high in groups:
-            start = None if states.savings is None or self.task.budget.max_hours else states.savings[rows]
-            savings[rows], values[rows] = maximize(self.terms(piece, inputs), low, high, assets, start)
-        states.savings = savings
-        return values
-
-    def _bounds_at(self, observations: Array, cash: Array) -> tuple[Array, Array]:
-        low, high = self.task.budget.bounds(cash)
-        for piece, rows, _ in self.split(observations):
-            if piece.support:
-                low[rows], high[rows] = piece.support.clip(cash[rows], low[rows], high[rows])
-        return low, high
-
-    def _cash_at(self, observations: Array, hours: Array) -> Array:
-        budget, entries = self.task.budget, self.task.entries(observations).T
-        return np.asarray(budget.cash_of(observations) - budget.leisure(observations.T, entries, hours))
-
-    def _hours_range(self, observations: Array) -> tuple[Array, Array]:
-        task, cash = self.task, self.task.budget.cash_of(observations)
-        low, high = (
-            task.actions.work(observations.T, task.entries(observations).T, cash, end)[0]
-            for end in (-1.0, 1.0)
-        )
-        for piece, rows, _ in self.split(observations):
-            if piece.hours_support:
-                low[rows], high[rows] = piece.hours_support.clip(cash[rows], low[rows], high[rows])
-        return low, high
+        return golden_section(objective, *region.hours).reshape(savings.shape[:2])

@@ -58,9 +58,11 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
     return Sample(task, observations, choice, rewards, following, rows["terminals"])
 
 
-def require_every_state(sample: Sample) -> None:
+def require_every_state(sample: Sample, every_age: bool = True) -> None:
     states = sample.task.states.coarse
     counts = np.bincount(states.piece(sample.task.entries(sample.observations)), minlength=states.pieces)
+    if states.lifespan and not every_age:
+        counts = counts.reshape(states.lifespan, -1).sum(axis=0)
     if not counts.all():
         raise ValueError(
             f"the dataset has no samples at the labor level {states.levels[counts.argmin()]:g}, so nothing "

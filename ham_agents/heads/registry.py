@@ -16,11 +16,16 @@ HEADS = {
     "icnn": ("icnn", "ICNN"),
     "convex": ("concave_lse", "ConcaveLSE"),
 }
+CLASSES = HEADS | {
+    "soft_max_affine": ("soft_planes", "SoftMaxAffine"),
+    "partial_icnn": ("partial_icnn", "PartialICNN"),
+}
+SHARED = {"max_affine": "soft_max_affine", "icnn": "partial_icnn"}  # their forms that take a context
 _EXTRAS = {"icnn": ("torch", "torch"), "convex": ("piqp", "convex")}
 
 
 def head_class(kind: str) -> Any:
-    module, name = HEADS[checks.choice("head", kind, HEADS)]
+    module, name = CLASSES[checks.choice("head", kind, CLASSES)]
     if kind in _EXTRAS:
         checks.require(*_EXTRAS[kind])
     return getattr(importlib.import_module(f"ham_agents.heads.{module}"), name)

@@ -79,7 +79,7 @@ def test_the_maximum_of_planes_settles_from_a_warm_start_with_four_assets():
     q = CFQIConfig(planes=100, tolerance=0.8).train(data, seed=0).q_function
     cold, warm = q.states(data.observations[:300]), q.states(data.observations[:300])
     best = q.maximum(cold)
-    warm.savings = cold.savings[:, ::-1]  # the right totals, in the wrong assets
+    warm.best = cold.savings[:, ::-1]  # the right totals, in the wrong assets
     assert np.abs(q.maximum(warm) - best).max() < 1e-3
 
 
