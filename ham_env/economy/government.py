@@ -186,8 +186,9 @@ class Government(Part):
                 f"with several assets, {type(self).__name__}.tax must have one flat rate on interest, or the "
                 "best portfolio would depend on income"
             )
-        if budget.labor_tax >= 1:
-            raise ValueError(f"labor_tax and the payroll tax add up to {budget.labor_tax:.0%} of earnings")
+        on_earnings = schedule.rate if isinstance(schedule, Progressive) else budget.labor_tax
+        if on_earnings >= 1 and "labor_tax" not in INSTRUMENTS[self.balance]:  # else it is only a first guess
+            raise ValueError(f"labor_tax and the payroll tax add up to {on_earnings:.0%} of earnings")
         if isinstance(schedule, OwnSchedule):
             rate = max(budget.z[1] - budget.depreciation[0], time_preference, 1e-3)
             schedule.check(most_earnings, (rate * budget.min_assets, rate * budget.max_assets))

@@ -152,6 +152,17 @@ def test_past_the_laffer_peak_the_error_says_how_much_can_be_raised():
         solve(**INDEBTED, spending_to_output=most + 0.002, balance="labor_tax")
 
 
+@pytest.mark.parametrize("progressivity", [0, 0.1])
+def test_a_labour_tax_must_leave_room_for_the_payroll_tax(progressivity):
+    with pytest.raises(ValueError, match="labor_tax and the payroll tax add up to 106%"):
+        gym.make("LifeCycle-v0", labor_tax=0.95, progressivity=progressivity)
+
+
+def test_a_first_guess_of_the_tax_that_takes_all_earnings_is_no_refusal():
+    result = solve(**SHORT, spending_to_output=0.15, balance="labor_tax", instrument=0.9)
+    assert result.statistics["labor_tax"] == pytest.approx(0.15 / 0.64, abs=1e-5)
+
+
 def test_newborns_start_from_a_law_of_their_own():
     result = solve(**SHORT, newborn_shares=[1, 0, 0])
     by_age = result.distribution.mass.sum(axis=1).reshape(12, 3)
