@@ -37,7 +37,7 @@ FAR = {
     "risk_aversion": 4,
     "consumption_share": 0.6,
     "growth": 0.005,
-    "progressivity": 0.1,
+    "progressivity": 0.08,
     "debt_to_output": -1.5,
 }
 
