@@ -131,16 +131,15 @@ class Path:
             points, steps = [best.guess.ravel()], [-inverse(best.residuals.ravel())]
             for _ in range(MAX_PASSES):
                 log.info("Path of %d periods: the largest residual is %.2g", self.horizon, best.worst)
-                if not best.worst > tolerance or length < 1e-3:
-                    break
+                # In a bond market, a rate that zigzags barely shows in the residuals. It does in the step.
                 step = steps[-1]
+                if not max(best.worst, np.abs(step).max() / 3) > tolerance or length < 1e-3:
+                    break
                 if len(steps) > 1:
                     weights = np.linalg.lstsq(np.diff(steps, axis=0).T, step, rcond=1e-8)[0]
                     step = step - weights @ (np.diff(points, axis=0) + np.diff(steps, axis=0))
                 step = step * length / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
-                best = trial = replace(
-                    best, policies=[], masses=[]
-                )  # so that the next pass can reuse their memory
+                best = trial = replace(best, policies=[], masses=[])  # the next pass reuses their memory
                 try:
                     trial = self.follow(best.guess + step.reshape(guess.shape))
                 except ValueError:  # such as a tax rate above 1
@@ -154,6 +153,7 @@ class Path:
             if not best.worst <= tolerance:
                 self._check_debts(self.follow(best.guess), self.horizon)
                 raise self._failure(best, explosive=np.abs(steps[0]).max() > 1e5 * best.worst)
+        best = best if best.policies else self.follow(best.guess)
         self._check_debts(best, self.horizon)
         return best
 
@@ -218,12 +218,14 @@ class Path:
     def _failure(self, best: Pass, explosive: bool) -> ConvergenceError:
         date, index = divmod(int(np.nan_to_num(np.abs(best.residuals), nan=np.inf).argmax()), len(self.end))
         what = {
-            "labor": "labour misses what was foreseen",
-            "instrument": "the government's budget misses balance",
+            "x": "the asset market",
+            "labor": "the labour market",
+            "instrument": "the government's budget",
+            "bequests_to_output": "bequests",
         }
-        what |= {"x": "supply misses demand", "bequests_to_output": "bequests miss what was foreseen"}
         name = (["x"] * self.unknowns.prices + list(self.unknowns.others))[index]
         remedy = _EXPLOSIVE if explosive else "Try a smaller change, or phase it in"
         return ConvergenceError(
-            f"found no path on which markets clear: {what[name]} by {best.worst:.2g} at t = {date}. {remedy}"
+            f"found no path on which markets clear: the residual of {what[name]} is {best.worst:.2g} at "
+            f"t = {date}. {remedy}"
         )
