@@ -23,7 +23,7 @@ from ham_env.population.long_run import stationary
 from ham_env.population.roots import NoRootError, Point, RootFinder
 from ham_env.population.solution import Solution
 from ham_env.population.statistics import describe
-from ham_env.population.system import System, time_preference
+from ham_env.population.system import System, time_preference, usual_range
 from ham_env.population.unknowns import Unknowns
 
 COARSE_POINTS = 100
@@ -73,18 +73,15 @@ class SteadyStateSolver:
     def start(self, economy: Economy) -> Economy:
         """The economy at a good first guess of its market condition."""
         start = self.first_prices(economy)
-        if start.depends_on_aggregates and (
-            start.chooses_hours or start.states.cohorts
-        ):  # defaults may be far off
+        # The defaults of hours and bequests may be far off.
+        if start.depends_on_aggregates and (start.chooses_hours or start.states.cohorts):
             return self.adjust(start, start.task.grid(COARSE_POINTS), 1e-2).economy
         return start
 
     @staticmethod
     def first_prices(economy: Economy) -> Economy:
         """Near the economy's own `z`, and such that households can live with them."""
-        x, origin = economy.x, time_preference(economy, economy.aggregates.instrument)
-        if origin is not None:
-            x = np.clip(x, origin + 0.02, origin + 1.0)
+        x = np.clip(economy.x, *usual_range(economy))
         try:
             return economy.at(x)
         except UnaffordableError as error:

@@ -85,6 +85,19 @@ def time_preference(economy: Economy, instrument: float | None) -> float | None:
     )
 
 
+def usual_range(economy: Economy) -> tuple[float, float]:
+    """The range of x in which a search starts, whatever the length of a period."""
+    if (origin := time_preference(economy, economy.aggregates.instrument)) is not None:
+        return origin + 0.02, origin + 1.0
+    if (ages := len(economy.states.cohorts)) and len(economy.z) == 2:
+        # Over a life of some 60 years, these are about 10% and 2% a year.
+        depreciation = economy.budget_set.terms["depreciation"][0]
+        low, high = (_coordinate(economy.market, rate / ages + depreciation) for rate in (6, 1))
+        if low is not None and high is not None:
+            return low, high
+    return -math.inf, math.inf
+
+
 @lru_cache(maxsize=64)
 def _coordinate(market: Market, rent: float) -> float | None:
     try:
