@@ -124,3 +124,18 @@ def test_markets_that_do_not_clear_exit_3(ham, monkeypatch):
 )
 def test_changes_with_no_meaning_are_refused_by_name(ham, words, message):
     assert message in ham("transition", *words.split(), status=2).err
+
+
+def test_a_path_that_has_nearly_arrived_at_the_longest_horizon_is_returned_with_a_warning(monkeypatch):
+    from ham_env.exact.paths import solve
+
+    start = ham_env.solve_equilibrium(gym.make("Aiyagari1994-v0", income_states=3), grid_points=60)
+    whole = ham_env.solve_transition(start, {"capital_tax": 0.3})
+    monkeypatch.setattr(solve, "ARRIVED", 1e-12)
+    monkeypatch.setattr(solve, "MOST_UNKNOWNS", 300)
+    with pytest.warns(UserWarning, match="cut off after 200 periods"):
+        cut = ham_env.solve_transition(start, {"capital_tax": 0.3})
+    assert cut.welfare.gain == pytest.approx(whole.welfare.gain, abs=1e-6)
+    monkeypatch.setattr(solve, "NEARLY_ARRIVED", 1e-11)
+    with pytest.raises(ham_env.ConvergenceError, match="would need 400 periods"):
+        ham_env.solve_transition(start, {"capital_tax": 0.3})

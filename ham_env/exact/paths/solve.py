@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ham_env.checks import Array, ConvergenceError
+from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.exact.paths.dates import SteadyState
@@ -26,6 +26,7 @@ from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadySt
 
 TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
 ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
+NEARLY_ARRIVED = 1e-3  # the same, where the horizon can grow no longer. It passes with a warning
 MOST_UNKNOWNS = 8000  # the Jacobian is dense
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
 MOST_NODES = 250_000  # states times grid points, from data. A path of 200 periods then holds about 2 GB
@@ -154,9 +155,18 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
         inverse = path.inverse_jacobian(linear)
         guess = path.first_guess(linear, inverse)
         guess[: len(earlier)] = earlier
-        if _arrival(guess - path.end, discount, 2 * ARRIVED) <= 0.9 * horizon:  # or even the guess has not
+        # The wealth of very patient households can drift for thousands of periods, and prices with it.
+        within = NEARLY_ARRIVED if 2 * guess.size > MOST_UNKNOWNS else ARRIVED
+        if _arrival(guess - path.end, discount, 2 * within) <= 0.9 * horizon:  # or even the guess has not
             cleared = path.clear(guess, inverse, TOLERANCE)
-            if _arrival(cleared.guess - path.end, discount, ARRIVED) <= 0.9 * horizon:
+            if _arrival(distances := cleared.guess - path.end, discount, within) <= 0.9 * horizon:
+                if _arrival(distances, discount, ARRIVED) > 0.9 * horizon:
+                    message = (
+                        f"the path converges very slowly, and is cut off after {horizon:,} periods, about "
+                        f"{np.abs(distances[-horizon // 10 :]).max():.3%} from the last equilibrium. Its "
+                        "last dates may be off by that much"
+                    )
+                    warnings.warn(message, ConvergenceWarning, stacklevel=4)
                 return Transition(reform, (first, last), path.economies, cleared)
             earlier = cleared.guess[: 3 * horizon // 4]
         horizon *= 2
