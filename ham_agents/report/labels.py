@@ -107,6 +107,8 @@ def _brief(value: Any) -> str:
     # A chain or an age profile would fill the screen.
     if isinstance(value, list | tuple) and np.size(value) > 6:
         return f"<{'x'.join(map(str, np.shape(value)))} numbers>"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_brief, value))}]"
     if isinstance(value, str):
         return value
     return f"{value:g}" if isinstance(value, int | float) else checks.shown(value)

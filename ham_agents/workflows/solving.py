@@ -65,9 +65,9 @@ def round_reporter(say: Say) -> Callback:
     numbers = itertools.count(1)
 
     def progress(latest: Round) -> None:
-        supply = float(latest.supply.sum())
+        supply, debt = float(latest.supply.sum()), latest.economy.aggregates.debt
         market = (
-            f"capital demanded {latest.capital:.4f}, supplied {supply:.4f}"
+            f"capital demanded {latest.capital:.4f}, supplied {supply - debt:.4f}"
             if latest.firm
             else f"mean bonds {supply:z.4f}"
         )
