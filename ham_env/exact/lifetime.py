@@ -39,20 +39,37 @@ class Lifetime:
 
     def equivalent(self, change: float) -> float:
         """The share by which all consumption must rise to move `value` by `change`."""
-        consumption = self.spending + self.utility.of_spending.home_production
-
-        def residual(log_factor: float) -> float:
-            after = self.utility.level(self.spending + math.expm1(log_factor) * consumption, self.hours)
-            return float(self.weights @ (after - self._levels)) - change
-
         if change == 0:
             return 0.0
+
+        def residual(log_factor: float) -> float:
+            return self._rise(log_factor) - change
+
+        # The closed form of a utility that is homogeneous in consumption, if it proves right.
+        slope, power = self._homogeneous
+        with np.errstate(all="ignore"):
+            guess = float(np.log1p(power * change / slope) / power)
+        if abs(guess) < _FURTHEST and abs(residual(guess)) < 1e-8 * abs(change):
+            return math.expm1(guess)
         reach = math.copysign(0.01, change)
         while residual(reach) * change < 0:
             if abs(reach) > _FURTHEST:
                 return -1.0 if change < 0 else math.inf
             reach *= 4
         return math.expm1(brentq(residual, 0.0, reach, xtol=1e-15, rtol=1e-10))
+
+    def _rise(self, log_factor: float) -> float:
+        consumption = self.spending + self.utility.of_spending.home_production
+        after = self.utility.level(self.spending + math.expm1(log_factor) * consumption, self.hours)
+        return float(self.weights @ (after - self._levels))
+
+    @cached_property
+    def _homogeneous(self) -> tuple[Array, Array]:
+        """The slope and power at which `slope * (factor**power - 1) / power` fits two values of `_rise`."""
+        up, down = np.array([self._rise(0.1), self._rise(-0.1)])
+        with np.errstate(all="ignore"):
+            power = 10 * np.log(-up / down) or 1e-12  # which is 0 for log utility
+            return up * power / np.expm1(power / 10), power
 
     @cached_property
     def _levels(self) -> Array:

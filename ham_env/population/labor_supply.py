@@ -14,10 +14,10 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns
-from ham_env.economy.leisure import FrischTable
+from ham_env.economy.leisure import CobbDouglasLeisure, FrischTable
 from ham_env.economy.period import Period
 from ham_env.economy.taxes import UNTAXED, MarginalRates
-from ham_env.elementary import exp
+from ham_env.elementary import exp, power
 from ham_env.jit import kernel
 
 _NO_WORK, _NO_WAGE = -40.0, -600.0  # in logs
@@ -28,10 +28,13 @@ def frisch_demand(period: Period, holdings: Columns, entries: Columns, c: Array)
     budget, utility = period.budget, period.utility.of_spending
     if not budget.max_hours:
         return np.maximum(c, 0.0) if utility.shift else c, 1.0
+    price = (1 + budget.consumption_tax) / (1 - budget.labor_tax)
+    if isinstance(period.utility, CobbDouglasLeisure) and not budget.schedule:
+        return _cobb_douglas_demand(period.utility, c, budget.earnings(entries, 1.0) / price)
     table, schedule = period.utility.frisch_table, budget.schedule
     rates = schedule.marginal_rates if schedule else UNTAXED
     log_wealth, log_wage = -utility.log_marginal_at(c), np.log(budget.earnings(entries, 1.0) + 1e-300)
-    log_price = math.log((1 + budget.consumption_tax) / (1 - budget.labor_tax))
+    log_price = math.log(price)
     if table.isoelastic and len(rates.log_earnings) == 2:  # the condition is a line in logs
         cost, rise = _line(table.log_hours, table.log_disutility[0])
         kept, fall = _line(rates.log_earnings, rates.log_kept[0])
@@ -113,6 +116,15 @@ def marginal_tax_on_interest(budget: Budget, holdings: Columns, entries: Columns
         budget.schedule.marginal_rates, (interest + zeros).ravel(), (earnings + zeros).ravel(), zeros.ravel()
     )
     return zeros
+
+
+def _cobb_douglas_demand(utility: CobbDouglasLeisure, c: Array, wage: Any) -> tuple[Array, Array]:
+    """`frisch_demand` in closed form, at a wage that is net of flat taxes."""
+    consumption = np.maximum(c + utility.home_production, 1e-200)
+    # The reservation wage, over the wage. At 1, the household does not work.
+    reservation = np.minimum(consumption * ((1 / utility.share - 1) / (wage + 1e-100)), 1.0)
+    ratio = power(reservation, (1 - utility.share) * (1 / utility.risk_aversion - 1))
+    return np.maximum(consumption * ratio - utility.home_production, 0.0), 1 - reservation * ratio
 
 
 def _line(nodes: Array, heights: Array) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import pytest
 import ham_env
 from ham_env.economy.leisure import Disutility
 from ham_env.economy.period import Period
+from ham_env.economy.taxes import Progressive
 from ham_env.population.backward import Problem, backward_step
 from ham_env.population.grid_policy import GridPolicy
 
@@ -45,3 +46,14 @@ def test_the_closed_form_for_hours_is_the_tabulated_condition():
     one, other = (backward_step(each, household.step.Va) for each in (problem, general))
     np.testing.assert_allclose(one.savings, other.savings, atol=1e-7)
     np.testing.assert_allclose(one.Va, other.Va, rtol=1e-7)
+
+
+@pytest.mark.parametrize("arguments", [{"risk_aversion": 0.6}, {"risk_aversion": 4, "home_production": 0.2}])
+def test_the_closed_form_for_cobb_douglas_is_the_tabulated_condition(arguments):
+    household, _ = solved("Aiyagari1994-v0", consumption_share=0.4, consumption_tax=0.1, **arguments)
+    problem = household.problem
+    untaxed = replace(problem.budget, schedule=Progressive(0.0, 0.0, 1.0))
+    general = Problem(Period(untaxed, problem.period.utility), problem.states, problem.grid)
+    one, other = (backward_step(each, household.step.Va) for each in (problem, general))
+    np.testing.assert_allclose(one.savings, other.savings, atol=1e-4)
+    np.testing.assert_allclose(one.Va, other.Va, rtol=1e-4)
