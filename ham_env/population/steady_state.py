@@ -351,6 +351,6 @@ def _failure(error: NoRootError) -> Exception:
     if isinstance(error.obstacle, UnaffordableError):
         return ValueError(f"no equilibrium: before prices clear the market, {error.obstacle}")
     return ConvergenceError(
-        f"found no prices that clear the market: {error}, and excess supply is {outcome.residual:.2%} of demand "
-        f"at z={outcome.z}"
+        f"found no prices that clear the market: {error}, and excess supply is {outcome.residual:.2%} of "
+        f"demand at z={outcome.z}"
     )
