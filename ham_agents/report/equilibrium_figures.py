@@ -84,7 +84,7 @@ def market(outcomes: Mapping[str, Any], regularizer: str) -> Any:
         rate = economy.market.prices_at(np.array([asymptote]))[1] - economy.budget.depreciation[0]
         label = "Rate of time preference"
         if not np.isclose(rate, 1 / economy.discount - 1, atol=1e-5):  # taxes, growth or types have moved it
-            label = "Rate at which savings diverge"
+            label = "Adjusted rate of time preference"
         ax.axhline(100 * rate, color="0.5", linestyle=":", label=label)
     star = {"color": COLORS[4], "markersize": 13, "markeredgecolor": "black", "label": "Equilibrium"}
     ax.plot(demand(main), 100 * main.interest_rate, "*", **star)

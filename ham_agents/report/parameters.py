@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable
 
@@ -69,7 +70,8 @@ def manual_page() -> str:
 
     def table(parameters: Iterable[Declared]) -> str:
         cells = [[*declared, usual[declared]] for declared in parameters]
-        return to_markdown(("Parameter", "Meaning", "Allowed", "Default"), cells).rstrip()
+        text = to_markdown(("Parameter", "Meaning", "Allowed", "Default"), cells).rstrip()
+        return re.sub(r"^\| ([a-z_]+) \|", r"| `\1` |", text, flags=re.MULTILINE)
 
     blocks = [_INTRODUCTION]
     for role, title in _SECTIONS.items():
@@ -83,7 +85,7 @@ def manual_page() -> str:
             new = [each for each in parameters if each not in listed]
             above = [f"`{each[0]}`" for each in parameters if each in listed]
             shared = "the parameters above" if len(above) == len(listed) > 2 else ", ".join(above)
-            where = f"In {', '.join(users[parameters]) if len(users) > 1 else 'every economy'}:"
+            where = f"In {_economies(users[parameters], [each.id for each in economies])}:"
             blocks += [f"{where} {shared}{', and' if new else '.'}" if above else where]
             blocks += [table(new)] if new else []
             listed += new
@@ -93,6 +95,13 @@ def manual_page() -> str:
         differing = (d for d, each in values.items() if each.get(env_id, usual[d]) != usual[d])
         blocks += [f"### {env_id}", "\n".join(f"- `{d[0]} = {values[d][env_id]}`" for d in differing)]
     return "\n\n".join(blocks) + "\n"
+
+
+def _economies(some: list[str], every: list[str]) -> str:
+    others = [each for each in every if each not in some]
+    if len(others) >= len(some):
+        return ", ".join(some)
+    return "every economy" + f" except {', '.join(others)}" * bool(others)
 
 
 def _usual(values: list[str]) -> str:

@@ -58,19 +58,22 @@ class Government(Part):
     )
     consumption_tax: float = parameter(0.0, "The tax on spending", Number(-1, ends="(]"), optional=True)
     spending_to_output: float = parameter(
-        0.0, "Government purchases, over output", Number(0, 1, "[)"), optional=True
+        0.0, "Government purchases, as a share of output", Number(0, 1, "[)"), optional=True
     )
     transfer_to_output: float = parameter(
-        0.0, "The equal transfer, over output, unless it balances the budget", _RATE, optional=True
+        0.0, "The lump-sum transfer as a share of output, unless it balances the budget", _RATE, optional=True
     )
     debt_to_output: float = parameter(
-        0.0, "Government debt, over a period's output. It pays the return on capital", Number(), optional=True
+        0.0, "The ratio of government debt to one period's output", Number(), optional=True
     )
     balance: str = parameter(
         "transfer", "The instrument that balances the budget", Choice(tuple(INSTRUMENTS)), optional=True
     )
     debt_persistence: float = parameter(
-        0.9, "How slowly debt approaches its new level along a path", Number(0, 1, "[)"), optional=True
+        0.9,
+        "The AR(1) coefficient with which debt approaches its new level",
+        Number(0, 1, "[)"),
+        optional=True,
     )
 
     HOOKS: ClassVar[tuple[str, ...]] = ("tax",)

@@ -128,7 +128,7 @@ class Firm(Market):
     """
 
     _: KW_ONLY
-    productivity: float = parameter(1.0, "It multiplies output", POSITIVE, optional=True)
+    productivity: float = parameter(1.0, "Total factor productivity", POSITIVE, optional=True)
 
     HOOKS: ClassVar[tuple[str, ...]] = ("output", "prices", "demand")  # the last two, for closed forms
 

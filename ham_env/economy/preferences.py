@@ -22,11 +22,11 @@ class BasePreferences(Part):
 
     discount: float = parameter(
         0.95,
-        "The weight of next period against this one. Only with a life cycle may it reach 1",
+        "The discount factor, β. It must be below 1, except with a life cycle",
         Number(0, 2, "()"),
     )
     temperature: float = parameter(
-        0.0, "The noise in choices, in units of utility. At 0, households take the best action", Number(0)
+        0.0, "The scale of the noise in choices, in units of utility. At 0 there is none", Number(0)
     )
     _: KW_ONLY
     discount_types: int = parameter(
@@ -128,7 +128,7 @@ class Preferences(BasePreferences):
         0.0, "The Frisch elasticity of hours. At 0, hours are 1 and not chosen", Number(0, 100), optional=True
     )
     work_disutility: float = parameter(
-        1.0, "Hours h cost this times h^(1 + 1/frisch) / (1 + 1/frisch)", POSITIVE, optional=True
+        1.0, "χ in the disutility of hours, χ h^(1 + 1/frisch) / (1 + 1/frisch)", POSITIVE, optional=True
     )
 
     HOOKS: ClassVar[tuple[str, ...]] = ("u", "marginal")
@@ -215,7 +215,7 @@ class CRRA(Preferences):
 
     risk_aversion: float = parameter(1.0, "Relative risk aversion, μ", Number(0, 20, "(]"))
     home_production: float = parameter(
-        0.0, "Consumption that comes free each period, and cannot be saved", Number(0), money=True
+        0.0, "An endowment of consumption each period, which cannot be saved", Number(0), money=True
     )
     _: KW_ONLY
     consumption_share: float = parameter(

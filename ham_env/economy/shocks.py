@@ -65,7 +65,9 @@ class MarkovLabor(Shocks):
         "The odds of falling to the lowest level are multiplied by wage / reference_wage to this power",
         Number(-10, 10),
     )
-    reference_wage: float = parameter(1.0, "The wage at which transition holds as given", POSITIVE)
+    reference_wage: float = parameter(
+        1.0, "The wage at which job_loss_elasticity leaves transition unchanged", POSITIVE
+    )
 
     def process(self, wage: float) -> Process:
         chain = self._chain

@@ -31,14 +31,13 @@ MARKET_CONDITION = {
         True,
     ),
     "instrument": Parameter(
-        "The value, in the environment, of the rate or share of output that balance names. By default, that "
-        "which would balance the budget at z if all households held the same assets and worked the same "
-        "hours",
+        "The environment's value of the tax rate or share of output that balance names. The default would "
+        "balance the budget at z if all households held the same assets and worked the same hours",
         Number(),
         False,
         True,
     ),
-    "bequests_to_output": Parameter("What the dead leave to the living, over output", Number(0), False, True),
+    "bequests_to_output": Parameter("Accidental bequests, as a share of output", Number(0), False, True),
 }
 
 

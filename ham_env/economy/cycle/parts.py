@@ -35,11 +35,11 @@ class ScaledAsset(OneAsset):
 class Spells(Shocks):
     """How long bad times, good times and unemployment last."""
 
-    persistence_bad: float = parameter(0.875, "The chance that bad times go on", _CHANCE)
-    persistence_good: float = parameter(0.875, "The chance that good times go on", _CHANCE)
+    persistence_bad: float = parameter(0.875, "The probability that bad times continue", _CHANCE)
+    persistence_good: float = parameter(0.875, "The probability that good times continue", _CHANCE)
     stay_unemployed: tuple[tuple[float, ...], ...] = parameter(
         ((0.6, 0.25), (0.75, 1 / 3)),
-        "The chance of staying jobless, by today's times (row) and tomorrow's. Job losses make up the rest",
+        "The probability of staying unemployed, by this period's aggregate state (row) and the next's",
         Numbers(2),
     )
 
@@ -84,7 +84,7 @@ class Spells(Shocks):
 class Insurance(Government):
     """It also pays the unemployed a benefit, from a tax on the employed that balances in every period."""
 
-    benefit: float = parameter(0.15, "The unemployment benefit, over the wage", Number(0))
+    benefit: float = parameter(0.15, "The unemployment benefit, as a share of the wage", Number(0))
 
     HOOKS = ()
 
@@ -122,12 +122,14 @@ class CyclicalFirm(Market):
     capital_share: float = parameter(
         0.36, CobbDouglas.parameters()["capital_share"].meaning, Number(0, 1, "()")
     )
-    productivity: float = parameter(1.0, "It multiplies output, in all times", POSITIVE, optional=True)
+    productivity: float = parameter(
+        1.0, "A factor on productivity in both aggregate states", POSITIVE, optional=True
+    )
     productivity_bad: float = parameter(0.99, "Productivity in bad times", POSITIVE)
     productivity_good: float = parameter(1.01, "Productivity in good times", POSITIVE)
-    unemployment_bad: float = parameter(0.1, "The share without a job in bad times", _RATE)
-    unemployment_good: float = parameter(0.04, "The share without a job in good times", _RATE)
-    time_endowment: float = parameter(1 / 0.9, "The labour that a job takes", POSITIVE)
+    unemployment_bad: float = parameter(0.1, "The unemployment rate in bad times", _RATE)
+    unemployment_good: float = parameter(0.04, "The unemployment rate in good times", _RATE)
+    time_endowment: float = parameter(1 / 0.9, "The labour that an employed household supplies", POSITIVE)
 
     SETS_SHOCKS = ("unemployment_bad", "unemployment_good")
 

@@ -41,16 +41,18 @@ class LifeCycle(Demography):
         ham_env.register("Mine-v0", preferences=CRRA(), shocks=DiscreteAR1(), demography=ages)
     """
 
-    age_profile: tuple[float, ...] = parameter((1.0, 0.0), "What multiplies labour at each age", Numbers())
+    age_profile: tuple[float, ...] = parameter((1.0, 0.0), "Labour efficiency at each age", Numbers())
     survival: tuple[float, ...] = parameter(
         (1.0, 0.0), "The probability of reaching the next age, at each age. The last is 0", Numbers()
     )
     working_years: int = parameter(1, "The number of ages before the pension starts", Whole(1, MOST_AGES))
-    replacement_rate: float = parameter(0.0, "The pension, over the mean earnings of working ages", Number(0))
+    replacement_rate: float = parameter(
+        0.0, "The pension, as a share of mean earnings at working ages", Number(0)
+    )
     population_growth: float = parameter(0.0, "The growth rate of the number of births", Number(-0.5, 10))
     newborn_shares: tuple[float, ...] | None = parameter(
         None,
-        "The newborns' share in each state of labour. By default, the chain's long-run shares",
+        "The newborns' share in each state of labour. By default, the stationary distribution",
         Numbers(),
         optional=True,
     )
