@@ -1,8 +1,10 @@
-"""Policies that draw their own noise: how they are recognised, and how their actions are integrated."""
+"""Policies that draw their own noise or need their history, and how they are recognised."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +39,27 @@ class SampledPolicy(RandomPolicy):
         # A call for each sample, since a policy may draw one number for its whole batch.
         actions = [self._act(observations.astype(np.float32)) for _ in range(SAMPLES)]
         return np.stack(actions, axis=1), np.full((len(observations), SAMPLES), 1 / SAMPLES)
+
+
+class HistoryPolicy(NamedTuple):
+    """A policy that remembers its episode. `act` takes a batch of one observation, and the last reward."""
+
+    reset: Callable[[], object]
+    act: Callable[[Array, float], Array]
+
+
+def needs_history(policy: Any) -> bool:
+    """Whether it has `reset()` and `predict(observation, reward)`, like d3rlpy's stateful transformers."""
+    if hasattr(policy, "as_stateful_wrapper"):
+        raise ValueError(
+            f"{type(policy).__name__} needs a target return. Pass its as_stateful_wrapper(target_return)"
+        )
+    if not callable(getattr(policy, "reset", None)):
+        return False
+    try:
+        return list(inspect.signature(policy.predict).parameters)[1:2] == ["reward"]
+    except (AttributeError, TypeError, ValueError):
+        return False
 
 
 def classify(act: Act, economy: Economy) -> str:

@@ -15,7 +15,7 @@ from ham_env.checks import Array
 from ham_env.economy.chain import Draws
 from ham_env.economy.policies import Policy, RandomPolicy, count_outside, outside_note, raw_actions
 from ham_env.envs import access
-from ham_env.envs.stochastic import SampledPolicy, classify
+from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, classify, needs_history
 from ham_env.envs.wrappers import Transform, View
 
 
@@ -29,6 +29,11 @@ def translated(policy: Policy, view: View, probe: bool = True) -> Iterator[Polic
         probe: Call the policy first to see whether it draws its own noise. If so, it comes back as a
             `SampledPolicy`, so that one draw is never taken for its action.
     """
+    if needs_history(policy):
+        raise ValueError(
+            "the policy needs its history, so only evaluate can take it. Here a policy must depend on the "
+            "current observation alone"
+        )
     access.note("rollout")
     effective = [each.name for each in view.transforms if each.has_effect]
     if effective and isinstance(getattr(policy, "z", None), tuple):
@@ -54,10 +59,32 @@ def translated(policy: Policy, view: View, probe: bool = True) -> Iterator[Polic
         _warn(outside_note("the policy's actions", adapter.outside / adapter.actions))
 
 
+@contextlib.contextmanager
+def with_history(policy: Any, view: View) -> Iterator[HistoryPolicy]:
+    """The same, for a policy with `reset()` and `predict(observation, reward)`."""
+    if view.rewards:
+        raise ValueError(
+            f"the policy reads its rewards, and {view.rewards[0]} cannot be applied to them here. Pass the "
+            "environment without it, and let the policy transform them itself"
+        )
+    access.note("rollout")
+    adapter = _Adapter(view)
+
+    def act(observations: Array, reward: float) -> Array:
+        def batch_of_one(seen: Array) -> Any:
+            return [policy.predict(seen[0], reward)]
+
+        return adapter.call(batch_of_one, observations.astype(np.float32))
+
+    yield HistoryPolicy(policy.reset, act)
+    if adapter.outside:
+        _warn(outside_note("the policy's actions", adapter.outside / adapter.actions))
+
+
 def _is_our_greedy_policy(policy: Policy) -> bool:
     """Our learners' and solvers' own `predict` is deterministic, and can be slow to probe."""
     module = str(getattr(getattr(policy, "predict", None), "__module__", ""))
-    return module.startswith(("ham_env.", "ham_agents."))
+    return module.startswith(("ham_env.", "ham_agents.")) and not getattr(policy, "stochastic", False)
 
 
 def _warn(message: str) -> None:

@@ -12,7 +12,7 @@ import math
 import warnings
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,13 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, RandomPolicy, UniformPolicy, action_distribution, household_types
 from ham_env.economy.portfolio import equivalent_total
 from ham_env.economy.states import spread_on
-from ham_env.envs.stochastic import SampledPolicy
-from ham_env.envs.translation import translated
+from ham_env.economy.task import Task
+from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, needs_history
+from ham_env.envs.translation import translated, with_history
 from ham_env.envs.wrappers import view_of
 from ham_env.exact.household import cap_note, optimum_of
 from ham_env.exact.lifetime import Lifetime
+from ham_env.exact.rollouts import discount_weights, episode_by_episode, rollout, standard_error, step_regret
 from ham_env.population import long_run
 from ham_env.population.best_response import Household
 from ham_env.population.grid_policy import GridPolicy, totals_of
@@ -38,7 +40,7 @@ from ham_env.population.history import BURN_IN, live_through, typical_times
 from ham_env.population.population import make_population
 from ham_env.population.simulation import Households
 
-_REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
+REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
 _CHOICES, _MIN_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
 
 
@@ -54,7 +56,8 @@ class Score:
             is minus infinity, as it is without home production at risk aversion 2 or more.
         capital_gap: The stationary assets of households that use the policy, less government debt, over the
             firm's demand, less 1. For bonds, their excess holdings over the borrowing limit plus that debt.
-            With aggregate shocks, their mean capital over that of the law of motion, less 1.
+            With aggregate shocks, their mean capital over that of the law of motion, less 1, which is NaN
+            for a policy that needs its history.
         standard_error: Of `consumption_loss`. It is 0 where nothing is sampled.
     """
 
@@ -98,8 +101,7 @@ class Score:
         return figure
 
 
-@dataclass(frozen=True)
-class _Reference:
+class Reference(NamedTuple):
     """What every score in an economy is measured against: the optimal and the uniform policy."""
 
     optimum: Household
@@ -108,7 +110,7 @@ class _Reference:
     note: str | None
 
 
-def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) -> Score:
+def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: int = 0) -> Score:
     """Score a policy against the exact optimum, by its regret
 
         V* - V = E[Σ γᵗ (V*(sₜ) - Q*(sₜ, aₜ))],
@@ -116,13 +118,15 @@ def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) 
     where s₀ comes from the reset distribution and the actions from the policy, and the sum ends at death.
     With one asset, the expectation is computed on a grid. With several, or with aggregate shocks, it is
     simulated. A policy that draws its own noise is called many times at each state, and gets its expected
-    loss with a standard error.
+    loss with a standard error. A policy that needs its history is simulated, one episode at a time.
 
     Args:
         policy: A function from a batch of observations to a batch of actions, an object with such a
-            `predict`, or a `torch.nn.Module`.
+            `predict`, or a `torch.nn.Module`. One that needs its history has `reset()` and
+            `predict(observation, reward)`, like d3rlpy's `as_stateful_wrapper` of a Decision Transformer.
         env: A single or vector environment. The policy acts from outside its wrappers.
-        households: How many to simulate, where the score is simulated.
+        households: How many to simulate, where the score is simulated. By default 500, or 100 for a policy
+            that needs its history.
         seed: For that simulation. It does not seed the policy's own noise.
 
     Example:
@@ -131,19 +135,20 @@ def evaluate(policy: Policy, env: Any, *, households: int = 500, seed: int = 0) 
         '1.91%'
     """
     view = view_of(env)
-    economy = view.economy
+    economy, history = view.economy, needs_history(policy)
+    if households is None:
+        households = 100 if history else 500
     households, seed = checks.integer("households", households, 2, 1_000_000), checks.seed(seed)
     economy.task.check_policy(policy)
-    reference = _reference(economy)
+    reference = reference_of(economy)
     if reference.note:
         warnings.warn(reference.note, stacklevel=2)
-    with translated(policy, view) as bare:
+    with with_history(policy, view) if history else translated(policy, view) as bare:
         regret, error, capital, labor = _regret(bare, reference.optimum, households, seed)
-        gap = (
-            _cycle_capital_gap(economy, bare)
-            if isinstance(economy, CycleEconomy)
-            else _capital_gap(economy, capital, labor)
-        )
+        if not isinstance(economy, CycleEconomy):
+            gap = _capital_gap(economy, capital, labor)
+        else:
+            gap = math.nan if isinstance(bare, HistoryPolicy) else _cycle_capital_gap(economy, bare)
     loss = -reference.life.equivalent(-regret)
     return Score(
         value=reference.life.value - regret + reference.optimum.offset,
@@ -173,7 +178,7 @@ def _capital_gap(economy: Economy, capital: float, labor: float) -> float:
 
 
 @lru_cache(maxsize=8)
-def _reference(economy: Economy) -> _Reference:
+def reference_of(economy: Economy) -> Reference:
     economy.check_one_discount("score")
     optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
     # The integral of a utility that falls as fast as -1 / c is infinite.
@@ -213,28 +218,33 @@ def _reference(economy: Economy) -> _Reference:
     )
     choices = GridPolicy.optimal(optimum.problem, optimum.step)
     life = Lifetime.of(choices, long_run.occupancy(choices.operator())(start.mass))
-    return _Reference(optimum, life, uniform_regret, cap_note(optimum))
+    return Reference(optimum, life, uniform_regret, cap_note(optimum))
 
 
-def _regret(policy: Policy, optimum: Household, households: int, seed: int) -> tuple[float, ...]:
+def _regret(
+    policy: Policy | HistoryPolicy, optimum: Household, households: int, seed: int
+) -> tuple[float, ...]:
     """Mean regret, its standard error, and the stationary capital and labour."""
+    if isinstance(policy, HistoryPolicy):
+        return _simulated_regret(policy, optimum, households, seed)
     sampled = isinstance(policy, SampledPolicy)
     stateful = isinstance(policy, SampledPolicy) and policy.stateful
     if optimum.economy.budget.assets == 1 and not optimum.economy.AGGREGATE_SHOCKS and not stateful:
-        return _grid_regret(policy, optimum, _REPLICATIONS if sampled else 1)
+        return _grid_regret(policy, optimum, REPLICATIONS if sampled else 1)
     if not sampled:
         return _simulated_regret(policy, optimum, households, seed)
     # All rows of a batch may share one draw of the noise, so only whole simulations are independent.
-    seeds = np.random.SeedSequence(seed).generate_state(_REPLICATIONS).tolist()
+    seeds = np.random.SeedSequence(seed).generate_state(REPLICATIONS).tolist()
     regret, _, capital, labor = np.transpose(
         [_simulated_regret(policy, optimum, households, s) for s in seeds]
     )
-    return float(regret.mean()), _standard_error(regret), float(capital.mean()), float(labor.mean())
+    return float(regret.mean()), float(standard_error(regret)), float(capital.mean()), float(labor.mean())
 
 
 def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple[float, ...]:
     """By exact policy evaluation on the asset grid: the discounted occupancy times each state's regret."""
-    economy, grid = optimum.economy, _grid_for(policy, optimum)
+    economy, budget = optimum.economy, _CHOICES // len(optimum.states)
+    grid = scoring_grid(economy, affordable_points(policy, economy.task, budget, len(optimum.grid)))
     start = Distribution.at_reset(economy.states, grid)
     best = optimum.maximum(start.states)
     regret = error = capital = labor = 0.0
@@ -251,57 +261,48 @@ def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple
             labor += share * totals.labor / replications
         # Averaging before multiplying: within one replication, the two factors' errors are correlated.
         regret += share * float(occupancies.mean(axis=0) @ flows.mean(axis=0))
-        error += share * _standard_error((occupancies * flows).sum(axis=1))
+        error += share * float(standard_error((occupancies * flows).sum(axis=1)))
     return regret, error, capital, labor
 
 
-def _grid_for(policy: Policy, optimum: Household) -> Array:
-    """The optimum's own grid, unless it is too large. A policy's noise hides that of a coarser grid."""
-    task, grid = optimum.task, optimum.grid
-    if isinstance(policy, RandomPolicy):
-        one = task.observe(grid[:1], np.zeros(1, int))
-        actions = action_distribution(policy.types()[0][1], task, one)[1].size
-        grid = task.grid(min(max(_CHOICES // (actions * len(optimum.states)), _MIN_POINTS), len(grid)))
-    if optimum.economy.poorest < 1e-9 * task.unit and not optimum.economy.AGGREGATE_SHOCKS:
-        # With no income, the first node's regret is huge. Small savings must not be rounded down to it.
+def affordable_points(policy: Policy, task: Task, choices: int, most: int) -> int:
+    """Asset nodes for about this many choices in a state. A policy's noise hides that of a coarser grid."""
+    if not isinstance(policy, RandomPolicy):
+        return most
+    one = task.observe(task.grid(2)[:1], np.zeros(1, int))
+    actions = action_distribution(policy.types()[0][1], task, one)[1].size
+    return min(max(choices // actions, _MIN_POINTS), most)
+
+
+def scoring_grid(economy: Economy, points: int) -> Array:
+    """The solvers' asset grid, with more nodes next to the borrowing limit if some have no income there."""
+    grid = economy.task.grid(points)
+    if economy.poorest < 1e-9 * economy.task.unit and not economy.AGGREGATE_SHOCKS:
+        # The first node's regret is then huge, so small savings must not be rounded down to it.
         grid = np.insert(grid, 1, grid[0] + (grid[1] - grid[0]) * 0.6 ** np.arange(36, 0, -1))
     return grid
 
 
-def _standard_error(estimates: Array) -> float:
-    return float(estimates.std(ddof=1)) / math.sqrt(len(estimates)) if len(estimates) > 1 else 0.0
-
-
-def _simulated_regret(policy: Policy, optimum: Household, size: int, seed: int) -> tuple[float, ...]:
-    task, lifespan = optimum.task, optimum.task.states.lifespan
-    periods = lifespan or max(100, math.ceil(math.log(0.003) / math.log(task.discount)))
-    households = Households(optimum.economy, size, np.random.default_rng(seed))
-    policy = households.adopt(policy)
-    regret, supplied, savers = np.zeros(size), [], households.alive
-    for period in range(periods):
-        actions = households.choose(policy)
-        observations, choice = task.decode(households.observations(), actions)
-        flow = households.alive * (
-            optimum.maximum(observations)
-            - optimum.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0]
-        )
-        regret += task.discount**period * flow
+def _simulated_regret(
+    policy: Policy | HistoryPolicy, optimum: Household, size: int, seed: int
+) -> tuple[float, ...]:
+    economy, task, draws = optimum.economy, optimum.task, np.random.default_rng(seed)
+    weights = discount_weights(task)
+    if isinstance(policy, HistoryPolicy):
+        steps = episode_by_episode(policy, economy, size, draws, len(weights))
+    else:
+        steps = rollout(policy, Households(economy, size, draws), len(weights))
+    regret, supplied = np.zeros(size), []
+    for weight, step in zip(weights, steps, strict=True):
+        regret += weight * step_regret(optimum, step)
+        observations, choice = task.decode(step.observations, step.actions)
         labor = task.budget.efficiency(task.entries(observations).T) * choice.hours
-        # Assets include the bequests of those who have just died.
-        supplied.append(
-            [
-                np.sum(np.multiply(households.holdings, savers)),
-                labor @ households.alive,
-                households.alive.sum(),
-            ]
-        )
-        savers = households.alive
-        households.step(actions)
-    if lifespan:  # one cohort's ages stand for the population, in which older cohorts were born smaller
-        supplied.append([np.sum(np.multiply(households.holdings, savers)), 0.0, 0.0])
-        totals = optimum.economy.demography.population_factor ** -np.arange(periods + 1.0) @ supplied
+        supplied.append([choice.total @ step.alive, labor @ step.alive, step.alive.sum()])
+    if task.states.lifespan:  # one cohort's ages stand for the population. Older cohorts were born smaller
+        growth = economy.demography.population_factor
+        totals = growth ** -np.arange(len(weights) + 0.0) @ supplied
+        totals[0] /= growth  # savings, bequests included, are the capital of next period's population
     else:  # by now the population is stationary
-        regret += task.discount**periods / (1 - task.discount) * flow
-        totals = np.sum(supplied[periods // 2 :], axis=0)
+        totals = np.sum(supplied[len(weights) // 2 :], axis=0)
     capital, labor = (totals[:2] / totals[2]).tolist()
-    return float(regret.mean()), _standard_error(regret), capital, labor
+    return float(regret.mean()), float(standard_error(regret)), capital, labor
