@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from ham_env.data.collection import collect
     from ham_env.data.standard import list_datasets, load_dataset
     from ham_env.data.transitions import Transitions
+    from ham_env.diagnosis.diagnose import diagnose, exact_evaluators
     from ham_env.exact.equilibrium import solve_equilibrium
     from ham_env.exact.evaluation import evaluate
     from ham_env.exact.household import solve_household
     from ham_env.exact.optimum.optimize import optimize_policy
     from ham_env.exact.paths.solve import solve_transition
+    from ham_env.exact.policy_values import solve_policy
     from ham_env.panel import read_panel
     from ham_env.population.wrapper import EquilibriumWrapper
 
@@ -30,7 +32,9 @@ __all__ = [
     "Transitions",
     "UniformPolicy",
     "collect",
+    "diagnose",
     "evaluate",
+    "exact_evaluators",
     "list_datasets",
     "load_dataset",
     "optimize_policy",
@@ -39,6 +43,7 @@ __all__ = [
     "rouwenhorst",
     "solve_equilibrium",
     "solve_household",
+    "solve_policy",
     "solve_transition",
     "tauchen",
 ]
@@ -54,6 +59,9 @@ _HOMES = {
     "solve_equilibrium": "exact.equilibrium",
     "evaluate": "exact.evaluation",
     "solve_household": "exact.household",
+    "solve_policy": "exact.policy_values",
+    "diagnose": "diagnosis.diagnose",
+    "exact_evaluators": "diagnosis.diagnose",
     "solve_transition": "exact.paths.solve",
     "optimize_policy": "exact.optimum.optimize",
 }

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import functools
 import importlib.metadata
+import math
 import numbers
 import os
 import re
@@ -63,7 +64,8 @@ def run_benchmark(
         draws: How many draws of each standard dataset. Every seed runs on each, plus 10,000 times the draw,
             so that no two runs start alike.
         steps: Gradient steps for d3rlpy's algorithms.
-        settings: Values by name, such as `{"alpha": 0.5}`, for every config that has such a setting.
+        settings: Values by name, such as `{"alpha": 0.5}`, for every config that has such a field, and
+            every `train` that has such a keyword argument.
         jobs: Local processes.
         cluster: The address of a Dask scheduler, to use instead.
         retry_failed: Run again what failed before.
@@ -71,7 +73,8 @@ def run_benchmark(
 
     Returns:
         A list with a dict for each run, which also has `to_frame()` and `plot()`. A run's `used_simulator`
-        is true if the algorithm stepped, sampled or solved the true environment.
+        is true if the algorithm stepped, sampled or solved the true environment. If it has a critic, the run
+        also has the measures of `diagnose`, such as `overestimation`.
 
     Example:
         >>> run_benchmark(["cfqi", "bc"], "aiyagari-v0", "runs/first", seeds=3, steps=4000)
@@ -184,7 +187,7 @@ def _train_and_score(algorithm: Algorithm, source: _Source, seed: int) -> Row:
         source.economy.install()
     given, draw = source.data, source.columns.get("draw", 0)
     data = ham_env.load_dataset(given, draw) if isinstance(given, str) else copy.deepcopy(given)
-    env = data.make_env()
+    env, logged = data.make_env(), data[:]  # an algorithm may rescale its dataset in place
     with contextlib.redirect_stdout(sys.stderr):
         train = algorithm.trainer()
         wall, processor = time.perf_counter(), time.process_time()
@@ -197,10 +200,27 @@ def _train_and_score(algorithm: Algorithm, source: _Source, seed: int) -> Row:
         score = ham_env.evaluate(policy, env)
     # Scoring is one use. Any more are the policy's own.
     used_simulator = bool(in_training) or in_scoring.total() > 1 or _is_exact_solution(policy)
-    said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    critic, problem = _critic_measures(policy, env, logged)
+    said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)] + problem
     notes = {re.sub(r"\d", "", note): note for note in said}.values()  # once, if only its figures vary
     remarks = {"used_simulator": used_simulator, "warning": ". ".join(notes)}
-    return {**asdict(score), **remarks, **times, **versions()}
+    return {**asdict(score), **critic, **remarks, **times, **versions()}
+
+
+def _critic_measures(policy: Any, env: Any, data: Transitions) -> tuple[Row, list[str]]:
+    """`diagnose`'s columns, if there is a critic. If it fails, the run keeps its score, with a warning."""
+    if not hasattr(policy, "predict_value"):
+        return {}, []
+    with warnings.catch_warnings(record=True) as caught, access.recording():
+        warnings.simplefilter("always", UserWarning)
+        try:
+            measures = ham_env.diagnose(policy, env, data).measures
+        except Exception as error:
+            return {}, [f"the critic could not be diagnosed: {type(error).__name__}: {error}"]
+    if math.isnan(measures["overestimation"]):  # d3rlpy's BC has the method, but no critic
+        return {}, []
+    del measures["consumption_loss"]
+    return measures, [str(each.message) for each in caught if "critic" in str(each.message)]
 
 
 def _is_exact_solution(policy: Any) -> bool:
