@@ -82,20 +82,21 @@ class TablePolicy(RandomPolicy):
         cash, entries = budget.cash_of(observations), state[budget.assets :]
         hours: Any = 1.0
         if budget.max_hours:
-            planned = self._interpolate("hours", observations) if self.hours is None else self.hours
+            planned = self.planned("hours", observations) if self.hours is None else self.hours
             hours = planned * np.exp(self.noise * (2 * hours_draw - 1))
             if self.endowment:
                 hours = hours / (1 + (hours - planned) / budget.max_hours) * (budget.efficiency(entries) > 0)
             hours = np.minimum(hours, budget.max_hours)
             cash = np.maximum(cash - budget.leisure(state, entries, hours), budget.min_assets)
         if self.share is None:
-            expenditure = budget.price * self._interpolate("spending", observations)
+            expenditure = budget.price * self.planned("spending", observations)
         else:
             expenditure = self.share * cash
         expenditure = expenditure * np.exp(self.bias + self.noise * (2 * draw - 1))
         return np.clip(cash - expenditure, budget.min_assets, budget.ceiling(cash)), hours
 
-    def _interpolate(self, name: str, observations: Array) -> Array:
+    def planned(self, name: str, observations: Array) -> Array:
+        """The table's "spending" or "hours", interpolated."""
         table, entries = self.table[name], columns(observations)[self.budget.assets :]
         if "assets" in self.table:  # a life cycle's: by age, level of labour and assets
             column, right = bracket(self.table["assets"], observations[..., 0])

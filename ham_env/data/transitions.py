@@ -199,6 +199,17 @@ class Transitions:
             self.env_id, max_episode_steps=None if whole_lives else self.horizon, **self.arguments
         )
 
+    def action_log_probs(self) -> Array:
+        """The log density of each logged action under the behaviour policy, for importance sampling.
+
+        It is known for every tier but "rule-of-thumb". The density is on the box of actions. An entry that
+        was clipped to -1 or 1 contributes its probability instead. In "medium-expert", the two policies
+        are weighted by their posterior probabilities, given the episode's earlier rows.
+        """
+        from ham_env.data.probabilities import action_log_probs
+
+        return action_log_probs(self.behavior, make_economy(self.env_id, self.arguments), self._arrays())
+
     def fingerprint(self) -> str:
         """A hash of the rows, as they are stored."""
         digest = hashlib.sha256()
