@@ -100,18 +100,17 @@ def resolve(spec: Any, steps: int, name: str | None = None, tier: str = baseline
 
 def with_settings(algorithms: list[Algorithm], settings: Mapping[str, Any]) -> list[Algorithm]:
     """Each algorithm takes the settings that it has, and shows them in its name."""
-    known = dict.fromkeys(name for each in algorithms for name in setting_names(each.parcel.open()))
+    known = dict.fromkeys(name for each in algorithms for name in setting_names(each.parcel.open(), settings))
     for name in settings:
         if name not in known:
-            listed = (
-                ", ".join(each for each in known if "." not in each) or "none: only configs have settings"
-            )
+            listed = ", ".join(each for each in known if "." not in each)
+            listed = listed or "none. A function's settings are its arguments after the dataset and the seed"
             hint = checks.suggestion(str(name), known)
             raise ValueError(f"no algorithm has the setting {checks.shown(name)}.{hint} They have {listed}")
 
     def changed(algorithm: Algorithm) -> Algorithm:
         config = algorithm.parcel.open()
-        own = {name: value for name, value in settings.items() if name in setting_names(config)}
+        own = {name: value for name, value in settings.items() if name in setting_names(config, settings)}
         if not own:
             return algorithm
         new = resolve(overridden(config, own), algorithm.steps or 1, f"{algorithm.name} {written(own)}")

@@ -1,10 +1,12 @@
-"""A config of CFQI or d3rlpy with some settings changed by name, as `ham benchmark --set` does."""
+"""A config or a user's `train` with some settings changed by name, as `ham benchmark --set` does."""
 
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from ham_agents.bridge.training import D3RLPY_DEFAULT_GAMMA
@@ -20,19 +22,39 @@ _SHORTHANDS = {
 _SHARES = ("gamma", "tau", "expectile")
 
 
-def setting_names(config: Any) -> list[str]:
-    """What can be set. A dot reaches into a part, as in `actor_optim_factory.weight_decay`."""
+def setting_names(spec: Any, given: Iterable[str] = ()) -> list[str]:
+    """What can be set: a config's fields, or the arguments of `train` after the dataset and the seed.
+
+    A function with `**keywords` takes any of the `given` names.
+    """
+    if not callable(spec):
+        return _field_names(spec)
+    try:
+        parameters = list(inspect.signature(spec).parameters.values())
+    except (TypeError, ValueError):
+        return []
+    filled = [each.name for each in parameters[:2] if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    names = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    if any(each.kind == each.VAR_KEYWORD for each in parameters):
+        names += given
+    return [name for name in names if name not in filled]
+
+
+def _field_names(config: Any) -> list[str]:
+    """A dot reaches into a part, as in `actor_optim_factory.weight_decay`."""
     if not dataclasses.is_dataclass(config) or callable(config):
         return []
     names = []
     for field in dataclasses.fields(config):
-        inner = setting_names(getattr(config, field.name))
+        inner = _field_names(getattr(config, field.name))
         names += [field.name, *(f"{field.name}.{name}" for name in inner)]
     return [short for short, meant in _SHORTHANDS.items() if set(meant) & set(names)] + names
 
 
 def overridden(config: Any, settings: Mapping[str, Any]) -> Any:
     """The config with those of the settings that it has. A full name wins over a shorthand."""
+    if callable(config):
+        return partial(config, **settings)
     for name in sorted(settings, key=lambda name: name not in _SHORTHANDS):
         for path in (*_SHORTHANDS.get(name, ()), name):
             if _has(config, path):

@@ -35,7 +35,10 @@ def benchmark(
     assignments: Annotated[
         list[str] | None,
         Option(
-            "--set", metavar="NAME=JSON", help="Change a setting of every algorithm that has it. Repeatable."
+            "--set",
+            metavar="NAME=JSON",
+            help="Change a setting of every algorithm that has it, or a keyword argument of your train. "
+            "Example: --set alpha=0.5. Repeatable.",
         ),
     ] = None,
     jobs: options.Jobs = 1,

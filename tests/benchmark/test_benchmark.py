@@ -202,6 +202,9 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(cluster, ham, mon
     )
     assert far == here and [status for status, _ in far] == ["ok"] * 8
 
+
+@pytest.mark.slow
+def test_reproduce_gives_the_same_numbers_on_a_cluster(cluster, ham, monkeypatch):
     monkeypatch.setattr(figure_one, "QUICK_SIZES", (100, 120))
     monkeypatch.setattr(figure_one, "STARTS", (4.0,))
     monkeypatch.setattr(figure_one, "METHODS", ("paper",))
@@ -209,6 +212,7 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(cluster, ham, mon
     assert far.out == ham("reproduce", "--quick", "--jobs", 1, "--out", "here").out
 
 
+@pytest.mark.slow
 def test_reproduce_makes_its_figures_and_resumes(ham, monkeypatch):
     monkeypatch.setattr(figure_one, "QUICK_SIZES", (100, 200))
     monkeypatch.setattr(figure_one, "STARTS", (4.0,))
@@ -222,3 +226,35 @@ def test_reproduce_makes_its_figures_and_resumes(ham, monkeypatch):
 def test_the_interquartile_mean_ignores_outliers():
     mean, low, high = interquartile_mean([np.array([-99.0, 0, 1, 2]), np.array([3.0, 4, 5, 99])])
     assert low < mean == 2.5 < high
+
+
+def test_set_reaches_the_keyword_arguments_of_a_users_function(ham):
+    Path("swept.py").write_text(
+        "import numpy as np\n"
+        "def train(dataset, seed, *, action=0.0):\n"
+        "    return lambda states: np.full((len(states), 1), action)\n"
+    )
+    words = (
+        "benchmark",
+        "--algo",
+        "swept:train",
+        "--dataset",
+        DATASET,
+        "--seeds",
+        1,
+        "--out",
+        "out",
+        "--set",
+    )
+    ham(*words, "action=0.5")
+    ham(*words, "action=0.7", "--jobs", 2)
+    losses = {row["algorithm"]: float(row["consumption_loss"]) for row in results("out")}
+    assert losses["swept:train action=0.5"] > losses["swept:train action=0.7"] == pytest.approx(0.01906, 1e-3)
+    assert "Did you mean 'action'" in ham(*words, "acton=0.7", status=2).err
+    assert "no algorithm has the setting 'seed'" in ham(*words, "seed=1", status=2).err
+
+    def forwards(dataset, seed, **keywords):
+        return constant(dataset, seed, **keywords)
+
+    (row,) = run_benchmark(forwards, DATASET, "out", seeds=1, settings={"action": 0.5})
+    assert row["consumption_loss"] == losses["swept:train action=0.5"]
