@@ -29,7 +29,7 @@ def frisch_demand(period: Period, holdings: Columns, entries: Columns, c: Array)
     if not budget.max_hours:
         return np.maximum(c, 0.0) if utility.shift else c, 1.0
     price = (1 + budget.consumption_tax) / (1 - budget.labor_tax)
-    if isinstance(period.utility, CobbDouglasLeisure) and not budget.schedule:
+    if isinstance(period.utility, CobbDouglasLeisure) and not budget.schedule and budget.max_hours == 1:
         return _cobb_douglas_demand(period.utility, c, budget.earnings(entries, 1.0) / price)
     table, schedule = period.utility.frisch_table, budget.schedule
     rates = schedule.marginal_rates if schedule else UNTAXED
