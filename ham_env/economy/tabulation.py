@@ -19,6 +19,7 @@ OfTwo = Callable[[Array, Array], Any]
 _NODES = 6000
 _STEP = 1e-3  # of finite differences, relative
 _ROUNDING = 1e-11  # a smaller relative difference has under five digits, and is not used
+_END = 0.3  # the distance, in logs, over which the slope at a table's end is measured
 _SLACK = 1e-3  # by which a log marginal may move the wrong way before that counts as convex
 
 
@@ -199,20 +200,29 @@ def _frisch_table(
     rows = idle.nodes
     if idle.shift:  # below the first node, households would like to spend less than nothing
         rows = np.append(rows[0] - np.geomspace(12, 1e-3, 60), rows)
-    log_wealth, columns = -np.interp(rows, *idle.table), []
+    log_wealth, kept, spent, costs = -np.interp(rows, *idle.table), [], [], []
     for index, (log_marginal, cost) in enumerate(zip(log_uc, log_disutility, strict=True)):
         known = np.isfinite(log_marginal)
         both = np.isfinite(cost[known])
-        if both.sum() < 20:
-            continue
-        own, cost = -_falling(nodes[known], log_marginal[known]), cost[known][both]
-        spent = np.maximum(_extended(log_wealth, own, nodes[known]), math.log(idle.shift or 1e-300))
-        reached = np.maximum(log_wealth, own[0]) if idle.shift else log_wealth
-        measured = (log_wealth >= own[both][0]) & (log_wealth <= own[both][-1])
-        columns.append((index, _extended(reached, own[both], cost), spent - rows, measured))
-    if len(columns) < 5:
+        if both.sum() >= 20:
+            own = -_falling(nodes[known], log_marginal[known])
+            kept.append(index)
+            spent.append((own, nodes[known]))
+            costs.append((own[both], cost[known][both]))
+    if len(kept) < 5:
         raise ValueError(f"{name}.u must fall with hours, but is flat. For fixed hours, subclass Preferences")
-    kept, disutility, ratio, measured = (np.array(each).T for each in zip(*columns, strict=True))
+    spent_slopes, cost_slopes, columns = end_slopes(spent), end_slopes(costs), []
+    for consumption, (own, cost) in zip(spent, costs, strict=True):
+        # Those who spend nothing can spend no less, so their disutility stays as it is there.
+        corner = continued(np.log([idle.shift or 1e-300]), *consumption[::-1], 1 / spent_slopes)
+        columns.append(
+            (
+                continued(np.maximum(log_wealth, corner), own, cost, cost_slopes),
+                continued(log_wealth, *consumption, spent_slopes) - rows,
+                (log_wealth >= own[0]) & (log_wealth <= own[-1]),
+            )
+        )
+    disutility, ratio, measured = (np.array(each).T for each in zip(*columns, strict=True))
     # Along a constant marginal utility of consumption, concavity means that hours get ever more costly.
     rises, log_hours = np.diff(disutility), np.log(hours[kept])
     if (
@@ -235,8 +245,20 @@ def _frisch_table(
     return FrischTable(log_wealth, log_hours, *map(np.ascontiguousarray, (rising + trace, ratio)))
 
 
-def _extended(x: Array, nodes: Array, heights: Array) -> Array:
-    """Linear interpolation, continued beyond the ends at the slope of the last few nodes."""
-    below, above = ((heights[i] - heights[j]) / (nodes[i] - nodes[j]) for i, j in ((0, 8), (-1, -9)))
-    beyond = below * np.minimum(x - nodes[0], 0) + above * np.maximum(x - nodes[-1], 0)
+def end_slopes(curves: list[tuple[Array, Array]]) -> Array:
+    """The median slope at which the curves start, and that at which they end.
+
+    Columns of a table that were continued at their own slopes would cross, and hours would then jump.
+    """
+    slopes = []
+    for nodes, heights in curves:
+        reach = min(_END, nodes[-1] - nodes[0])
+        inner = np.interp([nodes[0] + reach, nodes[-1] - reach], nodes, heights)
+        slopes.append([(inner[0] - heights[0]) / reach, (heights[-1] - inner[1]) / reach])
+    return np.asarray(np.median(slopes, axis=0))
+
+
+def continued(x: Array, nodes: Array, heights: Array, slopes: Array) -> Array:
+    """Linear interpolation, continued below the nodes and above them at these two slopes."""
+    beyond = slopes[0] * np.minimum(x - nodes[0], 0) + slopes[1] * np.maximum(x - nodes[-1], 0)
     return np.asarray(np.interp(x, nodes, heights) + beyond)
