@@ -45,12 +45,12 @@ class Lifetime:
         def residual(log_factor: float) -> float:
             return self._rise(log_factor) - change
 
-        # The closed form of a utility that is homogeneous in consumption, if it proves right.
+        # The closed form of a utility that is homogeneous in consumption, if it proves nearly right.
         slope, power = self._homogeneous
         with np.errstate(all="ignore"):
             guess = float(np.log1p(power * change / slope) / power)
-        if abs(guess) < _FURTHEST and abs(residual(guess)) < 1e-8 * abs(change):
-            return math.expm1(guess)
+        if abs(guess) < _FURTHEST and abs(error := residual(guess)) < 1e-4 * abs(change):
+            return math.expm1(guess - error / (slope + power * change))  # Newton's step doubles its digits
         reach = math.copysign(0.01, change)
         while residual(reach) * change < 0:
             if abs(reach) > _FURTHEST:
