@@ -1,6 +1,7 @@
 """How often 95% intervals hold the exact figure: python benchmarks/intervals.py [RUNS] [FIRST_SEED]
 
-`python benchmarks/intervals.py cycle [RUNS]` does the same for panels that share one aggregate history.
+`python benchmarks/intervals.py cycle [RUNS]` does the same for panels that share one aggregate history, and
+`python benchmarks/intervals.py life [RUNS]` for logs of a life cycle.
 """
 
 import sys
@@ -11,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 import ham_env
-from ham_agents import ConcaveHAMConfig
+from ham_agents import CFQIConfig, ConcaveHAMConfig
 
 env = gym.make("Aiyagari-v0")
 far = gym.make("Aiyagari-v0", z=(1.0, 0.16))
@@ -95,8 +96,31 @@ def cycle(runs):
     )
 
 
+def life(runs):
+    """Logs of 100,000 rows of LifeCycle-v0: uniform rows and the medium policy's lives, in turn."""
+    economy, keys = gym.make("LifeCycle-v0"), ("interest_rate", "capital", "wealth_gini")
+    exact = ham_env.solve_equilibrium(economy)
+    truth, covered = exact.prices | exact.statistics, []
+    for seed in range(runs):
+        log = ham_env.collect(economy, 100_000, ("uniform", "medium")[seed % 2], seed=30_000 + seed)
+        result = ConcaveHAMConfig(seed=seed).create().fit(log)
+        covered.append([result.intervals[key][0] <= truth[key] <= result.intervals[key][1] for key in keys])
+        error, noise = result.interest_rate - exact.interest_rate, result.standard_errors["interest_rate"]
+        line = (
+            f"Log {seed}: the rate is {100 * error:+.3f} points off, or {error / noise:+.2f} standard errors"
+        )
+        if seed < 4:
+            score = ham_env.evaluate(CFQIConfig(reward="spending").train(log, seed), economy)
+            line += f". The policy loses {score.consumption_loss:.4%}, against a target of 0.05%"
+        print(f"{line}. Held so far: {np.sum(covered, 0)}. {result.trouble or ''}", flush=True)
+    held = dict(zip(keys, np.sum(covered, 0).tolist(), strict=True))
+    print(f"Of {runs} intervals, these held the exact figure: {held}. Target 90% or more")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["life"]:
+        sys.exit(life(int(sys.argv[2]) if sys.argv[2:] else 40))
     if sys.argv[1:2] == ["cycle"]:
         sys.exit(cycle(int(sys.argv[2]) if sys.argv[2:] else 20))
     runs, first = (int(word) for word in [*sys.argv[1:3], *["200", "20000"][len(sys.argv) - 1 :]])

@@ -158,19 +158,20 @@ class FittedUtility:
         rows = self._tested[np.arange(0, len(self._tested.spending), len(self._tested.spending) // 300 + 1)]
         free, hours = utility.of_spending.home_production, rows.hours
         pair = rows.spending, 1.2 * (rows.spending + free) - free
-        ratios = [1.2 * utility.marginal(pair[1], hours) / utility.marginal(pair[0], hours)]
         with np.errstate(all="ignore"):
+            ratios = [1.2 * utility.marginal(pair[1], hours) / utility.marginal(pair[0], hours)]
             if self._max_hours:
                 costs = [utility.level(each, hours) - utility.level(each, 0.8 * hours) for each in pair]
                 ratios.append(costs[1] / costs[0])
             degrees = np.log(ratios) / np.log(1.2)
-        return float(np.nanmedian(degrees[0])), float(np.ptp(np.nanquantile(degrees, [0.2, 0.8])))
+            return float(np.nanmedian(degrees[0])), float(np.ptp(np.nanquantile(degrees, [0.2, 0.8])))
 
     def misspecification(self) -> str | None:
         """How the rewards differ from a concave utility of spending and hours, if they do."""
         if fault := self._fit.shape_fault:
             return f"the rewards {fault}: distrust the policy"
         logged, utility = self._tested, self.utility
+        logged = logged[np.flatnonzero(~self.range.outside(logged.spending, logged.hours))]
         # Neighbours in spending should have the same residual, however well the curve fits.
         pairs = np.argsort(logged.spending)[: len(logged.spending) // 2 * 2].reshape(-1, 2).T
         spending, hours = logged.spending[pairs], logged.hours[pairs]

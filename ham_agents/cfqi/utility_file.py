@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
+from ham_agents.cfqi.nonseparable import RewardSurface
+from ham_agents.heads.tensor_spline import Link, Surface
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.leisure import CobbDouglasLeisure, Disutility, FrischTable, PeriodUtility, Separable
-from ham_env.economy.tabulation import GeneralUtility, table_nodes
+from ham_env.economy.tabulation import GeneralUtility, OfTwo, table_nodes
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Power, Tabulated, Utility
 
@@ -24,16 +27,20 @@ def flatten(utility: PeriodUtility, task: Task) -> tuple[dict[str, Any], dict[st
         return {"utility": asdict(utility)}, {}
     header, arrays = _flatten_spending(utility.of_spending)
     if isinstance(utility, GeneralUtility):
-        budget = task.budget
-        consumption, hours = table_nodes(
-            task.unit, 3 * (budget.max_assets - budget.min_assets), budget.max_hours
-        )
         header["leisure"] = {name: getattr(utility, name) for name in _LIMITS}
-        arrays |= {
-            "consumption": consumption,
-            "hours": hours,
-            "rewards": utility(consumption[:, None], hours),
-        }
+        if isinstance(utility.u, RewardSurface):
+            surface = utility.u.surface
+            header["surface"] = {
+                "level": surface.level,
+                "endowment": utility.u.endowment,
+                **asdict(surface.link),
+            }
+            arrays |= {"surface_box": surface.box, "surface_coefficients": surface.coefficients}
+        else:  # a user's own function, of which only values can be stored
+            span = task.budget.max_assets - task.budget.min_assets
+            consumption, hours = table_nodes(task.unit, 3 * span, task.budget.max_hours)
+            rewards = utility(consumption[:, None], hours)
+            arrays |= {"consumption": consumption, "hours": hours, "rewards": rewards}
         arrays |= {f"frisch_{name}": table for name, table in utility.frisch_table._asdict().items()}
     elif isinstance(utility, Separable) and (disutility := utility.disutility):
         arrays |= {"toil_nodes": disutility.nodes, "toil_log_marginal": disutility.log_marginal}
@@ -50,7 +57,7 @@ def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array], task: Task
         else Power(**settings)
     )
     if "leisure" in header:
-        return _general(of_spending, header["leisure"], arrays)
+        return _general(of_spending, header, arrays)
     disutility = (
         Disutility(*_curve(arrays, "toil_nodes", "toil_log_marginal")) if task.budget.max_hours else None
     )
@@ -72,8 +79,7 @@ def _curve(arrays: Mapping[str, Array], *names: str) -> tuple[Array, Array]:
     return nodes, heights
 
 
-def _general(of_spending: Utility, limits: Mapping[str, Any], arrays: Mapping[str, Array]) -> GeneralUtility:
-    """Choices come from the very same tables, and rewards from a spline through the stored ones."""
+def _general(of_spending: Utility, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> GeneralUtility:
     table = FrischTable(
         *(
             np.ascontiguousarray(checks.array(name, arrays[f"frisch_{name}"], axes))
@@ -83,9 +89,24 @@ def _general(of_spending: Utility, limits: Mapping[str, Any], arrays: Mapping[st
     shape = len(table.log_wealth), len(table.log_hours)
     if min(shape) < 3 or not table.log_disutility.shape == table.log_consumption.shape == shape:
         raise ValueError("its table of marginal utility is cut short")
+    u = _surface(header["surface"], arrays) if "surface" in header else _interpolated(arrays)
+    limits = (checks.number(name, header["leisure"][name]) for name in _LIMITS)
+    return GeneralUtility(u, of_spending, table, *limits)
+
+
+def _surface(stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> RewardSurface:
+    box, coefficients = (checks.array(name, arrays[f"surface_{name}"], 2) for name in ("box", "coefficients"))
+    if box.shape != (2, 2) or min(coefficients.shape) < 4 or np.diff(box).min() <= 0:
+        raise ValueError("its surface of rewards is cut short")
+    numbers = {name: checks.number(name, value) for name, value in stored.items()}
+    level, endowment = numbers.pop("level"), numbers.pop("endowment")
+    return RewardSurface(Surface(box, coefficients, level, Link(**numbers)), endowment)
+
+
+def _interpolated(arrays: Mapping[str, Array]) -> OfTwo:
     spline = RectBivariateSpline(np.log(arrays["consumption"]), arrays["hours"], arrays["rewards"])
+    return partial(_spline_at, spline)  # unlike a closure, it can be pickled
 
-    def u(consumption: Array, hours: Array) -> Any:
-        return spline.ev(np.log(consumption + 1e-300), hours)
 
-    return GeneralUtility(u, of_spending, table, *(checks.number(name, limits[name]) for name in _LIMITS))
+def _spline_at(spline: RectBivariateSpline, consumption: Array, hours: Array) -> Any:
+    return spline.ev(np.log(consumption + 1e-300), hours)

@@ -13,14 +13,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline, NdBSpline
+from scipy.interpolate import BSpline
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
 from scipy.special import expit, exprel
 
 from ham_env.checks import Array
+from ham_env.jit import kernel
 
-FEWEST_ROWS = 200
+_FEWEST_ROWS = 50
 _MOST_ROWS, _MOST_LINK_ROWS = 30_000, 4000
 _KNOT_STEP, _MOST_CELLS = 0.3, (34, 22)
 _ORDERS = (2, 3)  # of the penalised differences, in x and in t
@@ -65,12 +66,8 @@ class Surface:
     link: Link
 
     def __call__(self, x: Array, t: Array) -> Array:
-        points = np.column_stack([x, t])
-        inside = np.clip(points, *self.box.T)
-        f = self._spline(inside)
-        for axis, beyond in enumerate((points - inside).T):
-            if len(rows := np.flatnonzero(beyond)):
-                f[rows] += beyond[rows] * self._spline(inside[rows], nu=(1 - axis, axis))
+        f = np.empty(len(x))
+        _evaluate(self.box, self.coefficients, x, t, f)
         return self.level + self.link(f)
 
     def gradient(self, x: Array, t: Array) -> tuple[Array, Array]:
@@ -84,9 +81,33 @@ class Surface:
     def _knots(self) -> tuple[Array, ...]:
         return tuple(_knots(ends, n - 3) for ends, n in zip(self.box, self.coefficients.shape, strict=True))
 
-    @cached_property
-    def _spline(self) -> NdBSpline:
-        return NdBSpline(self._knots, self.coefficients, 3)
+
+@kernel
+def _cubic_weights(value: float, low: float, high: float, cells: int) -> tuple[int, tuple[float, ...]]:
+    """The first of the four B-splines at this value, and their heights. Beyond an end, their tangents'."""
+    place = (value - low) / (high - low) * cells
+    cell = int(min(max(0.0, place), cells - 1.0))
+    u = min(max(place - cell, 0.0), 1.0)
+    v, beyond = 1 - u, (place - cell - u) / 2
+    return cell, (
+        v**3 / 6 - beyond * v**2,
+        2 / 3 - u**2 + u**3 / 2 + beyond * u * (3 * u - 4),
+        2 / 3 - v**2 + v**3 / 2 - beyond * v * (3 * v - 4),
+        u**3 / 6 + beyond * u**2,
+    )
+
+
+@kernel
+def _evaluate(box: Array, coefficients: Array, x: Array, t: Array, f: Array) -> None:
+    """Many times as fast as SciPy's `NdBSpline`, since the knots are evenly spaced."""
+    for n in range(len(x)):
+        row, in_x = _cubic_weights(x[n], box[0, 0], box[0, 1], coefficients.shape[0] - 3)
+        column, in_t = _cubic_weights(t[n], box[1, 0], box[1, 1], coefficients.shape[1] - 3)
+        total = 0.0
+        for i in range(4):
+            for j in range(4):
+                total += in_x[i] * in_t[j] * coefficients[row + i, column + j]
+        f[n] = total
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +120,7 @@ class TensorSpline:
     @classmethod
     def fit(cls, x: Array, t: Array, y: Array) -> TensorSpline:
         """The inputs should be on a scale, such as that of logarithms, on which y bends over steps of 1."""
-        if len(y) < FEWEST_ROWS:
+        if len(y) < _FEWEST_ROWS:
             raise ValueError(f"{len(y)} rows are too few to show a function of two inputs")
         points = np.column_stack([x, t])
         box = np.column_stack([points.min(axis=0), points.max(axis=0)])
@@ -233,8 +254,10 @@ def _regress(basis: _Basis, link: Link, y: Array) -> tuple[Array, Array]:
         score = np.append(basis.project(slope * weights * residuals), weights**2 @ residuals)
         for _ in range(3 if iteration < 4 else 1):
             penalty = np.pad(np.tensordot(smoothing, basis.penalties, 1), (0, 1))
+            # Where the link is nearly a line, the level is nearly the spline's constant. It needs a prior,
+            # which is tight while the first, rough, spline would pay any price in fit to lower its penalty.
+            penalty[-1, -1] = ((1000 if iteration < 4 else 10) / link.scale) ** 2
             total = precision + penalty
-            # Where the link is nearly a line, the level is nearly the spline's constant.
             total[np.diag_indices(size + 1)] *= 1 + np.append(np.full(size, 1e-12), 1e-8)
             root = cholesky(total, check_finite=False)
             step = cho_solve((root, False), score - penalty @ theta, check_finite=False)

@@ -9,7 +9,7 @@ from ham_agents import ConcaveHAMConfig
 from ham_agents.equilibrium.search import Iteration, Secant
 
 
-@pytest.mark.parametrize("start", [1, 10])
+@pytest.mark.parametrize("start", [1, pytest.param(10, marks=pytest.mark.slow)])
 def test_the_default_finds_the_equilibrium_from_afar(env, start):
     result = ConcaveHAMConfig(start_capital=start, seed=start).create().fit(env)
     assert result.converged and result.capital == pytest.approx(3.9788, rel=0.01)
@@ -47,6 +47,7 @@ def test_plain_iteration_on_the_long_run_population_cycles_and_says_so(env):
         )
 
 
+@pytest.mark.slow
 def test_labour_is_part_of_the_fixed_point_when_job_loss_moves_with_the_wage():
     env = gym.make("Aiyagari-v0", job_loss_elasticity=3)
     exact, result = ham_env.solve_equilibrium(env), ConcaveHAMConfig(start_capital=2).create().fit(env)
@@ -54,6 +55,7 @@ def test_labour_is_part_of_the_fixed_point_when_job_loss_moves_with_the_wage():
     assert (result.capital, result.labor) == pytest.approx((exact.capital, exact.labor), rel=0.01)
 
 
+@pytest.mark.slow
 def test_several_prices_are_found_together():
     env = gym.make("MultiAsset-v0", assets=3)
     config = ConcaveHAMConfig(lambda data, seed: ham_env.solve_household(data.make_env()), start_capital=8)

@@ -78,6 +78,7 @@ def test_the_law_is_learned_from_one_log_whatever_its_header_says():
     assert score.consumption_loss < 2e-4
 
 
+@pytest.mark.slow
 def test_ham_solve_learns_it(ham):
     arguments = SHORT | {"stay_unemployed": LONG_SPELLS}
     words = [word for name, value in arguments.items() for word in ("--set", f"{name}={value}")]
@@ -99,6 +100,7 @@ def test_raw_heads_run_on_its_standard_datasets():
     )
 
 
+@pytest.mark.slow
 def test_one_history_gives_the_intervals_of_its_dates():
     data = panel(300, 100)
     with pytest.warns(UserWarning, match="once a date.*100 dates"):
@@ -182,6 +184,7 @@ def test_rewards_that_depend_on_the_aggregate_state_are_noticed():
     assert "depend on productivity" in estimator.fit.misspecification()
 
 
+@pytest.mark.slow
 def test_spending_outside_the_data_is_checked_at_the_peak_of_the_cycle():
     large_shocks = {"discount": 0.9, "depreciation": 0.1, "productivity_bad": 0.9, "productivity_good": 1.1}
     data = ham_env.collect(gym.make(ID, max_assets=8, **large_shocks), 20_000, seed=0)

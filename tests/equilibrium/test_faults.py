@@ -25,6 +25,7 @@ RATES = {
     ),
     "permanent types": (2.960, {"labor": [0.5, 1, 1.5, 3], "transition": PAIRS, "shares": [0.25] * 4}),
 }
+QUICK = ("dollars", "no risk", "permanent types")
 
 
 def learn(env, **settings):
@@ -36,7 +37,9 @@ def near(result, rate):
 
 
 @pytest.mark.filterwarnings("ignore:with no risk", "ignore:the rows of transition")
-@pytest.mark.parametrize("case", RATES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in RATES]
+)
 def test_both_solvers_give_the_right_rate(case):
     rate, arguments = RATES[case]
     env = gym.make("Aiyagari-v0", **BASE | arguments)
@@ -53,7 +56,7 @@ def test_a_cap_that_nobody_reaches_changes_nothing_or_fails_the_run(ham):
     assert not raw["converged"] and raw["trouble"]
 
 
-@pytest.mark.parametrize("unit", [1e-3, 1e7])
+@pytest.mark.parametrize("unit", [pytest.param(1e-3, marks=pytest.mark.slow), 1e7])
 def test_units_never_matter(unit):
     def figures(unit):
         money = {
@@ -87,6 +90,7 @@ def test_a_chain_that_is_not_the_process_asked_for_is_named():
     assert ham_env.solve_equilibrium(env).interest_rate == pytest.approx(0.0303, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_twenty_levels_some_of_them_rare():
     env = gym.make(
         "Aiyagari1994-v0",

@@ -36,6 +36,7 @@ def test_one_log_reaches_the_limit_whatever_its_header_says(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_standard_files_and_minari_ids_give_one_answer(ham):
     data = ham_env.load_dataset("aiyagari/medium-1k-v0")
     data.save("log.h5")
@@ -73,6 +74,7 @@ def test_rare_moves_widen_the_interval():
     assert low < ham_env.solve_equilibrium(env).interest_rate < high
 
 
+@pytest.mark.slow
 def test_noisy_rewards_widen_the_interval_and_keep_the_truth_inside():
     env = gym.make("Aiyagari-v0", temperature=0, risk_aversion=2)
     data = ham_env.collect(env, 20_000, seed=0)
