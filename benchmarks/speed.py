@@ -138,13 +138,15 @@ def more_ages():
         transition=[[0.978, 0.022], [0.022, 0.978]],
         max_assets=2000,
     )
+    # The annual economy's default prices are its equilibrium, so the other starts from its own too.
+    finer = gym.make("LifeCycle-v0", **ham_env.solve_equilibrium(finer).economy.arguments)
     for env in (finer, annual):
         tracemalloc.start()
         ham_env.solve_equilibrium(env)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     print(f"  memory: {peaks[0] / peaks[1]:.1f} times as much, {peaks[0] / 2**30:.2f} GiB")
-    return race(lambda: ham_env.solve_equilibrium(finer), lambda: ham_env.solve_equilibrium(annual), 1)
+    return race(lambda: ham_env.solve_equilibrium(finer), lambda: ham_env.solve_equilibrium(annual), 2)
 
 
 def cfqi_fit():
@@ -214,7 +216,7 @@ RACES = {
     ),
     "log-path": ("ham transition from a log, against commit 982a347", path_from_a_log, 4),
     "pensions": ("A path over the life cycle, against one without", pension_path, 1 / 20),
-    "ages": ("Ten times the ages", more_ages, 1 / 12),
+    "ages": ("Ten times the ages", more_ages, 1 / 10),
     "fit": ("A CFQI fit, against 100 steps of TD3", cfqi_fit, 2),
     "lse": ("ConcaveLSE at 400 points, against cvxreg", least_squares, 20),
     "help": ("ham --help, against importing Numba and Matplotlib", start_up, 1),
