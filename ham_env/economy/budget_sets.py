@@ -75,7 +75,15 @@ class _Capital(BudgetSet):
 
 @dataclass(frozen=True)
 class OneAsset(Bond, _Capital):
-    """One kind of capital, which returns `1 + rent - depreciation`, and which households may also borrow."""
+    """One kind of capital, which returns `1 + rent - depreciation`, and which households may also borrow.
+
+    The budget is `spending + a' = wage * labor + (1 + rent - depreciation) a`, before taxes, with a' between
+    `-borrowing_limit` and `max_assets`.
+
+    Example::
+
+        OneAsset(max_assets=100, depreciation=0.08, borrowing_limit=1)
+    """
 
     def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
         return _for_each("depreciation", self.depreciation, 1), (0.0,), 0.0 - self.borrowing_limit

@@ -13,7 +13,15 @@ STATES, SD, PERSISTENCE = Whole(2, 100), Number(0, 2), Number(-1, 1, "()")
 
 
 def tauchen(states: int, sd: float, persistence: float) -> tuple[Array, Array]:
-    """`labor` and `transition` for an AR(1) in logs, over ±3 `sd`, its long-run standard deviation."""
+    """`labor` and `transition` for an AR(1) in logs, over ±3 `sd`, its long-run standard deviation.
+
+    This is Tauchen's (1986) chain for `log e' = persistence * log e + ε`, with normal ε.
+
+    Example::
+
+        labor, transition = tauchen(7, sd=0.4, persistence=0.6)
+        gym.make("Aiyagari-v0", labor=labor, transition=transition)
+    """
     states, sd, persistence = _checked(states, sd, persistence)
     nodes = np.linspace(-3, 3, states)
     edges = np.concatenate([[-np.inf], (nodes[1:] + nodes[:-1]) / 2, [np.inf]])
@@ -25,7 +33,15 @@ def tauchen(states: int, sd: float, persistence: float) -> tuple[Array, Array]:
 
 
 def rouwenhorst(states: int, sd: float, persistence: float) -> tuple[Array, Array]:
-    """`labor` and `transition` that match the long-run `sd` and the persistence of log labour exactly."""
+    """`labor` and `transition` that match the long-run `sd` and the persistence of log labour exactly.
+
+    This is Rouwenhorst's (1995) chain for `log e' = persistence * log e + ε`. It suits a high persistence.
+
+    Example::
+
+        labor, transition = rouwenhorst(7, sd=0.5, persistence=0.97)
+        gym.make("Aiyagari-v0", labor=labor, transition=transition)
+    """
     states, sd, persistence = _checked(states, sd, persistence)
     # The state counts how many of `states - 1` independent switches are on.
     stay = (1 + persistence) / 2

@@ -146,7 +146,12 @@ def _check_probabilities(name: str, probabilities: Array, hint: str = "") -> Non
 
 @dataclass(frozen=True)
 class DiscreteAR1(Shocks):
-    """`log e' = income_persistence * log e + ε`, with normal ε, on a finite chain."""
+    """`log e' = income_persistence * log e + ε`, with normal ε, on a finite chain.
+
+    Example::
+
+        DiscreteAR1(income_states=7, income_sd=0.4, income_persistence=0.9)
+    """
 
     income_sd: float = parameter(0.4, _SD, discretize.SD)
     income_persistence: float = parameter(0.6, _PERSISTENCE, discretize.PERSISTENCE)
