@@ -45,3 +45,13 @@ def test_a_range_without_an_equilibrium_is_null_and_no_change_has_no_path(ham):
 def test_a_bad_search_exits_2_with_its_cause(ham, words, message):
     printed = ham("optimize", *words.split(), status=2)
     assert message in printed.err and not printed.out
+
+
+@pytest.mark.slow
+def test_two_parameters_are_both_reported(ham):
+    words = "--over labor_tax=0:0.2 --over capital_tax=0:0.1 --out run"
+    printed = ham("optimize", *SMALL, *words.split())
+    result = json.loads(Path("run/result.json").read_text())
+    assert list(result["best"]) == ["labor_tax", "capital_tax"] and result["change"] == result["best"]
+    assert result["welfare_gain"] == max(result["curve"]["welfare_gain"])
+    assert f"{result['welfare_gain']:+.3%}" in printed.out and Path("run/curve.png").exists()
