@@ -78,7 +78,12 @@ def main(size):
         q_function.maximize = exact_maximum if concave else on_a_grid
         rows.append([name if concave else f"unconstrained {name}"])
         for backup in ("factored", "sampled"):
-            settings = {"backup": backup, "tolerance": 0.05}
+            # Setting planes selects the paper's heads, one for each state. These are their usual numbers.
+            settings = {
+                "backup": backup,
+                "tolerance": 0.05,
+                "planes": "paper" if backup == "sampled" else 128,
+            }
             config = CFQIConfig(name, **settings) if concave else Unconstrained(rival=name, **settings)
             fits = (config.train(ham_env.collect(env, size, seed=seed), seed) for seed in SEEDS)
             low, middle, high = sorted(ham_env.evaluate(fit, env).consumption_loss for fit in fits)

@@ -20,6 +20,7 @@ from ham_agents.heads.smooth import SmoothHead
 from ham_agents.heads.splines import ConcaveSplines
 from ham_env.checks import Array
 
+FADED_ONE_IN = 200  # rewards, from the lowest, whose weights fade
 FIRST_STEPS = 40  # in the first fit of a head that every iteration refits
 GRID_POINTS = 200  # of a spline
 HELD_BACKUPS = 8  # at the last maximiser, between one maximisation and the next
@@ -42,7 +43,7 @@ def shared_iteration(
     check_fit(head.fit(inputs, rewards, weights), inputs, rewards, weights)
     refitted = partial(make_head, head.context, steps=FIRST_STEPS, attempts=1, warm_start=True)
     if sampled:
-        q.present.append(refitted(noisy=True, units=2))
+        q.present.append(refitted(noisy=True, units=2))  # a small head fits less of the noise
         return fitted_iteration(SharedSampledBackup(q, sample, inputs, base), tolerance)
     if lives := Lives.of(sample):
         return backward_induction(q, sample, lives, base)
@@ -154,12 +155,12 @@ def backward_induction(q: SharedQ, sample: Sample, lives: Lives, base: float) ->
 
 
 def _fading(rewards: Array) -> Array:
-    """Weights that fade over the lowest 0.5% of the rewards.
+    """Weights that fade to 0 at the lowest reward.
 
     Where a reward dives, a few rows have such leverage that they would stall the fit of all others.
     """
     rank = np.searchsorted(np.sort(rewards), rewards, side="right")
-    return np.asarray(np.minimum(200 * rank / len(rewards), 1.0) ** 2)
+    return np.asarray(np.minimum(FADED_ONE_IN * rank / len(rewards), 1.0) ** 2)
 
 
 def _supports(sample: Sample, stay_in_support: bool) -> tuple[list[Supports], Array]:

@@ -178,7 +178,7 @@ def sample_expectation(sample: Sample, seed: int) -> Expectation:
     task, table = sample.task, labor_transitions(sample).table
     if task.states.lifespan:
         raise ValueError(
-            'the factored backup does not follow ages yet. Use reward="spending" in a life cycle'
+            'in a life cycle, the factored backup needs the "icnn" or "max_affine" head, without planes'
         )
     if task.continuous:
         return _local_expectation(task, table[:, 0], table[:, 1], seed)

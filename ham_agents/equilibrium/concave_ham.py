@@ -14,7 +14,7 @@ from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.diagnostics import conclude
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.rounds import model_based, price_iteration
-from ham_agents.equilibrium.search import Iteration, Secant
+from ham_agents.equilibrium.search import Iteration, LawSecant, Secant
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Fixed, Simulator, Source
 from ham_env import checks
@@ -152,10 +152,11 @@ class ConcaveHAM:
     def _search(self, source: Source) -> Iteration | None:
         """How prices move where supply is noisy. None where the estimated economy can be solved outright."""
         config, economy = self.config, source.economy
-        if economy.AGGREGATE_SHOCKS and (config.update == "paper" or not config.learns_spending):
+        precise = config.learns_spending or (config.cfqi and config.cfqi.shares_head(economy.task))
+        if economy.AGGREGATE_SHOCKS and (config.update == "paper" or not precise):
             raise ValueError(
-                f'{economy.id} needs the default update and reward="spending": its capital is so sensitive '
-                "to errors in the policy that a learner must see every round's data"
+                f'{economy.id} needs the default update, and reward="spending" or the "icnn" or "max_affine" '
+                "head without planes: its capital is too sensitive to the errors of other learners"
             )
         if economy.preferences.discount_types > 1 and (
             config.update == "paper" or not config.learns_spending
@@ -169,7 +170,10 @@ class ConcaveHAM:
             return None
         # Sampling noise alone moves a converged search by a small multiple of 1 / √M.
         noisy = source.fresh or economy.needs_simulation
-        return Secant(max(3 / math.sqrt(config.samples), 0.02) if noisy else 0.0, _asymptote(economy))
+        tolerance = max(3 / math.sqrt(config.samples), 0.02) if noisy else 0.0
+        return (
+            LawSecant(tolerance, 0.0) if economy.AGGREGATE_SHOCKS else Secant(tolerance, _asymptote(economy))
+        )
 
 
 def _asymptote(economy: Economy) -> float:

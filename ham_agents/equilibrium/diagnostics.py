@@ -64,6 +64,13 @@ def conclude(
         mass = np.tensordot(weights, [each.distribution.mass for each in rounds], 1)
         supply = weights @ [each.supply for each in rounds]
         answer = replace(answer, supply=supply, distribution=replace(answer.distribution, mass=mass))
+        if answer.history:
+            # Every round lived through the same aggregate shocks. As in a steady state, the level of capital
+            # is the one that the last market condition implies: it is more precise than the rounds' mean.
+            capital = weights @ [each.history.capital for each in rounds if each.history]
+            capital *= replace(answer.history, capital=capital).forecast.mean() / capital.mean()
+            history = replace(answer.history, capital=capital, distribution=answer.distribution)
+            answer = replace(answer, history=history)
         labor = float(weights @ [each.model.labor for each in rounds])
         model = answer.model.working(labor)
         answer = replace(answer, economy=answer.economy.facing(model), estimate=model)

@@ -16,7 +16,7 @@ from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import UniformPolicy, acting
 from ham_env.population.clearing import clear_market, solver_for
-from ham_env.population.population import make_population, started_at
+from ham_env.population.population import CyclePopulation, make_population, started_at
 from ham_env.population.steady_state import COARSE_POINTS, SteadyStateSolver
 
 _LEAST_SUPPLY = 0.02  # over demand. A population in debt has no logarithm.
@@ -45,7 +45,10 @@ def price_iteration(source: Source, settings: Settings, search: Iteration) -> It
         model, excess = excess_supply(model)
         economy = economy.facing(model)
         search.observe(x, excess)
-        yield Round(economy, population.capital, population.distribution, policy, model)
+        history = population.history if isinstance(population, CyclePopulation) else None
+        yield Round(
+            economy, population.totals.assets, population.distribution, policy, model, history=history
+        )
         if search.is_done():
             return
         x = economy.step_toward(x, search.propose())

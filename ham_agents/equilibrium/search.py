@@ -166,6 +166,26 @@ class Secant(Iteration):
         return float(self.asymptote + LINEAR_RANGE * np.sinh(np.arcsinh(distances).mean()))
 
 
+class LawSecant(Secant):
+    """The same for a law of motion, whose residuals are far steeper in its level than in its other entries.
+
+    A multiple of the identity is then a poor slope, so the first rounds probe each entry in turn.
+    """
+
+    def propose(self) -> Array:
+        x, probes = super().propose(), SHORTEST_FIRST_STEP * np.eye(len(self.points[0]))
+        return x + probes[len(self.points) - 1] if len(self.points) <= len(probes) else x
+
+    def _slope(self) -> Array:
+        if len(self.points) <= len(self.points[0]):
+            return super()._slope()
+        precision, weights = self._precision(), self.weights()
+        x, y = (rows - weights @ rows for rows in (np.array(self.points), np.array(self.excesses)))
+        ridge = 0.1 * np.eye(x.shape[1])  # toward a slope of -2 in each entry, give or take 3
+        slope = ((y.T * precision) @ x - 2 * ridge) @ np.linalg.inv((x.T * precision) @ x + ridge)
+        return np.asarray(slope if np.linalg.eigvals(slope).real.max() < -0.3 else super()._slope())
+
+
 def _second_half(rounds: list[Array]) -> Array:
     return np.array(rounds[len(rounds) // 2 :])
 

@@ -23,7 +23,7 @@ from ham_env.economy.states import spread_on
 from ham_env.population.forward import ForwardOperator
 from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.histogram import Distribution, grid_points
-from ham_env.population.history import BURN_IN, live_through, random_times, typical_times
+from ham_env.population.history import BURN_IN, History, live_through, random_times, typical_times
 from ham_env.population.long_run import stationary
 from ham_env.population.simulation import Households
 
@@ -103,6 +103,7 @@ class CyclePopulation:
         )
         self.capital = np.array([self.distribution.wealth @ self.distribution.assets])
         self.totals = Totals(np.array(economy.z), float(np.mean(economy.budget.hired)))
+        self.history: History | None = None
         self._rng = np.random.default_rng(seed)
 
     def move(self, economy: Economy, policy: Policy, periods: int | None) -> None:
@@ -117,7 +118,7 @@ class CyclePopulation:
             times = random_times(
                 economy, BURN_IN + checks.integer("periods, to fit a law,", periods, 100, 100_000), self._rng
             )
-        history = live_through(economy, policy, self.distribution, times)
+        self.history = history = live_through(economy, policy, self.distribution, times)
         self.distribution, self.totals = history.distribution, Totals(history.law, history.prices["labor"])
         self.capital = np.array([history.prices["capital"]])
 
