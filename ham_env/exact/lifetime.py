@@ -64,7 +64,7 @@ class Lifetime:
         return float(self.weights @ (after - self._levels))
 
     @cached_property
-    def _homogeneous(self) -> tuple[Array, Array]:
+    def _homogeneous(self) -> tuple[float, float]:
         """The slope and power at which `slope * (factor**power - 1) / power` fits two values of `_rise`."""
         up, down = np.array([self._rise(0.1), self._rise(-0.1)])
         with np.errstate(all="ignore"):

@@ -186,6 +186,7 @@ def cluster():
                 worker.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(cluster, ham, monkeypatch):
     Path("ours.py").write_text(MODULE.format(action=0.7, pause=0.5))
     words = ["benchmark", "--algo", "ours:train", "--algo", "cfqi", "--dataset", DATASET, "--seeds", "4"]
