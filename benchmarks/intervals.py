@@ -2,11 +2,15 @@
 
 `python benchmarks/intervals.py cycle [RUNS]` does the same for panels that share one aggregate history, and
 `python benchmarks/intervals.py life [RUNS]` for logs of a life cycle.
+`python benchmarks/intervals.py government [RUNS]` learns three economies with a government and hours.
 """
 
+import importlib
+import json
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -117,8 +121,30 @@ def life(runs):
     print(f"Of {runs} intervals, these held the exact figure: {held}. Target 90% or more")
 
 
+def government(runs):
+    """From the simulator, at 100,000 samples a round."""
+    importlib.import_module("ham_agents.reproduce.floden_2001")  # which registers its economy
+    economies, folder = {"Flodén": gym.make("Floden2001-v0")}, Path(__file__).parents[1] / "tests/reference"
+    shared = {"discount": 0.96, "capital_share": 0.36, "depreciation": 0.08, "home_production": 0}
+    for name in ("debt.json", "progressive.json"):
+        own = json.loads((folder / name).read_text())["economy"]
+        economies[name] = gym.make("Aiyagari-v0", **shared | own | {"temperature": 0})
+    for name, economy in economies.items():
+        exact = ham_env.solve_equilibrium(economy).interest_rate
+        for seed in range(runs):
+            result = ConcaveHAMConfig(samples=100_000, seed=seed).create().fit(economy)
+            error, noise = result.interest_rate - exact, result.standard_errors["interest_rate"]
+            print(
+                f"{name}: {exact:.4%} is missed by {100 * error:+.4f} points, with a standard error of "
+                f"{100 * noise:.4f}. Target 0.05. {result.trouble or ''}",
+                flush=True,
+            )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["government"]:
+        sys.exit(government(int(sys.argv[2]) if sys.argv[2:] else 1))
     if sys.argv[1:2] == ["life"]:
         sys.exit(life(int(sys.argv[2]) if sys.argv[2:] else 40))
     if sys.argv[1:2] == ["cycle"]:

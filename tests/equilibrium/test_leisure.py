@@ -13,7 +13,7 @@ import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
 from ham_agents.equilibrium.model import ModelEstimator
 from ham_agents.heads.tensor_spline import Link, Surface
-from ham_env.economy import LeisurePreferences, MarkovLabor, OneAsset
+from ham_env.economy import CRRA, Government, LeisurePreferences, MarkovLabor, OneAsset
 
 LABOR = {"labor": (0.4, 1.0, 2.0), "transition": ((0.8, 0.2, 0), (0.1, 0.8, 0.1), (0, 0.2, 0.8))}
 COBB_DOUGLAS = LABOR | {"consumption_share": 0.4, "risk_aversion": 2, "home_production": 0, "temperature": 0}
@@ -133,3 +133,22 @@ def test_the_simulator_needs_no_pytorch(python):
     run = "import sys; sys.modules['torch'] = None; from ham_agents.cli import main; main()"
     words = "solve", "--temperature", 0, "--set", "consumption_share=0.4", "--rounds", 3, "--samples", 2000
     assert "Model-based" in python("-c", run, *words).stdout
+
+
+@dataclass(frozen=True)
+class QuadraticTax(Government):
+    def tax(self, earnings, interest):
+        return 0.1 * earnings + 0.04 * earnings**2 + 0.2 * interest
+
+
+def test_a_policy_is_learned_and_stored_under_a_tax_of_ones_own():
+    ham_env.register(
+        "LearnedOwnTax-v0",
+        preferences=CRRA(risk_aversion=2, consumption_share=0.4),
+        shocks=MarkovLabor(**LABOR),
+        government=QuadraticTax(),
+    )
+    env = gym.make("LearnedOwnTax-v0")
+    data = ham_env.collect(env, 5000, seed=0)
+    CFQIConfig(reward="spending").train(data, 0).save("policy.h5")
+    assert -1e-6 < ham_env.evaluate(ham_agents.load("policy.h5"), env).consumption_loss < 2e-4
