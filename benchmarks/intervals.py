@@ -118,7 +118,7 @@ def life(runs):
             line += f". The policy loses {score.consumption_loss:.4%}, against a target of 0.05%"
         print(f"{line}. Held so far: {np.sum(covered, 0)}. {result.trouble or ''}", flush=True)
     held = dict(zip(keys, np.sum(covered, 0).tolist(), strict=True))
-    print(f"Of {runs} intervals, these held the exact figure: {held}. Target 90% or more")
+    print(f"Of {runs} intervals, these held the exact figure: {held}. Target 90% or more for the rate")
 
 
 def government(runs):
