@@ -11,6 +11,7 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
+from scipy.stats import trim_mean
 
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
@@ -103,12 +104,12 @@ def policies():
 
 
 def sampled():
-    medians = []
+    runs = []
     for tier in TIERS:
         losses, seconds = measure(CFQIConfig("icnn", "sampled"), draws_of("aiyagari", tier))
-        medians.append(np.median(losses))
+        runs.extend(losses)
         print(f"aiyagari, {tier}, icnn, sampled backup: {shown(losses)}, {seconds:.1f} s", flush=True)
-    print(f"Their geometric mean: {np.exp(np.log(medians).mean()):.3%}")
+    print(f"The interquartile mean, as on the leaderboard: {trim_mean(runs, 0.25):.3%}")
 
 
 def equilibria():
