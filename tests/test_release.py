@@ -248,12 +248,16 @@ def own_parts(monkeypatch):
 
 
 def test_every_released_call_still_binds(released):
+    from ham_agents.workflows.panel import RESAMPLES
+
     now = signatures()
+    # A life cycle takes fewer resamples, so None stands for the default of every released economy.
+    computed = {("ham_agents.solve_panel", "bootstrap"): RESAMPLES}
     for name, before in released["signatures"].items():
         assert [each[0] for each in now[name] if each[1]][: sum(each[1] for each in before)] == [
             each[0] for each in before if each[1]
         ], name
-        defaults = {argument: default for argument, _, default in now[name]}
+        defaults = {each: computed.get((name, each), default) for each, _, default in now[name]}
         for argument, _, default in before:
             assert default in ("required", defaults.pop(argument)), (name, argument)
         assert "required" not in defaults.values(), name

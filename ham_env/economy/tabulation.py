@@ -229,10 +229,10 @@ def _frisch_table(
         convex := (rises < -_SLACK * np.diff(log_hours) - 2e-4) & measured[:, 1:] & measured[:, :-1]
     ).mean() > 0.002:
         row, column = np.argwhere(convex)[convex.sum() // 2]
-        consumption = math.exp(rows[row] + ratio[row, column]) - idle.shift
+        spending = math.exp(rows[row] + ratio[row, column]) - idle.shift
         raise ValueError(
             f"{name}.u must be concave in consumption and hours together, but is not at consumption "
-            f"{consumption:.4g} and hours {hours[kept][column]:.4g}"
+            f"{spending:.4g} and hours {hours[kept][column]:.4g}"
         )
     trace = 1e-4 * log_hours  # of curvature, so that a linear disutility has one best number of hours
     middle = len(kept) // 2

@@ -73,3 +73,12 @@ def test_a_path_reports_its_progress(caplog):
     with caplog.at_level(logging.INFO, "ham_env"):
         ham_env.solve_transition(gym.make("Aiyagari1994-v0"), {"labor_tax": 0.2}, grid_points=100)
     assert "Steady state" in caplog.text and "Path of" in caplog.text
+
+
+def test_a_path_that_would_not_fit_in_memory_says_what_its_coarser_grid_costs(monkeypatch):
+    monkeypatch.setattr("ham_env.exact.paths.solve.MOST_NODES", 2 * 8 * 200 * 100)
+    ages = {"age_profile": [1] * 6 + [0] * 2, "survival": [1] * 7 + [0], "working_years": 6}
+    env = gym.make("LifeCycle-v0", **ages, depreciation=0.4, discount=0.8, max_assets=500)
+    with pytest.warns(UserWarning, match="the path uses 100 grid points and not 900"):
+        result = ham_env.solve_transition(env, {"replacement_rate": 0.4})
+    assert len(result.before.policy.grid) == 100

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from ham_env.checks import Array
 from ham_env.exact.paths.dates import Date, SteadyState
@@ -46,10 +47,8 @@ class Linearization:
     def to_unknowns(self) -> Array:
         """`[t, o, s, i]` is the slope of total o at t in unknown i at s."""
         steps = DIFFERENCE * np.eye(len(self._vector))
-        return (
-            np.stack([self._response(self.steady.date, self._vector + step) for step in steps], -1)
-            / DIFFERENCE
-        )
+        responses = [self._response(self.steady.date, self._vector + step) for step in steps]
+        return np.asarray(np.stack(responses, -1) / DIFFERENCE)
 
     def to_parameters(self, other: Date) -> Array:
         """`[t, o, s]` is the change in total o at t if date s has slightly different parameters."""
@@ -83,3 +82,24 @@ class Linearization:
             | self.unknowns.named(vector)
             | {"debts": (self.steady.solved.aggregates.debt,) * 2}
         )
+
+
+class Inverse:
+    """Of a Jacobian whose entry `[t, i, s, j]` is the slope of residual i at t in unknown j at s."""
+
+    def __init__(self, jacobian: Array) -> None:
+        horizon, size = jacobian.shape[:2]
+        self._middle = jacobian[:, :, horizon // 2].copy()
+        self._factors = lu_factor(jacobian.reshape(horizon * size, -1), check_finite=False)
+
+    def __call__(self, residuals: Array) -> Array:
+        return np.asarray(lu_solve(self._factors, residuals, check_finite=False))
+
+    @property
+    def explosive(self) -> bool:
+        """Whether no bounded path exists, by the winding number of Onatski (2006)."""
+        horizon = len(self._middle)
+        frequencies = np.linspace(0, 2 * np.pi, 8 * horizon)[:, None]
+        powers = np.exp(1j * frequencies * (np.arange(horizon) - horizon // 2))
+        angles = np.unwrap(np.angle(np.linalg.det(np.tensordot(powers, self._middle, 1))))
+        return bool(angles[-1] - angles[0] > np.pi)

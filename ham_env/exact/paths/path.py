@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.aggregates import Aggregates
 from ham_env.exact.paths.dates import Date, SteadyState
-from ham_env.exact.paths.jacobian import DIFFERENCE, Linearization
+from ham_env.exact.paths.jacobian import DIFFERENCE, Inverse, Linearization
 from ham_env.exact.paths.reform import Reform
 from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.unknowns import Unknowns
@@ -27,8 +24,6 @@ _EXPLOSIVE = (
     "there. That happens where many households are deep in debt"
 )
 log = logging.getLogger("ham_env")
-
-Inverse = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -152,7 +147,7 @@ class Path:
                     points, steps, length = points[-1:], steps[-1:], length / 3
             if not best.worst <= tolerance:
                 self._check_debts(self.follow(best.guess), self.horizon)
-                raise self._failure(best, explosive=np.abs(steps[0]).max() > 1e5 * best.worst)
+                raise self._failure(best, inverse.explosive)
         best = best if best.policies else self.follow(best.guess)
         self._check_debts(best, self.horizon)
         return best
@@ -182,9 +177,7 @@ class Path:
         jacobian[np.arange(horizon), :, np.arange(horizon)] += own
         if self._agreed_ahead:
             jacobian[0, 0], jacobian[0, 0, 0, 0] = 0.0, 1.0
-        return partial(
-            lu_solve, lu_factor(jacobian.reshape(horizon * size, -1), check_finite=False), check_finite=False
-        )
+        return Inverse(jacobian)
 
     def _residuals(self, guess: Array, aggregates: list[Aggregates], sums: Array) -> Array:
         """It first moves the bequests in `sums` to the period in which they arrive."""

@@ -29,7 +29,7 @@ ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over t
 NEARLY_ARRIVED = 1e-3  # the same, where the horizon can grow no longer. It passes with a warning
 MOST_UNKNOWNS = 8000  # the Jacobian is dense
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
-MOST_NODES = 250_000  # states times grid points, from data. A path of 200 periods then holds about 2 GB
+MOST_NODES = 50_000_000  # states times grid points times dates, which take about 2 GB
 DRAW_POINTS = 40
 DRAWS = 40
 log = logging.getLogger("ham_env")
@@ -92,15 +92,27 @@ def first_equilibrium(
     economy = model_of(start, names, "solve_transition")
     if grid_points is None and (economy.temperature or "temperature" in names):
         grid_points = max(min(NOISY_POINTS, 2000 // len(economy.task.states.levels)), COARSE_POINTS)
-    estimated = isinstance(start, Outcome) and not isinstance(start, Equilibrium)
-    if grid_points is None and estimated:  # a survey's life cycle has thousands of states
-        affordable = max(MOST_NODES // len(economy.states), COARSE_POINTS)
-        grid_points = affordable if affordable < grid_size(economy, None) else None
-    if isinstance(start, Equilibrium) and grid_points in (None, len(start.policy.grid)):
+    regularizer = start.regularizer if isinstance(start, Outcome) else regularizer
+    usual = len(start.policy.grid) if isinstance(start, Equilibrium) else grid_size(economy, None)
+    affordable = max(MOST_NODES // (len(economy.states) * _least_horizon(economy, 200)), COARSE_POINTS)
+    if grid_points is None and affordable < usual:  # as with a quarterly life cycle, or a survey's
+        coarse = clear_market(economy, regularizer, affordable)
+        fine = start if isinstance(start, Outcome) else clear_market(economy, regularizer, scan=False)
+        if (error := abs(coarse.interest_rate - fine.interest_rate)) > 3 * SteadyStateSolver.GRID_ERROR:
+            warnings.warn(
+                f"to save memory, the path uses {affordable} grid points and not {usual}, which moves the "
+                f"first interest rate by {100 * error:.2g} points. Set grid_points to use more",
+                stacklevel=3,
+            )
+        return coarse
+    if isinstance(start, Equilibrium) and grid_points in (None, usual):
         return start
-    return clear_market(
-        economy, start.regularizer if isinstance(start, Outcome) else regularizer, grid_points
-    )
+    return clear_market(economy, regularizer, grid_points)
+
+
+def _least_horizon(economy: Economy, periods: int) -> int:
+    """So many periods, or three lifetimes if that is more."""
+    return max(periods, 3 * len(economy.states.cohorts))
 
 
 def last_equilibrium(before: Equilibrium, reform: Reform, scan: bool = True) -> Equilibrium:
@@ -133,9 +145,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
     first = SteadyState.of(before, before.economy.unit)
     last = first if after is before else SteadyState.of(after, before.economy.unit)
     rough = _Neighbours(after, COARSE_POINTS, 1e-2, before.economy.unit).centre
-    settling = max(
-        120 if first.policy.probabilities is not None else 200, 3 * len(before.economy.states.cohorts)
-    )
+    settling = _least_horizon(before.economy, 120 if first.policy.probabilities is not None else 200)
     moving, discount = reform.length(ARRIVED), 1.0
     if gains_only:
         states, settling = before.economy.states, round(0.6 * settling)
