@@ -249,10 +249,14 @@ def own_parts(monkeypatch):
 
 def test_every_released_call_still_binds(released):
     from ham_agents.workflows.panel import RESAMPLES
+    from ham_env.exact.evaluation import HOUSEHOLDS
 
     now = signatures()
-    # A life cycle takes fewer resamples, so None stands for the default of every released economy.
-    computed = {("ham_agents.solve_panel", "bootstrap"): RESAMPLES}
+    # These defaults are now None, since a life cycle or a policy with a history takes fewer draws.
+    computed = {
+        ("ham_agents.solve_panel", "bootstrap"): RESAMPLES,
+        ("ham_env.evaluate", "households"): HOUSEHOLDS,
+    }
     for name, before in released["signatures"].items():
         assert [each[0] for each in now[name] if each[1]][: sum(each[1] for each in before)] == [
             each[0] for each in before if each[1]

@@ -42,6 +42,7 @@ from ham_env.population.simulation import Households
 
 REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
 _CHOICES, _MIN_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
+HOUSEHOLDS = 500  # who are simulated by default
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: i
     view = view_of(env)
     economy, history = view.economy, needs_history(policy)
     if households is None:
-        households = 100 if history else 500
+        households = 100 if history else HOUSEHOLDS
     households, seed = checks.integer("households", households, 2, 1_000_000), checks.seed(seed)
     economy.task.check_policy(policy)
     reference = reference_of(economy)
