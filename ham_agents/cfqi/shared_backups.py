@@ -67,7 +67,15 @@ class SharedSampledBackup:
 
     def regress(self, values: Array) -> Array:
         targets, self.q.offset = self._level.centred(self._rewards, values, self._weights)
-        self.q.present[1].fit(self._inputs, targets - self._first, self._weights)
+        rest, weights = targets - self._first, self._weights
+        errors = rest - self.q.present[1].fit(self._inputs, rest, weights).value(self._inputs)
+        if (
+            weights @ errors**2
+            > 2 * weights @ (rest - rest.mean()) ** 2 + 1e-20 * weights @ targets**2 + 1e-20
+        ):
+            warnings.warn(
+                "the head fits its targets worse than a constant: distrust the policy", stacklevel=6
+            )
         return targets
 
 

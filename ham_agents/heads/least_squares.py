@@ -76,6 +76,7 @@ class LeastSquares:
             # A unit with large weights may move them in proportion.
             scale = np.full(len(point), _SHAPE_DAMPING)
             scale[:size] = np.repeat(1 / (1 + (weights**2).sum(axis=1)), len(self.design))
+            scale *= 1.0 if self.tail else max(loss, 1.0)  # or no damping could tame a fit that is far off
             for _ in range(30):
                 factor, failed = lapack.dpotrf(curvature + np.diag(damping * scale), lower=True)
                 if not failed:

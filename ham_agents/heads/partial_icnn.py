@@ -57,9 +57,9 @@ class PartialICNN(SmoothHead):
 
     def sleeps(self) -> bool:
         """With few inputs, each has a hinge for either end. Awake from the start, they would be spent on the
-        broad shape, and be lost to the details.
+        broad shape, and be lost to the details, which only targets without noise can show.
         """
-        return self.units is None and len(self.centre) - self.context <= 3
+        return self.units is None and not self.noisy and len(self.centre) - self.context <= 3
 
     def wake(self, sums: Array, deltas: Array) -> None:
         """Each weight on a hinge gets an effect of a third of the residuals' size."""

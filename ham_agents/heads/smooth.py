@@ -211,9 +211,11 @@ class SmoothHead(Head):
     def _search(self, data: Data, rng: np.random.Generator) -> None:
         """The loss has poor local minima, so a fit that is not close is attempted again."""
         first_terms, tried = self.terms, []
+        # Without a log scale for errors, a head that dives at one outlying row could not recover from it.
+        outlying = np.argsort(-np.abs((data[0] - self.centre) / self.scale).max(axis=1))[: 50 * self.noisy]
         for _ in range(self.attempts):
             self.terms, rows = first_terms, rng.permutation(len(data[1]))[:_BATCH]
-            self._choose_start(data, rows[: _BATCH * 2 // 3], rng)
+            self._choose_start(data, np.append(rows[: _BATCH * 2 // 3], outlying), rng)
             if self.sleeps():
                 self._train(data, 2 * _STEPS_A_ROUND, rng)
                 self.wake(*self._problem(data, rows).sensitivities(self.weights, self.shape))
@@ -253,7 +255,8 @@ class SmoothHead(Head):
                 break
             # Rows that fit badly are drawn more often, and count for less when they are.
             chance = 1 + np.minimum(errors / history[-1], 20)
-            chance = np.minimum(chance * max(_BATCH, 5 * self.weights.size) / chance.sum(), 1.0)
+            batch = _MOST_ROWS if self.noisy else max(_BATCH, 5 * self.weights.size)
+            chance = np.minimum(chance * batch / chance.sum(), 1.0)
             rows = np.flatnonzero(rng.random(len(chance)) < chance)
             self._improve(data, rows, min(_STEPS_A_ROUND, steps - done), counts=1 / chance[rows])
 

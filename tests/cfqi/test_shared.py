@@ -126,3 +126,10 @@ def test_the_units_of_rewards_do_not_matter():
 def test_a_state_that_does_not_exist_is_named():
     with pytest.raises(ValueError, match="labor must be one of"):
         fitted("hours")[2].predict([[1.0, 77.0]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_sampled_backup_survives_a_few_rich_households():
+    data = ham_env.load_dataset("aiyagari/random-10k-v0")
+    learner = CFQIConfig("icnn", "sampled", tolerance=0.3).train(data, 0)
+    assert ham_env.evaluate(learner, data.make_env()).consumption_loss < 0.1
