@@ -77,13 +77,13 @@ class BudgetModule(nn.Module):
         budget, states = task.budget, task.states
         self.cash = CycleCash(budget) if isinstance(budget, CycleBudget) else StationaryCash(task)
         periods = 2 if isinstance(budget, CycleBudget) else states.lifespan or 1
-        self.levels = _buffer(states.coarse.levels[: states.pieces // periods])
+        self.levels = _buffer(states.coarse.levels[: states.size // periods])
         self.assets, self.indexed = budget.assets, "state" in states.names
         self.min_assets, self.max_assets = float(budget.min_assets), float(budget.max_assets)
         self.chooses_hours, self.most_hours = bool(budget.max_hours), float(budget.max_hours or 1.0)
 
-    def piece(self, x: Tensor) -> Tensor:
-        """`States.piece`."""
+    def index_of(self, x: Tensor) -> Tensor:
+        """`States.index_of`."""
         state = x[:, -1].long() if self.indexed else (x[:, self.assets, None] - self.levels).abs().argmin(1)
         return self.cash.period(x) * len(self.levels) + state
 

@@ -191,7 +191,7 @@ class GreedyModule(nn.Module):
         hours = torch.full_like(x[:, 0], self.budget.most_hours)
         cash = self.budget.cash(x, hours)
         low, high = self.budget.bounds(cash)
-        savings = self.rule(x, self.budget.piece(x), cash, low, high)
+        savings = self.rule(x, self.budget.index_of(x), cash, low, high)
         if self.hours is not None:
             hours = self.hours(cash - savings.sum(1), self.wage * x[:, savings.shape[1]])
         return self.budget.action(x, savings, hours)

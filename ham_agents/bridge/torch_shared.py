@@ -165,13 +165,13 @@ class SharedGreedyModule(nn.Module):
         self.profile = nn.Buffer(torch.tensor(life.age_profile if life else (), dtype=torch.float64))
         self.working_years = life.working_years if life else 0
         # A piece has splines at several nodes of one entry: aggregate capital, or continuous labour.
-        entry, nodes = 2 * isinstance(states, Cycle), len(states.levels) // states.pieces
-        self.nodes = nn.Buffer(torch.tensor(np.array(states.show(np.arange(nodes))[entry], float)))
+        entry, nodes = 2 * isinstance(states, Cycle), len(states.levels) // states.size
+        self.nodes = nn.Buffer(torch.tensor(np.array(states.entries_of(np.arange(nodes))[entry], float)))
         self.column = budget.assets + entry
 
     def forward(self, observations: Tensor) -> Tensor:
         x = observations.double()
-        piece, hours = self.budget.piece(x), torch.full_like(x[:, 0], self.budget.most_hours)
+        piece, hours = self.budget.index_of(x), torch.full_like(x[:, 0], self.budget.most_hours)
         given, label = self.given(x, piece), self.support_of[piece]
         if self.budget.chooses_hours:
             low, high = self.hours_support(

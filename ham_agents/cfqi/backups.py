@@ -59,7 +59,7 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
     task, units, sampled = sample.task, Units.of(sample), config.backup == "sampled"
     sample = replace(sample, rewards=(sample.rewards - units.base) / units.reward)
     q = LearnedQ(task, units=units)
-    for _ in range(task.states.pieces):
+    for _ in range(task.states.size):
         q.pieces.append(
             Piece(
                 config.present_head(task, len(sample.rewards)), None if sampled else config.future_head(task)

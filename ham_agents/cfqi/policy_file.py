@@ -129,7 +129,7 @@ def _unflatten_heads(task: Task, header: Mapping[str, Any], arrays: Mapping[str,
                 raise ValueError(f"the {role} head of piece {index} does not fit the task's spaces")
         heads |= zip(_SUPPORTS, _supports(index, arrays), strict=True)
         q.pieces.append(Piece(**heads))
-    if len(q.pieces) != task.states.pieces:
+    if len(q.pieces) != task.states.size:
         raise ValueError(f"it has {len(q.pieces)} pieces for {len(task.labor)} labor levels")
     return q
 
@@ -171,7 +171,7 @@ def _unflatten_shared(task: Task, header: Mapping[str, Any], arrays: Mapping[str
             raise ValueError("its splines do not fit the task's states")
     support_of, pieces = (
         checks.array("support_of", arrays["support_of"], 1).astype(np.intp),
-        task.states.pieces,
+        task.states.size,
     )
     if not heads or len(support_of) != pieces or not 0 <= support_of.min() <= support_of.max() < pieces:
         raise ValueError("its heads and supports do not cover the task's states")

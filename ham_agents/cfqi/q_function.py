@@ -93,7 +93,7 @@ class LearnedQ(FittedQ):
     def split(self, observations: Array) -> Iterator[tuple[Piece, Array, Array]]:
         """Each piece, its rows, and their state as its heads see it: with labour only if continuous."""
         states, assets = self.task.states, self.task.budget.assets
-        labels = states.piece(self.task.entries(observations))
+        labels = states.index_of(self.task.entries(observations))
         units = np.repeat([self.units.money, self.units.labor], [assets, states.inputs])
         for index, piece in enumerate(self.pieces):
             rows = np.flatnonzero(labels == index)
@@ -127,7 +127,7 @@ class LearnedQ(FittedQ):
 
     def feasible(self, observations: Array) -> FeasibleSet:
         supports = [(piece.support, piece.hours_support) for piece in self.pieces]
-        labels = self.task.states.piece(self.task.entries(observations))
+        labels = self.task.states.index_of(self.task.entries(observations))
         return FeasibleSet(self.task, observations, supports, labels)
 
     def maximum(self, states: StateBatch) -> Array:

@@ -60,7 +60,7 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
 
 def require_every_state(sample: Sample, every_age: bool = True) -> None:
     states = sample.task.states.coarse
-    counts = np.bincount(states.piece(sample.task.entries(sample.observations)), minlength=states.pieces)
+    counts = np.bincount(states.index_of(sample.task.entries(sample.observations)), minlength=states.size)
     if states.lifespan and not every_age:
         counts = counts.reshape(states.lifespan, -1).sum(axis=0)
     if not counts.all():

@@ -178,10 +178,10 @@ def _supports(sample: Sample, stay_in_support: bool) -> tuple[list[Supports], Ar
     """
     task, states = sample.task, sample.task.states.coarse
     if not stay_in_support:
-        return [(None, None)], np.zeros(states.pieces, np.intp)
-    pieces, every = states.piece(task.entries(sample.observations)), np.arange(states.pieces)
-    idle = task.budget.efficiency(states.show(every)) == 0
-    groups = np.where(np.bincount(pieces, minlength=states.pieces) >= ROWS_FOR_A_SUPPORT, every, -1 - idle)
+        return [(None, None)], np.zeros(states.size, np.intp)
+    pieces, every = states.index_of(task.entries(sample.observations)), np.arange(states.size)
+    idle = task.budget.efficiency(states.entries_of(every)) == 0
+    groups = np.where(np.bincount(pieces, minlength=states.size) >= ROWS_FOR_A_SUPPORT, every, -1 - idle)
     support_of = np.unique(groups, return_inverse=True)[1]
     rows = [np.flatnonzero(support_of[pieces] == label) for label in range(support_of.max() + 1)]
     return [logged_supports(sample, own if len(own) else np.arange(len(pieces))) for own in rows], support_of

@@ -49,7 +49,7 @@ class SharedQ(FittedQ):
     offset: float = 0.0
 
     def feasible(self, observations: Array) -> FeasibleSet:
-        labels = self.support_of[self.task.states.piece(self.task.entries(observations))]
+        labels = self.support_of[self.task.states.index_of(self.task.entries(observations))]
         return FeasibleSet(self.task, observations, self.supports, labels)
 
     def inputs(self, observations: Array, hours: Array, savings: Array) -> Array:
@@ -59,7 +59,9 @@ class SharedQ(FittedQ):
 
     def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
         """Q less its `offset`."""
-        self.task.states.piece(self.task.entries(observations))  # which refuses a state that does not exist
+        self.task.states.index_of(
+            self.task.entries(observations)
+        )  # which refuses a state that does not exist
         hours = self.best_hours(observations, savings) if hours is None else hours
         each, choices = (
             np.repeat(observations, savings.shape[1], axis=0),
@@ -139,8 +141,8 @@ class SharedQ(FittedQ):
         states = self.task.states
         if not isinstance(states, Cycle):
             return states.interpolation_weights(entries)
-        below, above = bracket(states.show(np.arange(states.nodes))[2], entries[:, 2])
-        state = states.piece(entries) * states.nodes + below
+        below, above = bracket(states.entries_of(np.arange(states.nodes))[2], entries[:, 2])
+        state = states.index_of(entries) * states.nodes + below
         return [(state, 1 - above), (state + 1, above)]
 
 

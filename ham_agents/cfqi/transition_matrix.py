@@ -51,12 +51,12 @@ def labor_transitions(sample: Sample, rows: Array | slice = slice(None)) -> Labo
     before, after = task.entries(sample.observations[rows]), task.entries(sample.next_observations[rows])
     if states.inputs:
         return LaborTransitions(states, np.hstack([before, after]))
-    state, next_state = states.piece(before), states.piece(after)
+    state, next_state = states.index_of(before), states.index_of(after)
     if isinstance(states, Ages):
         states, lived = states.base, ~sample.terminals[rows]
-        state, next_state = state[lived] % states.pieces, next_state[lived] % states.pieces
-    pairs = state * states.pieces + next_state
-    counts = np.bincount(pairs, minlength=states.pieces**2).reshape(states.pieces, -1)
+        state, next_state = state[lived] % states.size, next_state[lived] % states.size
+    pairs = state * states.size + next_state
+    counts = np.bincount(pairs, minlength=states.size**2).reshape(states.size, -1)
     return LaborTransitions(states, counts.astype(float))
 
 

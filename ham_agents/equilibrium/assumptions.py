@@ -77,7 +77,7 @@ def review_log(sample: Sample, economy: Economy, simulated: bool) -> LogReview:
     own, direction = _own_shock(sample, economy, before, after)
     died, key = sample.terminals[order], row_hash(observations, choice.savings[order], choice.hours[order])
     if task.states.lifespan:  # one draw settles both survival and labour
-        fate = Shock(task.states.piece(before), np.where(died, 0, 1 + own.outcome))
+        fate = Shock(task.states.index_of(before), np.where(died, 0, 1 + own.outcome))
         rows = independent_rows(fate, key, episode)
     else:
         rows = independent_rows(own, key, episode)
@@ -116,9 +116,9 @@ def _own_shock(sample: Sample, economy: Economy, before: Array, after: Array) ->
         centred = today - today.mean()
         innovation = _classes(tomorrow - centred @ tomorrow / (centred @ centred + 1e-300) * today, 4)
         return Shock(_classes(today, 10), innovation), innovation
-    state, next_state = (sample.task.states.coarse.piece(entries) for entries in (before, after))
+    state, next_state = (sample.task.states.coarse.index_of(entries) for entries in (before, after))
     if isinstance(ages := sample.task.states, Ages):
-        state, next_state = state % ages.base.pieces, next_state % ages.base.pieces
+        state, next_state = state % ages.base.size, next_state % ages.base.size
     if economy.AGGREGATE_SHOCKS:  # tomorrow's job, given today's aggregate state and job and tomorrow's state
         return Shock(2 * state + next_state // 2, next_state % 2), next_state % 2 - state % 2 + 1
     return Shock(state, next_state), np.sign(next_state - state) + 1

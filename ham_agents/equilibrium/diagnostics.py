@@ -26,7 +26,7 @@ from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.population.calibration import Calibrated, Statistics
 from ham_env.population.clearing import clear_market
 from ham_env.population.euler_errors import EulerTest
-from ham_env.population.history import live_through, typical_times
+from ham_env.population.history import live_through, stratified_history
 from ham_env.population.outcome import Outcome
 from ham_env.population.statistics import describe
 from ham_env.population.steady_state import Equilibrium
@@ -183,7 +183,7 @@ class _Diagnostics:
             RegularizedPolicy(q, q.task.temperature, self.settings.regularizer),
         )
         return float(
-            live_through(economy, policy, population, typical_times(economy), mark=outside).marked.max()
+            live_through(economy, policy, population, stratified_history(economy), mark=outside).marked.max()
         )
 
     def _check_data(self, outside: float) -> str | None:

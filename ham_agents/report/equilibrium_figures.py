@@ -35,7 +35,9 @@ def cycle(history: History, policy: Policy) -> Any:
     """Den Haan's test: simulated capital under new shocks, beside the law of motion's dynamic forecast."""
     test = den_haan(history, acting(policy))
     errors = 100 * np.log(test.forecast / test.capital)
-    first = int(np.clip(np.abs(errors).argmax() - 200, 0, len(test.times) - 400))  # around the worst error
+    first = int(
+        np.clip(np.abs(errors).argmax() - 200, 0, len(test.aggregate) - 400)
+    )  # around the worst error
     dates = np.arange(first, first + 400)
     figure, (levels, residuals) = panels(2, 1, 7.2, 2.5, sharex=True)
     levels.plot(dates, test.capital[dates], label="Simulated capital", **line(0))
@@ -47,7 +49,7 @@ def cycle(history: History, policy: Policy) -> Any:
     for ax in (levels, residuals):
         shade = {"color": "0.9", "linewidth": 0, "zorder": 0, "step": "post", "label": "Bad times"}
         ax.fill_between(
-            dates, 0, 1, where=test.times[dates] == 0, transform=ax.get_xaxis_transform(), **shade
+            dates, 0, 1, where=test.aggregate[dates] == 0, transform=ax.get_xaxis_transform(), **shade
         )
         ax.grid(False)
     figure.legend(*levels.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

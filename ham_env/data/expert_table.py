@@ -22,7 +22,7 @@ def _by_age(economy: Economy) -> dict[str, Array]:
     """By age, labour and assets."""
     task, chain = economy.task, economy.income.chain
     labor, first = np.unique(chain.levels, return_index=True)
-    states = np.arange(task.states.pieces).reshape(-1, len(chain.levels))[:, first]
+    states = np.arange(task.states.size).reshape(-1, len(chain.levels))[:, first]
     assets = task.grid(32)
     observations = task.observe(np.tile(assets, states.size), states.repeat(len(assets)))
     choice = task.actions.choice(observations, optimum_of(economy).predict(observations))

@@ -54,7 +54,7 @@ def critic_of(algorithm: Any, economy: Economy) -> Critic | None:
         values = np.concatenate([_call(algorithm, observations[rows], actions[rows]) for rows in batches])
         if not task.states.lifespan:
             return np.asarray(scale * values + constants[0])
-        return np.asarray(scale * values + constants[task.states.piece(task.entries(observations))])
+        return np.asarray(scale * values + constants[task.states.index_of(task.entries(observations))])
 
     return critic
 

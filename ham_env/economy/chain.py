@@ -36,11 +36,11 @@ class Process(Protocol):
     def table(self, discounts: Array) -> StateTable:
         """The states as the solvers follow them, given each permanent type's discount."""
 
-    def show(self, state: Any) -> list[Any]:
+    def entries_of(self, state: Any) -> list[Any]:
         """The entries of an observation that follow the assets. The first is labour."""
 
     def state(self, entries: Array) -> Array:
-        """The inverse of `show`, for rows of entries."""
+        """The inverse of `entries_of`, for rows of entries."""
 
     def start(self, draws: Draws, size: int) -> Array:
         """States drawn from the long run or, where lives end, those of newborns."""
@@ -87,7 +87,7 @@ class Chain(Immortal):
         self.mean = float(self.shares @ self.levels)
         if self.mean <= 1e-12 * self.levels.max():
             raise ValueError(f"labor is 0 in the long run under this transition, got {checks.shown(levels)}")
-        self.show = self.states.show
+        self.entries_of = self.states.entries_of
 
     @property
     def chain(self) -> Chain:
@@ -102,7 +102,7 @@ class Chain(Immortal):
         return all(np.ptp(self.levels[each]) == 0 for each in self.types if self.shares[each].any())
 
     def state(self, entries: Array) -> Array:
-        return self.states.piece(entries)
+        return self.states.index_of(entries)
 
     def start(self, draws: Draws, size: int) -> Array:
         return np.asarray(np.searchsorted(np.cumsum(self.shares)[:-1], draws.random(size), side="right"))
@@ -139,7 +139,7 @@ class BoundedAR1(Immortal):
         reach = self.shock / (1 - persistence)
         self.states = Interval(math.exp(-reach), math.exp(reach))
 
-    def show(self, state: Any) -> list[Any]:
+    def entries_of(self, state: Any) -> list[Any]:
         return [state]
 
     def state(self, entries: Array) -> Array:

@@ -103,7 +103,7 @@ class StateTable:
 
 
 def named_columns(states: States) -> dict[str, Array]:
-    entries = states.show(np.arange(len(states.levels)))
+    entries = states.entries_of(np.arange(len(states.levels)))
     return {name: np.asarray(column, float) for name, column in zip(states.names, entries, strict=True)}
 
 

@@ -29,17 +29,17 @@ class States(Protocol):
         """Labour in each state of the solvers' finite chain."""
 
     @property
-    def pieces(self) -> int:
+    def size(self) -> int:
         """How many functions a learner fits to cover all states."""
 
     @property
     def inputs(self) -> int:
         """How many of the entries each of those functions reads."""
 
-    def show(self, index: Any) -> list[Any]:
+    def entries_of(self, index: Any) -> list[Any]:
         """The entries of the chain's states, as columns."""
 
-    def piece(self, entries: Array) -> Array: ...
+    def index_of(self, entries: Array) -> Array: ...
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         """The states of the chain that stand for each row, and their weights."""
@@ -107,10 +107,10 @@ class Levels(Recurrent):
         return ("labor", "state")[: self.width]
 
     @property
-    def pieces(self) -> int:
+    def size(self) -> int:
         return len(self.labor)
 
-    def show(self, index: Any) -> list[Any]:
+    def entries_of(self, index: Any) -> list[Any]:
         labor = self.labor[index] if isinstance(index, int) else self.levels.take(index)
         return [labor] if self.width == 1 else [labor, index]
 
@@ -118,7 +118,7 @@ class Levels(Recurrent):
         """A state implies its labour, and a level that no other state shares implies its state."""
         given = {name: checks.number(name, given[name]) for name in self.names if name in given}
         if "state" in given:
-            given.setdefault("labor", self.labor[int(np.clip(given["state"], 0, self.pieces - 1))])
+            given.setdefault("labor", self.labor[int(np.clip(given["state"], 0, self.size - 1))])
         elif given and self.width > 1:
             matches = np.flatnonzero(np.isclose(self.levels, given["labor"], rtol=1e-5, atol=0))
             if len(matches) > 1:
@@ -128,7 +128,7 @@ class Levels(Recurrent):
             given["state"] = matches[0] if len(matches) else 0
         return super().with_options(entries, given)
 
-    def piece(self, entries: Array) -> Array:
+    def index_of(self, entries: Array) -> Array:
         """Each row's state, allowing for float32 rounding."""
         labor, levels = entries[:, 0], self.levels
         if self.width == 1:
@@ -144,7 +144,7 @@ class Levels(Recurrent):
         return np.asarray(index)
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
-        return [(self.piece(entries), np.ones(len(entries)))]
+        return [(self.index_of(entries), np.ones(len(entries)))]
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Interval(Recurrent):
     high: float
 
     NODES = 49
-    width = pieces = inputs = 1
+    width = size = inputs = 1
     names = ("labor",)
 
     @cached_property
@@ -167,10 +167,10 @@ class Interval(Recurrent):
         """The variance that log labour gains when it is split between its two nearest levels."""
         return (math.log(self.high / self.low) / (self.NODES - 1)) ** 2 / 6
 
-    def show(self, index: Any) -> list[Any]:
+    def entries_of(self, index: Any) -> list[Any]:
         return [self.levels.take(index)]
 
-    def piece(self, entries: Array) -> Array:
+    def index_of(self, entries: Array) -> Array:
         return np.zeros(len(entries), np.intp)
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:

@@ -100,11 +100,11 @@ class Task:
 
     def observe(self, holdings: Array, state: Array) -> Array:
         """Observations, from rows of holdings and states of the solvers' chain."""
-        return np.column_stack([holdings, *self.states.show(state)])
+        return np.column_stack([holdings, *self.states.entries_of(state)])
 
     def observe_coarse(self, holdings: Array, state: Array) -> Array:
         """The same, for a population's states."""
-        return np.column_stack([holdings, *self.states.coarse.show(state)])
+        return np.column_stack([holdings, *self.states.coarse.entries_of(state)])
 
     def entries(self, observations: Array) -> Array:
         """What observations show of labour."""

@@ -98,7 +98,7 @@ def same_economy(one: Economy, other: Economy) -> bool:
 def observation_space(economy: Economy) -> Box:
     """A `Box` of each asset's holding, followed by the observed shocks."""
     budget, states = economy.budget, economy.income.states
-    most = [column.max() for column in states.show(np.arange(len(states.levels)))]
+    most = [column.max() for column in states.entries_of(np.arange(len(states.levels)))]
     if "capital" in states.names:  # capital's bound must hold under every law
         most[2] = 3 * budget.max_assets
     low = np.array([budget.min_assets] * budget.assets + [0.0] * states.width, dtype=np.float32)

@@ -120,7 +120,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         return common.render_history(self.economy, self._history) if self.render_mode else None
 
     def _set_state(self, holdings: list[float], state: Any) -> Array:
-        entries = self.economy.income.show(state)
+        entries = self.economy.income.entries_of(state)
         now = self._now
         now.holdings, now.state, now.entries = holdings, state, entries
         observation = holdings + entries

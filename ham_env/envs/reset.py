@@ -35,7 +35,7 @@ def start(
     elif states.lifespan:
         holdings = [np.zeros(size) for _ in holdings]
     if given:
-        entries = np.column_stack(income.show(state)).astype(float)
+        entries = np.column_stack(income.entries_of(state)).astype(float)
         state = income.state(states.with_options(entries, {k: _plain(value) for k, value in given.items()}))
     return holdings, state
 

@@ -96,4 +96,4 @@ def _probe_observations(economy: Economy) -> Array:
     scale = np.linspace(0, 1, _PROBE_ROWS) ** 2
     rng.shuffle(scale)
     holdings = [limit + scale * (held - limit) for held in holdings]
-    return np.column_stack([*holdings, *economy.income.show(state)]).astype(np.float32)
+    return np.column_stack([*holdings, *economy.income.entries_of(state)]).astype(np.float32)

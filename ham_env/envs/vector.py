@@ -214,7 +214,7 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         return observations
 
     def _set_state(self, block: slice, holdings: list[Array], state: Array, observations: Array) -> None:
-        entries = self.economy.income.show(state)
+        entries = self.economy.income.entries_of(state)
         self._households[block.start] = holdings, state, entries
         for k, column in enumerate([*holdings, *entries]):
             observations[block, k] = column

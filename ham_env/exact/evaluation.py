@@ -36,7 +36,7 @@ from ham_env.population import long_run
 from ham_env.population.best_response import Household
 from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.histogram import Distribution
-from ham_env.population.history import BURN_IN, live_through, typical_times
+from ham_env.population.history import BURN_IN, live_through, stratified_history
 from ham_env.population.population import make_population
 from ham_env.population.simulation import Households
 
@@ -163,7 +163,7 @@ def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: i
 def _cycle_capital_gap(economy: CycleEconomy, policy: Policy) -> float:
     start = make_population(economy).distribution
     try:
-        history = live_through(economy, policy, start, typical_times(economy))
+        history = live_through(economy, policy, start, stratified_history(economy))
     except ValueError:  # its capital runs out
         return -1.0
     return float(history.capital.mean() / history.forecast[BURN_IN:].mean() - 1)

@@ -185,7 +185,7 @@ class _LinearCycle(Cycle):
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         node, above = bracket(self._logs, np.log(entries[:, 2]))
-        below = self.piece(entries) * self.nodes + node
+        below = self.index_of(entries) * self.nodes + node
         return [(below, 1 - above), (below + 1, above)]
 
     @cached_property

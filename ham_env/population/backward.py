@@ -84,7 +84,7 @@ class Problem:
     def with_limits(self, c: Array) -> tuple[Array, Array]:
         """Savings and consumption, with more points for those who would save below the grid or above it."""
         shift = self.period.utility.of_spending.shift
-        below, above = _rungs(len(self.grid) if self.budget.max_hours else 0)
+        below, above = _limit_nodes(len(self.grid) if self.budget.max_hours else 0)
         size = len(self.grid) + len(below) * (2 if shift else 1) + len(above)
         savings, wider = np.empty((2, len(c), size))
         _add_limits(self.grid, c, shift, below, above, savings, wider)
@@ -123,7 +123,7 @@ def interpolate(x: Array, nodes: Array, first: Array, second: Array) -> tuple[Ar
 
 
 @lru_cache
-def _rungs(nodes: int) -> tuple[Array, Array]:
+def _limit_nodes(nodes: int) -> tuple[Array, Array]:
     """Consumption at the two limits, over that at the grid's ends. With fixed hours, a line needs no more."""
     count = max(nodes // 8, 16) if nodes else 1
     return np.arange(count) / count, 4.0 ** np.linspace(0, 1, count // 2 + 2)
@@ -136,11 +136,11 @@ def _add_limits(
     for row in range(len(c)):
         n, floor, top = 0, min(c[row, 0], 0.0), max(c[row, -1], 0.0)  # spending has a kink at 0
         if shift:
-            for rung in below:
-                savings[row, n], wider[row, n] = grid[0], (floor + shift) * rung - shift
+            for share in below:
+                savings[row, n], wider[row, n] = grid[0], (floor + shift) * share - shift
                 n += 1
-        for rung in below:
-            savings[row, n], wider[row, n] = grid[0], floor + (c[row, 0] - floor) * rung
+        for share in below:
+            savings[row, n], wider[row, n] = grid[0], floor + (c[row, 0] - floor) * share
             n += 1
         own, saved, given = wider[row, n:], savings[row, n:], c[row]
         for node in range(len(grid)):

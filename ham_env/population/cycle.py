@@ -12,7 +12,7 @@ from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.population.best_response import Household
 from ham_env.population.histogram import Distribution
-from ham_env.population.history import live_through, typical_times
+from ham_env.population.history import live_through, stratified_history
 from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
 
 
@@ -50,7 +50,7 @@ class CycleSolver(SteadyStateSolver):
         first = self._first_population(own, len(grid))
         household = Household(economy, first.assets, self._guess(economy, first.assets)[0], tolerance / 100)
         history = live_through(
-            own, household.regularized_policy(regularizer=self.regularizer), first, typical_times(own)
+            own, household.regularized_policy(regularizer=self.regularizer), first, stratified_history(own)
         )
         self.calls += 1
         outcome = Equilibrium(

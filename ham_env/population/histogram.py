@@ -55,7 +55,7 @@ class Distribution:
     def states(self) -> Array:
         """`[assets, labor]` at each node, in the order of `mass.ravel()`, and the state if it is shared."""
         state = np.repeat(np.arange(len(self.labor)), len(self.assets))
-        entries = (self.shown or Levels(tuple(self.labor.tolist()))).show(state)
+        entries = (self.shown or Levels(tuple(self.labor.tolist()))).entries_of(state)
         return np.column_stack([np.tile(self.assets, len(self.labor)), *entries])
 
     def observations(self, budget: Budget) -> Array:

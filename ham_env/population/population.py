@@ -23,7 +23,7 @@ from ham_env.economy.states import spread_on
 from ham_env.population.forward import ForwardOperator
 from ham_env.population.grid_policy import GridPolicy, totals_of
 from ham_env.population.histogram import Distribution, grid_points
-from ham_env.population.history import BURN_IN, History, live_through, random_times, typical_times
+from ham_env.population.history import BURN_IN, History, live_through, random_history, stratified_history
 from ham_env.population.long_run import stationary
 from ham_env.population.simulation import Households
 
@@ -113,12 +113,12 @@ class CyclePopulation:
         """
         assert isinstance(economy, CycleEconomy)
         if periods in (None, 1):
-            times = typical_times(economy)
+            aggregate = stratified_history(economy)
         else:
-            times = random_times(
+            aggregate = random_history(
                 economy, BURN_IN + checks.integer("periods, to fit a law,", periods, 100, 100_000), self._rng
             )
-        self.history = history = live_through(economy, policy, self.distribution, times)
+        self.history = history = live_through(economy, policy, self.distribution, aggregate)
         self.distribution, self.totals = history.distribution, Totals(history.law, history.prices["labor"])
         self.capital = np.array([history.prices["capital"]])
 

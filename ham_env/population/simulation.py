@@ -25,7 +25,7 @@ class Households:
         self.alive = np.ones(size, bool)
 
     def observations(self) -> Array:
-        return np.column_stack([*self.holdings, *self.economy.income.show(self.state)])
+        return np.column_stack([*self.holdings, *self.economy.income.entries_of(self.state)])
 
     def adopt(self, policy: Policy) -> Policy:
         """The policy, with each household's lifelong traits drawn."""
@@ -39,7 +39,7 @@ class Households:
         """Take the actions, and return the rewards."""
         income = self.economy.income
         rewards, self.holdings = self.economy.period.live(
-            self.holdings, income.show(self.state), columns(actions)
+            self.holdings, income.entries_of(self.state), columns(actions)
         )
         draws = self.draws.random(self.size)
         rewards = np.where(self.alive, rewards, 0.0)

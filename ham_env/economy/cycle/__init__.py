@@ -1,5 +1,5 @@
 """Aggregate shocks, as in Krusell and Smith (1998): bad and good times, and a law of motion of capital.
 
 The market condition is `z = (intercept, slope, intercept, slope)` of `log K' = intercept + slope log K`, for
-bad times and then for good. Prices follow from the times and from capital, which households observe.
+bad times and then for good. Prices follow from that state and from capital, which households observe.
 """

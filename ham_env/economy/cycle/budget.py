@@ -10,7 +10,7 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns
-from ham_env.economy.cycle.states import resting_points, times_of
+from ham_env.economy.cycle.states import aggregate_state_of, resting_points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,20 +33,20 @@ class CycleBudget(Budget):
     def returns(self) -> tuple[float, ...]:
         return (1 + (1 - self.capital_tax) * float(np.mean(self.prices(np.arange(2), self._middle)[1])),)
 
-    def output(self, times: Any, capital: Any) -> Any:
-        hired = np.take(self.hired, times)
-        return np.take(self.productivity, times) * hired * (capital / hired) ** self.capital_share
+    def output(self, aggregate: Any, capital: Any) -> Any:
+        hired = np.take(self.hired, aggregate)
+        return np.take(self.productivity, aggregate) * hired * (capital / hired) ** self.capital_share
 
-    def prices(self, times: Any, capital: Any) -> tuple[Any, Any]:
+    def prices(self, aggregate: Any, capital: Any) -> tuple[Any, Any]:
         """The wage and the interest rate, before tax."""
-        output = self.output(times, capital)
-        wage = (1 - self.capital_share) * output / np.take(self.hired, times)
+        output = self.output(aggregate, capital)
+        wage = (1 - self.capital_share) * output / np.take(self.hired, aggregate)
         return wage, self.capital_share * output / capital - self.depreciation[0]
 
     def cash(self, holdings: Columns, labor: Any, *aggregates: Any) -> Any:
-        times, capital = self._read(aggregates)
-        wage, rate = self.prices(times, capital)
-        earnings = wage * np.take(self.incomes, 2 * times + (labor > 0.5))
+        aggregate, capital = self._read(aggregates)
+        wage, rate = self.prices(aggregate, capital)
+        earnings = wage * np.take(self.incomes, 2 * aggregate + (labor > 0.5))
         return (
             earnings + self.capital_tax * rate * capital + (1 + (1 - self.capital_tax) * rate) * holdings[0]
         )
@@ -58,7 +58,11 @@ class CycleBudget(Budget):
         return 1 + (1 - self.capital_tax) * self.prices(*self._read(tuple(entries[1:])))[1]
 
     def _read(self, aggregates: tuple[Any, ...]) -> tuple[Any, Any]:
-        return (times_of(self.productivity, aggregates), aggregates[1]) if aggregates else (0, self._middle)
+        return (
+            (aggregate_state_of(self.productivity, aggregates), aggregates[1])
+            if aggregates
+            else (0, self._middle)
+        )
 
     @cached_property
     def _middle(self) -> float:

@@ -72,7 +72,7 @@ class CycleEconomy(Economy):
         return Aggregates(x, labor, None, 0.0, z, np.zeros(1), math.nan, math.nan, math.nan, 0.0, 0.0)
 
     def replace(self, **arguments: Any) -> Economy:
-        """`z` may also be a row for each of the times.
+        """`z` may also be a row for each aggregate state.
 
         A law that the new scale rules out gives way to a rough one.
         """

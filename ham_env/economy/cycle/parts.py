@@ -18,7 +18,7 @@ from ham_env.economy.parts import POSITIVE, Number, Numbers, parameter
 from ham_env.economy.shocks import Shocks
 
 _TIMES = ("bad", "good")
-_CHANCE, _RATE = Number(0, 0.999), Number(0, 1, "[)")
+_PROBABILITY, _RATE = Number(0, 0.999), Number(0, 1, "[)")
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class ScaledAsset(OneAsset):
 class Spells(Shocks):
     """How long bad times, good times and unemployment last."""
 
-    persistence_bad: float = parameter(0.875, "The probability that bad times continue", _CHANCE)
-    persistence_good: float = parameter(0.875, "The probability that good times continue", _CHANCE)
+    persistence_bad: float = parameter(0.875, "The probability that bad times continue", _PROBABILITY)
+    persistence_good: float = parameter(0.875, "The probability that good times continue", _PROBABILITY)
     stay_unemployed: tuple[tuple[float, ...], ...] = parameter(
         ((0.6, 0.25), (0.75, 1 / 3)),
         "The probability of staying unemployed, by this period's aggregate state (row) and the next's",
@@ -49,11 +49,11 @@ class Spells(Shocks):
 
         Its job losses would not quite leave the firm the labour that it hires.
         """
-        moves, jobless = counted.reshape(2, 2, 2, 2), unemployment[:, None]
-        times = jobless * moves[:, 0].sum(axis=2) + (1 - jobless) * moves[:, 1].sum(axis=2)
-        stay = moves[:, 0, :, 0] / np.maximum(moves[:, 0].sum(axis=2), 1e-300)
+        flows, jobless = counted.reshape(2, 2, 2, 2), unemployment[:, None]
+        aggregate = jobless * flows[:, 0].sum(axis=2) + (1 - jobless) * flows[:, 1].sum(axis=2)
+        stay = flows[:, 0, :, 0] / np.maximum(flows[:, 0].sum(axis=2), 1e-300)
         least, most = ((unemployment - lost) / np.maximum(jobless, 1e-300) for lost in (1 - jobless, 0.0))
-        bad, good = np.minimum(np.diag(times), _CHANCE.high).tolist()
+        bad, good = np.minimum(np.diag(aggregate), _PROBABILITY.high).tolist()
         return cls(bad, good, tuple(map(tuple, np.clip(np.clip(stay, least, most), 0, 1))))
 
     def transition(self, unemployment: Array) -> Array:
@@ -68,7 +68,7 @@ class Spells(Shocks):
                 f"cannot take unemployment from {unemployment[today]:g} to {unemployment[tomorrow]:g}: the "
                 f"chance of losing a job would be {lose[today, tomorrow]:.3g}"
             )
-        times = np.array(
+        aggregate = np.array(
             [
                 [self.persistence_bad, 1 - self.persistence_bad],
                 [1 - self.persistence_good, self.persistence_good],
@@ -77,7 +77,9 @@ class Spells(Shocks):
         jobless = np.stack(
             [stay, np.clip(lose, 0, 1)], axis=1
         )  # by today's times and job, and tomorrow's times
-        return np.asarray((times[:, None, :, None] * np.stack([jobless, 1 - jobless], axis=-1)).reshape(4, 4))
+        return np.asarray(
+            (aggregate[:, None, :, None] * np.stack([jobless, 1 - jobless], axis=-1)).reshape(4, 4)
+        )
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Insurance(Government):
 
 @dataclass(frozen=True)
 class CyclicalFirm(Market):
-    """A Cobb-Douglas firm whose productivity and jobs depend on the times.
+    """A Cobb-Douglas firm whose productivity and jobs depend on the aggregate state.
 
     Its point x holds the two laws' resting points, and then the log of 1 less each slope. So every x is a
     stable law.

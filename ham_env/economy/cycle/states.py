@@ -1,4 +1,4 @@
-"""A household's circumstances over the cycle: its job, the times, and aggregate capital."""
+"""A household's circumstances over the cycle: its job, the aggregate state, and aggregate capital."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ham_env.economy.states import Recurrent, repeats
 JOBS = np.array([0.0, 1.0, 0.0, 1.0])  # labour in the four states: bad times, and then good
 
 
-def times_of(productivity: Sequence[float], entries: Sequence[Any]) -> Any:
+def aggregate_state_of(productivity: Sequence[float], entries: Sequence[Any]) -> Any:
     """0 in bad times and 1 in good, from the entries that follow labour."""
     if len(entries) > 2:
         return (entries[2] > 0.5) * 1
@@ -32,7 +32,7 @@ def resting_points(law: Sequence[float]) -> Array:
 
 @dataclass(frozen=True)
 class Cycle(Recurrent):
-    """Entries are `[labor, productivity, capital]`, and the times' index if productivity does not tell.
+    """Entries are `[labor, productivity, capital]`, and the aggregate state if productivity does not tell.
 
     Solvers follow log capital on Chebyshev nodes, and read a polynomial between them. Lotteries between nodes
     would add a risk many times the true one, since capital moves so little in a period.
@@ -42,7 +42,7 @@ class Cycle(Recurrent):
     law: tuple[float, ...]
     nodes: int = 6
 
-    pieces, inputs = 4, 0  # Q is not concave in capital, so concave heads do not read it
+    size, inputs = 4, 0  # Q is not concave in capital, so concave heads do not read it
 
     @cached_property
     def width(self) -> int:
@@ -59,7 +59,7 @@ class Cycle(Recurrent):
     def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
         """`times` is 0 for bad ones and 1 for good, and sets productivity too."""
         if "times" in given:
-            entries[:, 1::2] = self.coarse.show(2 * checks.integer("times", given["times"], 0, 1))[1::2]
+            entries[:, 1::2] = self.coarse.entries_of(2 * checks.integer("times", given["times"], 0, 1))[1::2]
         return super().with_options(entries, given)
 
     @cached_property
@@ -76,40 +76,40 @@ class Cycle(Recurrent):
         rest = resting_points(self.law)
         return float(rest.mean()), max(0.12, 0.7 * float(np.ptp(rest)))
 
-    def show(self, index: Any) -> list[Any]:
+    def entries_of(self, index: Any) -> list[Any]:
         return self.entries(index // self.nodes, self._logs.take(index % self.nodes))
 
-    def entries(self, piece: Any, log_capital: Any) -> list[Any]:
-        times = piece // 2
-        return [piece % 2 * 1.0, np.take(self.productivity, times), np.exp(log_capital), times * 1.0][
+    def entries(self, index: Any, log_capital: Any) -> list[Any]:
+        aggregate = index // 2
+        return [index % 2 * 1.0, np.take(self.productivity, aggregate), np.exp(log_capital), aggregate * 1.0][
             : self.width
         ]
 
-    def piece(self, entries: Array) -> Array:
+    def index_of(self, entries: Array) -> Array:
         labor, productivity, capital = entries.T[:3]
-        times = times_of(self.productivity, list(entries.T[1:]))
+        aggregate = aggregate_state_of(self.productivity, list(entries.T[1:]))
         faults = {
             "labor must be 0 or 1": (labor, np.abs(labor - (labor > 0.5)) > 1e-5),
             f"productivity must be one of {list(self.productivity)}": (
                 productivity,
-                np.abs(productivity / np.take(self.productivity, times) - 1) > 1e-3,
+                np.abs(productivity / np.take(self.productivity, aggregate) - 1) > 1e-3,
             ),
             "capital must be above 0": (capital, capital <= 0),
         }
         for rule, (values, strange) in faults.items():
             if strange.any():
                 raise ValueError(f"{rule}, got {values[strange][0]:g}")
-        return np.asarray(2 * times + (labor > 0.5))
+        return np.asarray(2 * aggregate + (labor > 0.5))
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
-        first = self.piece(entries) * self.nodes
+        first = self.index_of(entries) * self.nodes
         return [(first + node, weight) for node, weight in enumerate(self.weights(np.log(entries[:, 2])))]
 
     def lift(self, transition: Array) -> Array:
         """The solvers' transition matrix, from that between jobs and aggregate states."""
         ahead = [
-            self.weights(self.law[2 * times] + self.law[2 * times + 1] * self._logs).T
-            for times in (0, 0, 1, 1)
+            self.weights(self.law[2 * aggregate] + self.law[2 * aggregate + 1] * self._logs).T
+            for aggregate in (0, 0, 1, 1)
         ]
         return np.vstack([np.kron(row, weights) for row, weights in zip(transition, ahead, strict=True)])
 
@@ -129,7 +129,7 @@ class Cycle(Recurrent):
 
 
 class CycleProcess(Immortal):
-    """Jobs and the times follow a chain of four states, and capital follows the law.
+    """Jobs and the aggregate state follow a chain of four states, and capital follows the law.
 
     A household's state is one complex number, so that it moves as others do: the chain's state, plus i times
     log capital.
@@ -139,17 +139,17 @@ class CycleProcess(Immortal):
         self.states, self.chain = states, Chain(JOBS, transition, nodes=states.coarse)
         self._rest = resting_points(states.law)
 
-    def show(self, state: Any) -> list[Any]:
+    def entries_of(self, state: Any) -> list[Any]:
         return self.states.entries(_whole(state.real), state.imag)
 
     def state(self, entries: Array) -> Array:
-        piece, (middle, reach) = self.states.piece(entries), self.states.span
+        index, (middle, reach) = self.states.index_of(entries), self.states.span
         if (outside := np.abs(np.log(entries[:, 2]) - middle) > reach + 1e-6).any():
             low, high = np.exp([middle - reach, middle + reach])
             raise ValueError(
                 f"under this law, capital must lie in [{low:.5g}, {high:.5g}], got {entries[outside, 2][0]:g}"
             )
-        return np.asarray(piece + 1j * np.log(entries[:, 2]))
+        return np.asarray(index + 1j * np.log(entries[:, 2]))
 
     def start(self, draws: Draws, size: int) -> Array:
         """Capital is uniform in logs, between the laws' resting points."""
@@ -158,13 +158,13 @@ class CycleProcess(Immortal):
         )
 
     def spread(self, draw: Array) -> Array:
-        piece, rest = np.divmod(4 * draw, 1)
-        return np.asarray(piece + 1j * np.interp(rest, [0, 1], self._rest))
+        index, rest = np.divmod(4 * draw, 1)
+        return np.asarray(index + 1j * np.interp(rest, [0, 1], self._rest))
 
     def step(self, state: Any, draw: Any) -> Any:
-        piece, law = _whole(state.real), self.states.law
-        intercept, slope = (np.take(law[first::2], piece // 2) for first in (0, 1))
-        return self.chain.step(piece, draw) + 1j * (intercept + slope * state.imag)
+        index, law = _whole(state.real), self.states.law
+        intercept, slope = (np.take(law[first::2], index // 2) for first in (0, 1))
+        return self.chain.step(index, draw) + 1j * (intercept + slope * state.imag)
 
     def table(self, discounts: Array) -> StateTable:
         """Its rows take expectations, with some negative weights, and its `shares` are those of a reset."""

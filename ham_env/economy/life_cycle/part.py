@@ -138,9 +138,9 @@ class LifeCycle(Demography):
             raise ValueError(
                 f"survival must end with 0, since nobody outlives the last age, got {survival[-1]:g}"
             )
-        for age, chance in enumerate(survival[:-1]):
+        for age, probability in enumerate(survival[:-1]):
             checks.number(
-                f"survival at age {age}, the probability of reaching the next one,", chance, 0, 1, "(]"
+                f"survival at age {age}, the probability of reaching the next one,", probability, 0, 1, "(]"
             )
         checks.integer("working_years", self.working_years, 1, ages)
         if self.payroll_tax >= 1:

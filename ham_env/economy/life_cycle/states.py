@@ -41,8 +41,8 @@ class Ages:
         return np.tile(self.base.levels, self.ages)
 
     @property
-    def pieces(self) -> int:
-        return self.ages * self.base.pieces
+    def size(self) -> int:
+        return self.ages * self.base.size
 
     @property
     def coarse(self) -> Ages:
@@ -63,26 +63,26 @@ class Ages:
             entries[:, 1] = checks.number("age", given["age"], 0, self.ages - 1)
         return entries
 
-    def show(self, index: Any) -> list[Any]:
-        age, state = divmod(index, self.base.pieces)
-        labor, *rest = self.base.show(state)
+    def entries_of(self, index: Any) -> list[Any]:
+        age, state = divmod(index, self.base.size)
+        labor, *rest = self.base.entries_of(state)
         return [labor, age, *rest]
 
-    def piece(self, entries: Array) -> Array:
+    def index_of(self, entries: Array) -> Array:
         age = np.clip(entries[:, 1], 0, self.ages - 1).astype(np.intp)
         if (strange := age != entries[:, 1]).any():
             checks.integer("an observation's age", float(entries[strange, 1][0]), 0, self.ages - 1)
-        return np.asarray(age * self.base.pieces + self.base.piece(np.delete(entries, 1, axis=1)))
+        return np.asarray(age * self.base.size + self.base.index_of(np.delete(entries, 1, axis=1)))
 
     def successors(self, state: Array) -> Array:
-        age = np.minimum(state // self.base.pieces + 1, self.ages - 1)
-        return np.asarray(age[:, None] * self.base.pieces + np.arange(self.base.pieces))
+        age = np.minimum(state // self.base.size + 1, self.ages - 1)
+        return np.asarray(age[:, None] * self.base.size + np.arange(self.base.size))
 
     def table(self, transition: Array, discount: Array, shares: Array, efficiency: Array) -> StateTable:
         """From the transition matrix of labour, and a column for each of the rest."""
         import scipy.sparse as sparse
 
-        columns, size = named_columns(self), self.base.pieces
+        columns, size = named_columns(self), self.base.size
         cohorts = []
         for rows in (slice(age * size, (age + 1) * size) for age in range(self.ages)):
             own = {name: column[rows] for name, column in columns.items()}
@@ -91,7 +91,7 @@ class Ages:
         return StateTable(self, columns, ageing, discount, shares, efficiency, cohorts=tuple(cohorts))
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
-        return [(self.piece(entries), np.ones(len(entries)))]
+        return [(self.index_of(entries), np.ones(len(entries)))]
 
 
 class LifeCycleProcess:
@@ -107,13 +107,13 @@ class LifeCycleProcess:
         self.chain, self.newborns, self.survival = chain, newborns, survival
         self._profile, self._cohorts, self._growth = profile, cohorts, growth
         self.states = Ages(Levels(tuple(chain.levels.tolist())), len(survival))
-        self.show, self.state = self.states.show, self.states.piece
+        self.entries_of, self.state = self.states.entries_of, self.states.index_of
 
     def start(self, draws: Draws, size: int) -> Array:
         return np.asarray(np.searchsorted(np.cumsum(self.newborns)[:-1], draws.random(size), side="right"))
 
     def spread(self, draw: Array) -> Array:
-        return (draw * self.states.pieces).astype(np.intp)
+        return (draw * self.states.size).astype(np.intp)
 
     def dies(self, state: Any, draw: Any) -> Any:
         """Whether the draw that `step` gets ends the household's life."""
