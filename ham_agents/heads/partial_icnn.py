@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -117,7 +119,11 @@ def unpack(shape: Array, units: int) -> tuple[Array, Array]:
 def _forward(sums: Array, links: Array, powers: Array) -> Array:
     """Each unit's output, and its activation's first and second derivatives."""
     found = np.empty((3, *sums.shape))
-    activations = (lambda total: power_hinge(total, powers), soft_log, exponential)
+    activations: tuple[Callable[[Array], Any], ...] = (
+        lambda total: power_hinge(total, powers),
+        soft_log,
+        exponential,
+    )
     for layer, activation in zip(layout(len(sums))[0], activations, strict=False):
         total = sums[layer] + links[layer, : layer.start] @ found[0, : layer.start]
         found[0, layer], found[1, layer], found[2, layer] = activation(total)
