@@ -10,15 +10,17 @@ import math
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from ham_env import checks
-from ham_env.checks import ConvergenceError, ConvergenceWarning
+from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.population.calibration import AIM, Calibration, Pairs, Statistics
 from ham_env.population.cycle import CycleSolver
 from ham_env.population.histogram import grid_points
 from ham_env.population.multiplicity import lowest_balancing_tax, other_equilibria
-from ham_env.population.statistics import describe
+from ham_env.population.statistics import describe, gini
 from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
 
 MAX_GRID_POINTS = 20_000
@@ -46,12 +48,16 @@ def clear_market(
         rough, result = result, solver.solve(start, result.economy.task.grid(size), solver.TOLERANCE)
         if points is not None:
             break
-        # The error falls with the square of the number of points.
-        error = abs(result.interest_rate - rough.interest_rate) / ((size / len(rough.policy.grid)) ** 2 - 1)
-        if error < solver.GRID_ERROR:
+        # Errors fall with the square of the number of points.
+        change = np.abs(_watched(result) - _watched(rough))
+        rate_error, gini_error = change / ((size / len(rough.policy.grid)) ** 2 - 1)
+        if rate_error < solver.GRID_ERROR and gini_error < solver.GINI_ERROR:
             break
         if size >= 8 * grid_size(economy, None):
-            message = f"even on {size:,} grid points, the interest rate may be {100 * error:.2g} points off"
+            message = (
+                f"even on {size:,} grid points, the interest rate may be {100 * rate_error:.2g} points off, "
+                f"and the wealth Gini {gini_error:.2g}"
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
             break
         size *= 2
@@ -74,12 +80,26 @@ def calibrate(economy: Economy, pairs: Pairs, regularizer: str, points: int | No
         for each, tolerance in ((min(size, COARSE_POINTS), 1e-3), (size, AIM / 5)):
             outcome = solver.calibrate(outcome.economy, each, tolerance, calibration)
             values = calibration.values(calibration.coordinates(outcome.economy))
+        refined = clear_market(outcome.economy, regularizer, points, scan=False)
+        if len(refined.policy.grid) > size:
+            outcome = solver.calibrate(refined.economy, len(refined.policy.grid), AIM / 5, calibration)
+            values = calibration.values(calibration.coordinates(outcome.economy))
     return economy.replace(**calibration.search(statistics, values))
 
 
 def grid_size(economy: Economy, points: int | None) -> int:
     points = grid_points(economy.states) if points is None else points
     return checks.integer("grid_points", points, 10, MAX_GRID_POINTS)
+
+
+def _watched(outcome: Equilibrium) -> Array:
+    """The rate, and the Gini of assets above the borrowing limit.
+
+    Where saving barely responds to wealth, the lotteries spread it far more than they move the rate.
+    """
+    assets, mass = outcome.distribution.assets, outcome.distribution.wealth
+    spread = np.nan_to_num(gini(assets - assets[0], mass)) if outcome.determinate else 0.0
+    return np.array([outcome.interest_rate, spread])
 
 
 def _extrapolated(rough: Equilibrium, better: Equilibrium, size: int) -> Economy:

@@ -24,6 +24,7 @@ class CycleSolver(SteadyStateSolver):
 
     TOLERANCE = 2e-5  # in log capital, and in a slope's distance from 1
     GRID_ERROR = 6e-6  # periods are short, and rates small
+    GINI_ERROR = 5e-3  # a finer grid would double the time of every simulation
 
     _first: Distribution | None = None
 

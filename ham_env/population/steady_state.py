@@ -57,6 +57,7 @@ class SteadyStateSolver:
 
     TOLERANCE = 1e-6  # of supply over demand
     GRID_ERROR = 2e-5  # in the interest rate. A grid that may err by more is refined
+    GINI_ERROR = 1.5e-3  # likewise, in the wealth Gini
 
     def __init__(self, regularizer: str, guess: Equilibrium | None = None) -> None:
         self.regularizer, self.calls, self._precision = regularizer, 0, np.inf

@@ -36,6 +36,7 @@ def test_the_shipped_winners_follow_from_the_kept_trials_and_lie_at_no_edge(name
             assert min(values) < chosen < max(values), tier
 
 
+@pytest.mark.slow
 def test_a_standard_dataset_gets_its_tiers_settings_and_other_data_the_shared_ones(ham):
     data = ham_env.load_dataset("multi-asset-1/medium-1k-v0", draw=3)
     datasets = {"by name": EXPERT, "loaded": data, "cut": data[:500]}
@@ -111,6 +112,7 @@ def test_rebrac_does_not_clone_a_next_action_that_was_never_taken():
 
 
 @pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.slow
 def test_the_leaderboards_replay_ends_at_d3rlpys_own_weights(name, monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
     import replay

@@ -54,6 +54,7 @@ def test_the_probability_of_improvement_by_hand():
     assert 0.5 <= ours["low"] < ours["probability"] < ours["high"] == 1
 
 
+@pytest.mark.slow
 def test_a_suite_runs_by_its_name(ham):
     assert {name.split("/")[0] for name in SUITES["all-v0"]} <= {
         name.split("/")[0] for name in ham_env.list_datasets()

@@ -129,6 +129,7 @@ register("Shifted-v0", preferences=Shifted(), shocks=MarkovLabor(), z=(1.15187, 
 
 
 @pytest.mark.parametrize("in_script", [False, True])
+@pytest.mark.slow
 def test_workers_get_an_economy_that_the_user_registered(python, in_script):
     write(0.1, ECONOMY)
     script = f"""{Path("edited.py").read_text() if in_script else "import edited"}

@@ -40,6 +40,7 @@ def statuses(works, **where):
     return [row["status"] for row in run_jobs(jobs, Path("runs"), **where)]
 
 
+@pytest.mark.slow
 def test_on_a_cluster_a_crash_fails_one_job_and_an_edit_is_run(monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     with one_worker() as address:

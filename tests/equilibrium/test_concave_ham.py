@@ -111,5 +111,5 @@ def test_a_panel_gives_the_rate_of_the_economy_behind_it():
     result.policy.save("policy.h5")
     states = result.distribution.states[::50]
     np.testing.assert_array_equal(ham_agents.load("policy.h5").predict(states), result.policy.predict(states))
-    with pytest.raises(ValueError, match="itself gives the income process"):
+    with pytest.raises(ValueError, match="the panel gives the income process"):
         ham_agents.solve_panel(frame, id="who", time="year", income="pay", economy={"income_sd": 0.2})

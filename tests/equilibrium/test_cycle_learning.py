@@ -93,6 +93,7 @@ def test_ham_solve_learns_it(ham):
     )
 
 
+@pytest.mark.slow
 def test_raw_heads_run_on_its_standard_datasets():
     data = ham_env.load_dataset("krusell-smith/medium-10k-v0")
     assert (
@@ -159,6 +160,7 @@ def with_next_job(data, job):
     return replace(data, next_observations=after)
 
 
+@pytest.mark.slow
 def test_job_losses_that_do_not_fit_the_unemployment_rates_exit_3(ham):
     data = ham_env.collect(gym.make(ID, **SHORT), 10_000, seed=0)
     employed, coin = data.observations[:, 1] == 1, np.random.default_rng(0).random(len(data)) < 0.5

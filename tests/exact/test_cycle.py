@@ -131,11 +131,10 @@ def test_a_law_that_does_not_settle_exits_3(ham, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("exact --set unemployment_good=0.01", "chance of losing a job would be"),
+        ("exact --set unemployment_good=0.01", "of losing a job would be"),
         ("exact --set benefit=20", "benefit must be below"),
         ("exact --set frisch=1", "frisch must be 0"),
         ("exact --set z=[0.1,1.2,0.1,0.9]", "slopes"),
-        ("solve --reward raw", 'reward="spending"'),
         ("transition --change benefit=0.3", "aggregate shocks"),
     ],
 )

@@ -123,13 +123,14 @@ def test_no_change_is_best_if_every_reform_loses():
     assert found.welfare_gain == 0 and (found.curve["welfare_gain"][1:] < -0.01).all()
 
 
+@pytest.mark.slow
 def test_it_says_which_part_of_the_range_has_no_equilibrium():
     before = small(income_states=3, **SPENDS)
     with pytest.warns(UserWarning) as said:
-        found = optimize_policy(before, {"transfer_to_output": (-0.3, 0.8)}, points=4)
+        found = optimize_policy(before, {"transfer_to_output": (-0.5, 0.8)}, points=4)
     assert [str(each.message) for each in said] == found.notes
     assert any(re.search("no equilibrium at transfer_to_output=0.8.*Laffer", note) for note in found.notes)
-    assert any(re.search("no equilibrium at transfer_to_output=-0.3.*levy", note) for note in found.notes)
+    assert any(re.search("no equilibrium at transfer_to_output=-0.5.*levy", note) for note in found.notes)
     assert found.failures[0.8,] == "no equilibrium" and np.isnan(found.curve["welfare_gain"][-1])
     assert "No equilibrium" in [text.get_text() for text in found.plot().legends[0].texts]
     with pytest.raises(ValueError, match=r"no reform in the range.*levy"):

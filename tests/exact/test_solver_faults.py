@@ -82,3 +82,16 @@ def test_a_path_that_would_not_fit_in_memory_says_what_its_coarser_grid_costs(mo
     with pytest.warns(UserWarning, match="the path uses 100 grid points and not 900"):
         result = ham_env.solve_transition(env, {"replacement_rate": 0.4})
     assert len(result.before.policy.grid) == 100
+
+
+@pytest.mark.slow
+def test_the_grid_is_refined_until_the_wealth_gini_settles():
+    """With little risk and patient types, 400 points get the rate right and overstate the Gini."""
+    types = {"discount": 0.96, "discount_types": 3, "discount_spread": 0.015, "max_assets": 3000}
+    env = gym.make("Aiyagari1994-v0", income_sd=0.1, income_persistence=0, risk_aversion=1, **types)
+    coarse, fine = (
+        ham_env.solve_equilibrium(env, grid_points=points).statistics["wealth_gini"] for points in (400, 5000)
+    )
+    with pytest.warns(ham_env.ConvergenceWarning, match="and the wealth Gini 0.00"):
+        default = ham_env.solve_equilibrium(env).statistics["wealth_gini"]
+    assert abs(default - fine) < 0.003 < 0.008 < abs(coarse - fine)

@@ -83,6 +83,7 @@ def test_table_ii_is_the_one_that_the_tests_hold():
         assert published[tuple(cell)] == pytest.approx(percent / 100)
 
 
+@pytest.mark.slow
 def test_figure_one_compares_its_slope_and_resumes(ham, monkeypatch):
     monkeypatch.setattr(figure_one, "QUICK_SIZES", (100, 120))
     monkeypatch.setattr(figure_one, "STARTS", (4.0,))

@@ -86,11 +86,11 @@ def test_ages_that_are_not_covered_keep_the_default_shape_and_are_named(ham):
 
 def test_a_pension_reform_from_a_survey_has_each_cohorts_gain(monkeypatch):
     """A period is ten years. The limit on nodes is lowered, so that the path's grid is the reduced one."""
-    monkeypatch.setattr("ham_env.exact.paths.solve.MOST_NODES", 14 * 120)
+    monkeypatch.setattr("ham_env.exact.paths.solve.MOST_NODES", 14 * 120 * 200)
     estimate = solved(survey(6000, 2, (12, 62), years=10), 5, economy={"consumption_share": 1})
     result = ham_env.solve_transition(estimate, {"replacement_rate": 0.25})
     exact = ham_env.solve_transition(
-        gym.make("LifeCycle-v0", **estimate.economy.arguments), {"replacement_rate": 0.25}
+        gym.make("LifeCycle-v0", **estimate.economy.arguments), {"replacement_rate": 0.25}, grid_points=900
     )
     assert len(result.before.distribution.assets) == 120 < len(exact.before.distribution.assets)
     gains, (low, high) = result.welfare.by_age, result.intervals["gain_by_age"]

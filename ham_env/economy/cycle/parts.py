@@ -66,7 +66,7 @@ class Spells(Shocks):
             raise ValueError(
                 f"stay_unemployed={stay[today, tomorrow]:g} from {_TIMES[today]} to {_TIMES[tomorrow]} times "
                 f"cannot take unemployment from {unemployment[today]:g} to {unemployment[tomorrow]:g}: the "
-                f"chance of losing a job would be {lose[today, tomorrow]:.3g}"
+                f"probability of losing a job would be {lose[today, tomorrow]:.3g}"
             )
         aggregate = np.array(
             [

@@ -138,7 +138,7 @@ def checked_path(
 
 
 def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: bool = False) -> Transition:
-    """The path between two equilibria, over a horizon that doubles until it has arrived.
+    """The path between two equilibria, over a horizon that grows until it has arrived.
 
     With `gains_only`, the distance still to go is discounted, as in the welfare of those alive at t = 0.
     """
@@ -179,6 +179,9 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
                     warnings.warn(message, ConvergenceWarning, stacklevel=4)
                 return Transition(reform, (first, last), path.economies, cleared)
             earlier = cleared.guess[: 3 * horizon // 4]
+            if _arrival(distances, discount, 5 * within) <= 0.9 * horizon:  # it has almost arrived
+                horizon += horizon // 2
+                continue
         horizon *= 2
 
 
