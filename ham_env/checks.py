@@ -23,7 +23,7 @@ class ConvergenceError(RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result was returned although it had not settled."""
+    """A result was returned although it had not converged."""
 
 
 def shown(value: object) -> str:

@@ -115,8 +115,8 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         stored = torch.load(fname, weights_only=True)
         if "q_function" not in stored:
             raise ValueError(
-                f"{fname} holds weights, which are not all of a CFQI policy. Use d3rlpy.load_learnable on "
-                "a file that save wrote"
+                f"{fname} holds only network weights, which do not define a CFQI policy. Use "
+                "d3rlpy.load_learnable on a file written by save()"
             )
         self._config = dataclasses.replace(self._config, **stored)
         self.inner_create_impl(self.observation_shape, self.action_size)
@@ -135,24 +135,28 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
 def _greedy_module(q: FittedQ | EulerQ) -> torch.nn.Module:
     budget = q.task.budget
     if isinstance(budget.schedule, OwnSchedule):
-        raise ValueError("a policy under a tax of one's own does not export as TorchScript. Use save")
+        raise ValueError(
+            "a policy under a custom tax schedule does not export as TorchScript. Use save() instead"
+        )
     if isinstance(q, SharedQ):
         return SharedGreedyModule(q)
     if isinstance(q, LearnedQ):
         if budget.max_hours:
             raise ValueError(
                 'where hours are chosen, the "convex" head and a head with planes set do not export as '
-                "TorchScript. Use save"
+                "TorchScript. Use save() instead"
             )
         return GreedyModule(q)
     assert isinstance(q, EulerQ)
     if isinstance(q.task.states, Cycle):
-        raise ValueError("a model-based policy for aggregate shocks does not export as TorchScript. Use save")
+        raise ValueError(
+            "a model-based policy for aggregate shocks does not export as TorchScript. Use save() instead"
+        )
     plain = type(budget) is Budget and not (budget.schedule or budget.consumption_tax or budget.growth)
     if not plain or not isinstance(q.utility, Separable):
         raise ValueError(
-            "a model-based policy exports as TorchScript only under flat income taxes, a separable utility, "
-            "no growth and no life cycle. Use save"
+            "a model-based policy exports as TorchScript only under flat income taxes, a separable "
+            "utility, no growth and no life cycle. Use save() instead"
         )
     return GreedyModule(q)
 

@@ -11,8 +11,14 @@ def collect(
     economy: options.EconomyOptions,
     file: Annotated[Path | None, Argument(help="The HDF5 file to write.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="The same, as an option.")] = None,
-    size: Annotated[int, Option("--size", "--samples", help="Transitions.")] = 10_000,
-    behavior: Annotated[str, Option(help="A tier's name, or a saved policy's file.")] = "uniform",
+    size: Annotated[int, Option("--size", "--samples", help="The number of transitions.")] = 10_000,
+    behavior: Annotated[
+        str,
+        Option(
+            help="The behaviour policy: uniform, random, medium, expert, medium-expert, rule-of-thumb, or a "
+            "saved policy's file."
+        ),
+    ] = "uniform",
     seed: options.Seed = 0,
     dataset: Annotated[
         str | None, Option(metavar="NAME", help="Write this standard dataset instead.")
@@ -20,7 +26,13 @@ def collect(
     names: Annotated[bool, Option("--list", help="List the standard datasets.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Log offline transitions to a file."""
+    """Simulate an offline RL dataset, and save it.
+
+    \b
+    Examples:
+      ham collect data.h5 --size 50000 --behavior random --set discount=0.9
+      ham collect expert.h5 --dataset aiyagari/expert-10k-v0
+    """
     import ham_agents
     import ham_env
     from ham_env.data.files import refuse_to_overwrite

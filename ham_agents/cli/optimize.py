@@ -16,12 +16,18 @@ class SearchOptions:
 
     over: Annotated[
         list[str] | None,
-        Option(metavar="NAME=LOW:HIGH", help="A parameter to search over, and its range. Once or twice."),
+        Option(
+            metavar="NAME=LOW:HIGH",
+            help="A parameter and its range, as in labor_tax=0:0.5. Give it once or twice.",
+        ),
     ] = None
     points: Annotated[
         int | None,
         Option(
-            metavar="N", min=3, help="Values of each parameter in the scan. [default: 11 for one, 7 for two]"
+            metavar="N",
+            min=3,
+            help="Grid points for each parameter in the initial search. [default: 11 for one parameter, 7 "
+            "for two]",
         ),
     ] = None
 
@@ -34,10 +40,15 @@ def optimize(
     survey: PanelOptions,
     output: OutputOptions,
 ) -> None:
-    """The reform with the largest welfare gain over its path.
+    """Find the reform with the largest welfare gain.
 
-    --change sets what else changes, in every reform alike. It solves the true model. With --data or --panel
-    it is a model-based estimate, and the best value has an interval.
+    The gain is utilitarian, and includes the transition path. --change adds a fixed change to every candidate
+    reform. By default the true model is solved. With --data or --panel, the result is a model-based estimate,
+    and the best value has a 95% interval.
+
+    \b
+    Example:
+      ham optimize --env AiyagariHours-v0 --over labor_tax=0:0.5 --points 4
     """
     from ham_agents.workflows import optimum_report, solving
     from ham_agents.workflows.settings import changes

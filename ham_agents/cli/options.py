@@ -27,7 +27,8 @@ class EconomyOptions:
         str | None,
         Option(
             metavar="ID",
-            help="Such as LifeCycle-v0, or module:Id-v0 for your own. [default: Aiyagari-v0]",
+            help="The environment, such as LifeCycle-v0, or module:Id-v0 for your own. [default: "
+            "Aiyagari-v0]",
         ),
     ] = None
     assignments: Annotated[
@@ -47,7 +48,10 @@ class EconomyOptions:
     ] = None
     temperature: Annotated[
         float | None,
-        Option(help="The scale of the noise in households' choices, or 0 for none. [default: the economy's]"),
+        Option(
+            help="The scale of logit choice noise (entropy regularization), or 0 for optimal choices. "
+            "[default: the economy's]"
+        ),
     ] = None
 
     def describe(self) -> "Description":
@@ -67,7 +71,10 @@ class SolvedEconomyOptions(EconomyOptions):
     ] = None
     target: Annotated[
         list[str] | None,
-        Option(metavar="KEY=VALUE", help="One for each --calibrate, as in capital_to_output=3."),
+        Option(
+            metavar="KEY=VALUE",
+            help="A statistic to match, one for each --calibrate, as in capital_to_output=3.",
+        ),
     ] = None
 
     def describe(self) -> "Description":
@@ -95,7 +102,7 @@ class LearningOptions:
         str | None,
         Option(
             metavar="NAME_OR_FILE",
-            help="Learn from one log of transitions: a standard dataset, a file or minari:ID.",
+            help="Learn from a fixed dataset, such as aiyagari/uniform-10k-v0, a file or minari:ID.",
         ),
     ] = None
     samples: Annotated[
@@ -112,13 +119,17 @@ class LearningOptions:
     reward: Annotated[
         str | None,
         Option(
-            help="spending: model the reward as a utility of spending, for the model-based estimate. raw: "
-            "fit it in assets, labour and savings, for CFQI. [default: spending, or raw with --head "
-            "or --paper]"
+            help="How the reward is modelled. spending: as a utility of consumption spending, for the "
+            "model-based estimate. raw: as a function of the state and the action, for CFQI. "
+            "[default: spending, or raw with --head or --paper]"
         ),
     ] = None
     head: Annotated[
-        str | None, Option(help="Run CFQI with this concave regressor: max_affine, icnn or convex.")
+        str | None,
+        Option(
+            help="Run CFQI with this class of concave functions: max_affine (a minimum of affine functions), "
+            "icnn (an input-convex neural network) or convex (nonparametric least squares)."
+        ),
     ] = None
     paper: Annotated[
         bool, Option("--paper", help="Run Algorithms 1 and 2 of Xu et al. exactly as written.")

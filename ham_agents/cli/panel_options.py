@@ -50,9 +50,11 @@ class PanelOptions:
     ] = None
     log_income: Annotated[bool | None, Option("--log-income", help="Incomes are in logs.")] = None
     floor: Annotated[
-        float | None, Option(help="Raise incomes to this share of the mean. [default: 0.05]")
+        float | None, Option(help="Raise lower incomes to this share of the mean. [default: 0.05]")
     ] = None
-    detrend: Annotated[bool | None, Option(help="Divide by each period's mean. [default: detrend]")] = None
+    detrend: Annotated[
+        bool | None, Option(help="Divide incomes by each period's mean. [default: detrend]")
+    ] = None
     dynamics: Annotated[
         str | None,
         Option(
@@ -61,11 +63,14 @@ class PanelOptions:
             "auto: choose by cross-validation. [default: auto]",
         ),
     ] = None
-    levels: Annotated[int | None, Option(help="The number of income groups. Implies markov.")] = None
+    levels: Annotated[int | None, Option(help="The number of income states. Implies --dynamics markov.")] = (
+        None
+    )
     measurement_error: Annotated[
         float | None,
         Option(
-            metavar="SHARE", help="The share of transitory variance that is error, not risk. [default: 0]"
+            metavar="SHARE",
+            help="The share of the transitory variance that is measurement error, as in 0.5. [default: 0]",
         ),
     ] = None
     bootstrap: Annotated[
@@ -75,7 +80,7 @@ class PanelOptions:
     decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ',', if it is ambiguous.")] = None
     day_first: Annotated[bool | None, Option(help="Read 01/02 as 1 February, not 2 January.")] = None
     period_step: Annotated[
-        int | None, Option(help="A period's length in the units of --time, such as 2 years.")
+        int | None, Option(help="A period's length in the units of --time: 2 for every second year.")
     ] = None
     sheet: Annotated[str | None, Option(help="The Excel sheet, R data frame or archived file.")] = None
     encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None

@@ -3,7 +3,12 @@ from ham_agents.cli.terminal import print_table
 
 
 def parameters(economy: EconomyOptions) -> None:
-    """List an economy's parameters, with their values and meanings."""
+    """List an economy's parameters, with their values and meanings.
+
+    \b
+    Example:
+      ham parameters --env LifeCycle-v0
+    """
     from ham_agents.report.parameters import HEADER, rows
 
     described = economy.describe().economy()

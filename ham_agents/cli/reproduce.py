@@ -29,15 +29,22 @@ def reproduce(
     quick: Annotated[
         bool, Option("--quick", help="A coarse grid or, for xu-2023, few trials and small samples.")
     ] = False,
-    trials: Annotated[int | None, Option(help="For xu-2023. [default: 50, or 2 with --quick]")] = None,
-    jobs: Annotated[int | None, Option(help="Local processes, for xu-2023. [default: one a core]")] = None,
+    trials: Annotated[
+        int | None, Option(help="Trials for each sample size, for xu-2023. [default: 50, or 2 with --quick]")
+    ] = None,
+    jobs: Annotated[int | None, Option(help="Local processes, for xu-2023. [default: one per core]")] = None,
     cluster: options.Cluster = None,
-    table_ii: Annotated[bool, Option("--table-ii", help="Print our own table for aiyagari-1994.")] = False,
-    huggett: Annotated[bool, Option("--huggett", help="Print our own table for huggett-1993.")] = False,
+    table_ii: Annotated[bool, Option("--table-ii", help="Print only our results for aiyagari-1994.")] = False,
+    huggett: Annotated[bool, Option("--huggett", help="Print only our results for huggett-1993.")] = False,
 ) -> None:
-    """Print a published paper's figures beside ours.
+    """Solve a published paper's model, and compare the results.
 
     With no name, it runs Figure 1 of Xu et al. (2023), which takes over an hour of one core.
+
+    \b
+    Examples:
+      ham reproduce --list
+      ham reproduce floden-2001
     """
     from ham_agents import reproduce as papers
     from ham_agents.reproduce.comparison import FILES

@@ -10,7 +10,7 @@ def solve(
 ) -> None:
     """Estimate a stationary equilibrium from data.
 
-    The data come from the simulator, from one log of transitions (--data) or from an income survey (--panel).
+    The data come from the simulator, from a dataset of transitions (--data) or from a survey (--panel).
     The result is printed beside the exact equilibrium.
 
     The default is a model-based estimate: it estimates the utility and the income process, and solves that

@@ -21,13 +21,18 @@ class ReformOptions:
         list[str] | None,
         Option(
             metavar="NAME=JSON",
-            help="A parameter's new value from t = 0, or a list with a value for each period, whose last "
-            "stays. Repeatable.",
+            help="A parameter's new value from t = 0, as in labor_tax=0.2. A list, as in "
+            "'labor_tax=[0,0,0.2]', has a value for each period, and its last is permanent. "
+            "Repeatable.",
         ),
     ] = None
     decay: Annotated[
         float | None,
-        Option(metavar="RATE", help="At t, the change is RATE^t of its first size. [default: it lasts]"),
+        Option(
+            metavar="RATE",
+            help="Make the change fade: at t it is RATE^t of its initial size, as in --decay 0.9. [default: "
+            "permanent]",
+        ),
     ] = None
     phase_in: Annotated[
         int, Option(metavar="N", help="Make the change in N equal steps, of which the first is at t = 0.")
@@ -39,7 +44,11 @@ class DataOptions:
     TITLE = "Logged transitions"
 
     data: Annotated[
-        str | None, Option(metavar="NAME_OR_FILE", help="Estimate the utility and the shocks from this log.")
+        str | None,
+        Option(
+            metavar="NAME_OR_FILE",
+            help="Estimate the utility and the shocks from this dataset, such as aiyagari/uniform-10k-v0.",
+        ),
     ] = None
     seed: Annotated[int, Option(help="The same seed gives the same intervals.")] = 0
 
@@ -51,10 +60,15 @@ def transition(
     survey: PanelOptions,
     output: OutputOptions,
 ) -> None:
-    """The path after a reform or a shock, and who gains.
+    """Compute the path after a reform or a shock, and who gains.
 
-    It solves the true model. With --data or --panel it is a model-based estimate: it solves the model that is
-    estimated from them.
+    The change is unexpected, and households then have perfect foresight. By default the true model is solved.
+    With --data or --panel, the result is a model-based estimate, with 95% intervals.
+
+    \b
+    Examples:
+      ham transition --env Aiyagari1994-v0 --change labor_tax=0.2 --phase-in 4
+      ham transition --env Aiyagari1994-v0 --change productivity=1.01 --decay 0.9
     """
     from ham_agents.workflows import solving, transition_report
     from ham_agents.workflows.settings import changes

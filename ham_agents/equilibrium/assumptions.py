@@ -32,7 +32,7 @@ SMALLEST_EFFECT = 5e-4  # χ² a row. A huge log is not rejected for a dependenc
 SMALLEST_UNEMPLOYMENT_ERROR = 1e-3
 AGGREGATE_STATES = ("bad", "good")
 OWN_HISTORIES = (
-    "no rows of the log were found to share a date, so the intervals assume that every row has its own "
+    "no rows of the dataset were found to share a date, so the intervals assume that every row has its own "
     "aggregate shock"
 )
 
@@ -84,7 +84,7 @@ def review_log(sample: Sample, economy: Economy, simulated: bool) -> LogReview:
     review = LogReview(np.sort(order[rows]))
     if len(rows) < len(order):
         review.state(
-            f"rows of the log repeat each other's shocks, as when it is joined to itself or its episodes "
+            "rows of the dataset repeat each other's shocks, as when it has duplicate rows or its episodes "
             f"share a seed. Only {len(rows):,} of its {len(order):,} transitions count as independent"
         )
     rejections = list(_labor_outside_range(sample))
@@ -136,12 +136,13 @@ def _count_dates(
         pairs = 2 * aggregate.condition[dates] + aggregate.outcome[dates]
         review.dates = np.bincount(pairs, minlength=4).reshape(2, 2).astype(float)
         review.state(
-            f"the log's {len(key):,} rows share their aggregate shocks. Those count once a date, in the "
-            f"estimate and its intervals, and {len(dates):,} dates can be told apart"
+            f"the dataset's {len(key):,} rows share their aggregate shocks. The estimate and its intervals "
+            f"count each date's shock once, and {len(dates):,} distinct dates were found"
         )
     elif (distinct := len(np.unique(key))) < len(key) / 10:
         review.state(
-            f"capital is too coarse to show dates, with {distinct:,} values. {OWN_HISTORIES.capitalize()}"
+            f"aggregate capital takes only {distinct:,} values, which are too few to identify dates. "
+            f"{OWN_HISTORIES.capitalize()}"
         )
     else:
         review.state(OWN_HISTORIES, warn=not simulated)
@@ -166,11 +167,11 @@ def _job_losses(jobs: Shock, economy: Economy) -> Iterator[str]:
         statistic = 2 * (xlogy(table, frequencies).sum() - restricted.max(initial=-np.inf))
         if abs(implied - next_rate) > SMALLEST_UNEMPLOYMENT_ERROR and chdtrc(1, statistic) < SIGNIFICANCE:
             yield (
-                f"the log's job losses do not fit the unemployment rates: from {AGGREGATE_STATES[today]} to "
-                f"{AGGREGATE_STATES[tomorrow]} times, {lose:.1%} of the employed lose their job and "
-                f"{stay:.1%} of the unemployed stay so, which takes unemployment from {rate:.1%} to "
-                f"{implied:.1%}, not to {next_rate:.1%}. Check unemployment_bad and unemployment_good in the "
-                "log's arguments"
+                "the dataset's job losses do not fit the unemployment rates: from "
+                f"{AGGREGATE_STATES[today]} to {AGGREGATE_STATES[tomorrow]} times, {lose:.1%} of the "
+                f"employed lose their job and {stay:.1%} of the unemployed stay unemployed, which takes "
+                f"unemployment from {rate:.1%} to {implied:.1%}, not to {next_rate:.1%}. Check "
+                "unemployment_bad and unemployment_good in the dataset's arguments"
             )
 
 
@@ -180,15 +181,18 @@ def _labor_outside_range(sample: Sample) -> Iterator[str]:
         (low, high), labor = sample.task.labor, sample.task.entries(sample.next_observations)[:, 0]
         if (share := np.mean((labor < 0.98 * low) | (labor > 1.02 * high))) > 0.002:
             yield (
-                f"{share:.1%} of the log's labour lies outside the economy's range, {low:.4g} to {high:.4g}. "
-                "Check income_sd and income_persistence in the log's arguments, which set that range"
+                f"{share:.1%} of the dataset's labour lies outside the economy's range, {low:.4g} to "
+                f"{high:.4g}. Check income_sd and income_persistence in the dataset's arguments, which set "
+                "that range"
             )
 
 
 def _mortality(death: Shock, covariates: Mapping[str, Array], rows: Array) -> Iterator[str]:
     for covariate, values in covariates.items():
         if _predicts(_classes(values[rows], 3), death[rows]):
-            yield f"the log's deaths depend on {covariate}, but the economy's survival depends on age alone"
+            yield (
+                f"the dataset's deaths depend on {covariate}, but the economy's survival depends on age alone"
+            )
 
 
 def _dependence(
@@ -198,14 +202,14 @@ def _dependence(
     for covariate, values in covariates.items():
         if _predicts(_classes(values[rows], 3), shock[rows]):
             yield (
-                f"the log's transitions of {name} depend on {covariate}, but the economy's shocks are "
+                f"the dataset's transitions of {name} depend on {covariate}, but the economy's shocks are "
                 "exogenous: they depend on the current state alone"
             )
     later = rows[(rows > 0) & (episode[rows] == episode[rows - 1])]
     if len(later) and _predicts(shock.outcome[later - 1], shock[later]):
         yield (
-            f"the log's transitions of {name} depend on the previous period's, but the economy's shocks are "
-            "a first-order Markov chain in the observed state"
+            f"the dataset's transitions of {name} depend on the previous period's, but the economy's shocks "
+            "are a first-order Markov chain in the observed state"
         )
 
 

@@ -41,14 +41,14 @@ class ConcaveHAMConfig(Settings):
     Args:
         learner: A `CFQIConfig`, a continuous-action d3rlpy config, or a function `train(dataset, seed)`. The
             default, `CFQIConfig(reward="spending")`, pools every round's data. Others see the latest.
-        samples: Transitions a round, M.
-        rounds: T.
+        samples: The number of transitions in each round, M.
+        rounds: The number of price updates, T.
         update: "secant" finds the root of stationary excess supply. "paper" starts from the uniform policy,
             moves the population `periods` periods a round, and sets z ← Φ(Ψ(z, π)).
         periods: For the paper's update.
         start_capital: Where the search starts. By default, at the environment's `z`.
         learner_steps: Gradient steps a round, for a d3rlpy learner.
-        seed: Fixes the whole run.
+        seed: The same seed gives the same result.
     """
 
     @classmethod
@@ -107,10 +107,10 @@ class ConcaveHAM:
         Warns if the answer cannot be trusted, or if `max_assets` binds.
 
         Args:
-            env: An environment, in which each round logs new data, or one log.
-            callback: Sees each round.
-            economy: Parameters that differ from those of the environment or the log, such as a tax.
-            calibrate: Parameters to find first, as in `{"discount": ("capital_to_output", 3)}`.
+            env: An environment, in which each round logs new data, or a fixed dataset.
+            callback: Called with each round's result.
+            economy: Parameters that differ from those of the environment or the dataset, such as a tax.
+            calibrate: Parameters to calibrate, as in `{"discount": ("capital_to_output", 3)}`.
         """
         if isinstance(env, Transitions):
             return self.run(Fixed.from_log(env, self.config, economy or {}), callback, calibrate)
@@ -162,7 +162,8 @@ class ConcaveHAM:
             config.update == "paper" or not config.learns_spending
         ):
             raise ValueError(
-                "discount_types needs the model-based estimate: a head learns one policy, for one discount"
+                "discount_types needs the model-based estimate: the other learners assume a single "
+                "discount factor"
             )
         if config.update == "paper":
             return Iteration()

@@ -36,9 +36,10 @@ NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, howev
 LARGE = 2.5e-3  # one above this fails, however noisy the rounds, unless the method is the paper's
 WORST_EULER_ERROR = 0.25
 MOST_UNSEEN = 0.1  # of the population, at ages whose survival no row shows
-_OTHER_WAGE = "shocks follow the wage, and too few rounds were logged near the last one. Raise rounds"
+_OTHER_WAGE = "shocks depend on the wage, and too few rounds were logged near the final wage. Raise rounds"
 _REMEDY = (
-    'Use the default learner, reward="spending", or raise samples, or lower a max_assets that nobody reaches'
+    'Use the model-based estimate (reward="spending"), raise samples, or lower max_assets if no household '
+    "comes near it"
 )
 
 
@@ -94,7 +95,10 @@ def conclude(
             diagnosis = diagnostics.examine(answer, estimates, euler, search, rounds)
     except (ConvergenceError, ValueError) as error:
         rejection = review.rejection if review else None
-        diagnosis = replace(diagnosis, trouble=rejection or f"its data cannot confirm the answer: {error}")
+        diagnosis = replace(
+            diagnosis,
+            trouble=rejection or f"the answer could not be checked against the model-based estimate: {error}",
+        )
     return LearnedEquilibrium(
         **vars(replace(answer, regularizer=settings.regularizer, alternatives=diagnosis.alternatives)),
         **vars(diagnosis.uncertainty),
@@ -224,9 +228,9 @@ class _Diagnostics:
             estimates["euler_error_mean"],
         )
         note = (
-            f"the learner's interest rate is {answer.interest_rate:.3%}, but the utility and the shocks in "
-            f"its own data give {reference.interest_rate:.3%}, and its mean Euler error under those is "
-            f"{euler_error:.1%}. {_REMEDY}"
+            f"the learner's interest rate is {answer.interest_rate:.3%}, but the model-based estimate from "
+            f"the same data is {reference.interest_rate:.3%}, and the learner's mean Euler error in that "
+            f"model is {euler_error:.1%}. {_REMEDY}"
         )
         if difference > allowed:
             return note
@@ -234,11 +238,11 @@ class _Diagnostics:
             warnings.warn(note, stacklevel=5)
         if answer.share_at_cap > reference.share_at_cap + NOTABLE:
             return (
-                f"{answer.share_at_cap:.1%} of households are at max_assets, where its own data put "
-                f"{reference.share_at_cap:.1%}. {_REMEDY}"
+                f"{answer.share_at_cap:.1%} of households are at max_assets, against "
+                f"{reference.share_at_cap:.1%} in the model-based estimate. {_REMEDY}"
             )
         if euler_error > WORST_EULER_ERROR and not paper:
-            return f"its mean Euler error is {euler_error:.0%} under its own estimates. {_REMEDY}"
+            return f"the learner's mean Euler error is {euler_error:.0%} in the estimated model. {_REMEDY}"
         return None
 
 
@@ -259,7 +263,7 @@ def _life_cycle_findings(estimator: ModelEstimator, model: Economy) -> Iterator[
         if (np.abs(seen - assumed) > 0.02 + 5 * errors).any():
             as_given = np.argsort(estimator.economy.income.chain.order)
             logged, stated = (shown(each[as_given].round(3)) for each in (seen, assumed))
-            message = f"the log's {births:,} newborns have the shares {logged} in the states of labour"
+            message = f"the dataset's {births:,} newborns have the shares {logged} in the states of labour"
             yield f"{message}, but the economy's have {stated}. Set newborn_shares", True
 
 

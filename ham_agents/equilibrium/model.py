@@ -90,8 +90,9 @@ class ModelEstimator:
         degree, spread = self.fit.homogeneity(self.fit.utility)
         if final and self.economy.market.growth and not spread < MOST_INHOMOGENEITY:
             raise ValueError(
-                "growth needs a utility that is homogeneous in consumption, but the degree of the one that "
-                f"fits the rewards varies by {spread:.2g} around {degree:.2g}. If they are noisy, log more"
+                "growth needs a utility that is homogeneous in consumption, but the fitted utility's "
+                f"degree of homogeneity varies by {spread:.2g} around {degree:.2g}. If the rewards are "
+                "noisy, collect more transitions"
             )
         self._homogeneous = bool(self.economy.market.growth) or spread < MOST_INHOMOGENEITY
         return self._with(

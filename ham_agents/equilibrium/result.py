@@ -57,7 +57,7 @@ class LearnedEquilibrium(Round):
             aggregate shocks, it is the largest share at the peaks and troughs of capital.
         trouble: Why the answer cannot be trusted, or None.
         calibrated: The parameters that were calibrated, if any. `intervals` holds theirs too.
-        assumptions: How a log's rows were counted, where they repeat each other or have aggregate shocks.
+        assumptions: How a dataset's rows were counted, where they repeat each other or have aggregate shocks.
         data_range: The spending and hours that the data cover, or None if the utility was not estimated.
     """
 

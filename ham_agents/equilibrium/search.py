@@ -54,7 +54,7 @@ class Iteration:
     def trouble(self) -> str | None:
         """Why the run has not converged, if it has not."""
         if len(self.points) < 8:
-            return f"{len(self.points)} rounds are too few to tell drift from noise"
+            return f"{len(self.points)} rounds are too few to test for convergence"
         return _drift_or_cycle(_second_half(self.excesses))
 
 
@@ -105,7 +105,7 @@ class Secant(Iteration):
                 else f"supply still differs from demand by {np.expm1(residual):.2%}"
             )
         if len(self.points) < 4:
-            return f"{len(self.points)} rounds are too few to tell drift from noise"
+            return f"{len(self.points)} rounds are too few to test for convergence"
         recent = [*self.points[-max(2, len(self.points) // 4) :], self.propose()]
         if (movement := np.ptp(recent, axis=0).max()) > self.tolerance:
             return f"capital still moved by {np.expm1(movement):.1%} over the last rounds"

@@ -95,13 +95,14 @@ class Fixed:
         )
         if not settings.learns_spending:
             raise ValueError(
-                'one log needs CFQI with reward="spending": any other learner\'s policy holds only at the '
-                "prices that the log was made under"
+                'an equilibrium from a fixed dataset needs the model-based estimate (reward="spending"): '
+                "any other learner's policy is valid only at the prices of its data"
             )
         if economy.shocks.follows_wage:
             raise ValueError(
-                "one log cannot tell the equilibrium, because this economy's shocks depend on z "
-                "(job_loss_elasticity), and a log shows them under one z only. Solve it with its simulator"
+                "a fixed dataset does not identify the equilibrium, because this economy's shocks depend "
+                "on prices (job_loss_elasticity), and a dataset shows them at one z only. Learn from the "
+                "simulator instead"
             )
         return cls(economy, settings, ModelEstimator.from_log(economy, data))
 
@@ -130,7 +131,7 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
     } - known
     for name in sorted(learned.intersection(names)):
         raise ValueError(
-            f"{name} is given by the log's rows, and cannot be set or changed. These can: "
+            f"{name} is determined by the dataset, and cannot be set or changed. These can: "
             f"{', '.join(each for each in economy.parameters if each not in learned)}"
         )
 

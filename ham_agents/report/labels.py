@@ -14,7 +14,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.specification import MARKET_CONDITION
 
 _SERIES = ("consumption", "investment", "capital")
-_FIFTHS = ("Wealth share, poorest fifth", "  second", "  third", "  fourth", "  richest")
+_FIFTHS = ("Wealth share, poorest quintile", "  second", "  third", "  fourth", "  richest")
 _AMOUNTS = ("transfer", "spending", "debt", "pension", "bequests")
 # Each statistic's title and format, in the order of the table.
 ROWS = {
@@ -27,7 +27,7 @@ ROWS = {
     "den_haan_mean": ("Den Haan error, mean", None),
     "den_haan_max": ("Den Haan error, largest", None),
     "wage": ("Wage", "{:.5f}"),
-    "rent": ("Rent", "{:.3%}"),
+    "rent": ("Rental rate", "{:.3%}"),
     "interest_rate": ("Interest rate", "{:.3%}"),
     "bond_price": ("Bond price", "{:.5f}"),
     "capital": ("Capital", "{:.4f}"),

@@ -13,7 +13,7 @@ T = TypeVar("T")
 _LAGS_SHOWN = 6
 _COMPONENTS = {
     "types": "permanent types",
-    "level": "persistent level",
+    "level": "persistent component",
     "shock": "transitory shock",
     "measurement_error": "measurement error",
 }
@@ -51,7 +51,7 @@ def describe(panel: Mapping[str, Any]) -> str:
             lines.append(f"  The variance of permanent types has a 95% interval of {low:.3f} to {high:.3f}.")
         if dynamics["persistence"] is not None:
             lines.append(
-                f"  The persistent level's autocorrelation is {dynamics['persistence']:.3f} a period."
+                f"  The persistent component's autocorrelation is {dynamics['persistence']:.3f} a period."
             )
     lines.append(f"  The economy has {dynamics['states']} income states.")
     if assumed := panel.get("assumptions"):

@@ -5,9 +5,8 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 
-from ham_agents.report.text import to_markdown
 from ham_env.catalog import CATALOG, full_id, make_economy
 from ham_env.economy.economy import Economy
 from ham_env.economy.parts import plain
@@ -22,17 +21,20 @@ _SECTIONS = {
     "market": "Market",
     "demography": "Life cycle",
 }
-_CONDITION = """## Market condition
+_CONDITION = """## Prices and other aggregates
 
-Households take these as given. They set an environment's prices, and the equilibrium solvers only start from
-them. `bequests_to_output` needs a life cycle."""
+A household takes these as given, so an environment needs their values. The equilibrium solvers use them
+only as a first guess."""
 _INTRODUCTION = """# Parameters
 
-`gym.make`, `--set` and TOML files take these parameters. `ham parameters --env ID` lists those of one
-economy, your own included. The tables give the usual default, and
-[the last section](#each-economys-own-defaults) lists where an economy differs.
-[The government](government.md) and [the life cycle](life-cycle.md) have pages with their equations. With
-[aggregate shocks](aggregate-shocks.md), the government is limited to flat taxes and the benefit."""
+Set a parameter as `gym.make("Aiyagari-v0", discount=0.96)`, as `--set discount=0.96`, or in
+[a TOML file](equilibrium.md#describing-an-economy). `ham parameters --env ID` lists those of one economy,
+your own included. The tables give the usual default, and [the last section](#defaults-by-economy) has each
+economy's exceptions.
+
+Rates are fractions per period. [Environments](environments.md), [the government](government.md) and
+[the life cycle](life-cycle.md) have the equations. With [aggregate shocks](aggregate-shocks.md#limits), hours
+are fixed, and the government is limited to flat taxes and the benefit."""
 
 Declared = tuple[str, str, str]  # a parameter's name, its meaning, and the values that it allows
 
@@ -65,49 +67,49 @@ def manual_page() -> str:
     values: dict[Declared, dict[str, str]] = {}
     for economy in economies:
         for name, value, allowed, meaning in rows(economy):
-            values.setdefault((name, meaning, allowed), {})[economy.id] = value or "unset"
+            rounded = re.sub(r"(\.\d{7})\d+", r"\1", value)
+            values.setdefault((name, meaning, allowed), {})[economy.id] = rounded or "unset"
     usual = {declared: _usual(list(each.values())) for declared, each in values.items()}
 
-    def table(parameters: Iterable[Declared]) -> str:
-        cells = [[*declared, usual[declared]] for declared in parameters]
-        text = to_markdown(("Parameter", "Meaning", "Allowed", "Default"), cells).rstrip()
-        return re.sub(r"^\| ([a-z_]+) \|", r"| `\1` |", text, flags=re.MULTILINE)
+    def table(parameters: Collection[Declared], users: list[str]) -> str:
+        names = list(dict.fromkeys(name for name, _, _ in parameters))
+        lines = ["| Parameter | Meaning | Allowed | Default |", "|---|---|---|---|"]
+        for each in sorted(parameters, key=lambda each: names.index(each[0])):
+            name, meaning, allowed = each
+            meaning += "." + _restriction(list(values[each]), users)
+            lines.append(f"| `{name}` | {meaning} | {allowed.replace(' or ', '<br>')} | {usual[each]} |")
+        return "\n".join(lines)
 
-    blocks = [_INTRODUCTION]
+    ids, blocks = [economy.id for economy in economies], [_INTRODUCTION]
     for role, title in _SECTIONS.items():
-        blocks.append(f"## {title}")
-        users: dict[tuple[Declared, ...], list[str]] = {}
-        for economy in economies:
-            own = economy.parts[role].parameters().items()
-            users.setdefault(tuple((n, p.meaning, str(p.check)) for n, p in own), []).append(economy.id)
-        listed: list[Declared] = []
-        for parameters in sorted(filter(None, users), key=lambda each: -len(users[each])):
-            new = [each for each in parameters if each not in listed]
-            above = [f"`{each[0]}`" for each in parameters if each in listed]
-            shared = "the parameters above" if len(above) == len(listed) > 2 else ", ".join(above)
-            where = f"In {_economies(users[parameters], [each.id for each in economies])}:"
-            blocks += [f"{where} {shared}{', and' if new else '.'}" if above else where]
-            blocks += [table(new)] if new else []
-            listed += new
-    blocks += [_CONDITION, table(each for each in values if each[0] in MARKET_CONDITION)]
-    blocks.append("## Each economy's own defaults")
-    for env_id in (economy.id for economy in economies):
+        declared = {
+            (name, each.meaning, str(each.check)): None
+            for economy in economies
+            for name, each in economy.parts[role].parameters().items()
+        }
+        users = [economy.id for economy in economies if economy.parts[role].parameters()]
+        blocks += [f"## {title}", _restriction(users, ids).strip(), table(declared, users)]
+    blocks += [_CONDITION, table([each for each in values if each[0] in MARKET_CONDITION], ids)]
+    lines = ["| Economy | Defaults that differ from the tables above |", "|---|---|"]
+    for env_id in ids:
         differing = (d for d, each in values.items() if each.get(env_id, usual[d]) != usual[d])
-        blocks += [f"### {env_id}", "\n".join(f"- `{d[0]} = {values[d][env_id]}`" for d in differing)]
-    return "\n\n".join(blocks) + "\n"
+        lines.append(f"| {env_id} | {', '.join(f'`{d[0]}={values[d][env_id]}`' for d in differing)} |")
+    blocks += ["## Defaults by economy", "\n".join(lines)]
+    return "\n\n".join(filter(None, blocks)) + "\n"
 
 
-def _economies(some: list[str], every: list[str]) -> str:
+def _restriction(some: list[str], every: list[str]) -> str:
+    """A sentence that says which economies have a parameter, unless all do."""
     others = [each for each in every if each not in some]
-    if len(others) >= len(some):
-        return ", ".join(some)
-    return "every economy" + f" except {', '.join(others)}" * bool(others)
+    if not others:
+        return ""
+    return f" *Not in {', '.join(others)}.*" if len(others) < len(some) else f" *Only in {', '.join(some)}.*"
 
 
 def _usual(values: list[str]) -> str:
     """The value that most economies have, if it is short enough for a narrow column."""
     value, count = Counter(values).most_common(1)[0]
-    return value if len(value) <= 12 and 2 * count > len(values) else "see below"
+    return value if len(value) <= 12 and 2 * count > len(values) else "[below](#defaults-by-economy)"
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ class Reproduction:
             color=[plotting.COLORS[each.differs] for each in shown],
         )
         ax.set_yticks(range(len(shown)), [f"{each.case}: {each.statistic.label}" for each in shown], size=8)
-        ax.set(xlabel="Ours less published, over the tolerance", ylim=(len(shown), -1), title=self.name)
+        ax.set(xlabel="(Ours - published) / tolerance", ylim=(len(shown), -1), title=self.name)
         return figure
 
     def save(self, out: str | Path, overwrite: bool = False) -> None:

@@ -57,7 +57,7 @@ PUBLISHED = {
     "earnings_gini": (Statistic("Earnings Gini", 0.01), 0.33),
     "wealth_gini": (Statistic("Wealth Gini", 0.01), 0.65),
 } | {
-    f"wealth_fifth_{k}": (Statistic(f"Wealth of fifth {k}", 0.01, ".1%"), share)
+    f"wealth_fifth_{k}": (Statistic(f"Wealth of quintile {k}", 0.01, ".1%"), share)
     for k, share in enumerate((0.001, 0.022, 0.092, 0.231, 0.654), 1)
 }
 

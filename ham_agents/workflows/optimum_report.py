@@ -16,10 +16,10 @@ from ham_env.economy.parts import plain
 from ham_env.exact.optimum.result import OptimalPolicy
 
 _COLUMNS = {
-    "welfare_gain": ("Gain over the path", "{:+z.3%}"),
-    "share_gaining": ("Gaining", "{:.1%}"),
-    "steady_state_gain": ("Steady states compared", "{:+z.3%}"),
-    "newborn_gain": ("Newborns in the end", "{:+z.3%}"),
+    "welfare_gain": ("Welfare gain", "{:+z.3%}"),
+    "share_gaining": ("Share who gain", "{:.1%}"),
+    "steady_state_gain": ("Steady-state gain", "{:+z.3%}"),
+    "newborn_gain": ("Long-run newborn's gain", "{:+z.3%}"),
 }
 
 

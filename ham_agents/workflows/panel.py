@@ -72,18 +72,18 @@ def solve_panel(
         source: A file, a DataFrame, or what `ham_env.read_panel` returned.
         economy: Parameters of preferences, technology and the government, per period of the panel.
         env: The id of the environment that gives the rest, which are taken as annual and converted. By
-            default they are Table II's, with log utility, at temperature 0. If the panel has a column `age`,
+            default they are Aiyagari1994-v0's, with log utility, at temperature 0. With a column `age`,
             they are LifeCycle-v0's, with the survey's age profile.
-        dynamics: "markov" for a first-order chain; "hidden" for a permanent type, a persistent level and a
-            transitory shock; or "auto" for the one that better predicts held-out households.
+        dynamics: "markov" for a first-order chain; "hidden" for permanent, persistent and transitory
+            components; or "auto" for the one that better predicts held-out households.
         levels: The number of income groups in a first-order chain, which it selects.
         measurement_error: The share of the transitory shock's variance that is measurement error, not risk.
         bootstrap: The number of resamples, or 0 for none. By default 100, or 40 with a life cycle.
         jobs: The number of processes that share the resamples.
         progress: Describe the panel, and show a bar for the resamples, on standard error.
-        config: The rounds, the start, the head and the seed.
-        callback: Sees each round.
-        calibrate: Parameters to find first, as in `{"discount": ("capital_to_output", 3)}`.
+        config: A `ConcaveHAMConfig`, for the rounds, the starting capital, the head and the seed.
+        callback: Called with each round's result.
+        calibrate: Parameters to calibrate, as in `{"discount": ("capital_to_output", 3)}`.
         first_age: How old a life cycle's newborns are, in years. By default 20.
         reading: For `ham_env.read_panel`: the columns `id`, `time`, `income` and `age`, and its options.
     """

@@ -96,7 +96,7 @@ def from_simulator(description: Description, method: Method, say: Say) -> Compar
 
 def from_log(name: str, description: Description, method: Method, say: Say) -> Comparison:
     if method.samples is not None:
-        raise ValueError("--samples does not apply to --data, whose every row is used")
+        raise ValueError("--samples does not apply to --data, which uses every row of the dataset")
     data, config = load_dataset(name), method.config(1)
     if description.env_id not in (None, data.env_id):
         raise ValueError(f"--env is {description.env_id}, but the data was logged in {data.env_id}")

@@ -42,10 +42,10 @@ _GOVERNMENT = {
     "bequests": ("Bequests", "{:z.4g}"),
 }
 _GAINS = {
-    "welfare_gain": ("Welfare gain over the path, in consumption", "{:+z.3%}"),
+    "welfare_gain": ("Welfare gain (consumption equivalent)", "{:+z.3%}"),
     "share_gaining": ("Households that gain", "{:.1%}"),
-    "newborn_gain": ("Gain of being born into the last steady state", "{:+z.3%}"),
-    "steady_state_gain": ("Steady states compared: no measure of welfare", "{:+z.3%}"),
+    "newborn_gain": ("Gain of being born into the final steady state", "{:+z.3%}"),
+    "steady_state_gain": ("Steady-state gain (ignores the transition)", "{:+z.3%}"),
 }
 FILES = ("path.csv", "welfare.csv", "cohorts.csv", "ages.csv")
 PLOTS = ("path", "welfare", "ages")

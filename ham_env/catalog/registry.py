@@ -60,7 +60,7 @@ def register(
         z: The default market condition, or a function from the economy to it. By default, the market's prices
             at an interest rate of three quarters of the rate of time preference.
         effective_hours: Where hours are chosen, their default mean, weighted by labour.
-        kind: What puts the parts together. Aggregate shocks need `CycleEconomy`, and its parts.
+        kind: The class of the economy. Aggregate shocks need `CycleEconomy`, and its parts.
         demography: A `LifeCycle`. By default households live for ever.
         bequests_to_output: With a life cycle, the environment's default.
 

@@ -57,7 +57,7 @@ def reconcile(
     ) > _COARSE * task.unit:
         warnings.warn(
             f"the data is rounded coarsely: assets are known only to ±{error:.2g}, and earnings are about "
-            f"{task.unit:.2g}. What is learned from it will be rough",
+            f"{task.unit:.2g}. A policy learned from it will be inaccurate",
             stacklevel=4,
         )
     observations, following = _within_limits(budget, observations), _within_limits(budget, following)
@@ -201,12 +201,12 @@ def _cause(rows: _Rows, logged: Array, tolerance: Array) -> str:
             return cause
     if before >= 0.5:
         return (
-            f"Only {round((1 - before) * len(logged)):,} of {len(logged):,} rows are like that. Do they "
-            "cross a reset? Drop the step that follows an episode's end in a vector environment"
+            f"Only {round((1 - before) * len(logged)):,} of {len(logged):,} rows do not fit. If they cross "
+            "a reset, drop the step that follows an episode's end in a vector environment"
         )
     return _rescaling(logged) or (
-        "No shift of the rows, scale of the actions or other prices explain it. Check that the data comes "
-        "from this economy, through no wrapper, and under one z"
+        "This is not explained by shifted rows, rescaled actions or other prices. Check that the data "
+        "comes from this economy, through no wrapper, and under one z"
     )
 
 

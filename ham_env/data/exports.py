@@ -60,8 +60,8 @@ def _single_precision(rewards: Array) -> Array:
     spread, step = (high - low) or np.ptp(rewards), float(np.spacing(np.float32(abs(middle))))
     if 0 < _COARSEST * spread < step:
         warnings.warn(
-            f"d3rlpy's float32 flattens these rewards: they differ by about {spread:.2g}, and are rounded to "
-            f"steps of {step:.2g}. {remedy}",
+            "d3rlpy's float32 loses the differences between these rewards: they differ by about "
+            f"{spread:.2g}, and are rounded to steps of {step:.2g}. {remedy}",
             stacklevel=4,
         )
     return rewards.astype(np.float32)

@@ -36,7 +36,9 @@ def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, da
     if folder.exists():
         raise FileExistsError(f"the Minari dataset {dataset_id} exists. Remove it with minari.delete_dataset")
     if len(rows["timeouts"]) > 1 and (rows["timeouts"] | rows["terminals"]).all():
-        raise ValueError("Minari suits trajectories, but these transitions are independent. Use save instead")
+        raise ValueError(
+            "Minari stores trajectories, but these transitions are independent. Use save() instead"
+        )
     buffers = []
     for part, observations in episodes(rows):
         truncations = rows["timeouts"][part].copy()

@@ -15,7 +15,7 @@ from ham_env.checks import Array
 MEASURES = {
     "consumption_loss": ("Loss of the actor", True),
     "greedy_loss": ("Loss of the policy that is greedy on the critic", True),
-    "overestimation": ("Critic less exact Q, at the actor's actions (mean)", False),
+    "overestimation": ("Critic minus exact Q, at the actor's actions (mean)", False),
     "error_on_data": ("Critic's absolute error on the data (median)", False),
     "error_off_data": ("The same, at random actions", False),
     "uncovered_states": ("Optimal policy's states not covered by the data", True),
@@ -33,7 +33,7 @@ class Diagnosis:
     Attributes:
         consumption_loss: That of the algorithm's policy, as in `Score`.
         greedy_loss: That of the policy which maximises the critic over all actions.
-        overestimation: The mean of the critic less Q, at the policy's actions, over its discounted occupancy.
+        overestimation: The mean of critic - Q, at the policy's actions, over its discounted occupancy.
         error_on_data: The median absolute difference of the critic and Q, at logged states and actions.
         error_off_data: The same, at logged states and uniformly random actions.
         uncovered: The share of the optimal policy's state-action occupancy that is far from all logged rows.

@@ -38,7 +38,7 @@ def _for_each(name: str, value: float | tuple[float, ...], assets: int) -> tuple
 @dataclass(frozen=True)
 class BudgetSet(Part):
     max_assets: float = parameter(
-        20.0, "The cap on a household's total assets", Number(0, _LARGEST, "(]"), money=True
+        20.0, "The upper bound on a household's total assets", Number(0, _LARGEST, "(]"), money=True
     )
 
     @cached_property
@@ -69,7 +69,7 @@ class Bond(BudgetSet):
 @dataclass(frozen=True)
 class _Capital(BudgetSet):
     depreciation: float | tuple[float, ...] = parameter(
-        0.08, "The share of capital that depreciates in a period", PerAsset(Number(0, 1))
+        0.08, "The depreciation rate of capital per period, δ", PerAsset(Number(0, 1))
     )
 
 

@@ -80,8 +80,8 @@ class Chain(Immortal):
             groups = [np.sort(order[each]).tolist() for each in self.types]
             raise ValueError(
                 f"transition has {len(groups)} permanent types, the states {checks.shown(groups)}, which "
-                "never lead to each other, so it has more than one long-run distribution. Set shares to the "
-                "population's share in each state"
+                "never lead to each other, so it has more than one stationary distribution. Set shares to "
+                "the population's share in each state"
             )
         self.shares = _long_run(self.transition, self.types, None if shares is None else shares[order])
         self.mean = float(self.shares @ self.levels)

@@ -45,18 +45,23 @@ class Government(Part):
                 return 0.1 * income + 0.2 * np.maximum(income - 1.5, 0)
     """
 
-    labor_tax: float = parameter(0.0, "The tax on earnings", _RATE, optional=True)
+    labor_tax: float = parameter(0.0, "The tax rate on earnings", _RATE, optional=True)
     capital_tax: float = parameter(
-        0.0, "The tax on interest, net of depreciation. Debtors deduct theirs", _RATE, optional=True
+        0.0,
+        "The tax rate on interest, net of depreciation. Interest paid is deductible",
+        _RATE,
+        optional=True,
     )
     _: KW_ONLY
     progressivity: float = parameter(
         0.0,
-        "Earnings y become (1 - labor_tax) ȳ^p y^(1-p), where ȳ is mean earnings",
+        "p in after-tax earnings, (1 - labor_tax) ȳ^p y^(1-p), where ȳ is mean earnings",
         Number(0, 1, "[)"),
         optional=True,
     )
-    consumption_tax: float = parameter(0.0, "The tax on spending", Number(-1, ends="(]"), optional=True)
+    consumption_tax: float = parameter(
+        0.0, "The tax rate on consumption", Number(-1, ends="(]"), optional=True
+    )
     spending_to_output: float = parameter(
         0.0, "Government purchases, as a share of output", Number(0, 1, "[)"), optional=True
     )
@@ -182,7 +187,8 @@ class Government(Part):
         schedule = budget.schedule
         if budget.assets > 1 and self.debt_to_output:
             raise ValueError(
-                "debt_to_output must be 0 with several assets, which have no one return for debt to pay"
+                "debt_to_output must be 0 with several assets, because there is no single return for debt "
+                "to pay"
             )
         if budget.assets > 1 and schedule and schedule.reads_interest:
             raise ValueError(
@@ -208,8 +214,8 @@ class Government(Part):
     def notes(self) -> list[str]:
         instruments = INSTRUMENTS[self.balance]
         notes = [
-            f"{name} has no effect, because it balances the budget. To fix it, set balance to another "
-            "instrument"
+            f"{name} has no effect, because it balances the budget. To hold it at your value, set balance "
+            "to another instrument"
             for name in instruments
             if getattr(self, name)
         ]

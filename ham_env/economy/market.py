@@ -23,7 +23,7 @@ class Market(Part):
     _: KW_ONLY
     growth: float = parameter(
         0.0,
-        "The growth rate of labour's productivity. Results are detrended",
+        "The growth rate of labour productivity. Results are detrended",
         Number(-0.5, 10),
         optional=True,
     )
@@ -68,7 +68,7 @@ class Market(Part):
 
 @dataclass(frozen=True)
 class Bonds(Market):
-    """Households lend to each other, and labour is its own product. `z = (1, interest rate)`."""
+    """A bond market with no firm: households lend to each other. `z = (1, interest rate)`."""
 
     AGREED_AHEAD = True
     REACH = 40.0
@@ -84,7 +84,7 @@ class Bonds(Market):
         return np.zeros_like(x)
 
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
-        """Mean holdings less the government's debt, over what households and the government may borrow."""
+        """Excess supply: (mean holdings - government debt) / (borrowing limit + government debt)."""
         if aggregates.debt < 0 and debt_limit + aggregates.debt <= 0:
             raise ValueError(
                 f"with a negative debt_to_output the government lends {-aggregates.debt:.4g} a household, so "
@@ -133,7 +133,7 @@ class Firm(Market):
     HOOKS: ClassVar[tuple[str, ...]] = ("output", "prices", "demand")  # the last two, for closed forms
 
     def output(self, capital: Array, labor: float) -> float:
-        """At productivity 1. Concave, with constant returns to scale. `capital` has an entry an asset."""
+        """At productivity 1. Concave, with constant returns to scale. `capital` is by asset."""
         raise ValueError(f"{type(self).__name__} must define output(capital, labor)")
 
     def produce(self, capital: Array, labor: float) -> float:
@@ -150,13 +150,13 @@ class Firm(Market):
         supply, labor = totals.assets - aggregates.debt, totals.labor
         if not (np.all(supply > 0) and labor > 0):
             raise ValueError(
-                "the firm needs capital above 0, and labour, but under this policy they are "
+                "the firm needs capital above 0 and labour above 0, but under this policy they are "
                 f"{supply.tolist()} and {labor:g}"
             )
         return self.prices(supply, labor)
 
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
-        """Assets less public debt, over the capital that the firm wants for their labour, less 1."""
+        """Excess supply: (households' assets - government debt) / the firm's demand for capital - 1."""
         return np.asarray(
             (totals.assets - aggregates.debt)
             / aggregates.capital
@@ -231,12 +231,14 @@ class Firm(Market):
         slopes = np.diff(made) / np.diff(inputs[:, 1])
         if not np.allclose(doubled, 2 * made, rtol=1e-8, atol=0):
             raise ValueError(
-                f"{name} must have constant returns to scale: twice the inputs, twice the output"
+                f"{name} must have constant returns to scale: doubling its inputs must double its output"
             )
         if slopes.min() < 0 or slopes[0] <= 0:
             raise ValueError(f"{name} must rise with capital")
         if np.diff(slopes).max() > 1e-9 * slopes[0] or slopes[-1] > (1 - 1e-6) * slopes[0]:
-            raise ValueError(f"{name} must be strictly concave in capital, so that its rent falls")
+            raise ValueError(
+                f"{name} must be strictly concave in capital, so that its marginal product falls"
+            )
         self._checked.add(assets)
 
     @cached_property

@@ -22,22 +22,25 @@ class BasePreferences(Part):
 
     discount: float = parameter(
         0.95,
-        "The discount factor, β. It must be below 1, except with a life cycle",
+        "The discount factor: β in economics, γ in RL. It must be below 1, except with a life cycle",
         Number(0, 2, "()"),
     )
     temperature: float = parameter(
-        0.0, "The scale of the noise in choices, in units of utility. At 0 there is none", Number(0)
+        0.0,
+        "The scale of logit choice noise (entropy regularization), in units of utility. At 0, choices "
+        "are optimal",
+        Number(0),
     )
     _: KW_ONLY
     discount_types: int = parameter(
         1,
-        "The number of permanent types, of equal mass, that differ in their discount",
+        "The number of permanent types, of equal mass, that differ in their discount factor",
         Whole(1, 25),
         optional=True,
     )
     discount_spread: float = parameter(
         0.0,
-        "The types' discounts are evenly spaced from discount - spread to discount + spread",
+        "The types' discount factors are evenly spaced from discount - spread to discount + spread",
         Number(0, 0.5, "[)"),
         optional=True,
     )
@@ -82,7 +85,7 @@ class BasePreferences(Part):
             raise ValueError(
                 "growth needs a utility that is homogeneous in consumption, or there is no balanced growth "
                 f"path, and that of {type(self).__name__} is not"
-                + ". With chosen hours, set consumption_share, or risk_aversion=1 beside frisch"
+                + ". With chosen hours, use consumption_share, or use frisch with risk_aversion=1"
                 * isinstance(self, CRRA)
             )
         return round(float(np.mean(degrees)), 7)
@@ -156,8 +159,8 @@ class Preferences(BasePreferences):
             return None
         if math.log(self.max_hours) > 500 * self.frisch:
             raise ValueError(
-                f"at frisch={self.frisch:g}, working max_hours={self.max_hours:g} has a disutility that no "
-                "float can hold. Lower max_hours, or set frisch=0 for fixed hours"
+                f"at frisch={self.frisch:g}, working max_hours={self.max_hours:g} has a disutility that "
+                "overflows floating point. Lower max_hours, or set frisch=0 for fixed hours"
             )
         return Disutility.isoelastic(self.frisch, self.work_disutility * self.reward_scale(unit))
 
@@ -220,7 +223,7 @@ class CRRA(Preferences):
     _: KW_ONLY
     consumption_share: float = parameter(
         1.0,
-        "Below 1, hours h are chosen, and the utility is of c^share (1 - h)^(1 - share)",
+        "η in Cobb-Douglas utility, u(c^η (1 - h)^(1-η)). Below 1, hours h are chosen",
         Number(0, 1, "(]"),
         optional=True,
     )
@@ -248,7 +251,8 @@ class CRRA(Preferences):
         super().check()
         if self.frisch and self.consumption_share < 1:
             raise ValueError(
-                "frisch and consumption_share are two utilities of leisure. Set frisch=0 to use the second"
+                "frisch and consumption_share select different utility functions, so set only one. To use "
+                "consumption_share, set frisch=0"
             )
 
     def check_zero_consumption(self) -> None:

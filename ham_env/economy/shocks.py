@@ -17,8 +17,8 @@ from ham_env.economy.parts import POSITIVE, Choice, Number, Numbers, Part, param
 MAX_STATES = 400
 _METHODS = {"tauchen": discretize.tauchen, "rouwenhorst": discretize.rouwenhorst}
 _CERTAIN = Chain(np.ones(1), np.ones((1, 1)))
-_SD = "The long-run standard deviation of log labour"
-_PERSISTENCE = "The autocorrelation of log labour"
+_SD = "The stationary standard deviation of log labour efficiency"
+_PERSISTENCE = "The AR(1) coefficient of log labour efficiency"
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Shocks(Part):
 
 @dataclass(frozen=True)
 class MarkovLabor(Shocks):
-    """Any finite Markov chain: labour is `labor[i]` in state i, which `transition[i]` leads on from.
+    """Any finite Markov chain: labour is `labor[i]` in state i, and `transition[i][j]` is P(j | i).
 
     Example::
 
@@ -49,20 +49,22 @@ class MarkovLabor(Shocks):
     """
 
     labor: tuple[float, ...] = parameter(
-        (0.0, 1.0), "Labour in each state. States may share a level", Numbers()
+        (0.0, 1.0), "Labour efficiency in each income state. Levels may repeat", Numbers()
     )
     transition: tuple[tuple[float, ...], ...] = parameter(
-        ((0.5, 0.5), (0.1, 0.9)), "Row i has the probabilities of each state after state i", Numbers(2)
+        ((0.5, 0.5), (0.1, 0.9)),
+        "The transition matrix: entry (i, j) is the probability of moving from state i to j",
+        Numbers(2),
     )
     shares: tuple[float, ...] | None = parameter(
         None,
-        "The population's share in each state. Needed only to weigh permanent types",
+        "The population's share in each state. Needed only if the chain has permanent types",
         Numbers(),
         optional=True,
     )
     job_loss_elasticity: float = parameter(
         0.0,
-        "The odds of falling to the lowest level are multiplied by wage / reference_wage to this power",
+        "ε: the odds of falling to the lowest level are multiplied by (wage / reference_wage)^ε",
         Number(-10, 10),
     )
     reference_wage: float = parameter(
@@ -102,8 +104,8 @@ class MarkovLabor(Shocks):
             long_run = Chain(np.ones(len(self.labor)), np.array(self.transition)).shares  # in the given order
             if np.abs(long_run - self.shares).max() > 0.01:
                 notes.append(
-                    "shares has no effect, because transition has no permanent types: its own long-run "
-                    f"shares are {checks.shown(long_run.round(4))}"
+                    "shares has no effect, because transition has no permanent types: its stationary "
+                    f"distribution is {checks.shown(long_run.round(4))}"
                 )
         return notes
 
@@ -155,7 +157,7 @@ class DiscreteAR1(Shocks):
 
     income_sd: float = parameter(0.4, _SD, discretize.SD)
     income_persistence: float = parameter(0.6, _PERSISTENCE, discretize.PERSISTENCE)
-    income_states: int = parameter(7, "The number of states", discretize.STATES)
+    income_states: int = parameter(7, "The number of income states", discretize.STATES)
     income_method: str = parameter(
         "tauchen",
         "Tauchen's chain spans ±3 income_sd. Rouwenhorst's matches both moments exactly",

@@ -19,20 +19,20 @@ from ham_env.economy.shocks import Shocks
 PARTS = ("preferences", "budget_set", "shocks", "government", "market", "demography")
 MARKET_CONDITION = {
     "z": Parameter(
-        "The market condition: the wage and each asset's rent, or the law of motion of capital",
+        "Prices: the wage and each asset's rental rate. With aggregate shocks, the law of motion of capital",
         Numbers(),
         False,
         False,
     ),
     "effective_hours": Parameter(
-        "Where hours are chosen, mean hours weighted by labour. With z, it sets the transfer",
+        "Where hours are chosen, their mean weighted by labour efficiency. It determines tax revenue",
         POSITIVE,
         False,
         True,
     ),
     "instrument": Parameter(
-        "The environment's value of the tax rate or share of output that balance names. The default would "
-        "balance the budget at z if all households held the same assets and worked the same hours",
+        "The value of the tax rate or share of output that balance names. By default, it would balance the "
+        "budget at z if all households were alike",
         Number(),
         False,
         True,

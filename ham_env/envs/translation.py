@@ -38,7 +38,8 @@ def translated(policy: Policy, view: View, probe: bool = True) -> Iterator[Polic
     effective = [each.name for each in view.transforms if each.has_effect]
     if effective and isinstance(getattr(policy, "z", None), tuple):
         _warn(
-            f"the policy was made for the bare economy, but acts through {effective[0]}. Pass env.unwrapped"
+            f"the policy was made for the unwrapped environment, but acts through {effective[0]}. Pass "
+            "env.unwrapped"
         )
     if hasattr(policy, "get_vec_normalize_env"):
         view = _with_training_wrappers(policy, view)

@@ -23,8 +23,8 @@ from ham_env.envs.household import HouseholdEnv
 from ham_env.envs.vector import HouseholdVectorEnv
 
 _REMEDY = (
-    "Pass the environment without it, such as env.unwrapped, and let the policy itself do to observations "
-    "and actions what the wrapper did"
+    "Pass the environment without it, such as env.unwrapped, and move the wrapper's transformation into "
+    "the policy"
 )
 
 
@@ -62,7 +62,7 @@ class View:
         """Raise if a wrapper changes observations, actions or rewards. `user` names the caller."""
         if effective := [each.name for each in self.transforms if each.has_effect] + list(self.rewards):
             raise ValueError(
-                f"{user} works on the economy itself, and cannot apply {effective[0]}. {_REMEDY}"
+                f"{user} uses the unwrapped environment, and cannot apply {effective[0]}. {_REMEDY}"
             )
 
     def transform_observations(self, observations: Array) -> Array:
@@ -133,7 +133,7 @@ def _add_wrapper(wrapper: Any, kind: str, inner: View) -> View:
         apply = _batch_form(getattr(wrapper, "wrapper", wrapper))  # a vector wrapper may hold a single one
     else:
         raise ValueError(
-            f"the wrapper {name} would be bypassed, and what it does is not known here. {_REMEDY}"
+            f"the wrapper {name} would be bypassed, because it is not a supported wrapper. {_REMEDY}"
         )
     return replace(inner, transforms=(Transform(name, kind in known.ACTIONS, apply), *inner.transforms))
 
@@ -143,8 +143,8 @@ def _batch_form(wrapper: Any) -> Callable[[Array], Array]:
     if name == "NormalizeObservation":
         if wrapper.update_running_mean:
             raise ValueError(
-                "NormalizeObservation still updates its statistics, so a policy behind it has no one score. "
-                "Freeze them first: set update_running_mean = False on that wrapper"
+                "NormalizeObservation still updates its statistics, so a policy behind it has no fixed "
+                "score. Freeze them first: set update_running_mean = False on that wrapper"
             )
         mean, scale = wrapper.obs_rms.mean, np.sqrt(wrapper.obs_rms.var + wrapper.epsilon)
         return lambda batch: np.asarray((batch - mean) / scale, np.float32)

@@ -55,10 +55,9 @@ class Score:
             has that value.
         normalized: 0 for the uniform policy and 100 for the optimum. NaN where the uniform policy's value
             is minus infinity, as it is without home production at risk aversion 2 or more.
-        capital_gap: The stationary assets of households that use the policy, less government debt, over the
-            firm's demand, less 1. For bonds, their excess holdings over the borrowing limit plus that debt.
-            With aggregate shocks, their mean capital over that of the law of motion, less 1, which is NaN
-            for a policy that needs its history.
+        capital_gap: (A - B) / K - 1, where A is the stationary mean assets under the policy, B government
+            debt and K the firm's demand. For bonds, (A - B) / (borrowing limit + B). With aggregate shocks,
+            K is mean capital under the law of motion, and a policy that needs its history gets NaN.
         standard_error: Of `consumption_loss`. It is 0 where nothing is sampled.
     """
 
@@ -201,8 +200,8 @@ def reference_of(economy: Economy) -> Reference:
             else "borrowing_limit is at the natural limit: lower it a little"
         )
         raise ValueError(
-            f"some households start with nothing to spend, which swamps every policy's value. {remedy}, to "
-            "score policies"
+            "some households start with nothing to spend, and their very negative utility dominates every "
+            f"policy's value, so none can be scored. {remedy}"
         )
     start = Distribution.at_reset(economy.states, optimum.grid)
     if budget.assets > 1:  # reset portfolios are not the best ones, and so are worth less than their total

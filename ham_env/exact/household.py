@@ -58,7 +58,7 @@ def cap_note(optimum: Household) -> str | None:
     ):
         return (
             f"the interest rate {rate:.3%} is above the rate of time preference {patience:.3%}, so assets "
-            f"would grow without bound, and only max_assets={budget.max_assets:g} stops them. Set z to lower "
-            "rents, unless the cap is part of your model."
+            f"would grow without bound, and only max_assets={budget.max_assets:g} stops them. Lower the "
+            "rental rate in z, unless the cap is part of your model."
         )
     return long_run_of(optimum, states).cap_note()

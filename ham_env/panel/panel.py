@@ -97,7 +97,7 @@ def read_panel(
 
     where `f` is the fitted effect of the controls `x` in a weighted regression of log income with period
     effects, and `m[t]` gives `y` a weighted mean of 1 in each period. Anything suspicious, such as an
-    undeclared code for no answer, raises a `UserWarning`, which is also kept in `report["notes"]`.
+    undeclared missing-value code, raises a `UserWarning`, which is also kept in `report["notes"]`.
 
     Args:
         source: A pandas DataFrame, or the path of a text, Excel, Stata, SPSS, SAS, R, Parquet or Feather
@@ -106,12 +106,12 @@ def read_panel(
         log_income: The income column holds natural logarithms.
         floor: Lower incomes, zero and negative ones too, are raised to this share of the mean.
         detrend: Divide incomes by their period's mean. Otherwise, by the overall mean.
-        decimal: "." or ",", where numbers such as 1,234 leave it open.
-        day_first: Whether 01/02/2001 is in February, where the dates leave it open.
+        decimal: "." or ",", if numbers such as 1,234 are ambiguous.
+        day_first: Whether 01/02/2001 is in February, if the dates are ambiguous.
         period_step: How many years, quarters, months or waves a period spans. Inferred by default.
         sheet: The Excel sheet, R data frame or file in an archive, where several have the columns.
         encoding: A text file's encoding, if neither Unicode nor Windows-1252.
-        missing: Codes for "no answer", as numbers, text or value labels. "educ=99" is for one column.
+        missing: Missing-value codes, as numbers, text or value labels. "educ=99" is for one column.
         control: Columns such as age or education, whose effect on income is not counted as risk.
         wide: The table has a column for each period, and `income` is the part that their names share.
         periods_per_year: 4 for quarters, or 0.5 for every second year. Inferred from years and dates.
@@ -123,7 +123,7 @@ def read_panel(
 
     Raises:
         ValueError: The file cannot be read, or can be read in two ways. The message names the place, and the
-            option that settles it.
+            option that resolves it.
 
     Example::
 

@@ -47,11 +47,11 @@ def test_a_result_names_its_method(ham, words, method, heading):
     [
         (
             "--env Aiyagari1994-v0",
-            ["Consumption Gini", "poorest fifth"],
+            ["Consumption Gini", "poorest quintile"],
             ["debt", "Transfer", "Hours", "Pension"],
         ),
-        ("--env Huggett-v0", ["Earnings Gini"], ["fifth", "wealth", "Capital"]),
-        ("--env Huggett-v0 --set debt_to_output=1", ["Government debt", "fifth", "Transfer"], ["Capital"]),
+        ("--env Huggett-v0", ["Earnings Gini"], ["quintile", "wealth", "Capital"]),
+        ("--env Huggett-v0 --set debt_to_output=1", ["Government debt", "quintile", "Transfer"], ["Capital"]),
         (
             "--temperature 0 --set spending_to_output=0.1 --set balance=consumption_tax",
             ["Government purchases", "Consumption tax that balances"],

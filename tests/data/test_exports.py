@@ -39,7 +39,7 @@ def test_rewards_that_float32_cannot_hold_are_named(env):
     with pytest.raises(ValueError, match=r"-2.5e\+39 in row 7"):
         replace(data, rewards=np.where(np.arange(20) == 7, -2.5e39, 1.0)).to_d3rlpy()
     for flat in (0.5 + 1e-7 * data.rewards, 1e-50 * data.rewards):
-        with pytest.warns(UserWarning, match="flattens"):
+        with pytest.warns(UserWarning, match="loses the differences"):
             replace(data, rewards=flat).to_d3rlpy()
     with warnings.catch_warnings(action="error", category=UserWarning):
         replace(data, rewards=np.ones(20)).to_d3rlpy()

@@ -188,7 +188,7 @@ def test_the_picture_shows_the_assets():
         ("Aiyagari-v0", {"transition": [[0.5, 0.5], [0.9, 0.9]]}, "row 1 must sum to 1, but sums to 1.8"),
         ("Aiyagari-v0", {"transition": [[1.5, -0.5], [0.1, 0.9]]}, "row 0 must have no negative"),
         ("Aiyagari-v0", {"transition": [[1], [0.1, 0.9]]}, "rows of equal length"),
-        ("Aiyagari-v0", {"transition": np.eye(2)}, "one long-run distribution"),
+        ("Aiyagari-v0", {"transition": np.eye(2)}, "one stationary distribution"),
         ("Aiyagari-v0", {"transition": [[1, 0], [0.5, 0.5]]}, "labor is 0 in the long run"),
         ("Aiyagari-v0", {"labor": (0, 1, 2)}, "transition must be 3 by 3"),
         ("Aiyagari-v0", {"home_production": 0}, "infinite disutility"),

@@ -82,7 +82,9 @@ def test_the_optimum_loses_nothing_behind_wrappers(env):
     assert capital == pytest.approx(
         ham_env.EquilibriumWrapper(env).aggregate(best.predict, None)[0], rel=1e-4
     )
-    with pytest.warns(UserWarning, match="made for the bare economy, but acts through RescaleAction"):
+    with pytest.warns(
+        UserWarning, match="made for the unwrapped environment, but acts through RescaleAction"
+    ):
         loss(best, wrappers.RescaleAction(env, -2.0, 2.0))
 
 

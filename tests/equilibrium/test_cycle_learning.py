@@ -104,7 +104,7 @@ def test_raw_heads_run_on_its_standard_datasets():
 @pytest.mark.slow
 def test_one_history_gives_the_intervals_of_its_dates():
     data = panel(300, 100)
-    with pytest.warns(UserWarning, match="once a date.*100 dates"):
+    with pytest.warns(UserWarning, match="shock once.*100 distinct dates"):
         result = learn(data)
     exact = ham_env.solve_equilibrium(data.make_env())
     assert result.converged and abs(result.capital - exact.capital) < 3 * result.standard_error
@@ -136,7 +136,7 @@ def test_rounded_capital_never_adds_dates(decimals):
     if decimals:
         assert 10 <= unbalanced.dates.sum() <= 100
     else:
-        assert "too coarse to show dates" in unbalanced.warnings[0]
+        assert "too few to identify dates" in unbalanced.warnings[0]
 
 
 def test_dates_are_found_where_each_household_sees_its_own_capital():

@@ -48,7 +48,7 @@ def test_survival_comes_from_the_rows_whatever_the_header_says():
     result = learn(replace(data, arguments=data.arguments | lies))
     assert result.model.demography.survival == pytest.approx(SURVIVAL, abs=0.02)
     assert result.converged and near(result, short)
-    with pytest.raises(ValueError, match="survival is given by the log's rows"):
+    with pytest.raises(ValueError, match="survival is determined by the dataset"):
         ConcaveHAMConfig().create().fit(data, economy={"survival": lies["survival"]})
 
 

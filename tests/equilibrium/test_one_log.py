@@ -52,12 +52,12 @@ def test_a_log_serves_an_economy_with_other_institutions():
     other = {"labor_tax": 0.3, "depreciation": 0.1, "temperature": 0}
     limit = ham_env.solve_equilibrium(gym.make("Aiyagari-v0", transition=counted(data), **other))
     assert learn(data, economy=other).capital == pytest.approx(limit.capital, rel=5e-4)
-    with pytest.raises(ValueError, match="risk_aversion is given by the log's rows"):
+    with pytest.raises(ValueError, match="risk_aversion is determined by the dataset"):
         learn(data, economy={"risk_aversion": 2})
 
 
 def test_what_one_log_cannot_tell_is_said():
-    with pytest.raises(ValueError, match="shocks depend on z"):
+    with pytest.raises(ValueError, match="shocks depend on prices"):
         learn(ham_env.collect(gym.make("Aiyagari-v0", job_loss_elasticity=2), 1000, seed=0))
     data = ham_env.collect(gym.make("Aiyagari1994-v0", income_states=3), 3000, seed=0)
     stuck = data[(data.observations[:, 1] < 3) | (data.next_observations[:, 1] > 3)]

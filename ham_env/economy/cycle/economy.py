@@ -109,14 +109,14 @@ class CycleEconomy(Economy):
         rest, cap = resting_points(self.z), self.budget.max_assets
         if rest.max() > math.log(cap) or rest.min() < math.log(1e-6 * cap) or np.ptp(rest) > 3:
             raise UnaffordableError(
-                f"under z={self.z}, log capital would come to rest at {rest[0]:.4g} and {rest[1]:.4g}. Those "
-                f"must be within 3 of each other, and capital above 0 and below max_assets={cap:g}"
+                f"under z={self.z}, the laws of motion have fixed points at log capital {rest[0]:.4g} and "
+                f"{rest[1]:.4g}. Those must be within 3 of each other, with capital above 0 and below "
+                f"max_assets={cap:g}"
             )
         if self.poorest < 0:
             raise UnaffordableError(
-                f"borrowing_limit={-self.budget.min_assets:g} passes the natural limit: the benefit would "
-                "not "
-                "cover the interest on it"
+                f"borrowing_limit={-self.budget.min_assets:g} exceeds the natural limit: the benefit would "
+                "not cover the interest on it"
             )
 
     @cached_property

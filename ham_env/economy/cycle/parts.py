@@ -25,7 +25,7 @@ _PROBABILITY, _RATE = Number(0, 0.999), Number(0, 1, "[)")
 class ScaledAsset(OneAsset):
     max_assets: float | None = parameter(  # type: ignore[assignment]
         None,
-        "The cap on a household's assets. By default, 15 times the capital without risk",
+        "The upper bound on a household's assets. By default, 15 times steady-state capital without risk",
         Number(0, 1e15, "(]"),
         money=True,
     )
@@ -39,7 +39,8 @@ class Spells(Shocks):
     persistence_good: float = parameter(0.875, "The probability that good times continue", _PROBABILITY)
     stay_unemployed: tuple[tuple[float, ...], ...] = parameter(
         ((0.6, 0.25), (0.75, 1 / 3)),
-        "The probability of staying unemployed, by this period's aggregate state (row) and the next's",
+        "The probability of staying unemployed, by the aggregate state of this period (row) and the next "
+        "(column)",
         Numbers(2),
     )
 
@@ -60,7 +61,9 @@ class Spells(Shocks):
         """Between the four states, with the job losses that keep unemployment at its rates."""
         stay = np.array(self.stay_unemployed)
         if stay.shape != (2, 2) or stay.min() < 0 or stay.max() > 1:
-            raise ValueError(f"stay_unemployed must be 2 by 2 chances, got {checks.shown(stay)}")
+            raise ValueError(
+                f"stay_unemployed must be a 2 by 2 matrix of probabilities, got {checks.shown(stay)}"
+            )
         lose = (unemployment - unemployment[:, None] * stay) / (1 - unemployment[:, None])
         for today, tomorrow in np.argwhere((lose < -1e-12) | (lose > 1 + 1e-12)):
             raise ValueError(
@@ -105,7 +108,7 @@ class Insurance(Government):
         if employed.min() <= 0:
             most = endowment * (1 / unemployment.max() - 1)
             raise ValueError(
-                f"benefit must be below {most:.4g}, which takes all earnings, got {self.benefit:g}"
+                f"benefit must be below {most:.4g}, at which its tax takes all earnings, got {self.benefit:g}"
             )
         before = np.column_stack([np.full(2, self.benefit), employed])
         return np.asarray(
@@ -125,7 +128,10 @@ class CyclicalFirm(Market):
         0.36, CobbDouglas.parameters()["capital_share"].meaning, Number(0, 1, "()")
     )
     productivity: float = parameter(
-        1.0, "A factor on productivity in both aggregate states", POSITIVE, optional=True
+        1.0,
+        "Total factor productivity, which multiplies that of each aggregate state",
+        POSITIVE,
+        optional=True,
     )
     productivity_bad: float = parameter(0.99, "Productivity in bad times", POSITIVE)
     productivity_good: float = parameter(1.01, "Productivity in good times", POSITIVE)

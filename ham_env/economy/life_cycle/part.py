@@ -33,7 +33,7 @@ class LifeCycle(Demography):
         pension = replacement_rate * wage * L / W
         payroll tax = replacement_rate * (1 - W) / W
 
-    What the dead leave is shared equally by the living in the next period.
+    Accidental bequests are shared equally among the living in the next period.
 
     Example::
 

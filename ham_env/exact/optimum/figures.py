@@ -12,9 +12,9 @@ from ham_env.plotting import COLORS, panels
 
 _GAIN = "Gain (% of consumption)"
 _GAINS = {
-    "welfare_gain": "Over the path",
-    "steady_state_gain": "Steady states compared",
-    "newborn_gain": "Born into the last steady state",
+    "welfare_gain": "With the transition",
+    "steady_state_gain": "Steady states only",
+    "newborn_gain": "Long-run newborn",
 }
 
 

@@ -135,8 +135,8 @@ def _check_parameters(economy: Economy, ranges: Mapping[str, tuple[float, float]
         _, allowed = economy.scalar(name, "be searched over" if name in ranges else "change along a path")
         if Reform({name: values}).tastes(economy):
             raise ValueError(
-                f"{name} cannot be part of the best policy: it changes preferences, so utility before and "
-                "after cannot be compared"
+                f"{name} cannot be part of a search for the optimal policy: it changes preferences, so "
+                "utility before and after cannot be compared"
             )
         if reason := economy.parameters[name].fixed:
             raise ValueError(f"{name} cannot change along a path, because {reason}")
@@ -158,8 +158,8 @@ def _best(search: Search, candidates: Candidates) -> tuple[Point, Transition | N
     if transition := candidates.solve(best):
         return best, transition
     raise ConvergenceError(  # the search's horizon, which is shorter, did not show this
-        f"the gain seems largest, at {search.value(best):+.3%}, with {candidates.describe([best])}, but that "
-        f"path cannot be followed to its end: {candidates.errors[best]}"
+        f"the gain seems largest, at {search.value(best):+.3%}, with {candidates.describe([best])}, but "
+        f"that path could not be solved over the full horizon: {candidates.errors[best]}"
     )
 
 
@@ -169,13 +169,15 @@ def _shape_notes(search: Search, candidates: Candidates, best: Point) -> list[st
     for name, value, flat, axis in zip(candidates.names, best, flats, search.axes, strict=True):
         if flat:
             notes.append(
-                f"the gain is flat at its top: it moves by under {100 * NOISE:g} points as {name} goes from "
-                f"{flat[0]:.4g} to {flat[1]:.4g}, so any of those values is as good"
+                f"the gain is flat near its maximum: it changes by under {100 * NOISE:g} percentage points "
+                f"as {name} goes from {flat[0]:.4g} to {flat[1]:.4g}, so any of those values is as good"
             )
         elif value in (axis[0], axis[-1]):
             allowed = candidates.before.economy.scalar(name, "change")[1]
             side, limit = ("lower", allowed.low) if value == axis[0] else ("upper", allowed.high)
-            advice = "It can go no further" if value == limit else "A wider range may do better"
+            advice = (
+                "That is the limit of its allowed values" if value == limit else "A wider range may do better"
+            )
             notes.append(f"the best {name}, {value:g}, is at the {side} edge of its range. {advice}")
     if search.borders_failure(best):
         notes.append(

@@ -145,7 +145,9 @@ class Search:
         simplex = np.vstack([first, first + np.diag(steps)])
         options = {"initial_simplex": simplex, "xatol": 2 * PRECISION, "fatol": np.inf, "maxfev": 300}
         if not minimize(in_angles, first, method="Nelder-Mead", options=options).success:
-            raise ConvergenceError(f"the search from {start} did not settle on a peak. Try narrower ranges")
+            raise ConvergenceError(
+                f"the search from {start} did not converge to a maximum. Try narrower ranges"
+            )
 
 
 def _evenly_spaced(low: float, high: float, count: int) -> list[float]:

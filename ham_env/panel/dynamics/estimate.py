@@ -206,7 +206,7 @@ def _cross_validated(pairs: Pairs) -> Dynamics:
     if groups is None:
         return Dynamics(pairs, hidden, "since no first-order chain links all the income groups", None)
     difference, error = log_score_difference(hidden, groups)
-    score = f"log score, hidden less first-order: {difference:.4f}, standard error {error:.4f}"
+    score = f"log score, hidden minus first-order: {difference:.4f}, standard error {error:.4f}"
     if difference > 0:
         reason = f"since it predicts held-out households better than a first-order chain ({score})"
     else:

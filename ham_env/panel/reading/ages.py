@@ -65,7 +65,7 @@ def keep_working_ages(rows: Rows, periods: Periods, working_ages: tuple[int, int
         codes = ", ".join(f"{code:g}" for code in np.unique(rows.numbers["age"][~possible])[:5])
         notes.append(
             f"Rows with an impossible age ({(~possible).sum():,}) were dropped: {name} holds {codes}. If "
-            f"those are codes for no answer, declare them with {option('missing')}."
+            f"those are missing-value codes, declare them with {option('missing')}."
         )
     rows.numbers["age"] = np.floor(values + 1e-6)
     rows.drop(~possible, "impossible age")

@@ -218,8 +218,8 @@ def _notes(report: dict[str, Any]) -> list[str]:
         )
     if report["rows_negative"]:
         notes.append(
-            f"Negative incomes ({report['rows_negative']:,}) were raised to the floor. If they are codes for "
-            f"no answer, declare them with {option('missing')}; if the column holds logarithms, set "
-            f"{option('log_income')}."
+            f"Negative incomes ({report['rows_negative']:,}) were raised to the floor. If they are "
+            f"missing-value codes, declare them with {option('missing')}; if the column holds logarithms, "
+            f"set {option('log_income')}."
         )
     return notes

@@ -31,10 +31,10 @@ def check_incomes(table: Table, values: Array, household: Array, logs: bool) -> 
             f"{distinct[i]:.15g} ({counts[i]:,} row{'s' * int(counts[i] > 1)})" for i in found[:12]
         )
         flags = " ".join(f"--missing={distinct[i]}".removesuffix(".0") for i in found[:12])
-        what = f"{name} holds what look like codes for no answer: {listed}"
+        what = f"{name} holds what look like missing-value codes: {listed}"
         if len(certain):
             raise ValueError(f"{table.name}: column {what}. Declare them with missing ({flags})")
-        notes.append(f"{what}. They were read as money. To drop them, declare them with missing ({flags}).")
+        notes.append(f"{what}. They were read as income. To drop them, declare them with missing ({flags}).")
     elif not logs and (first := _first_outlier(distinct, counts)):
         notes.append(
             f"{name} has nothing between {distinct[first - 1]:.6g} and {distinct[first]:.6g}, and the few "
@@ -155,7 +155,10 @@ def _wrong_scale(table: Table, distinct: Array, counts: Array, logs: bool) -> st
     span, (lower, middle, upper) = f"from {low:.6g} to {high:.6g}", quantiles[[4, 9, 14]]
     if logs:
         if upper - lower > 3 and low >= 0 and high - middle > 2 * (middle - low):
-            return f"runs {span}, a wide spread for logarithms. For money, leave out {option('log_income')}."
+            return (
+                f"runs {span}, a wide spread for logarithms. If they are levels, leave out "
+                f"{option('log_income')}."
+            )
         return None
     if len(distinct) <= _FEW and rows >= 10 * len(distinct):
         steps = np.diff(distinct)
@@ -166,7 +169,7 @@ def _wrong_scale(table: Table, distinct: Array, counts: Array, logs: bool) -> st
     if 0 <= low <= high / 15 and np.abs((quantiles - low) / (high - low) - shares).max() < 0.08:
         return f"is spread evenly {span}, as ranks or percentiles are. {BRACKETS}."
     if high < 25 and _looks_logged(table, distinct, counts, middle, upper - lower):
-        return f"runs {span} and was read as money. It looks like logarithms: set {option('log_income')}."
+        return f"runs {span} and was read as income. It looks like logarithms: set {option('log_income')}."
     return None
 
 
@@ -200,7 +203,7 @@ def check_codes(table: Table, role: str, values: Array) -> list[str]:
     codes = distinct[(high & (distinct > 2 * rest[-1])) | (negative & (rest[0] >= 0 and not centred))]
     name = table.columns[role]
     flags = " ".join(f"--missing {name}={code:.0f}" for code in codes)
-    note = f"{shown(name)} holds what look like codes for no answer. Declare them with missing ({flags})."
+    note = f"{shown(name)} holds what look like missing-value codes. Declare them with missing ({flags})."
     return [note] if len(codes) else []
 
 

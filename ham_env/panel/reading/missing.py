@@ -128,8 +128,8 @@ def apply_labels(table: Table, role: str, codes: Codes, notes: list[str]) -> Any
         return _fully_labelled(table, role, column, texts, encoded, notes)
     if kind(role) == "income":
         notes.extend(
-            f"{name} holds {code:.15g}, labelled {shown(text)}, and it was read as money. If it is a code "
-            f"for no answer, declare it with {option('missing')}."
+            f"{name} holds {code:.15g}, labelled {shown(text)}, and it was read as income. If it is a "
+            f"missing-value code, declare it with {option('missing')}."
             for code, text in list(texts.items())[:5]
             if not is_amount(text) and (code != 0 or _NO_ANSWER.search(plain(text)))
         )
