@@ -56,11 +56,12 @@ def baseline_config(name: str, settings: Mapping[str, Any]) -> Any:
     """A baseline with small networks, and scaled observations and rewards. Training sets the discount."""
     d3rlpy = import_d3rlpy()
     from ham_agents.bridge.adam import FusedAdamFactory
+    from ham_agents.bridge.scalers import RobustObservationScaler, RobustRewardScaler
 
     kind = getattr(d3rlpy.algos, BASELINES[name])
-    fields: dict[str, Any] = {"observation_scaler": d3rlpy.preprocessing.StandardObservationScaler()}
+    fields: dict[str, Any] = {"observation_scaler": RobustObservationScaler()}
     if name != "bc":
-        fields["reward_scaler"] = d3rlpy.preprocessing.StandardRewardScaler()
+        fields["reward_scaler"] = RobustRewardScaler()
     for field in dataclasses.fields(kind):
         if field.name.endswith("encoder_factory"):
             fields[field.name] = d3rlpy.models.VectorEncoderFactory([64, 64])

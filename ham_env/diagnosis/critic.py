@@ -106,6 +106,8 @@ def _reward_units(scaler: Any) -> tuple[float, float]:
     """The true reward is `shift + scale * r`, where r is the reward that d3rlpy trained on."""
     if scaler is None:
         return 0.0, 1.0
+    if hasattr(scaler, "without_clipping"):  # the baselines' own, which is affine but for far outliers
+        scaler = scaler.without_clipping()
     shift, one = np.ravel(scaler.reverse_transform_numpy(np.array([[0.0], [1.0]]))).tolist()
     probes = np.array([[-1e6], [-1.0], [0.5], [1e6]])
     if not np.allclose(

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import ham_env
+from ham_agents.benchmark.baselines import baseline_config
+from ham_agents.bridge import training
+
+MEDIUM = "aiyagari/medium-1k-v0"
+
+
+def trained(data, **settings):
+    return training.train(baseline_config("td3+bc", settings), data, seed=0, steps=4)
+
+
+def test_without_outliers_training_is_that_of_d3rlpys_own_scalers():
+    data = ham_env.load_dataset(MEDIUM)
+    ours, theirs = trained(data), trained(data, reward_scaler="standard", observation_scaler="standard")
+    far = 1000 * data.observations
+    assert ours.predict_value(far, data.actions).tolist() == theirs.predict_value(far, data.actions).tolist()
+
+
+@pytest.mark.parametrize("outlier", [1e3, -1e30])
+def test_one_outlier_leaves_the_other_rows_their_spread(outlier):
+    import d3rlpy
+
+    data = ham_env.load_dataset(MEDIUM)
+    data.rewards[500], data.observations[200, 0] = outlier, outlier
+    algorithm = trained(data)
+    rewards = algorithm.reward_scaler.transform_numpy(data.rewards)
+    seen = algorithm.observation_scaler.transform_numpy(data.observations)
+    assert np.delete(rewards, 500).std() > 0.9 and np.delete(seen, 200, axis=0).std(axis=0).min() > 0.4
+    assert max(np.abs(rewards).max(), np.abs(seen).max()) < 32
+    algorithm.save("model.d3")
+    again = d3rlpy.load_learnable("model.d3")
+    assert again.predict(data.observations).tolist() == algorithm.predict(data.observations).tolist()
+
+
+def test_diagnose_undoes_a_scaler_that_clipped(env):
+    from ham_env.diagnosis.critic import critic_of
+
+    data = ham_env.load_dataset(MEDIUM)
+    data.rewards[500] = -1e9
+    algorithm = trained(data)
+    kept = np.maximum(data.rewards, algorithm.reward_scaler.bounds[0][0])
+    expected = (kept.std() + 1e-3) * algorithm.predict_value(
+        data.observations, data.actions
+    ) + 20 * kept.mean()
+    critic = critic_of(algorithm, env.unwrapped.economy)
+    assert critic(data.observations, data.actions) == pytest.approx(expected, abs=1e-3)
