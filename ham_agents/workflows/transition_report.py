@@ -74,7 +74,9 @@ def _heading(start: Comparison, transition: Transition) -> str:
         words.append(f"{name}={brief(value)}{by_period}")
     if reform.phase_in > 1:
         words.append(f"phased in over {reform.phase_in} periods")
-    words.append("for ever" if reform.decay is None else f"fading by a factor of {reform.decay:g} a period")
+    words.append(
+        "permanently" if reform.decay is None else f"fading by a factor of {reform.decay:g} a period"
+    )
     return f"{equilibrium_report.heading(start)}\nFrom t = 0: {', '.join(words)}"
 
 
@@ -84,7 +86,7 @@ def _path_tables(transition: Transition) -> list[Table]:
     complete = max(reform.phase_in, *map(np.size, reform.change.values())) - 1
     rows = {"Before": baseline}
     rows |= {f"t = {t}": {name: path[name][t] for name in path} for t in sorted({*_DATES, complete})}
-    rows["In the end"] = {name: path[name][-1] for name in path}
+    rows["Long run"] = {name: path[name][-1] for name in path}
     shown = informative({name: np.append(path[name], baseline[name]) for name in path})
 
     def table(columns: Mapping[str, tuple[str, str]]) -> Table:
@@ -122,7 +124,7 @@ def _cohort_tables(welfare: Welfare) -> list[Table]:
     header = ["Gain", *(["95% interval"] if welfare.intervals else [])]
     alive = [[*cells("age", age), f"{rows['age', age]['share_gaining']:.0%}"] for age in ages]
     unborn = [cells("birth_date", date) for date in sorted({*_DATES[1:], len(welfare.by_age)})]
-    return [(["Age at t = 0", *header, "Gaining"], alive), (["Born at t", *header], unborn)]
+    return [(["Age at t = 0", *header, "Share who gain"], alive), (["Born at t", *header], unborn)]
 
 
 def _deciles_table(welfare: Welfare, intervals: Mapping[str, Any]) -> Table:
@@ -139,7 +141,7 @@ def _deciles_table(welfare: Welfare, intervals: Mapping[str, Any]) -> Table:
         rows.append(row(str(decile + 1), gains, interval, f"{gaining:.0%}"))
     rows.append(row("All", cells([*welfare.by_income, welfare.gain]), "", f"{welfare.share_gaining:.0%}"))
     groups = [*(f"Labour {level:.3g}" for level in welfare.income_groups), "All"]
-    return row("Gain by wealth decile", groups, "95% interval", "Gaining"), rows
+    return row("Gain by wealth decile", groups, "95% interval", "Share who gain"), rows
 
 
 def _result(start: Comparison, transition: Transition) -> dict[str, Any]:

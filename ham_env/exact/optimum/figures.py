@@ -12,8 +12,8 @@ from ham_env.plotting import COLORS, panels
 
 _GAIN = "Gain (% of consumption)"
 _GAINS = {
-    "welfare_gain": "With the transition",
-    "steady_state_gain": "Steady states only",
+    "welfare_gain": "Over the path",
+    "steady_state_gain": "Steady states compared",
     "newborn_gain": "Long-run newborn",
 }
 
