@@ -12,6 +12,7 @@ from ham_env.economy.policies import UniformPolicy
 
 if TYPE_CHECKING:
     from ham_env.data.collection import collect
+    from ham_env.data.frozen_policies import load_policies
     from ham_env.data.standard import list_datasets, load_dataset
     from ham_env.data.transitions import Transitions
     from ham_env.diagnosis.diagnose import diagnose, exact_evaluators
@@ -37,6 +38,7 @@ __all__ = [
     "exact_evaluators",
     "list_datasets",
     "load_dataset",
+    "load_policies",
     "optimize_policy",
     "read_panel",
     "register",
@@ -54,6 +56,7 @@ _HOMES = {
     "read_panel": "panel",
     "list_datasets": "data.standard",
     "load_dataset": "data.standard",
+    "load_policies": "data.frozen_policies",
     "Transitions": "data.transitions",
     "EquilibriumWrapper": "population.wrapper",
     "solve_equilibrium": "exact.equilibrium",
