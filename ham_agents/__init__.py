@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ham_agents.benchmark.runner import run_benchmark
     from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
+    from ham_agents.ope.runner import run_ope
     from ham_agents.workflows.panel import solve_panel
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "leaderboard",
     "load",
     "run_benchmark",
+    "run_ope",
     "solve_panel",
 ]
 
@@ -34,6 +36,7 @@ _HOMES = {
     "leaderboard": "benchmark.leaderboard",
     "load": "cfqi.learner",
     "run_benchmark": "benchmark.runner",
+    "run_ope": "ope.runner",
     "solve_panel": "workflows.panel",
 }
 

@@ -14,7 +14,18 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BASICS = ("checks", "jit", "elementary", "data.files", "plotting")
 WORLD = (*BASICS, "economy", "catalog", "envs", "population", "exact", "data", "diagnosis", "panel")
-LEARNERS = ("heads", "cfqi", "bridge", "equilibrium", "report", "benchmark", "reproduce", "workflows", "cli")
+LEARNERS = (
+    "heads",
+    "cfqi",
+    "bridge",
+    "equilibrium",
+    "report",
+    "benchmark",
+    "ope",
+    "reproduce",
+    "workflows",
+    "cli",
+)
 LAYERS = [*(f"ham_env.{name}" for name in WORLD), *(f"ham_agents.{name}" for name in LEARNERS)]
 BARRED = {
     "ham_env": ("torch",),

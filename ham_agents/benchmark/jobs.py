@@ -37,10 +37,12 @@ class Job:
     Attributes:
         settings: JSON values that determine its result. They are the first columns of its row.
         work: Computes the other columns.
+        reason: The column that says why it failed.
     """
 
     settings: Row
     work: Callable[[], Row]
+    reason: str = "error"
 
     @property
     def key(self) -> str:
@@ -49,7 +51,7 @@ class Job:
 
     def failure(self, error: BaseException) -> Row:
         """The job's row if it raised this error."""
-        return {**self.settings, "status": "failed", "error": f"{type(error).__name__}: {error}"}
+        return {**self.settings, "status": "failed", self.reason: f"{type(error).__name__}: {error}"}
 
 
 def digest(value: Any) -> str:
@@ -111,7 +113,7 @@ def _run(job: Job) -> Row | WrongCodeError:
     """One job at a time, on one thread, so that the numbers do not depend on where it runs."""
     with _SEEDS_ARE_GLOBAL, _one_thread():
         try:
-            return {**job.settings, "status": "ok", "error": "", **job.work()}
+            return {**job.settings, "status": "ok", job.reason: "", **job.work()}
         except WrongCodeError as error:
             return error
         except (Exception, SystemExit) as error:

@@ -92,17 +92,17 @@ class _ReceivedParcel:
         )
 
 
-def imported(spec: str) -> Parcel:
+def imported(spec: str, kind: str = "algorithm") -> Parcel:
     """What `"module:attribute"` names, imported afresh if its files were edited since the last call."""
     folder = os.getcwd()
     before, texts = _sources.get(spec, (folder, {}))
     if before != folder or any(_text(name) != text for name, text in texts.items()):
         for name in texts:
             _forget(name)
-    thing = _import(spec, folder)
+    thing = _import(spec, folder, kind)
     names = CodeWalker(thing).modules | {spec.partition(":")[0]}
     _sources[spec] = folder, {name: _text(name) for name in names if CodeWalker.is_users(name)}
-    return Parcel(spec, thing, partial(_import, spec, folder))
+    return Parcel(spec, thing, partial(_import, spec, folder, kind))
 
 
 def import_module(name: str) -> None:
@@ -134,10 +134,10 @@ def _search(folder: str) -> None:
     importlib.invalidate_caches()
 
 
-def _import(spec: str, folder: str) -> Any:
+def _import(spec: str, folder: str, kind: str) -> Any:
     module, _, attribute = spec.partition(":")
     _search(folder)
     try:
         return getattr(importlib.import_module(module), attribute)
     except Exception as error:
-        raise ValueError(f"cannot import the algorithm {spec!r}: {type(error).__name__}: {error}") from error
+        raise ValueError(f"cannot import the {kind} {spec!r}: {type(error).__name__}: {error}") from error

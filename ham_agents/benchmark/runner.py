@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
 import importlib.metadata
 import math
-import numbers
-import os
 import re
 import sys
 import time
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,14 +20,12 @@ import ham_env
 from ham_agents.benchmark.algorithms import Algorithm, resolve, with_settings
 from ham_agents.benchmark.baselines import SHARED
 from ham_agents.benchmark.comparisons import write_comparisons
-from ham_agents.benchmark.economies import UserEconomy, user_economy
-from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs
+from ham_agents.benchmark.jobs import Job, Progress, Row, run_jobs
 from ham_agents.benchmark.results import BenchmarkResults, write_results
-from ham_agents.benchmark.suites import SUITES
+from ham_agents.benchmark.sources import Source, named, require_distinct, seeds_of, sources_of
 from ham_agents.benchmark.summary import write_summary
 from ham_env import checks
 from ham_env.data.files import PathLike
-from ham_env.data.standard import standard_name
 from ham_env.data.transitions import Transitions
 from ham_env.envs import access
 
@@ -80,40 +75,14 @@ def run_benchmark(
         >>> run_benchmark(["cfqi", "bc"], "aiyagari-v0", "runs/first", seeds=3, steps=4000)
     """
     steps, out = checks.integer("steps", steps, 1, 10**9), Path(out)
-    if isinstance(seeds, numbers.Number):
-        seeds = range(checks.integer("seeds", seeds, 1, 10_000))
-    seeds = [checks.seed(seed) for seed in seeds]  # type: ignore[union-attr]
-    specs = _named("algorithms", algorithms)
+    seeds, specs = seeds_of(seeds), named("algorithms", algorithms)
 
     @functools.cache
     def resolved(tier: str) -> list[Algorithm]:
         return with_settings([resolve(spec, steps, name, tier) for name, spec in specs], settings or {})
 
-    identities = {(algorithm.name, algorithm.identity) for algorithm in resolved(SHARED)}
-    named = [
-        pair
-        for name, source in _named("datasets", datasets)
-        for pair in (
-            [(None, each) for each in SUITES[source]]
-            if isinstance(source, str) and source in SUITES
-            else [(name, source)]
-        )
-    ]
-    sources = [
-        _source(name, source, draw)
-        for draw in range(checks.integer("draws", draws, 1, 1000))
-        for name, source in named
-    ]
-    for kind, entries in (
-        ("algorithms", identities),
-        ("datasets", {(s.columns["dataset"], s.columns["fingerprint"]) for s in sources[: len(named)]}),
-    ):
-        if len(dict(entries)) < len(entries):
-            raise ValueError(
-                f"two different {kind} have the same name. Pass a dict of names instead of a list"
-            )
-    if not seeds:
-        raise ValueError("seeds must not be empty")
+    require_distinct("algorithms", {(algorithm.name, algorithm.identity) for algorithm in resolved(SHARED)})
+    sources = sources_of(datasets, draws)
     if (out / "results.csv").exists() and not (out / "runs").is_dir():
         raise FileExistsError(
             f"{out / 'results.csv'} exists and is not this benchmark's. Choose another folder"
@@ -147,52 +116,14 @@ def run_benchmark(
     return BenchmarkResults(rows)
 
 
-def _named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
-    if not isinstance(given, Mapping | list | tuple):
-        given = [given]
-    if not given:
-        raise ValueError(f"{kind} must not be empty")
-    return list(given.items()) if isinstance(given, Mapping) else [(None, entry) for entry in given]
-
-
-@dataclass(frozen=True)
-class _Source:
-    """A dataset's columns, and what a worker needs: a standard name, or else the rows and their economy."""
-
-    columns: Row
-    data: str | Transitions
-    economy: UserEconomy | None
-    tier: str  # whose settings the baselines get
-
-
-def _source(name: str | None, source: Any, draw: int) -> _Source:
-    if draw and isinstance(source, Transitions):
-        raise ValueError("only standard datasets have further draws. Give them by name")
-    data = source if isinstance(source, Transitions) else ham_env.load_dataset(source, draw)
-    own = f"{data.behavior}-{len(data)}" if data is source else os.fspath(source)
-    economy = user_economy(data.env_id)
-    columns = {
-        "dataset": name or own,
-        "size": len(data),
-        "fingerprint": data.fingerprint(),
-        "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
-    }
-    columns |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
-    tier = data.behavior if standard_name(data) else SHARED
-    return _Source(columns, own if own in ham_env.list_datasets() else data, economy, tier)
-
-
-def _train_and_score(algorithm: Algorithm, source: _Source, seed: int) -> Row:
-    if source.economy:
-        source.economy.install()
-    given, draw = source.data, source.columns.get("draw", 0)
-    data = ham_env.load_dataset(given, draw) if isinstance(given, str) else copy.deepcopy(given)
+def _train_and_score(algorithm: Algorithm, source: Source, seed: int) -> Row:
+    data = source.load()
     env, logged = data.make_env(), data[:]  # an algorithm may rescale its dataset in place
     with contextlib.redirect_stdout(sys.stderr):
         train = algorithm.trainer()
         wall, processor = time.perf_counter(), time.process_time()
         with access.recording() as in_training:
-            policy = train(data, seed + 10_000 * draw)
+            policy = train(data, source.own_seed(seed))
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
     # A worker's warnings would be lost.
     with warnings.catch_warnings(record=True) as caught, access.recording() as in_scoring:

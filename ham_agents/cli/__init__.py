@@ -13,6 +13,7 @@ from ham_agents.cli import (
     collect,
     exact,
     leaderboard,
+    ope,
     optimize,
     parameters,
     reproduce,
@@ -43,6 +44,7 @@ for command in (
     collect.collect,
     benchmark.benchmark,
     leaderboard.leaderboard,
+    ope.ope,
     reproduce.reproduce,
 ):
     app.command(cls=GroupedHelp)(with_groups(command))

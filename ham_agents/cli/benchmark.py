@@ -5,7 +5,16 @@ from typer import Option
 
 from ham_agents.cli import options
 from ham_agents.cli.terminal import print_table, say
-from ham_agents.report.text import percent
+from ham_agents.report.text import percent, to_json
+
+Draws = Annotated[int, Option(help="Draws of each standard dataset. Every seed runs on each.")]
+RetryFailed = Annotated[bool, Option("--retry-failed", help="Run again what failed before.")]
+
+
+def run_name(row: dict[str, Any], draws: int) -> str:
+    """A run's dataset, draw and seed, for a line of progress."""
+    draw = f", draw {row.get('draw', 0)}" if draws > 1 else ""
+    return f"{row['dataset']}{draw}, seed {row['seed']}"
 
 
 def benchmark(
@@ -30,7 +39,7 @@ def benchmark(
         ),
     ] = None,
     seeds: Annotated[int, Option(help="Runs of each algorithm on each dataset.")] = 5,
-    draws: Annotated[int, Option(help="Draws of each standard dataset. Every seed runs on each.")] = 1,
+    draws: Draws = 1,
     steps: Annotated[int, Option(help="Gradient steps for d3rlpy's algorithms.")] = 10_000,
     assignments: Annotated[
         list[str] | None,
@@ -43,7 +52,8 @@ def benchmark(
     ] = None,
     jobs: options.Jobs = 1,
     cluster: options.Cluster = None,
-    retry_failed: Annotated[bool, Option("--retry-failed", help="Run again what failed before.")] = False,
+    retry_failed: RetryFailed = False,
+    as_json: options.Json = False,
 ) -> None:
     """Score offline RL algorithms against the exact optimum."""
     from ham_agents.benchmark.baselines import SHARED
@@ -56,9 +66,8 @@ def benchmark(
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
-        data = row["dataset"] + (f", draw {row.get('draw', 0)}" if draws > 1 else "")
         outcome += SIMULATOR_MARK * bool(row.get("used_simulator"))
-        say(f"[{done}/{total}] {row['algorithm']} on {data}, seed {row['seed']}: {outcome}")
+        say(f"[{done}/{total}] {row['algorithm']} on {run_name(row, draws)}: {outcome}")
 
     for module in modules or ():
         import_module(module)
@@ -76,7 +85,10 @@ def benchmark(
         retry_failed=retry_failed,
         progress=progress,
     )
-    print_table(HEADER, table(summarize(rows)), labels=2)
+    if as_json:
+        print(to_json({"results": rows, "summary": summarize(rows)}), end="", flush=True)
+    else:
+        print_table(HEADER, table(summarize(rows)), labels=2)
     untuned = {row["dataset"] for row in rows if row.get("tuned_for") == SHARED}
     if untuned := untuned - {*list_datasets()}:
         say(

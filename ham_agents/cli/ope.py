@@ -1,0 +1,81 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ham_agents.cli import options
+from ham_agents.cli.benchmark import Draws, RetryFailed, run_name
+from ham_agents.cli.terminal import print_table, say
+from ham_agents.report.text import to_json
+
+
+def ope(
+    estimator: Annotated[
+        list[str] | None,
+        Option(
+            help="fqe (d3rlpy's), wis (weighted importance sampling), doubly-robust, model-based, exact (the "
+            "true value, as a check), or your own module:estimate. Repeatable. [default: model-based]"
+        ),
+    ] = None,
+    dataset: Annotated[
+        list[str] | None,
+        Option(
+            help="A name or a file, of the family aiyagari, aiyagari-hours or life-cycle. Repeatable. "
+            "[default: aiyagari/medium-10k-v0]"
+        ),
+    ] = None,
+    suite: Annotated[str | None, Option(help="A named set of datasets: aiyagari-v0.")] = None,
+    seeds: Annotated[int, Option(help="Runs of each estimator on each dataset.")] = 1,
+    draws: Draws = 1,
+    steps: Annotated[int, Option(help="Gradient steps of fqe, for each policy.")] = 3000,
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="NAME=JSON",
+            help="Set a keyword argument of every estimator that has it. Example: --set bandwidth=0.2. "
+            "Repeatable.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the runs here. Those already here are not repeated.")
+    ] = None,
+    as_json: options.Json = False,
+    jobs: options.Jobs = 1,
+    cluster: options.Cluster = None,
+    retry_failed: RetryFailed = False,
+) -> None:
+    """Score off-policy estimators against policies' exact values."""
+    from ham_agents.benchmark.suites import SUITES
+    from ham_agents.ope.results import HEADER
+    from ham_agents.ope.runner import run_ope
+    from ham_agents.workflows.settings import assignment
+    from ham_env import checks
+
+    def progress(done: int, total: int, row: dict[str, Any]) -> None:
+        outcome = "failed" if row["failure"] else f"error {row['error']:.3g}"
+        say(f"[{done}/{total}] {row['estimator']} on {run_name(row, draws)}: {outcome}")
+
+    datasets = [*([checks.choice("suite", suite, SUITES)] if suite else []), *(dataset or ())]
+    results = run_ope(
+        estimator or "model-based",
+        datasets or "aiyagari/medium-10k-v0",
+        out,
+        seeds=seeds,
+        draws=draws,
+        steps=steps,
+        settings=dict(assignment("--set", text) for text in assignments or ()),
+        jobs=jobs,
+        cluster=cluster,
+        retry_failed=retry_failed,
+        progress=progress,
+    )
+    if as_json:
+        print(to_json({"results": results, "summary": results.summary()}), end="", flush=True)
+    else:
+        print_table(HEADER, results.table(), labels=2)
+    failed = [row for row in results if row["failure"]]
+    for line in dict.fromkeys(f"{r['estimator']} failed on {r['dataset']}: {r['failure']}" for r in failed):
+        say(line)
+    if out:
+        say(f"Saved to {out}")

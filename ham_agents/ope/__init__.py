@@ -1,0 +1,8 @@
+"""Off-policy evaluation. An estimator is `estimate(dataset, policy, seed)`, and returns a value."""
+
+from ham_agents.ope.fitted_q import fqe
+from ham_agents.ope.importance import doubly_robust, wis
+from ham_agents.ope.model import model_based
+from ham_agents.ope.start import start_observations
+
+__all__ = ["doubly_robust", "fqe", "model_based", "start_observations", "wis"]
