@@ -9,9 +9,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy import array, float32, ndarray
 
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.chain import Process
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.envs import access, common
 from ham_env.envs.reset import start
@@ -63,6 +65,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     """
 
     metadata = common.METADATA
+    _np_random: np.random.Generator  # `reset` sets it, and Gymnasium's property would slow a step
 
     def __init__(
         self, economy: str | Economy = "Aiyagari-v0", render_mode: str | None = None, **arguments: Any
@@ -87,7 +90,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         super().reset(seed=None if seed is None else checks.seed(seed))
         holdings, state = start(self.economy, self.np_random, 1, options)
         self._history.clear()
-        return self._set_state([held.item() for held in holdings], state.item()), {}
+        return self._set_state(self.economy.income, [held.item() for held in holdings], state.item()), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Save as the action says, consume the rest, and draw next period's labour."""
@@ -97,7 +100,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         if access.records:
             access.note("step")
         # Python floats, because NumPy's overhead on one number is several times the arithmetic.
-        entries = np.asarray(action)
+        entries = action if type(action) is ndarray else np.asarray(action)
         if entries.shape != self._shape or entries.dtype.kind not in "fiu":
             raise ValueError(f"action must be numbers of shape {self._shape}, got {checks.shown(action)}")
         choice, clipped = entries.tolist(), False
@@ -106,24 +109,23 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
                 checks.finite("action", entries)
                 choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
 
-        economy = self.economy
+        economy, state, draw = self.economy, now.state, self._np_random.random()
         reward, holdings = economy.period.live(now.holdings, now.entries, choice)
-        income, state, draw = economy.income, now.state, self.np_random.random()
-        observation = self._set_state(holdings, income.step(state, draw))
+        income = economy.income
+        observation = self._set_state(income, holdings, income.step(state, draw))
         if income.dies(state, draw):
             now.state = None
-            return observation, float(reward), True, False, {"clipped": clipped}
-        return observation, float(reward), False, False, {"clipped": clipped}
+        return observation, float(reward), now.state is None, False, {"clipped": clipped}
 
     def render(self) -> Any:
         """An RGB image of the episode's assets and labour, or None without a `render_mode`."""
         return common.render_history(self.economy, self._history) if self.render_mode else None
 
-    def _set_state(self, holdings: list[float], state: Any) -> Array:
-        entries = self.economy.income.entries_of(state)
+    def _set_state(self, income: Process, holdings: list[float], state: Any) -> Array:
+        entries = income.entries_of(state)
         now = self._now
         now.holdings, now.state, now.entries = holdings, state, entries
         observation = holdings + entries
         if self.render_mode:
             self._history.append(observation)
-        return np.array(observation, np.float32)
+        return array(observation, float32)
