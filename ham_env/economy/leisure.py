@@ -35,6 +35,12 @@ class FrischTable(NamedTuple):
         """Whether the utility is separable with one Frisch elasticity. No other has two columns."""
         return len(self.log_hours) == 2
 
+    def almost_linear(self, max_hours: float) -> bool:
+        """Whether, in some cell, a 1% higher wage draws out over a tenth of the most hours."""
+        slopes = np.diff(self.log_disutility[len(self.log_wealth) // 2]) / np.diff(self.log_hours)
+        shares = 1.0 if self.isoelastic else np.exp(self.log_hours[1:]) / max_hours
+        return bool((slopes < 0.1 * shares).any())
+
 
 class PeriodUtility(Protocol):
     """A concave function of spending and hours. The reward is `level + offset`."""

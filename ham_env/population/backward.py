@@ -16,7 +16,7 @@ from ham_env.economy.period import Period
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.state_table import StateTable
 from ham_env.jit import kernel
-from ham_env.population.labor_supply import frisch_demand, marginal_tax_on_interest
+from ham_env.population.labor_supply import frisch_demand, hours_thresholds, marginal_tax_on_interest
 
 
 class Step(NamedTuple):
@@ -66,6 +66,7 @@ class Problem:
         self.cash: Array = self.budget.cash(self.holdings.T, *states.entries)
         self._taxes_interest = bool(self.budget.schedule and self.budget.schedule.reads_interest)
         self._return: Any = None
+        self._thresholds = hours_thresholds(period, states.entries, self.cash)
 
     def discounted_expectation(self, Va: Array) -> Array:
         """In utility for each unit of spending that is given up."""
@@ -82,7 +83,7 @@ class Problem:
         return np.asarray(expected if self.budget.price == 1 else self.budget.price * expected)
 
     def with_limits(self, c: Array) -> tuple[Array, Array]:
-        """Savings and consumption, with more points for those who would save below the grid or above it."""
+        """Savings and consumption, with more points at the limits of saving, and where hours jump."""
         shift = self.period.utility.of_spending.shift
         below, above = _limit_nodes(len(self.grid) if self.budget.max_hours else 0)
         size = len(self.grid) + len(below) * (2 if shift else 1) + len(above)
@@ -90,7 +91,12 @@ class Problem:
         _add_limits(self.grid, c, shift, below, above, savings, wider)
         if len(last := self.states.last_age):
             savings[last], wider[last] = self.grid[0], 2 * self.cash.max() * np.linspace(0, 1, size) ** 4
-        return savings, wider
+        if self._thresholds is None:
+            return savings, wider
+        extra = np.clip(self._thresholds, wider[:, :1], wider[:, -1:])
+        savings = np.hstack([savings, interpolate(extra, wider, savings, savings)[0]])
+        order = np.argsort(wider := np.hstack([wider, extra]), kind="stable")
+        return np.take_along_axis(savings, order, 1), np.take_along_axis(wider, order, 1)
 
     def expenditure(self, savings: Array, c: Array) -> Array:
         """On spending and leisure, by households who choose these savings and this consumption."""

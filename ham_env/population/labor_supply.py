@@ -106,6 +106,22 @@ def allocate(period: Period, holdings: Columns, entries: Columns, expenditure: A
     return found.reshape(shape), hours.reshape(shape)
 
 
+def hours_thresholds(period: Period, entries: Columns, cash: Array) -> Array | None:
+    """For each state, the values of `c` at which hours pass through many levels.
+
+    None unless the disutility of hours is almost linear somewhere, as with indivisible labour (Hansen, 1985).
+    Hours then go from none to all between two nodes of any grid.
+    """
+    if not period.budget.max_hours or not period.utility.frisch_table.almost_linear(period.budget.max_hours):
+        return None
+    shift, levels = period.utility.of_spending.shift, np.linspace(0, 1, 129)[1:] ** 3 * (1 - 1e-9)
+    low = np.full((len(entries[0]), len(levels)), math.log(1e3 * np.abs(cash).max() + shift) - 40)
+    for width in 40 / 2.0 ** np.arange(1, 42):  # bisection, in logs
+        hours = frisch_demand(period, [0.0] * period.budget.assets, entries, np.exp(low + width) - shift)[1]
+        low += width * (hours > levels * period.budget.max_hours)
+    return np.asarray(np.exp(low[:, ::-1]) - shift)
+
+
 def marginal_tax_on_interest(budget: Budget, holdings: Columns, entries: Columns, hours: Any) -> Any:
     """The schedule's, beyond the flat rate."""
     if not (budget.schedule and budget.schedule.reads_interest):

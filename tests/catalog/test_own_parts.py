@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import ham_env
-from ham_env.economy import CRRA, DiscreteAR1, Government, LeisurePreferences, OneAsset
+from ham_env.economy import CRRA, DiscreteAR1, Government, LeisurePreferences, MarkovLabor, OneAsset
 
 ID = "own_tax_and_leisure:Brackets-v0"
 LABOR, CHAIN = np.array([0.4, 1.6]), np.array([[0.85, 0.15], [0.15, 0.85]])
@@ -176,3 +176,34 @@ def test_a_budget_set_has_no_hooks():
     ham_env.register("Mine-v0", preferences=CRRA(), shocks=DiscreteAR1(), budget_set=own())
     with pytest.raises(ValueError, match="not a hook"):
         gym.make("Mine-v0")
+
+
+@dataclass(frozen=True)
+class Indivisible(LeisurePreferences):
+    def u(self, consumption, hours):
+        return np.log(consumption) - 2 * hours
+
+
+def test_a_utility_that_is_linear_in_hours_agrees_with_value_iteration():
+    ham_env.register(
+        "Indivisible-v0",
+        preferences=Indivisible(discount=0.94, max_hours=1),
+        budget_set=OneAsset(max_assets=16),
+        shocks=MarkovLabor(labor=LABOR, transition=CHAIN),
+        effective_hours=0.4,
+    )
+    result = ham_env.solve_equilibrium(gym.make("Indivisible-v0"))
+    grid, hourly = np.linspace(0, 10, 500), result.wage * LABOR[:, None, None]
+    unearned = (1 + result.interest_rate) * grid[:, None] - grid
+    hours = np.clip(0.5 - unearned / hourly, 0, 1)  # where they are free, consumption is half the wage
+    rewards = np.log(np.maximum(unearned + hourly * hours, 1e-300)) - 2 * hours
+    value, mass = np.zeros((2, len(grid))), np.full((2, len(grid)), 0.5 / len(grid))
+    for _ in range(250):
+        q = rewards + 0.94 * (CHAIN @ value)[:, None]
+        value = q.max(axis=2)
+    best = q.argmax(axis=2)
+    for _ in range(1000):
+        mass = CHAIN.T @ [np.bincount(*pair, len(grid)) for pair in zip(best, mass, strict=True)]
+    worked = np.take_along_axis(hours, best[..., None], 2)[..., 0]
+    assert (mass @ grid).sum() == pytest.approx(result.capital, rel=0.01)
+    assert np.vdot(mass, LABOR[:, None] * worked) == pytest.approx(result.labor, rel=0.003)
