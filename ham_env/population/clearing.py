@@ -9,6 +9,7 @@ import contextlib
 import math
 import warnings
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from ham_env.population.histogram import grid_points
 from ham_env.population.multiplicity import lowest_balancing_tax, other_equilibria
 from ham_env.population.statistics import describe, gini
 from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
+from ham_env.population.system import System
+from ham_env.population.unknowns import Unknowns
 
 MAX_GRID_POINTS = 20_000
 
@@ -68,19 +71,27 @@ def calibrate(economy: Economy, pairs: Pairs, regularizer: str, points: int | No
     """The economy whose equilibrium hits the targets."""
     calibration = Calibration(economy, pairs)
 
+    @lru_cache(maxsize=1)
+    def cleared(*values: float) -> Equilibrium:
+        trial = economy.replace(**dict(zip(calibration.names, values, strict=True)))
+        return clear_market(trial, regularizer, points, scan=False)
+
+    def equilibrium(values: Statistics) -> Equilibrium:
+        return cleared(*(float(f"{values[name]:.13g}") for name in calibration.names))
+
     def statistics(values: Statistics) -> Statistics:
-        outcome = clear_market(economy.replace(**values), regularizer, points, scan=False)
+        outcome = equilibrium(values)
         return outcome.prices | describe(outcome, outcome.policy, regularizer)
 
     # Prices and parameters are found together. The search then confirms them, or takes over if that failed.
-    values = None
+    values: Statistics = {}
     with contextlib.suppress(ConvergenceError, ValueError), warnings.catch_warnings(action="ignore"):
         size, solver = grid_size(economy, points), solver_for(economy, regularizer)
         outcome = lowest_balancing_tax(solver, economy.replace(**calibration.start), COARSE_POINTS, 1e-3)
         for each, tolerance in ((min(size, COARSE_POINTS), 1e-3), (size, AIM / 5)):
             outcome = solver.calibrate(outcome.economy, each, tolerance, calibration)
             values = calibration.values(calibration.coordinates(outcome.economy))
-        refined = clear_market(outcome.economy, regularizer, points, scan=False)
+        refined = equilibrium(values)
         if len(refined.policy.grid) > size:
             outcome = solver.calibrate(refined.economy, len(refined.policy.grid), AIM / 5, calibration)
             values = calibration.values(calibration.coordinates(outcome.economy))
@@ -103,8 +114,12 @@ def _watched(outcome: Equilibrium) -> Array:
 
 
 def _extrapolated(rough: Equilibrium, better: Equilibrium, size: int) -> Economy:
-    """At the likely prices on a grid of this size."""
+    """At the likely market condition on a grid of this size."""
     first, second = (len(each.policy.grid) ** -2 for each in (rough, better))
     ahead = (second - size**-2) / (first - second) if first > second else 0.0
-    economy = better.economy
-    return economy.at(economy.step_toward(economy.x, economy.x + ahead * (economy.x - rough.economy.x)))
+    system = System(better.economy, Unknowns.of([better.economy], better.economy.chooses_hours))
+    before, now = system.encode(rough.economy), system.encode(better.economy)
+    try:
+        return system.decode(now + ahead * (now - before))
+    except ValueError:
+        return better.economy

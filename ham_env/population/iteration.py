@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ham_env.checks import Array, ConvergenceError
 from ham_env.jit import kernel
 from ham_env.population.backward import Problem, Step, backward_step
+from ham_env.population.forward import ForwardOperator
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 200_000
@@ -32,9 +34,14 @@ def iterate(problem: Problem, Va: Array | None = None) -> Iterator[tuple[Step, f
                 "the household problem left the range of floats: marginal utility overflows"
             )
         # The error that remains is at most the last step over 1 - discount, not the last step.
-        yield step, max(largest - 1e-12, 0.0) / patience
-        accelerate = iteration % MEMORY == MEMORY - 1 and iteration < 2000
-        Va = _anderson(points, changes) if accelerate else step.Va
+        yield step, (error := max(largest - 1e-12, 0.0) / patience)
+        if iteration % MEMORY < MEMORY - 1 or iteration > 2000:
+            Va = step.Va
+            continue
+        # Howard's method pays where a step is costly, as it is with hours, and many more would be needed.
+        costly = problem.budget.max_hours and iteration > 30 and error < 1
+        ahead = _howard(problem, step, Va, round(2 / patience)) if costly else _anderson(points, changes)
+        Va = ahead if _plausible(ahead, step.Va) else step.Va
     raise ConvergenceError(f"the household problem did not converge in {MAX_ITERATIONS:,} iterations")
 
 
@@ -65,8 +72,23 @@ def _anderson(points: Array, changes: Array) -> Array:
     """Anderson's acceleration: the mix of the latest steps whose changes best cancel."""
     gram = changes.reshape(MEMORY, -1) @ changes.reshape(MEMORY, -1).T
     weights = np.linalg.solve(gram + 1e-13 * gram.trace() * np.eye(MEMORY), np.ones(MEMORY))
-    mixed = (weights / weights.sum() @ points.reshape(MEMORY, -1)).reshape(points[-1].shape)
-    return np.asarray(mixed if _plausible(mixed, points[-1]) else points[-1].copy())
+    return np.asarray(weights / weights.sum() @ points.reshape(MEMORY, -1)).reshape(points[-1].shape)
+
+
+def _howard(problem: Problem, step: Step, Va: Array, periods: int) -> Array:
+    """Howard's improvement: so many more steps from `Va`, linearised around this one.
+
+    A relative change in next period's marginal value passes to today's by the marginal propensity to save.
+    """
+    operator = ForwardOperator(problem.grid, problem.states, step.savings[..., None])
+    expectation = partial(operator.expectation, matrix=problem.states.discounted)
+    propensity = np.clip(1e7 * (backward_step(problem, (1 + 1e-7) * Va).Va / step.Va - 1), 0, 1)
+    passed, change = propensity * Va / expectation(Va), Va * np.log(step.Va / Va)
+    total = change.copy()
+    for _ in range(min(periods, 1000)):
+        change = passed * expectation(change)
+        total += change
+    return np.asarray(Va * np.exp(np.clip(total / Va, -1, 1)))
 
 
 @kernel

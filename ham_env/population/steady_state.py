@@ -23,7 +23,7 @@ from ham_env.population.long_run import stationary
 from ham_env.population.roots import NoRootError, Point, RootFinder
 from ham_env.population.solution import Solution
 from ham_env.population.statistics import describe
-from ham_env.population.system import System, time_preference, usual_range
+from ham_env.population.system import System, sensitivity, time_preference, usual_range
 from ham_env.population.unknowns import Unknowns
 
 COARSE_POINTS = 100
@@ -103,11 +103,12 @@ class SteadyStateSolver:
         if self._recent and self._repeats(economy, grid, tolerance):
             return self._recent[-1]
         Va, mass = self._guess(economy, grid)
-        household = Household(economy, grid, Va, tolerance / 100)
+        precision = tolerance / sensitivity(economy)
+        household = Household(economy, grid, Va, precision)
         policy = GridPolicy.optimal(
             household.problem, household.step, economy.task.temperature, self.regularizer
         )
-        outcome = self._outcome(household, policy, stationary(policy.operator(), mass, tolerance))
+        outcome = self._outcome(household, policy, stationary(policy.operator(), mass, 100 * precision))
         self._recent = [*self._recent[-1:], outcome]
         return outcome
 

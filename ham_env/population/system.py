@@ -85,6 +85,15 @@ def time_preference(economy: Economy, instrument: float | None) -> float | None:
     )
 
 
+def sensitivity(economy: Economy) -> float:
+    """A bound on the error in supply for each unit of error in households' marginal value, both relative.
+
+    It is large where interest all but offsets discounting, as with little income risk.
+    """
+    origin = time_preference(economy, economy.aggregates.instrument)
+    return 100.0 if origin is None else 1 / min(max(abs(economy.x[0] - origin), 1e-5), 0.01)
+
+
 def usual_range(economy: Economy) -> tuple[float, float]:
     """The range of x in which a search starts, whatever the length of a period."""
     if (origin := time_preference(economy, economy.aggregates.instrument)) is not None:

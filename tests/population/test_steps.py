@@ -57,3 +57,21 @@ def test_the_closed_form_for_cobb_douglas_is_the_tabulated_condition(arguments):
     one, other = (backward_step(each, household.step.Va) for each in (problem, general))
     np.testing.assert_allclose(one.savings, other.savings, atol=1e-4)
     np.testing.assert_allclose(one.Va, other.Va, rtol=1e-4)
+
+
+def test_an_economy_with_almost_no_risk_takes_few_trials_and_steps():
+    env = gym.make(
+        "AiyagariHours-v0",
+        income_sd=0.02,
+        discount=0.99,
+        depreciation=0.025,
+        progressivity=0.2,
+        debt_to_output=2,
+        balance="income_tax",
+    )
+    result = ham_env.solve_equilibrium(env, grid_points=200)
+    assert result.interest_rate == pytest.approx(
+        (1 / 0.99 - 1) / (1 - result.economy.budget.capital_tax), abs=2e-5
+    )
+    assert result.iterations < 40
+    assert result.policy.iterations < 150
