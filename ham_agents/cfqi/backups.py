@@ -77,9 +77,9 @@ def raw_backup(sample: Sample, config: Settings) -> Backup:
 def known_backup(task: Task, utility: Utility, counts: Array, config: Settings) -> Backup:
     """When the user supplies the utility, only the continuation value is learned."""
     if task.budget.price != 1 or task.budget.schedule or task.budget.growth:
-        raise ValueError('raw heads take a known utility only under flat income taxes. Use reward="spending"')
+        raise ValueError('CFQI accepts a known utility only under flat income taxes. Use reward="spending"')
     if not isinstance(utility, Power):
-        raise ValueError('raw heads take a known utility only if it is CRRA. Use reward="spending"')
+        raise ValueError('CFQI accepts a known utility only if it is CRRA. Use reward="spending"')
     q = LearnedQ(
         task,
         [Piece(KnownReward(utility, task.budget, labor), config.future_head(task)) for labor in task.labor],
@@ -160,7 +160,7 @@ def check_fit(head: Head, inputs: Array, rewards: Array, weights: Array) -> None
     variation = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
     if unexplained > 0.2 * variation + 1e-24 * len(rewards):
         share = unexplained / variation
-        message = f"a concave fit misses {share:.0%} of the rewards' variance: distrust the policy"
+        message = f"a concave fit misses {share:.0%} of the rewards' variance: the policy may be inaccurate"
         warnings.warn(message, stacklevel=5)
 
 

@@ -63,8 +63,8 @@ class CFQIConfig:
         evaluate_every: Iterations between calls of `fit`'s evaluators.
         seed: For the heads and for `sample_action`.
         reward: "raw" learns the reward as a function of assets, labour and savings, with the `head`.
-            "spending" is told that it depends on them only through spending, and learns that one curve. It
-            has a smooth head of its own, and no need of `stay_in_support`.
+            "spending" is the model-based estimate, not fitted Q-iteration: it fits a utility of spending
+            and a transition matrix, and solves that model.
 
     Example::
 
@@ -234,7 +234,7 @@ class CFQI:
                 'fixed hours, or reward="spending"'
             )
         if (toil is None) == bool(task.budget.max_hours):
-            raise ValueError("give toil if hours are chosen, and only then")
+            raise ValueError("pass toil, the disutility of labour, if and only if hours are chosen")
         size = len(task.states.coarse.levels)
         if moves.shape != (size,) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
             raise ValueError(
@@ -271,7 +271,8 @@ class CFQI:
             last = step.converged or (iteration == most if most else step.contracted)
             if last and not (step.converged or step.contracted):
                 message = (
-                    f"CFQI stopped at iterations={most}, while its targets still moved by {step.change:.2g}"
+                    f"CFQI stopped at iterations={most}, before converging: its Bellman targets "
+                    f"still changed by {step.change:.2g}"
                 )
                 warnings.warn(message, ConvergenceWarning, stacklevel=5)
             yield iteration, {"target_change": step.change}, last

@@ -166,7 +166,7 @@ def _interior_point(
     for barrier in _BARRIERS if len(restarted) else ():
         unsettled = _newton(terms, savings, restarted, low, high, barrier)
     if len(unsettled) > 0.01 * len(rows):
-        message = f"the maximum over savings did not settle in {len(unsettled)} of {len(rows)} states"
+        message = f"the maximum over savings did not converge in {len(unsettled)} of {len(rows)} states"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return savings
 
@@ -174,7 +174,7 @@ def _interior_point(
 def _newton(
     terms: Sequence[Term], savings: Array, rows: Array, low: Array, high: Array, barrier: float
 ) -> Array:
-    """Improve `savings[rows]` in place, and return the rows that did not settle."""
+    """Improve `savings[rows]` in place, and return the rows that did not converge."""
     assets = savings.shape[1]
     normals = np.vstack([np.eye(assets), np.ones(assets), -np.ones(assets)])
     offsets = np.column_stack([np.zeros_like(savings), -low, high])

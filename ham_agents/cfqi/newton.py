@@ -54,7 +54,7 @@ def projected_newton(objective: Objective, region: ConvexSet, start: Array) -> t
         gradient[better], hessian[better] = found[1][better], found[2][better]
         trust = np.where(better, np.minimum(2 * trust, 1.0), trust / 4)
     if len(rows) > 0.01 * len(start):
-        message = f"the maximum over actions did not settle in {len(rows)} of {len(start)} states"
+        message = f"the maximum over actions did not converge in {len(rows)} of {len(start)} states"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return points, values
 

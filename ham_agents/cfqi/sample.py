@@ -44,9 +44,7 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
             f"the dataset must be Transitions or a d3rlpy ReplayBuffer, got {checks.shown(dataset)}"
         )
     elif built is None:
-        raise ValueError(
-            "a ReplayBuffer does not say what households could afford. Call build_with_env first"
-        )
+        raise ValueError("a ReplayBuffer does not record the budget constraint. Call build_with_env first")
     else:
         task, rows = built, from_d3rlpy(dataset, deaths=bool(built.states.lifespan))
         check_deaths(task, rows | {"observations": task.observations(rows["observations"])})

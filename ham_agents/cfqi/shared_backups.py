@@ -74,7 +74,7 @@ class SharedSampledBackup:
             > 2 * weights @ (rest - rest.mean()) ** 2 + 1e-20 * weights @ targets**2 + 1e-20
         ):
             warnings.warn(
-                "the head fits its targets worse than a constant: distrust the policy", stacklevel=6
+                "the head fits its targets worse than a constant: the policy may be inaccurate", stacklevel=6
             )
         return targets
 

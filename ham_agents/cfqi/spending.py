@@ -107,7 +107,7 @@ class DataRange:
         return (
             f"{share:.1%} of households spend{' or work' * bool(self.hours)} outside the logged range, "
             f"spending {self.spending[0]:.4g} to {self.spending[1]:.4g}, where the utility is extrapolated. "
-            "Log more transitions, or log them where households live, as under a lower max_assets"
+            "Collect more transitions, or concentrate them at typical assets, as with a lower max_assets"
         )
 
 
@@ -185,7 +185,7 @@ class FittedUtility:
         def follows(differences: Array) -> bool:
             return bool(abs(np.mean(np.sign(differences) * signs)) > max(0.05, 5 / np.sqrt(len(signs))))
 
-        remedy = 'distrust the policy, or learn the raw reward with reward="raw"'
+        remedy = 'the policy may be inaccurate. Use CFQI instead, with reward="raw"'
         for name, values in logged.covariates.items():
             if follows(values[pairs[1]] - values[pairs[0]]):
                 return f"the rewards depend on {name} as well as on spending: {remedy}"

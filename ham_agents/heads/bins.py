@@ -80,7 +80,7 @@ def first_guess(x: Array, y: Array) -> tuple[float, float, float]:
     order = np.argsort(x)
     x, y = x[order], y[order] - y[order[-1]]
     if x[-1] < (1 + 1e-4) * x[0]:
-        raise ValueError("it hardly varies, and so cannot show a curve")
+        raise ValueError("it varies too little to fit a curve")
     noise = 1.05 * np.median(np.abs(y[2:] - 2 * y[1:-1] + y[:-2])) / 1.65
     for groups in (40, 12, 4):
         edges = np.append(np.geomspace(x[0], x[-1], groups + 1)[:-1], np.quantile(x, [0.25, 0.5, 0.75]))

@@ -167,13 +167,13 @@ def check_affordable(budget: Budget, poorest: float, where: str = "") -> None:
         if earnings < 0 and budget.transfer < 0:
             raise UnaffordableError(
                 f"at a wage of {budget.wage:.4g}, the taxes raise {budget.transfer:.4g} a household for the "
-                f"transfer, a levy that the poorest cannot pay{where}. To raise the revenue with a tax "
-                'instead, set balance to one, such as "labor_tax"'
+                f"transfer, a lump-sum tax that the poorest cannot pay{where}. To raise the revenue with a "
+                'tax rate instead, set balance to one, such as "labor_tax"'
             )
         if earnings < 0:
             raise UnaffordableError(f"the poorest owe {-earnings:.6g} more in tax than their income{where}")
         raise UnaffordableError(
-            f"borrowing_limit must not pass the natural limit {earnings / rate:.6g}, the most that the "
+            f"borrowing_limit must not exceed the natural limit {earnings / rate:.6g}, the most that the "
             f"poorest could ever repay (lowest earnings {earnings:.6g} over the interest rate {rate:.6g}), "
             f"got {debt:g}{where}"
         )

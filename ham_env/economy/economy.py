@@ -227,7 +227,7 @@ class Economy(Specification):
         if not self.chooses_hours:
             return self
         if not labor > 0:
-            raise ValueError("nobody works, so there is no labour for the market to price")
+            raise ValueError("nobody works, so labour supply is 0 and the wage is undefined")
         return self.under(self.z, self.x, effective_hours=labor / self.states.mean_labor)
 
     def following(self, totals: Totals) -> Economy:
@@ -286,8 +286,8 @@ class Economy(Specification):
     def check_one_discount(self, purpose: str) -> None:
         if self.preferences.discount_types > 1:
             raise ValueError(
-                f"discount_types must be 1 to {purpose} a policy, since Gymnasium has one discount. The "
-                "equilibrium solvers take any number"
+                f"discount_types must be 1 to {purpose} a policy, since an RL environment has one "
+                "discount factor. The equilibrium solvers take any number"
             )
 
     def notes(self) -> list[str]:

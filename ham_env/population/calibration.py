@@ -165,7 +165,9 @@ class Calibration:
         if np.abs(residuals).max() > ROUGH:
             raise ValueError(f"{_listed(self.targets)} is out of reach: {closest}")
         if np.abs(residuals).max() > PROMISED:
-            warnings.warn(f"calibration came only close: {closest}", ConvergenceWarning, stacklevel=3)
+            warnings.warn(
+                f"the calibration missed its tolerance: {closest}", ConvergenceWarning, stacklevel=3
+            )
         return self.values(point)
 
     def linearized(self, solve: Solve, values: Statistics) -> Calibrated:

@@ -55,7 +55,7 @@ def _ages(axes: Sequence[Any], solutions: Mapping[str, Any]) -> None:
 
 
 def _prices(axes: Sequence[Any], solutions: Mapping[str, Any], rounds: Sequence[Any]) -> None:
-    shown = [("wage", "Wage", 1), ("rent", "Rent (%)", 100)]
+    shown = [("wage", "Wage", 1), ("rent", "Rental rate (%)", 100)]
     if "wage" not in rounds[0].prices:
         shown = [("labor", "Labour", 1), ("interest_rate", "Interest rate (%)", 100)]
     method, *others = solutions
@@ -79,7 +79,7 @@ def _savings(ax: Any, solutions: Mapping[str, Any], assets: Any) -> None:
             look = {"label": None if place else name} if index else own
             ax.plot(assets, savings - assets, **line(index) | look)
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.set(xlabel="Assets", ylabel="Savings less assets", title="Savings rule (greedy)")
+    ax.set(xlabel="Assets", ylabel="Change in assets", title="Savings rule (greedy)")
     bottom, top = ax.get_ylim()
     ax.set_ylim(top=top + 0.22 * (top - bottom))  # room for the legend
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper right")

@@ -30,9 +30,7 @@ def iterate(problem: Problem, Va: Array | None = None) -> Iterator[tuple[Step, f
         step = backward_step(problem, Va)
         largest = _record(step.Va, Va, points[iteration % MEMORY], changes[iteration % MEMORY])
         if not np.isfinite(largest):
-            raise ConvergenceError(
-                "the household problem left the range of floats: marginal utility overflows"
-            )
+            raise ConvergenceError("marginal utility overflows in the household problem")
         # The error that remains is at most the last step over 1 - discount, not the last step.
         yield step, (error := max(largest - 1e-12, 0.0) / patience)
         if iteration % MEMORY < MEMORY - 1 or iteration > 2000:

@@ -93,15 +93,16 @@ class Outcome:
         """What a reader of the figures should know."""
         if not self.determinate:
             return [
-                "with no risk to speak of, households keep whatever wealth they have. Prices and capital are "
-                "determined, but the wealth distribution is not: its figures are those of one among many"
+                "with almost no income risk, households keep whatever wealth they have. Prices and capital "
+                "are determined, but the wealth distribution is not: the statistics are for one of many "
+                "stationary distributions"
             ]
         notes = [self.distribution.cap_note() or (self.history and self.history.cap_note)]
         if self.other_equilibria:
             rates = " and ".join(f"{rate:.2%}" for rate in self.other_equilibria)
             notes.append(
                 f"this economy has other equilibria, at interest rates near {rates}. The one reported, at "
-                f"{self.interest_rate:.2%}, is where the search arrives from the environment's z"
+                f"{self.interest_rate:.2%}, is the one found by starting from the environment's z"
             )
         if not self.history and (spending := self.model.statistics()["spending"]) < 0:
             notes.append(

@@ -234,7 +234,7 @@ class SteadyStateSolver:
             outcome = population(system.decode(vector))
             residuals = _residuals(system, outcome)
             log.info(
-                "Steady state: the largest residual is %.2g after %d trials",
+                "Steady state: the largest residual is %.2g at evaluation %d",
                 np.abs(residuals).max(),
                 self.calls,
             )

@@ -149,7 +149,7 @@ def test_stopping_early_is_never_silent(env):
 
 def test_rewards_that_are_not_concave_warn(env):
     data = ham_env.collect(env, 500, seed=0)
-    with pytest.warns(UserWarning, match="distrust"):
+    with pytest.warns(UserWarning, match="may be inaccurate"):
         CFQIConfig().train(replace(data, rewards=-data.rewards), seed=0)
 
 

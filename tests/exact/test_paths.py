@@ -117,7 +117,7 @@ def test_markets_that_do_not_clear_exit_3(ham, monkeypatch):
         ("--env Aiyagari1994-v0 --change frisch=1", "frisch cannot change"),
         ("--env Huggett-v0 --change z=[1,0]", "z cannot change"),
         ("--env Huggett-v0 --change borrowing_limit=2", "could not get within borrowing_limit"),
-        ("--env Huggett-v0 --change labor_tax=0", "changes nothing"),
+        ("--env Huggett-v0 --change labor_tax=0", "has no effect"),
         ("--env Huggett-v0 --change labor_tax=0.1 --decay 1.5", "decay must be"),
         ("--env Huggett-v0", "say what changes"),
     ],

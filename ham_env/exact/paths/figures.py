@@ -119,7 +119,7 @@ def _cohorts(axes: list[Any], welfare: Any) -> None:
     alive.set(title="Those alive at the change", xlabel="Age at the change")
     unborn.set(title="Those born later", xlabel="Date of birth")
     look = {"color": "black", "linestyle": "--", "linewidth": 1.1}
-    unborn.axhline(100 * welfare.newborn_gain, label="Born into the last steady state", **look)
+    unborn.axhline(100 * welfare.newborn_gain, label="Born into the final steady state", **look)
     unborn.legend(frameon=False, fontsize="small")
     votes.bar(ages, 100 * welfare.gaining_by_age, width=1.0, color=COLORS[0])
     votes.axhline(100 * welfare.share_gaining, label="All households", **look)

@@ -20,7 +20,7 @@ MAX_PASSES = 60
 _LONGEST_STEP = 0.5  # in log capital
 _MEMORY = 8
 _EXPLOSIVE = (
-    "Near the last equilibrium, each move of the interest rate calls for a larger one, so no path leads "
+    "The interest rate is explosive near the final steady state, so no bounded path leads "
     "there. That happens where many households are deep in debt"
 )
 log = logging.getLogger("ham_env")

@@ -45,17 +45,17 @@ class Reform:
             if each.task.action_size != economy.task.action_size:
                 name = "consumption_share" if "consumption_share" in change else "frisch"
                 raise ValueError(
-                    f"{name} cannot change so along a path: hours are chosen at every date, or at none"
+                    f"{name} cannot change in this way along a path: hours are chosen at all dates or none"
                 )
             if len(each.states) != len(economy.states):
                 raise ValueError(
-                    f"{' and '.join(values)} cannot change so along a path: the number of income states "
-                    "would change"
+                    f"{' and '.join(values)} cannot change in this way along a path: the number of income "
+                    "states would change"
                 )
             if each.needs_simulation or economy.needs_simulation:
                 raise ValueError("with several assets, a path needs temperature 0")
         if all(each.parts == economy.parts for each in changed):
-            raise ValueError(f"the change changes nothing: the economy already has {checks.shown(values)}")
+            raise ValueError(f"the change has no effect: the economy already has {checks.shown(values)}")
         return reform
 
     def final(self, before: Economy) -> Economy | None:
@@ -106,7 +106,7 @@ class Reform:
             notes.append(f"the change also moves mean labour, by {rise:+.1%}, and the gains include that")
         if tastes := self.tastes(economy):
             notes.append(
-                f"welfare is left out: {tastes[0]} changes what a given life is worth, so utility before "
+                f"welfare is left out: {tastes[0]} changes preferences, so utility before "
                 "and after cannot be compared"
             )
         return notes

@@ -25,7 +25,7 @@ from ham_env.population.outcome import Outcome
 from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
 
 TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
-ARRIVED = 6e-5  # the distance from the last equilibrium, in log capital, over the last tenth of the horizon
+ARRIVED = 6e-5  # the distance from the final steady state, in log capital, over the last tenth of the horizon
 NEARLY_ARRIVED = 1e-3  # the same, where the horizon can grow no longer. It passes with a warning
 MOST_UNKNOWNS = 8000  # the Jacobian is dense
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
@@ -75,13 +75,11 @@ def model_of(start: Any, names: Collection[str], caller: str) -> Economy:
     """The economy, true or estimated, in which these parameters are to change."""
     economy = start.model if isinstance(start, Outcome) else unwrapped_economy(start, caller)
     if economy.AGGREGATE_SHOCKS:
-        raise ValueError(f"{economy.id} has aggregate shocks, so households cannot foresee a path")
+        raise ValueError(f"{economy.id} has aggregate shocks, so it has no perfect-foresight path")
     if isinstance(start, Outcome):
         learned = start.economy.parameters.keys() - economy.parameters.keys()
         if refused := learned.intersection(names):
-            raise ValueError(
-                f"{min(refused)} cannot change along this path: what it sets was learned from the data"
-            )
+            raise ValueError(f"{min(refused)} cannot change along this path: it is estimated from the data")
     return economy
 
 
@@ -158,7 +156,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
         path = Path(first, last, reform, min(horizon, MOST_UNKNOWNS))
         if horizon * len(path.unknowns) > MOST_UNKNOWNS:
             raise ConvergenceError(
-                f"the path would need {horizon:,} periods or more to arrive, which is more than can be "
+                f"the path would need {horizon:,} periods or more to converge, which is more than can be "
                 "solved. Use longer periods, or a faster decay"
             )
         linear = Linearization(rough, path.unknowns, horizon)
@@ -173,7 +171,7 @@ def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: 
                 if _arrival(distances, discount, ARRIVED) > 0.9 * horizon:
                     message = (
                         f"the path converges very slowly, and is cut off after {horizon:,} periods, about "
-                        f"{np.abs(distances[-horizon // 10 :]).max():.3%} from the last equilibrium. Its "
+                        f"{np.abs(distances[-horizon // 10 :]).max():.3%} from the final steady state. Its "
                         "last dates may be off by that much"
                     )
                     warnings.warn(message, ConvergenceWarning, stacklevel=4)
