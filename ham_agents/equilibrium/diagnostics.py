@@ -28,8 +28,8 @@ from ham_env.population.clearing import clear_market
 from ham_env.population.euler_errors import EulerTest
 from ham_env.population.history import live_through, stratified_history
 from ham_env.population.outcome import Outcome
+from ham_env.population.response import Equilibrium
 from ham_env.population.statistics import describe
-from ham_env.population.steady_state import Equilibrium
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data

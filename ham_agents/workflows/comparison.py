@@ -15,7 +15,7 @@ from ham_agents.workflows.output import Table
 from ham_env.checks import ConvergenceError
 from ham_env.exact.equilibrium import solve_equilibrium
 from ham_env.population.euler_errors import EulerTest
-from ham_env.population.steady_state import Equilibrium
+from ham_env.population.response import Equilibrium
 
 
 @dataclass(frozen=True)

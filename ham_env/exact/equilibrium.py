@@ -13,7 +13,8 @@ from ham_env.economy.economy import Economy
 from ham_env.envs.wrappers import unwrapped_economy
 from ham_env.population import clearing
 from ham_env.population.calibration import Pairs
-from ham_env.population.steady_state import Equilibrium, SteadyStateSolver
+from ham_env.population.response import Equilibrium
+from ham_env.population.steady_state import SteadyStateSolver
 
 
 def solve_equilibrium(

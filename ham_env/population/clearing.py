@@ -21,8 +21,9 @@ from ham_env.population.calibration import AIM, Calibration, Pairs, Statistics
 from ham_env.population.cycle import CycleSolver
 from ham_env.population.histogram import grid_points
 from ham_env.population.multiplicity import lowest_balancing_tax, other_equilibria
+from ham_env.population.response import Equilibrium
 from ham_env.population.statistics import describe, gini
-from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
+from ham_env.population.steady_state import COARSE_POINTS, SteadyStateSolver
 from ham_env.population.system import System
 from ham_env.population.unknowns import Unknowns
 

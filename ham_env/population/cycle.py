@@ -13,7 +13,8 @@ from ham_env.economy.economy import Economy
 from ham_env.population.best_response import Household
 from ham_env.population.histogram import Distribution
 from ham_env.population.history import live_through, stratified_history
-from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
+from ham_env.population.response import Equilibrium
+from ham_env.population.steady_state import COARSE_POINTS, SteadyStateSolver
 
 
 class CycleSolver(SteadyStateSolver):

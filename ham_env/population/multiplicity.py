@@ -10,7 +10,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
-from ham_env.population.steady_state import Equilibrium, SteadyStateSolver
+from ham_env.population.response import Equilibrium
+from ham_env.population.steady_state import SteadyStateSolver
 from ham_env.population.system import time_preference
 from ham_env.population.unknowns import Unknowns
 

@@ -93,7 +93,7 @@ class Outcome:
         """What a reader of the figures should know."""
         if not self.determinate:
             return [
-                "with almost no income risk, households keep whatever wealth they have. Prices and capital "
+                "with almost no risk, households keep whatever wealth they have. Prices and capital "
                 "are determined, but the wealth distribution is not: the statistics are for one of many "
                 "stationary distributions"
             ]

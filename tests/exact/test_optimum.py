@@ -130,7 +130,9 @@ def test_it_says_which_part_of_the_range_has_no_equilibrium():
         found = optimize_policy(before, {"transfer_to_output": (-0.5, 0.8)}, points=4)
     assert [str(each.message) for each in said] == found.notes
     assert any(re.search("no equilibrium at transfer_to_output=0.8.*Laffer", note) for note in found.notes)
-    assert any(re.search("no equilibrium at transfer_to_output=-0.5.*lump-sum tax", note) for note in found.notes)
+    assert any(
+        re.search("no equilibrium at transfer_to_output=-0.5.*lump-sum tax", note) for note in found.notes
+    )
     assert found.failures[0.8,] == "no equilibrium" and np.isnan(found.curve["welfare_gain"][-1])
     assert "No equilibrium" in [text.get_text() for text in found.plot().legends[0].texts]
     with pytest.raises(ValueError, match=r"no reform in the range.*lump-sum tax"):

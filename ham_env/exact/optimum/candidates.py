@@ -17,7 +17,7 @@ from ham_env.exact.optimum.search import Point
 from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.solve import checked_path, last_equilibrium
 from ham_env.exact.paths.transition import Transition
-from ham_env.population.steady_state import Equilibrium
+from ham_env.population.response import Equilibrium
 
 log = logging.getLogger("ham_env")
 

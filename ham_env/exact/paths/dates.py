@@ -15,7 +15,7 @@ from ham_env.economy.period import Period
 from ham_env.population.backward import Problem, backward_step
 from ham_env.population.grid_policy import GridPolicy
 from ham_env.population.long_run import present_value
-from ham_env.population.steady_state import Equilibrium
+from ham_env.population.response import Equilibrium
 
 
 class Solved(NamedTuple):

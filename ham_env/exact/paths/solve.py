@@ -22,7 +22,8 @@ from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.transition import Transition
 from ham_env.population.clearing import clear_market, grid_size
 from ham_env.population.outcome import Outcome
-from ham_env.population.steady_state import COARSE_POINTS, Equilibrium, SteadyStateSolver
+from ham_env.population.response import Equilibrium
+from ham_env.population.steady_state import COARSE_POINTS, SteadyStateSolver
 
 TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
 ARRIVED = 6e-5  # the distance from the final steady state, in log capital, over the last tenth of the horizon

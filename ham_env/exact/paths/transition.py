@@ -19,7 +19,7 @@ from ham_env.exact.paths.reform import Reform
 from ham_env.exact.paths.series import series
 from ham_env.exact.paths.welfare import Welfare
 from ham_env.population.histogram import cap_note, near_cap
-from ham_env.population.steady_state import Equilibrium
+from ham_env.population.response import Equilibrium
 
 
 @dataclass(frozen=True, repr=False)
