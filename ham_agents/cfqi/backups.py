@@ -159,7 +159,7 @@ def check_fit(head: Head, inputs: Array, rewards: Array, weights: Array) -> None
     unexplained = weights[some] @ (rewards[some] - head.value(inputs[some])) ** 2
     variation = weights[some] @ (rewards[some] - np.average(rewards, weights=weights)) ** 2
     if unexplained > 0.2 * variation + 1e-24 * len(rewards):
-        share = unexplained / variation
+        share = min(unexplained / variation, 1.0)
         message = f"a concave fit misses {share:.0%} of the rewards' variance: the policy may be inaccurate"
         warnings.warn(message, stacklevel=5)
 

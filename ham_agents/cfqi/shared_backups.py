@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
 from ham_agents.cfqi.backups import Level, check_fit, reward_weights
 from ham_agents.cfqi.feasible import Supports
 from ham_agents.cfqi.iteration import Step, fitted_iteration
-from ham_agents.cfqi.q_function import StateBatch
 from ham_agents.cfqi.sample import Sample
 from ham_agents.cfqi.shared_q import SharedQ, context
 from ham_agents.cfqi.support import logged_supports
@@ -26,6 +23,7 @@ from ham_env.checks import Array
 FADED_ONE_IN = 200  # rewards, from the lowest, whose weights fade
 FIRST_STEPS = 40  # in the first fit of a head that every iteration refits
 GRID_POINTS = 200  # of a spline
+HELD_BACKUPS = 8  # at the last maximiser, between one maximisation and the next
 ROWS_FOR_A_SUPPORT = 500  # a state with fewer pools its rows with other such states
 
 
@@ -81,47 +79,30 @@ class SharedSampledBackup:
         return targets
 
 
-class SharedFactoredBackup(ABC):
-    """Fit W to γ E[V(s')]. A maximum costs more than a fit, so each greedy policy is held for several
-    backups: modified policy iteration.
+class SplineBackup:
+    """The factored backup with one asset, where W is a concave function of one input in each state.
+
+    Its targets lie on a grid and have no noise, so the least-squares fit interpolates them. That costs far
+    less than a maximum, so each maximiser serves several backups: modified policy iteration.
     """
-
-    HELD: ClassVar[int]
-    q: SharedQ
-    next_states: StateBatch
-    unit = 1.0
-
-    def regress(self, values: Array) -> Array:
-        if self.next_states.best is not None:
-            rewards = values - self._continuation()
-            for _ in range(self.HELD):
-                self._fit(values)
-                values = rewards + self._continuation()
-        return self._fit(values)
-
-    @abstractmethod
-    def _fit(self, values: Array) -> Array:
-        """One backup from these values of the next states. Returns its targets."""
-
-    @abstractmethod
-    def _continuation(self) -> Array:
-        """W at the next states' greedy savings."""
-
-
-class SplineBackup(SharedFactoredBackup):
-    """With one asset, W is a concave spline in each state. Its targets have no noise, so it interpolates."""
-
-    HELD = 8
 
     def __init__(self, q: SharedQ, sample: Sample, base: float) -> None:
         task = q.task
-        self._grid, self._base = task.grid(GRID_POINTS), base
+        self._grid, self._base, self.unit = task.grid(GRID_POINTS), base, 1.0
         self._transition = (
             task.discount * task.table(labor_transitions(sample).counted().transition).transition
         )
         self._states = np.repeat(np.arange(len(self._transition)), GRID_POINTS)
         holdings = np.tile(self._grid, len(self._transition))
         self.q, self.next_states = q, q.states(task.observe(holdings, self._states))
+
+    def regress(self, values: Array) -> Array:
+        if self.next_states.best is not None:
+            rewards = values - self._continuation()
+            for _ in range(HELD_BACKUPS):
+                self._fit(values)
+                values = rewards + self._continuation()
+        return self._fit(values)
 
     def _fit(self, values: Array) -> Array:
         targets = self._transition @ values.reshape(-1, GRID_POINTS)
@@ -135,26 +116,22 @@ class SplineBackup(SharedFactoredBackup):
         return self.q.future.expand(self._states, self.next_states.savings[:, 0])[0]
 
 
-class HeadBackup(SharedFactoredBackup):
-    """With several assets, W is a second head."""
-
-    HELD = 3
+class HeadBackup:
+    """The factored backup with several assets, where W is a second head."""
 
     def __init__(self, q: SharedQ, sample: Sample, base: float, head: SmoothHead) -> None:
         task, self._expectation = q.task, sample_expectation(sample, head.seed)
         self.q, self.next_states = q, q.states(self._expectation.next_observations)
-        q.future, self._head, self._base = head, head, base
+        q.future, self._head, self._base, self.unit = head, head, base, 1.0
         # Continuous labour is among the points already. Finite states each have all the points.
         seen, assets = self._expectation.next_observations, task.budget.assets
-        self._context = context(task, seen)
         self._inputs = (
-            self._expectation.points if task.continuous else np.hstack([self._context, seen[:, :assets]])
+            self._expectation.points
+            if task.continuous
+            else np.hstack([context(task, seen), seen[:, :assets]])
         )
 
-    def _continuation(self) -> Array:
-        return self._head.value(np.hstack([self._context, self.next_states.savings]))
-
-    def _fit(self, values: Array) -> Array:
+    def regress(self, values: Array) -> Array:
         targets = self.q.task.discount * self._expectation.mean(values).ravel()
         level = float(np.median(targets))
         self._head.fit(self._inputs, targets - level, reward_weights(targets - level, ordinary=3))
