@@ -26,6 +26,7 @@ class Trees:
         self.forest = ExtraTreesRegressor(10, min_samples_leaf=self.leaf, random_state=0).fit(
             X, y, sample_weight
         )
+        return self
 
     def value(self, X):
         return self.forest.predict(X)
