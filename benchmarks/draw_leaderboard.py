@@ -12,7 +12,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 result, page = leaderboard(), (DOCS / "leaderboard.md").read_text()
 for board in result.boards:
     before, marker, after = page.partition(f"<!-- {board.name} -->\n\n")
-    page = before + marker + board.markdown().replace(" ‡", "") + re.sub(r"\A(\|.*\n)*", "", after)
+    page = before + marker + board.markdown().replace(" ‡", "") + re.sub(r"\A(\|.*\n)+\n.+\n", "", after)
 (DOCS / "leaderboard.md").write_text(page)
 with tempfile.TemporaryDirectory() as folder:
     result.save(folder)

@@ -10,19 +10,20 @@ from pathlib import Path
 import replay
 
 from ham_agents import run_benchmark
-from ham_agents.benchmark.algorithms import UNTUNED
+from ham_agents.benchmark.algorithms import OTHER_RIVALS, UNTUNED
 from ham_agents.benchmark.baselines import BASELINES
 from ham_agents.benchmark.published import BOARDS, RESULTS, STEPS
 from ham_agents.report.text import to_csv
 
 TIMED = "aiyagari/medium-10k-v0"  # its first draw is trained by d3rlpy's own loop, for the times
 DATASETS = {name: list(columns.values()) for name, (_, columns) in BOARDS.items()}
+EVERYWHERE = ["cfqi-spending", "cfqi", "cfqi-icnn", *OTHER_RIVALS]
 # Datasets, the algorithms to run on them, their steps, and the number of draws.
 PLAN = [
-    (DATASETS["aiyagari"], ["cfqi-spending", "cfqi", "cfqi-icnn", "cfqi-sampled", "constant"], STEPS, 3),
-    (DATASETS["aiyagari"], [*BASELINES, *UNTUNED], STEPS, 3),
-    (DATASETS["uniform"] + DATASETS["medium"], ["cfqi-spending", "cfqi", *BASELINES], STEPS, 2),
-    (DATASETS["1k"], ["cfqi-spending", "cfqi", "cfqi-convex", "cfqi-sampled", "bc"], STEPS, 3),
+    (DATASETS["aiyagari"], [*EVERYWHERE, "cfqi-sampled", "cfqi-icnn-sampled", *BASELINES], STEPS, 5),
+    (DATASETS["aiyagari"], list(UNTUNED), STEPS, 3),
+    (DATASETS["uniform"] + DATASETS["medium"], [*EVERYWHERE, *BASELINES], STEPS, 3),
+    (DATASETS["1k"], [*EVERYWHERE, "cfqi-convex", "cfqi-sampled", "bc"], STEPS, 3),
     (
         [f"aiyagari/{tier}-10k-v0" for tier in ("uniform", "medium", "expert")],
         ["cql", "td3+bc"],

@@ -1,8 +1,9 @@
 """d3rlpy's training, two to three times as fast, to the same weights.
 
 With networks this small, most of a step is Python. So PyTorch records the operations of two of d3rlpy's
-own updates (TD3's actor moves every other step), and replays them on each further pair of batches. That
-suits the built-in baselines, and not a config with a schedule. The tests compare the weights bit for bit.
+own updates (TD3's actor moves every other step), and replays them on each further pair of batches. A
+schedule of learning rates cannot be recorded, so such a config is trained by d3rlpy's own loop. The tests
+compare the weights bit for bit.
 """
 
 import dataclasses
@@ -48,6 +49,8 @@ def in_the_benchmark():
 def train(config, data, seed, steps):
     """What `training.train` returns, for an even number of steps."""
     assert steps % 2 == 0 and steps >= PLAIN_STEPS + 4
+    if any(getattr(part, "lr_scheduler_factory", None) for part in vars(config).values()):
+        return training.train(config, data, seed, steps)
     with quiet_d3rlpy() as d3rlpy:  # before the seed is set, since a buffer draws random numbers
         stacked = training.StackedBuffer(data.to_d3rlpy(), d3rlpy.dataset.TransitionMiniBatch).rows
     algorithm = training.train(config, data, seed, PLAIN_STEPS)
@@ -57,6 +60,7 @@ def train(config, data, seed, steps):
         compute_returns_to_go=False,
         device="cpu",
         observation_scaler=algorithm.observation_scaler,
+        action_scaler=algorithm.action_scaler,
         reward_scaler=algorithm.reward_scaler,
     )
 

@@ -1,10 +1,14 @@
 """The search behind the baselines' settings: python benchmarks/tune_baselines.py OUT [JOBS]
 
-Each algorithm gets the same search on each tier, and once more for all tiers together. It scans five values
-of the algorithm's most telling setting, and then three learning rates at the best of those. Whenever the best
-value lies at an edge, the range grows by one value on that side.
+First, each algorithm gets the same search on each tier of `aiyagari`, and once more for all tiers together.
+It scans five values of the algorithm's most important setting, and then three learning rates at the best of
+those. Whenever the best value lies at an edge, the range grows by one value on that side.
 
-It writes `ham_agents/benchmark/winners.json`, and every trial to `benchmarks/results/search.csv`.
+Then TD3+BC or IQL gets a wider search on each dataset of the leaderboard. It starts from a recipe, tries
+a list of changes in turn, and keeps each that lowers the loss.
+
+It writes `ham_agents/benchmark/winners.json`, and every trial to `benchmarks/results/search.csv` and
+`search_by_dataset.csv`.
 """
 
 import json
@@ -19,12 +23,15 @@ import replay
 import ham_env
 from ham_agents.benchmark.baselines import SHARED, WINNERS, baseline_config
 from ham_agents.benchmark.jobs import Job, digest, run_jobs
+from ham_agents.benchmark.overrides import written
+from ham_agents.benchmark.suites import SUITES
 from ham_agents.report.text import to_csv
 from ham_env.data.behaviors import TIERS
 
 STEPS = 4000
 DRAW = SEED = 1000  # the leaderboard uses neither
 TRIALS = Path(__file__).with_name("results") / "search.csv"
+DATASET_TRIALS = TRIALS.with_name("search_by_dataset.csv")
 # The setting, the middle of its first range, and the ratio of one value to the next. The slowest come first.
 KNOBS = {
     "cql": ("conservative_weight", 0.5, 10),
@@ -37,6 +44,42 @@ KNOBS = {
     "bc": ("optim_factory.weight_decay", 1e-5, 10),
 }
 LEARNING_RATE, LEARNING_RATE_RATIO = 1e-3, 10**0.5
+
+# Chosen from a few dozen exploratory runs on the same draw. A smooth critic whose learning rate ends at 0 has
+# a less noisy slope in the action, and faster targets carry values further in 4,000 steps.
+_BOTH = {
+    "activation": "gelu",
+    "lr_scheduler_factory": "linear_decay",
+    "critic_learning_rate": 0.01,
+    "observation_scaler": "log",
+    "action_scaler": "atanh",
+}
+RECIPES = {
+    "td3+bc": _BOTH
+    | {"actor_learning_rate": 0.001, "tau": 0.1, "reward_scaler.multiplier": 0.3}
+    | {"alpha": 2500.0, "target_smoothing_sigma": 0.02},
+    "iql": _BOTH
+    | {"actor_learning_rate": 0.003, "tau": 0.2, "reward_scaler.multiplier": 0.1}
+    | {"weight_temp": 100.0, "expectile": 0.7, "n_critics": 1},
+}
+_LINEAR = {"observation_scaler": "robust", "action_scaler": "min_max"}
+CHANGES = {
+    "td3+bc": [
+        _LINEAR,
+        {"reward_scaler.tail": 0.025},
+        {"n_critics": 1},
+        {"alpha": 250.0},
+        {"critic_learning_rate": 0.03, "tau": 0.2},
+    ],
+    "iql": [_LINEAR, {"weight_temp": 25.0}, {"expectile": 0.9}],
+}
+# IQL reweights the logged actions, which suits a behaviour with some skill. TD3+BC can leave them far behind.
+SEARCHED = [
+    ("td3+bc" if label.endswith(("uniform", "random")) else "iql", label)
+    for label in (dataset.removesuffix("-10k-v0") for dataset in SUITES["all-v1"])
+]
+# Here an actor that starves in any state loses 100%, which one draw often fails to show.
+MORE_DRAWS = {"aiyagari-hours/uniform": 4}
 
 
 def scan(loss, middle, ratio, reach):
@@ -53,8 +96,8 @@ def scan(loss, middle, ratio, reach):
         steps.append(best + (1 if best > 0 else -1))
 
 
-def train_and_score(config, tier):
-    data = ham_env.load_dataset(f"aiyagari/{tier}-10k-v0", DRAW)
+def train_and_score(config, label, draw=DRAW):
+    data = ham_env.load_dataset(f"{label}-10k-v0", draw)
     policy = replay.train(config, data, SEED, STEPS)
     return {"consumption_loss": ham_env.evaluate(policy, data.make_env()).consumption_loss}
 
@@ -81,17 +124,51 @@ def search(name, out):
     def trial(tier, rate, value):
         config = baseline_config(name, {"learning_rate": rate, knob: value})
         facts = {"algorithm": name, "tier": tier, "learning_rate": rate, "setting": knob, "value": value}
-        job = Job(facts | {"config": digest(repr(config))}, partial(train_and_score, config, tier))
+        job = Job(
+            facts | {"config": digest(repr(config))}, partial(train_and_score, config, f"aiyagari/{tier}")
+        )
         (trials[tier, rate, value],) = run_jobs([job], out)
         return trials[tier, rate, value].get("consumption_loss", 1.0)  # a run that fails loses everything
 
     return choose(name, trial), [trials[key] for key in sorted(trials)]
 
 
+def improve(name, label, trial):
+    """The best settings for one dataset, given the loss of `trial(settings, draw)`."""
+
+    def loss(settings):
+        return np.mean([trial(settings, DRAW + more) for more in range(MORE_DRAWS.get(label, 1))])
+
+    best = RECIPES[name]
+    for change in CHANGES[name]:
+        best = min(best, best | change, key=loss)
+    return best
+
+
+def search_dataset(name, label, out):
+    """The winner and the trials."""
+    trials = {}
+
+    def trial(settings, draw):
+        config = baseline_config(name, settings)
+        facts = {"algorithm": name, "dataset": label, "draw": draw, "settings": written(settings)}
+        job = Job(facts | {"config": digest(repr(config))}, partial(train_and_score, config, label, draw))
+        (trials[job.key],) = run_jobs([job], out)
+        return trials[job.key].get("consumption_loss", 1.0)
+
+    return improve(name, label, trial), list(trials.values())
+
+
 def main(out, jobs):
     with ProcessPoolExecutor(jobs) as pool:
         found = dict(zip(KNOBS, pool.map(partial(search, out=out), KNOBS), strict=True))
-    WINNERS.write_text(json.dumps({name: found[name][0] for name in sorted(found)}, indent=1) + "\n")
+        winners, trials = {name: found[name][0] for name in sorted(found)}, []
+        searches = {pair: pool.submit(search_dataset, *pair, out) for pair in SEARCHED}
+        for (name, label), finished in searches.items():
+            winners[name][label], own = finished.result()
+            trials += own
+    WINNERS.write_text(json.dumps(winners, indent=1) + "\n")
+    DATASET_TRIALS.write_text(to_csv(trials))
     TRIALS.write_text(to_csv([trial for name in sorted(found) for trial in found[name][1]]))
 
 

@@ -12,6 +12,7 @@ from ham_agents.benchmark.identity import describe
 from ham_agents.benchmark.jobs import Row, digest
 from ham_agents.benchmark.overrides import overridden, setting_names, written
 from ham_agents.benchmark.parcel import Parcel, imported
+from ham_agents.benchmark.permanent_income import permanent_income
 from ham_agents.bridge import training
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_env import checks
@@ -23,7 +24,12 @@ CFQI_VARIANTS = {
     for head_name, head in (("", "max_affine"), ("-icnn", "icnn"), ("-convex", "convex"))
 } | {"cfqi-spending": CFQIConfig(reward="spending")}
 UNTUNED = {f"{name}-{baselines.SHARED}": name for name in baselines.BASELINES}
-BUILT_IN = (*CFQI_VARIANTS, *baselines.BASELINES, *UNTUNED, "constant")
+OTHER_RIVALS: dict[str, Callable[..., Any]] = {
+    "neural-model": baselines.neural_model,
+    "permanent-income": permanent_income,
+    "constant": baselines.best_constant,
+}
+BUILT_IN = (*CFQI_VARIANTS, *baselines.BASELINES, *UNTUNED, *OTHER_RIVALS)
 # The fields of CFQIConfig that every stored key includes.
 _RELEASED_FIELDS = (
     "head",
@@ -69,13 +75,15 @@ class Algorithm:
 def resolve(spec: Any, steps: int, name: str | None = None, tier: str = baselines.SHARED) -> Algorithm:
     """From a built-in name, `"module:attribute"`, a function, a `CFQIConfig` or a d3rlpy config.
 
-    A built-in baseline gets the settings that were tuned for `tier`.
+    A built-in baseline gets the settings that were tuned for `tier`, such as "medium" or, with its family,
+    "life-cycle/medium". It falls back on the former if it had no search on that family.
     """
     if isinstance(spec, str):
         name = name or spec
         if spec in UNTUNED:
             return resolve(UNTUNED[spec], steps, name)
         if spec in baselines.BASELINES:
+            tier = tier if tier in baselines.winners()[spec] else tier.rpartition("/")[2]
             tuned = baselines.winners()[spec][tier]
             algorithm = resolve(baselines.baseline_config(spec, tuned), steps, name)
             return replace(algorithm, columns={"tuned_for": tier, "tuned": written(tuned)})
@@ -95,7 +103,11 @@ def resolve(spec: Any, steps: int, name: str | None = None, tier: str = baseline
         raise ValueError(
             f"an algorithm must be a name, a config or train(dataset, seed), got {checks.shown(spec)}"
         )
-    return Algorithm(name, parcel, digest("constant") if spec is baselines.best_constant else parcel.identity)
+    if spec is baselines.neural_model:
+        checks.require("torch", "torch")
+    # A hash of our own functions' bytecode would differ between versions of Python.
+    built_in = [digest(each) for each, function in OTHER_RIVALS.items() if function is spec]
+    return Algorithm(name, parcel, built_in[0] if built_in else parcel.identity)
 
 
 def with_settings(algorithms: list[Algorithm], settings: Mapping[str, Any]) -> list[Algorithm]:
@@ -132,4 +144,4 @@ def _cfqi_settings(config: CFQIConfig) -> dict[str, Any]:
 
 def _built_in(name: str) -> Any:
     checks.choice("algorithm (your own is module:function)", name, BUILT_IN)
-    return CFQI_VARIANTS.get(name, baselines.best_constant)
+    return (CFQI_VARIANTS | OTHER_RIVALS)[name]

@@ -1,4 +1,4 @@
-"""d3rlpy's algorithms, set up fairly for these economies, and the best constant action."""
+"""d3rlpy's algorithms, set up fairly for these economies, a neural model, and the best constant action."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import numpy as np
 
 import ham_env
 from ham_agents.benchmark.overrides import overridden
+from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.exports import import_d3rlpy
 from ham_env.data.transitions import Transitions
@@ -47,8 +48,8 @@ _OWN: dict[str, dict[str, Any]] = {
 
 
 @functools.cache
-def winners() -> dict[str, dict[str, dict[str, float]]]:
-    """The best settings that the search found: by algorithm, and by tier or `SHARED`."""
+def winners() -> dict[str, dict[str, dict[str, Any]]]:
+    """The best settings that the search found: by algorithm, and by tier, "family/tier" or `SHARED`."""
     return dict(json.loads(WINNERS.read_text()))
 
 
@@ -70,6 +71,14 @@ def baseline_config(name: str, settings: Mapping[str, Any]) -> Any:
         elif field.name in _COMMON:
             fields[field.name] = _COMMON[field.name]
     return overridden(kind(**fields), _OWN.get(name, {}) | dict(settings))
+
+
+def neural_model(data: Transitions, seed: int, model_steps: int = 2000, planning_steps: int = 1200) -> Any:
+    """A policy planned in a neural model of the data. Only this call imports PyTorch."""
+    from ham_agents.benchmark.neural_model import train
+
+    model_steps = checks.integer("model_steps", model_steps, 1, 10**9)
+    return train(data, seed, model_steps, checks.integer("planning_steps", planning_steps, 1, 10**9))
 
 
 def best_constant(data: Transitions, seed: int) -> Any:

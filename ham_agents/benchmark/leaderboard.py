@@ -15,12 +15,14 @@ from ham_agents.benchmark.comparisons import improvements, profiles
 from ham_agents.benchmark.jobs import Row, saved_rows
 from ham_agents.benchmark.published import (
     BOARDS,
+    GENERAL_MODEL,
     STEPS,
     TUNED,
     UNTUNED,
     YOURS,
     YOURS_WITH_SIMULATOR,
     group,
+    in_main_tables,
     published_runs,
 )
 from ham_agents.benchmark.runner import versions
@@ -57,7 +59,8 @@ class Leaderboard:
         """A pandas `DataFrame` with a row for each cell of each table.
 
         Its columns are `table`, `group`, `algorithm`, `marks`, `used_simulator`, `column` (a tier, a family
-        or "All"), `consumption_loss`, the `low` and `high` ends of its 95% interval, and `seconds`.
+        or "All"), `consumption_loss`, the `low` and `high` ends of its 95% interval, `draws` and
+        `seconds`.
         """
         pandas = checks.require("pandas", "pandas")
         return pandas.DataFrame([cell for board in self.boards for cell in board.cells()])
@@ -87,13 +90,15 @@ class Leaderboard:
         write_atomically(out / "leaderboard-improvement.csv", to_csv(probabilities))
 
 
-def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
+def leaderboard(*runs: PathLike | Sequence[Row], all_rows: bool = False) -> Leaderboard:
     """The published results and, beside them, your own. Nothing is trained.
 
     Args:
         runs: Folders that `run_benchmark` wrote, or the rows that it returned. The published rows are then
             cut to the datasets and draws that you ran, and marked where their data or versions differ from
             yours.
+        all_rows: Show every published algorithm. By default, the only model-free baselines are BC, TD3+BC,
+            IQL and CQL with their tuned settings, and any that you ran yourself.
 
     Example:
         >>> result = leaderboard("runs/mine")
@@ -101,6 +106,11 @@ def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
         >>> result.plot().savefig("leaderboard.png")
     """
     own, everything = [row for given in runs for row in _rows(given)], published_runs()
+    if not checks.flag("all_rows", all_rows):
+        ran = {run["algorithm"].partition(" ")[0] for run in own}  # without what `--set` added to the name
+        everything = [
+            run for run in everything if in_main_tables(run["algorithm"]) or run["algorithm"] in ran
+        ]
     published = [run for run in everything if run.get("steps", STEPS) == STEPS]
     known, notes = {run["dataset"] for run in published}, []
     if unknown := sorted({run["dataset"] for run in own} - known):
@@ -108,7 +118,7 @@ def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
         notes.append(f"Left out, since nothing is published on them: {', '.join(unknown)}.")
         if not own:
             raise ValueError(
-                f"nothing is published on {', '.join(unknown)}. Run the suite aiyagari-v0 or all-v0, or "
+                f"nothing is published on {', '.join(unknown)}. Run the suite aiyagari-v0 or all-v1, or "
                 "part of one"
             )
     if own:
@@ -124,9 +134,10 @@ def leaderboard(*runs: PathLike | Sequence[Row]) -> Leaderboard:
 
 
 def _longer(runs: list[Row]) -> Board:
-    """The baselines that were trained for longer, beside their usual runs and CFQI's on the same data."""
+    """The baselines that were trained for longer, beside their usual runs and others on the same data."""
     longer = [run for run in runs if run.get("steps", STEPS) > STEPS]
-    names, data = {"cfqi", "cfqi-sampled", *(run["algorithm"] for run in longer)}, set(map(_data, longer))
+    names = {"cfqi", "cfqi-icnn", "cfqi-sampled", "permanent-income", "constant"}
+    names, data = names | {run["algorithm"] for run in longer}, set(map(_data, longer))
     same = [run for run in runs if run["algorithm"] in names and _data(run) in data]
     datasets = {tier: name for tier, name in BOARDS["aiyagari"][1].items() if (name, 0) in data}
     return Board(LONGER, "Ten times the steps, on aiyagari at 10k", datasets, _published_entries(same))
@@ -221,9 +232,10 @@ def _marked(entry: Entry, own: list[Row], notes: list[str]) -> Entry:
             "which another platform's rounding can cause."
         )
     libraries = ["concave_ham"]
-    libraries += (
-        ["d3rlpy", "torch"] if entry.group in (TUNED, UNTUNED) else ["torch"] * ("icnn" in entry.name)
-    )
+    if entry.group in (TUNED, UNTUNED):
+        libraries += ["d3rlpy", "torch"]
+    elif entry.group == GENERAL_MODEL or "icnn" in entry.name:
+        libraries += ["torch"]
     for library in libraries:
         key = f"{library}_version"
         used = {run[key].partition("+")[0] for run in entry.runs if key in run}

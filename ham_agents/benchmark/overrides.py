@@ -15,11 +15,16 @@ from ham_env import checks
 # Names that stand for a setting of every network.
 _SHORTHANDS = {
     "learning_rate": ("actor_learning_rate", "critic_learning_rate"),
-    "hidden_units": tuple(
-        f"{network}encoder_factory.hidden_units" for network in ("", "actor_", "critic_", "value_")
-    ),
+    **{
+        name: tuple(f"{network}{part}.{name}" for network in ("", "actor_", "critic_", "value_"))
+        for name, part in (
+            ("hidden_units", "encoder_factory"),
+            ("activation", "encoder_factory"),
+            ("lr_scheduler_factory", "optim_factory"),
+        )
+    },
 }
-_SHARES = ("gamma", "tau", "expectile")
+_SHARES = ("gamma", "tau", "expectile", "tail")
 
 
 def setting_names(spec: Any, given: Iterable[str] = ()) -> list[str]:
@@ -91,6 +96,8 @@ def _checked(field: dataclasses.Field[Any], old: Any, value: Any) -> Any:
         if not isinstance(value, list | tuple) or not value:
             raise ValueError(f"hidden_units must be a list, such as [256,256], got {checks.shown(value)}")
         return [checks.integer(name, units, 1, 100_000) for units in value]
+    if name == "activation":
+        return checks.choice(name, value, ("relu", "gelu", "tanh", "swish", "geglu", "none"))
     if field.type is int:
         return checks.integer(name, value, 1, 10**9)
     if name == "gamma" and value == D3RLPY_DEFAULT_GAMMA:
@@ -102,6 +109,8 @@ def _checked(field: dataclasses.Field[Any], old: Any, value: Any) -> Any:
 
 def _part(field: dataclasses.Field[Any], value: Any) -> Any:
     """A scaler, an encoder or the like, from its name in d3rlpy's own files."""
+    from ham_agents.bridge import adam, scalers, stretching  # noqa: F401 (they register their types with d3rlpy)
+
     spec = value if isinstance(value, Mapping) else {"type": "none" if value is None else value}
     try:
         return field.metadata["dataclasses_json"]["decoder"]({"params": {}, **spec})

@@ -24,15 +24,24 @@ BOARDS = {
     "1k": ("The tiers of aiyagari, at 1k", {tier: f"aiyagari/{tier}-1k-v0" for tier in TIERS}),
 }
 YOURS, YOURS_WITH_SIMULATOR = "Your runs", "Your runs that used the simulator (not offline)"
-# From the most prior knowledge to the least.
-GROUPS = MODEL_BASED, FACTORED, CONCAVE, TUNED, UNTUNED, REFERENCE = (
-    "Model-based estimate",
-    "Concave fitted Q-iteration, factored backup",
-    "Concave fitted Q-iteration, the paper's backup",
-    "Model-free baselines, tuned by tier",
-    "Model-free baselines, one setting",
-    "Reference that used the simulator",
+# Each kind of method, with what it is told in brackets. All are told the discount.
+GROUPS = MODEL_BASED, FACTORED, CONCAVE, GENERAL_MODEL, TUNED, UNTUNED, RULE, REFERENCE = (
+    "Model-based estimate (budget, utility of spending)",
+    "Concave FQI (budget, concavity, exogenous shocks)",
+    "Concave FQI, paper's backup (budget, concavity)",
+    "General model-based (only the discount)",
+    "Model-free, tuned (only the discount)",
+    "Model-free, one setting (only the discount)",
+    "Textbook rule (budget, and no rewards)",
+    "Reference, not offline (the simulator)",
 )
+_OWN_GROUPS = {
+    "cfqi-spending": MODEL_BASED,
+    "neural-model": GENERAL_MODEL,
+    "permanent-income": RULE,
+    "constant": REFERENCE,
+}
+_MAIN_BASELINES = ("bc", "td3+bc", "iql", "cql")  # those that most offline RL papers report
 _NUMBERS = {"seed": int, "draw": int, "steps": int, "consumption_loss": float, "cpu_seconds": float}
 
 
@@ -47,10 +56,13 @@ def published_runs() -> list[Row]:
 
 def group(algorithm: str) -> str:
     """What kind of method a published algorithm is."""
-    if algorithm == "constant":
-        return REFERENCE
-    if algorithm == "cfqi-spending":
-        return MODEL_BASED
+    if algorithm in _OWN_GROUPS:
+        return _OWN_GROUPS[algorithm]
     if algorithm.startswith("cfqi"):
         return CONCAVE if algorithm.endswith("-sampled") else FACTORED
     return UNTUNED if algorithm.endswith("-shared") else TUNED
+
+
+def in_main_tables(algorithm: str) -> bool:
+    """Whether a published algorithm is shown by default."""
+    return group(algorithm) not in (TUNED, UNTUNED) or algorithm in _MAIN_BASELINES

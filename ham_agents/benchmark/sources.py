@@ -26,7 +26,7 @@ class Source:
     columns: Row
     data: str | Transitions
     economy: UserEconomy | None
-    tier: str  # whose settings the baselines get
+    tier: str  # whose settings the baselines get, as "family/tier"
 
     def load(self) -> Transitions:
         """The rows, which a run may change in place."""
@@ -100,5 +100,6 @@ def _source(name: str | None, source: Any, draw: int) -> Source:
         "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
     }
     columns |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
-    tier = data.behavior if standard_name(data) else SHARED
+    standard = standard_name(data)
+    tier = f"{standard.partition('/')[0]}/{data.behavior}" if standard else SHARED
     return Source(columns, own if own in ham_env.list_datasets() else data, economy, tier)

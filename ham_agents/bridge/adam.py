@@ -1,12 +1,15 @@
-"""Adam for small networks. Importing this imports d3rlpy."""
+"""Adam for small networks, and a schedule for its learning rate. Importing this imports d3rlpy."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
-from d3rlpy.optimizers import AdamFactory
-from torch.optim import Adam
+from d3rlpy.optimizers import AdamFactory, LRSchedulerFactory
+from d3rlpy.optimizers.lr_schedulers import register_lr_scheduler_factory
+from torch.optim import Adam, Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 
 class FusedAdamFactory(AdamFactory):  # type: ignore[misc]
@@ -16,3 +19,22 @@ class FusedAdamFactory(AdamFactory):  # type: ignore[misc]
         plain = super().create_optimizer(named_modules, lr)
         own = {name: plain.defaults[name] for name in ("lr", "betas", "eps", "weight_decay", "amsgrad")}
         return Adam(plain.param_groups[0]["params"], **own, fused=True)
+
+
+@dataclass
+class LinearDecayFactory(LRSchedulerFactory):  # type: ignore[misc]
+    """A learning rate that falls linearly to 0 over `updates` steps. `training.train` fills those in."""
+
+    updates: int | None = None
+
+    def create(self, optim: Optimizer) -> LambdaLR:
+        if not (updates := self.updates):
+            raise ValueError("linear_decay needs its number of updates, unless the benchmark trains it")
+        return LambdaLR(optim, lambda step: max(1 - step / updates, 0.0))
+
+    @staticmethod
+    def get_type() -> str:
+        return "linear_decay"
+
+
+register_lr_scheduler_factory(LinearDecayFactory)

@@ -25,16 +25,15 @@ Bounds = list[list[float]] | None  # the lower and the upper of each column
 _REWARD_REACH, _OBSERVATION_REACH = 2.0, 10.0
 
 
-def fences(values: Array, reach: float) -> Bounds:
+def fences(values: Array, reach: float, tail: float = 0.0) -> Bounds:
     """The lower and upper bounds at which to clip each column, or None if no value lies beyond them."""
     low = np.quantile(values, 0.01, axis=0, method="higher")
     high = np.quantile(values, 0.99, axis=0, method="lower")
     room = np.where(high > low, reach * (high - low), np.inf)  # a rare level of a constant is no outlier
     largest = np.finfo(np.float32).max
-    low, high = (
-        np.where(values.min(axis=0) < low - room, low - room, -largest),
-        np.where(values.max(axis=0) > high + room, high + room, largest),
-    )
+    low, high = np.maximum(low - room, np.quantile(values, tail, axis=0)), high + room
+    low = np.where(values.min(axis=0) < low, low, -largest)
+    high = np.where(values.max(axis=0) > high, high, largest)
     bounds = np.array([low, high], np.float32)
     return bounds.tolist() if (np.abs(bounds) < largest).any() else None
 
@@ -47,27 +46,35 @@ def _clipped(x: Any, bounds: Bounds) -> Any:
     return np.clip(x, *np.array(bounds, np.float32))
 
 
-def _fenced(episodes: Sequence[Any], picker: Picker, name: str, reach: float) -> tuple[Bounds, Picker]:
-    """The bounds of one of the transitions' fields, and a picker that clips it to them."""
-    values = [getattr(episode, f"{name}s")[: episode.transition_count] for episode in episodes]
-    bounds = fences(np.concatenate(values), reach)
+def _logged(episodes: Sequence[Any], name: str) -> Array:
+    return np.concatenate([getattr(episode, f"{name}s")[: episode.transition_count] for episode in episodes])
+
+
+def _clipping(picker: Picker, name: str, bounds: Bounds) -> Picker:
+    """A picker that clips one field of each transition."""
 
     def clipping(episode: Any, index: int) -> Any:
         row = picker(episode, index)
         return replace(row, **{name: _clipped(getattr(row, name), bounds)})
 
-    return bounds, picker if bounds is None else clipping
+    return picker if bounds is None else clipping
 
 
 @dataclass
 class RobustRewardScaler(preprocessing.StandardRewardScaler):  # type: ignore[misc]
-    """Clips far outliers to `bounds`, which it finds when it is fitted, and then standardises."""
+    """Clips far outliers, and then standardises.
+
+    Attributes:
+        bounds: Found when it is fitted. None if nothing is clipped.
+        tail: A share of the lowest rewards that is clipped too, outliers or not.
+    """
 
     bounds: Bounds = None
+    tail: float = 0.0
 
     def fit_with_transition_picker(self, episodes: Sequence[Any], transition_picker: Picker) -> None:
-        self.bounds, picker = _fenced(episodes, transition_picker, "reward", _REWARD_REACH)
-        super().fit_with_transition_picker(episodes, picker)
+        self.bounds = fences(_logged(episodes, "reward"), _REWARD_REACH, self.tail)
+        super().fit_with_transition_picker(episodes, _clipping(transition_picker, "reward", self.bounds))
 
     def transform(self, x: Any) -> Any:
         return super().transform(_clipped(x, self.bounds))
@@ -91,8 +98,8 @@ class RobustObservationScaler(preprocessing.StandardObservationScaler):  # type:
     bounds: Bounds = None
 
     def fit_with_transition_picker(self, episodes: Sequence[Any], transition_picker: Picker) -> None:
-        self.bounds, picker = _fenced(episodes, transition_picker, "observation", _OBSERVATION_REACH)
-        super().fit_with_transition_picker(episodes, picker)
+        self.bounds = fences(_logged(episodes, "observation"), _OBSERVATION_REACH)
+        super().fit_with_transition_picker(episodes, _clipping(transition_picker, "observation", self.bounds))
 
     def transform(self, x: Any) -> Any:
         return super().transform(_clipped(x, self.bounds))

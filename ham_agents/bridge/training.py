@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 import warnings
 from typing import Any
 
@@ -40,6 +41,7 @@ def train(config: Any, data: Transitions, seed: int, steps: int) -> Any:
             warnings.warn("these rows have no next action, so ReBRAC's critic_beta is set to 0", stacklevel=2)
         config.critic_beta = 0.0
     with quiet_d3rlpy() as d3rlpy:
+        _fill_in_schedules(config, steps)
         d3rlpy.seed(seed % 2**32)
         algorithm = config.create()
         discrete = algorithm.get_action_type() == d3rlpy.ActionSpace.DISCRETE
@@ -56,6 +58,17 @@ def train(config: Any, data: Transitions, seed: int, steps: int) -> Any:
             show_progress=False,
         )
     return algorithm
+
+
+def _fill_in_schedules(config: Any, steps: int) -> None:
+    """Let each open-ended decay of a learning rate end with the training. TD3's actor skips steps."""
+    from ham_agents.bridge.adam import LinearDecayFactory
+
+    for name, part in list(vars(config).items()):
+        if getattr(part, "lr_scheduler_factory", None) == LinearDecayFactory():
+            interval = getattr(config, "update_actor_interval", 1) if name.startswith("actor") else 1
+            schedule = LinearDecayFactory(math.ceil(steps / interval))
+            setattr(config, name, dataclasses.replace(part, lr_scheduler_factory=schedule))
 
 
 class StackedBuffer:

@@ -23,7 +23,7 @@ def benchmark(
         list[str] | None,
         Option(
             help="cfqi[-icnn|-convex][-sampled] (fitted Q-iteration), cfqi-spending (a model-based "
-            "estimate), constant, or your own module:train. Or "
+            "estimate), neural-model, permanent-income, constant, or your own module:train. Or "
             "d3rlpy's bc, td3, sac, td3+bc, rebrac, iql, cql or awac, tuned by tier, or with one setting as "
             "NAME-shared. Repeatable. [default: cfqi]"
         ),
@@ -31,7 +31,9 @@ def benchmark(
     dataset: Annotated[
         list[str] | None, Option(help="A name or a file. Repeatable. [default: aiyagari/uniform-10k-v0]")
     ] = None,
-    suite: Annotated[str | None, Option(help="A named set of datasets: aiyagari-v0 or all-v0.")] = None,
+    suite: Annotated[
+        str | None, Option(help="A named set of datasets: aiyagari-v0, all-v0 or all-v1.")
+    ] = None,
     modules: Annotated[
         list[str] | None,
         Option(
@@ -96,5 +98,5 @@ def benchmark(
             f"{', '.join(sorted(untuned))}"
         )
     say(f"Saved to {out}")
-    if {row["dataset"] for row in rows} & {*SUITES["all-v0"]}:
+    if {row["dataset"] for row in rows} & {*SUITES["all-v1"]}:
         say(f"To set these beside the published rows: ham leaderboard {out}")

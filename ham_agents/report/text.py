@@ -63,10 +63,14 @@ def to_json(value: Any) -> str:
     return json.dumps(strict(value), indent=2) + "\n"
 
 
+def escaped(text: object) -> str:
+    """For one line of Markdown."""
+    return re.sub(r"([\\|<>\[\]*`])", r"\\\1", printable(text).replace("\n", " "))
+
+
 def to_markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(cells: Sequence[str]) -> str:
-        escaped = (re.sub(r"([\\|<>\[\]*`])", r"\\\1", printable(cell).replace("\n", " ")) for cell in cells)
-        return f"| {' | '.join(escaped)} |\n"
+        return f"| {' | '.join(map(escaped, cells))} |\n"
 
     return line(header) + line(["---"] * len(header)) + "".join(map(line, rows))
 

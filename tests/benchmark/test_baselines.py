@@ -7,6 +7,7 @@ import ham_env
 from ham_agents import CFQIConfig, run_benchmark
 from ham_agents.benchmark.algorithms import resolve, with_settings
 from ham_agents.benchmark.baselines import BASELINES, SHARED, baseline_config, winners
+from ham_agents.benchmark.overrides import written
 from ham_agents.bridge import training
 from ham_env.data.behaviors import TIERS
 
@@ -29,11 +30,29 @@ def test_the_shipped_winners_follow_from_the_kept_trials_and_lie_at_no_edge(name
             for t in csv.DictReader(file)
             if t["algorithm"] == name
         }
-    assert tune_baselines.choose(name, lambda *trial: losses[trial]) == winners()[name]
+    by_tier = {tier: settings for tier, settings in winners()[name].items() if "/" not in tier}
+    assert tune_baselines.choose(name, lambda *trial: losses[trial]) == by_tier
     for tier in TIERS:
         _, *tried = zip(*(trial for trial in losses if trial[0] == tier), strict=True)
         for chosen, values in zip(winners()[name][tier].values(), tried, strict=True):
             assert min(values) < chosen < max(values), tier
+
+
+def test_the_winners_by_dataset_follow_from_the_kept_trials(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    import tune_baselines
+
+    with open(tune_baselines.DATASET_TRIALS) as file:
+        losses = {
+            (t["algorithm"], t["dataset"], t["settings"], int(t["draw"])): float(t["consumption_loss"] or 1)
+            for t in csv.DictReader(file)
+        }
+
+    def winner(*pair):
+        return tune_baselines.improve(*pair, lambda settings, draw: losses[*pair, written(settings), draw])
+
+    shipped = {(name, key): each for name in BASELINES for key, each in winners()[name].items() if "/" in key}
+    assert shipped == {pair: winner(*pair) for pair in tune_baselines.SEARCHED}
 
 
 @pytest.mark.slow
@@ -42,6 +61,9 @@ def test_a_standard_dataset_gets_its_tiers_settings_and_other_data_the_shared_on
     datasets = {"by name": EXPERT, "loaded": data, "cut": data[:500]}
     rows = run_benchmark(["td3+bc", "td3+bc-shared"], datasets, "out", seeds=1, steps=2)
     assert [row["tuned_for"] for row in rows] == ["expert", SHARED, "medium", SHARED, SHARED, SHARED]
+    searched = run_benchmark("iql", datasets, "out", seeds=1, steps=2)
+    assert [row["tuned_for"] for row in searched] == ["aiyagari/expert", "multi-asset-1/medium", SHARED]
+    assert {row["status"] for row in searched} == {"ok"}
     alpha = winners()["td3+bc"]["expert"]["alpha"]
     assert (
         f"alpha={alpha}" in rows[0]["tuned"]
@@ -96,6 +118,7 @@ def test_settings_reach_shorthands_parts_and_the_users_own_config():
         ("hidden_units", 256),
         ("reward_scaler", "best"),
         ("compile_graph", 1),
+        ("activation", "smooth"),
     ],
 )
 def test_a_bad_value_is_refused_by_name(name, value):

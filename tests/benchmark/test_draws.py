@@ -56,12 +56,13 @@ def test_the_probability_of_improvement_by_hand():
 
 @pytest.mark.slow
 def test_a_suite_runs_by_its_name(ham):
-    assert {name.split("/")[0] for name in SUITES["all-v0"]} <= {
+    assert {name.split("/")[0] for name in SUITES["all-v1"]} == {
         name.split("/")[0] for name in ham_env.list_datasets()
     }
+    assert SUITES["all-v0"] == [name for name in SUITES["all-v1"] if "life-cycle" not in name]
     words = "benchmark", "--algo", "cfqi", "--algo", "cfqi-spending", "--seeds", 1, "--out", "out", "--suite"
     assert "rule-of-thumb-10k" in ham(*words, "aiyagari-v0").out
     assert (
         Path("out/profiles.png").exists() and "cfqi-spending,cfqi," in Path("out/improvement.csv").read_text()
     )
-    assert "Did you mean 'all-v0'" in ham(*words, "all", status=2).err
+    assert "Did you mean 'all-v" in ham(*words, "all", status=2).err

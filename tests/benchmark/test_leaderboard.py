@@ -12,7 +12,8 @@ import pytest
 import ham_env
 from ham_agents import leaderboard, run_benchmark
 from ham_agents.benchmark.algorithms import resolve
-from ham_agents.benchmark.published import STEPS, published_runs
+from ham_agents.benchmark.board import Board, Entry
+from ham_agents.benchmark.published import STEPS, YOURS, published_runs
 from ham_agents.benchmark.suites import SUITES
 
 MEDIUM, EXPERT = "aiyagari/medium-10k-v0", "aiyagari/expert-10k-v0"
@@ -49,7 +50,7 @@ def mine():
 
 def test_the_published_runs_are_those_of_todays_settings_and_data():
     runs = published_runs()
-    assert {run["dataset"] for run in runs if run["algorithm"] == "cfqi-spending"} >= set(SUITES["all-v0"])
+    assert {run["dataset"] for run in runs if run["algorithm"] == "cfqi-spending"} >= set(SUITES["all-v1"])
     for name, tier, settings in {(r["algorithm"], r.get("tuned_for", "shared"), r["settings"]) for r in runs}:
         assert resolve(name, STEPS, tier=tier).identity == settings, f"run the leaderboard again for {name}"
     published = {
@@ -67,12 +68,32 @@ def test_the_manual_shows_the_published_tables():
         assert board.markdown().replace(" ‡", "") in page, "run make leaderboard"
 
 
+def test_every_table_is_short_and_has_the_references_and_an_option_shows_the_rest(mine, ham):
+    for board in leaderboard().boards:
+        names = {entry.name for entry in board.entries}
+        assert {"constant", "permanent-income", "cfqi-icnn"} <= names and len(names) <= 12
+    assert "sac-shared" not in ham("leaderboard").out and "sac-shared" in ham("leaderboard", "--all").out
+    assert "sac" not in cells(leaderboard(mine))
+    assert "sac" in cells(leaderboard([row | {"algorithm": "sac tau=0.1"} for row in mine]))
+
+
+def test_neighbours_whose_intervals_overlap_are_named():
+    def entry(name, losses):
+        runs = [{"dataset": "d", "draw": draw, "consumption_loss": x} for draw, x in enumerate(losses)]
+        return Entry(name, YOURS, runs)
+
+    entries = [entry("c", [0.7, 0.8, 0.9]), entry("b*", [0.2, 0.3, 0.4]), entry("a", [0.1, 0.2, 0.3])]
+    board = Board("name", "Title", {"column": "d"}, entries)
+    assert board.ties() == [("a", "b*")] and board.markdown().endswith("apart: a and b\\*.\n")
+    assert "separate all" in Board("name", "Title", {"column": "d"}, entries[:2]).caption()
+
+
 def test_a_row_of_ones_own_stands_beside_the_published_on_the_same_data(mine, ham):
     table = cells(leaderboard(mine))
     assert table["mine"]["medium"] == table["constant"]["medium"] == "1.9%" and "uniform" not in table["mine"]
     (first,) = (r for r in published_runs() if (r["algorithm"], r["dataset"], r["draw"]) == ("bc", MEDIUM, 0))
     assert float(table["bc"]["medium"][:-1]) == pytest.approx(100 * first["consumption_loss"], rel=0.05)
-    assert "--draws 3" in str(leaderboard(mine))
+    assert "--draws 5" in str(leaderboard(mine))
     assert re.search(r"mine +1\.9% +1\.9%", ham("leaderboard", "out").out)
     assert "mine,cfqi,0.0," in Path("out/leaderboard-improvement.csv").read_text()
     assert {"leaderboard-aiyagari.png", "profiles-aiyagari.png"} <= {
@@ -85,7 +106,7 @@ def test_a_published_row_is_marked_where_its_data_or_versions_differ(mine):
     changed.rewards += 1
     other = as_published(run_benchmark({"mine": saver(0.7)}, {MEDIUM: changed}, "other", seeds=1))
     assert {"mine", "cfqi †", "iql †"} <= cells(leaderboard(other)).keys()
-    more = as_published(run_benchmark({"mine": saver(0.7)}, MEDIUM, "more", seeds=1, draws=4))
+    more = as_published(run_benchmark({"mine": saver(0.7)}, MEDIUM, "more", seeds=1, draws=6))
     assert "cfqi †" in cells(leaderboard(more))
     newer = leaderboard([row | {"d3rlpy_version": "9.9"} for row in mine])
     assert {"cfqi", "iql ‡"} <= cells(newer).keys() and "where you have 9.9" in str(newer)
@@ -169,7 +190,7 @@ def test_results_in_a_notebook():
     frame = result.to_frame().set_index("algorithm")
     assert repr(result) == f"Leaderboard(aiyagari: {len(frame)} rows)"
     assert (frame.consumption_loss["mine"], frame.consumption_loss["broken"]) == (loss, 1.0)
-    assert frame.group["cfqi-spending"] == "Model-based estimate" and "Q-iteration" in frame.group["cfqi"]
+    assert frame.group["cfqi-spending"].startswith("Model-based estimate") and "FQI" in frame.group["cfqi"]
     assert list(frame.index[frame.used_simulator]) == ["constant"]
     assert result.plot().axes[0].lines[0].get_xdata() == pytest.approx([100 * loss])
     with pytest.raises(ValueError, match="Choose from: aiyagari"):

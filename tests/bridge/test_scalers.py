@@ -47,3 +47,34 @@ def test_diagnose_undoes_a_scaler_that_clipped(env):
     ) + 20 * kept.mean()
     critic = critic_of(algorithm, env.unwrapped.economy)
     assert critic(data.observations, data.actions) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_tail_of_the_rewards_can_be_clipped_too():
+    data = ham_env.load_dataset("aiyagari-hours/medium-1k-v0")
+    scaled = trained(data, **{"reward_scaler.tail": 0.05}).reward_scaler.transform_numpy(data.rewards)
+    assert (scaled == scaled.min()).sum() == 50 and scaled.std() == pytest.approx(1, abs=0.01)
+
+
+def test_the_stretching_scalers_are_undone_and_saved():
+    import d3rlpy
+
+    data = ham_env.load_dataset("life-cycle/uniform-1k-v0")
+    algorithm = trained(data, observation_scaler="log", action_scaler="atanh")
+    algorithm.save("model.d3")
+    again = d3rlpy.load_learnable("model.d3")
+    assert again.predict(data.observations).tolist() == algorithm.predict(data.observations).tolist()
+    for scaler, rows in ((again.observation_scaler, data.observations), (again.action_scaler, data.actions)):
+        assert scaler.reverse_transform_numpy(scaler.transform_numpy(rows)) == pytest.approx(rows, abs=1e-4)
+    assert again.action_scaler.transform_numpy(np.array([-1.0, 0, 1])) == pytest.approx([-1, 0, 1])
+    seen = again.observation_scaler.transform_numpy(data.observations)
+    assets, _, age = (np.corrcoef(*pair)[0, 1] for pair in zip(seen.T, data.observations.T, strict=True))
+    assert assets < 0.95 and age == pytest.approx(1) and seen.std(axis=0) == pytest.approx(1, abs=0.01)
+
+
+def test_a_decaying_learning_rate_ends_with_the_training():
+    config = baseline_config("td3+bc", {"lr_scheduler_factory": "linear_decay", "learning_rate": 0.01})
+    modules = training.train(config, ham_env.load_dataset(MEDIUM), seed=0, steps=7).impl.modules
+    for optimizer, updates in ((modules.actor_optim, 4), (modules.critic_optim, 7)):
+        schedule = optimizer.state_dict()["lr_scheduler"]
+        assert (schedule["last_epoch"], schedule["_last_lr"]) == (updates, [0.0])
+    assert modules.actor_optim._lr_scheduler.lr_lambdas[0](3) == 0.25
