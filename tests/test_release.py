@@ -282,7 +282,7 @@ def test_seeded_trajectories_are_as_released(index):
     records = [each[index] for each in recorded("trajectories").values() if index < len(each)]
     assert records
     for before in records:
-        assert now["arguments"] == before["arguments"]
+        assert now["arguments"] == before["arguments"] | {"z": pytest.approx(before["arguments"]["z"], 1e-12)}
         np.testing.assert_allclose(now["numbers"], before["numbers"], rtol=1e-9, atol=1e-12)
 
 

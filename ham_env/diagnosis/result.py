@@ -79,7 +79,7 @@ class Diagnosis:
         self._plot_critic(axes[0])
         losses = {"Actor": "consumption_loss", "Greedy on\nthe critic": "greedy_loss"}
         heights = np.nan_to_num([100 * getattr(self, name) for name in losses.values()])
-        bars = axes[1].barh(list(losses), heights, 0.5, color=plotting.COLORS[:2])
+        bars = axes[1].barh(list(losses), heights, 0.5, color=list(plotting.COLORS[:2]))
         axes[1].bar_label(bars, [self._shown(name) for name in losses.values()], padding=3)
         axes[1].set(title="Actor or critic?", xlabel="Consumption loss (%)", ylim=(1.7, -0.7))
         axes[1].margins(x=0.3)
