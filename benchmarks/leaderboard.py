@@ -51,7 +51,7 @@ def main(out, jobs):
         timed = (row["dataset"], row["draw"], row["steps"]) == (TIMED, 0, STEPS) and row[
             "algorithm"
         ] in BASELINES
-        if row["steps"] and not timed:
+        if (row["steps"] and not timed) or (row["draw"] and row["algorithm"].startswith("cfqi")):
             row.pop("cpu_seconds", None)
     RESULTS.write_text(to_csv([{name: short(row.get(name)) for name in COLUMNS} for row in rows]))
 
