@@ -31,7 +31,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: in
         table.add_column(Text(title), justify="left" if index < labels else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    Console(width=None if sys.stdout.isatty() else 240).print(table)
 
 
 def present(report: Report, out: Path | None, as_json: bool) -> None:
