@@ -315,6 +315,8 @@ def test_commands_keep_their_keys_files_and_numbers(name, expected):
 
 @pytest.mark.parametrize("name", program.FILES)
 def test_stored_files_give_the_same_numbers(name, expected, own_parts):
+    if name == "minari":
+        pytest.importorskip("minari", "0.5.4")  # which wrote the file, and an older Minari refuses it
     shutil.copytree(LATEST / "minari", "minari")
     assert_close(program.FILES[name](LATEST), expected[name], rtol=1e-5, atol=1e-7)
 

@@ -84,7 +84,7 @@ def profiles(rows: Sequence[Row]) -> Any:
     ax.set(
         xscale="log",
         xlabel="Consumption loss (%)",
-        ylabel="Runs that lose no more (%)",
+        ylabel="Runs with at most this loss (%)",
         title="Performance profiles",
     )
     figure.legend(loc="outside right upper", frameon=False)

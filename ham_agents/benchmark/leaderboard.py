@@ -146,7 +146,7 @@ def _longer(runs: list[Row]) -> Board:
 def _rows(given: PathLike | Sequence[Row]) -> list[Row]:
     if not isinstance(given, str | os.PathLike):
         if not given or not all(isinstance(row, dict) and "fingerprint" in row for row in given):
-            raise ValueError("leaderboard takes the folders or the rows of run_benchmark, one an argument")
+            raise ValueError("leaderboard takes the folders or the rows of run_benchmark, one per argument")
         return list(given)
     if not (rows := [row for row in saved_rows(Path(given) / "runs") if "fingerprint" in row]):
         raise FileNotFoundError(f"{given} holds no runs. Give a folder that `ham benchmark --out` wrote")
@@ -176,7 +176,7 @@ def _on_the_same_draws(published: list[Row], own: list[Row], notes: list[str]) -
     datasets = {dataset for dataset, _ in theirs}
     if missed := [draw for dataset, draw in ours - theirs if dataset in datasets]:
         notes.append(
-            f"The published rows are cut to your draws. With --draws {max(missed) + 1} they are whole."
+            f"The published rows use only the draws that you ran. --draws {max(missed) + 1} would use all."
         )
     return [run for run in published if _data(run) in theirs]
 

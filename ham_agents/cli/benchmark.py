@@ -7,7 +7,7 @@ from ham_agents.cli import options
 from ham_agents.cli.terminal import print_table, say
 from ham_agents.report.text import percent, to_json
 
-Draws = Annotated[int, Option(help="Draws of each standard dataset. Every seed runs on each.")]
+Draws = Annotated[int, Option(help="Independent samples of each standard dataset. Every seed runs on each.")]
 RetryFailed = Annotated[bool, Option("--retry-failed", help="Run again what failed before.")]
 
 
@@ -18,7 +18,13 @@ def run_name(row: dict[str, Any], draws: int) -> str:
 
 
 def benchmark(
-    out: Annotated[Path, Option(metavar="DIR", help="Runs that are already here are not repeated.")],
+    out: Annotated[
+        Path,
+        Option(
+            metavar="DIR",
+            help="Save the runs and their summary here. Runs that are already here are not repeated.",
+        ),
+    ],
     algo: Annotated[
         list[str] | None,
         Option(
