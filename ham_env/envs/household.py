@@ -26,6 +26,7 @@ class _Household:
     holdings: list[float]
     state: Any = None
     entries: Sequence[float] = ()
+    mortal: bool = False
 
 
 class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
@@ -75,7 +76,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         self.observation_space = common.observation_space(self.economy)
         self.action_space = common.action_space(self.economy)
         self._shape = (self.economy.task.action_size,)
-        self._now = _Household([])
+        self._now = _Household([], mortal=bool(self.economy.task.states.lifespan))
         self._history: deque[list[float]] = deque(maxlen=HORIZON)
 
     @property
@@ -113,7 +114,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         reward, holdings = economy.period.live(now.holdings, now.entries, choice)
         income = economy.income
         observation = self._set_state(income, holdings, income.step(state, draw))
-        if income.dies(state, draw):
+        if now.mortal and income.dies(state, draw):
             now.state = None
         return observation, float(reward), now.state is None, False, {"clipped": clipped}
 
