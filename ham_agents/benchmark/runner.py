@@ -10,7 +10,7 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -125,16 +125,12 @@ def _train_and_score(algorithm: Algorithm, source: Source, seed: int) -> Row:
         with access.recording() as in_training:
             policy = train(data, source.own_seed(seed))
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
-    # A worker's warnings would be lost.
-    with warnings.catch_warnings(record=True) as caught, access.recording() as in_scoring:
-        warnings.simplefilter("always", UserWarning)
+    with recorded_warnings() as said, access.recording() as in_scoring:
         score = ham_env.evaluate(policy, env)
     # Scoring is one use. Any more are the policy's own.
     used_simulator = bool(in_training) or in_scoring.total() > 1 or _is_exact_solution(policy)
     critic, problem = _critic_measures(policy, env, logged)
-    said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)] + problem
-    notes = {re.sub(r"\d", "", note): note for note in said}.values()  # once, if only its figures vary
-    remarks = {"used_simulator": used_simulator, "warning": ". ".join(notes)}
+    remarks = {"used_simulator": used_simulator, "warning": joined_warnings(said + problem)}
     return {**asdict(score), **critic, **remarks, **times, **versions()}
 
 
@@ -160,6 +156,21 @@ def _is_exact_solution(policy: Any) -> bool:
 
     owner = getattr(policy, "__self__", policy)
     return isinstance(getattr(owner, "_q", owner), Household)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """A list that gets the block's user warnings when it ends. A worker's would otherwise be lost."""
+    said: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield said
+    said.extend(str(each.message) for each in caught if issubclass(each.category, UserWarning))
+
+
+def joined_warnings(said: Iterable[str]) -> str:
+    """A run's `warning`. Messages that differ only in their numbers appear once."""
+    return ". ".join({re.sub(r"\d", "", note): note for note in said}.values())
 
 
 def versions() -> Row:

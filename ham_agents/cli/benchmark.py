@@ -11,6 +11,14 @@ Draws = Annotated[int, Option(help="Independent samples of each standard dataset
 RetryFailed = Annotated[bool, Option("--retry-failed", help="Run again what failed before.")]
 
 
+def chosen_datasets(suite: str | None, datasets: list[str] | None) -> list[str]:
+    """What `--suite` and `--dataset` name together."""
+    from ham_agents.benchmark.suites import SUITES
+    from ham_env import checks
+
+    return [*([checks.choice("suite", suite, SUITES)] if suite else []), *(datasets or ())]
+
+
 def run_name(row: dict[str, Any], draws: int) -> str:
     """A run's dataset, draw and seed, for a line of progress."""
     draw = f", draw {row.get('draw', 0)}" if draws > 1 else ""
@@ -70,7 +78,7 @@ def benchmark(
     from ham_agents.benchmark.suites import SUITES
     from ham_agents.benchmark.summary import HEADER, SIMULATOR_MARK, summarize, table
     from ham_agents.workflows.settings import assignment
-    from ham_env import checks, list_datasets
+    from ham_env import list_datasets
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
@@ -79,10 +87,9 @@ def benchmark(
 
     for module in modules or ():
         import_module(module)
-    datasets = [*([checks.choice("suite", suite, SUITES)] if suite else []), *(dataset or ())]
     rows = run_benchmark(
         algo or "cfqi",
-        datasets or "aiyagari/uniform-10k-v0",
+        chosen_datasets(suite, dataset) or "aiyagari/uniform-10k-v0",
         out,
         seeds=seeds,
         draws=draws,

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ham_agents.cli import options
-from ham_agents.cli.benchmark import Draws, RetryFailed, run_name
+from ham_agents.cli.benchmark import Draws, RetryFailed, chosen_datasets, run_name
 from ham_agents.cli.terminal import print_table, say
 from ham_agents.report.text import to_json
 
@@ -46,20 +46,17 @@ def ope(
     retry_failed: RetryFailed = False,
 ) -> None:
     """Score off-policy estimators against policies' exact values."""
-    from ham_agents.benchmark.suites import SUITES
     from ham_agents.ope.results import HEADER
     from ham_agents.ope.runner import run_ope
     from ham_agents.workflows.settings import assignment
-    from ham_env import checks
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = "failed" if row["failure"] else f"error {row['error']:.3g}"
         say(f"[{done}/{total}] {row['estimator']} on {run_name(row, draws)}: {outcome}")
 
-    datasets = [*([checks.choice("suite", suite, SUITES)] if suite else []), *(dataset or ())]
     results = run_ope(
         estimator or "model-based",
-        datasets or "aiyagari/medium-10k-v0",
+        chosen_datasets(suite, dataset) or "aiyagari/medium-10k-v0",
         out,
         seeds=seeds,
         draws=draws,

@@ -7,7 +7,6 @@ import copy
 import functools
 import math
 import numbers
-import re
 import sys
 import tempfile
 import time
@@ -22,7 +21,7 @@ import numpy as np
 
 import ham_env
 from ham_agents.benchmark.jobs import Job, Progress, Row, run_jobs
-from ham_agents.benchmark.runner import versions
+from ham_agents.benchmark.runner import joined_warnings, recorded_warnings, versions
 from ham_agents.benchmark.sources import Source, named, require_distinct, seeds_of, sources_of
 from ham_agents.ope.estimators import Estimator, resolve_all
 from ham_agents.ope.fitted_q import STEPS
@@ -126,12 +125,7 @@ def _estimate_and_score(estimator: Estimator, source: Source, family: str, seed:
     data, estimate, seed = source.load(), estimator.parcel.open(), source.own_seed(seed)
     policies, estimates = load_policies(family), {}
     wall, processor = time.perf_counter(), time.process_time()
-    with (
-        contextlib.redirect_stdout(sys.stderr),
-        warnings.catch_warnings(record=True) as caught,  # a worker's warnings would be lost
-        access.recording() as uses,
-    ):
-        warnings.simplefilter("always", UserWarning)
+    with contextlib.redirect_stdout(sys.stderr), recorded_warnings() as said, access.recording() as uses:
         # In random order, or an estimator could tell the policies by their turn.
         for name in np.random.default_rng(seed).permutation(list(policies)).tolist():
             # An estimator may rescale its dataset in place.
@@ -143,7 +137,6 @@ def _estimate_and_score(estimator: Estimator, source: Source, family: str, seed:
     values, losses = _exact_scores(family)
     estimates = {name: estimates[name] for name in values}
     scores = measures(*(np.array(list(each.values())) for each in (estimates, values)))
-    said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
     if math.isnan(scores["rank_correlation"]):
         said.append("every policy got the same estimate, so there is no rank correlation")
     best = [name for name in estimates if estimates[name] == max(estimates.values())]
@@ -152,7 +145,7 @@ def _estimate_and_score(estimator: Estimator, source: Source, family: str, seed:
         "selected": " ".join(best),
         "consumption_loss": float(np.mean([losses[name] for name in best])),
         "used_simulator": bool(uses),
-        "warning": ". ".join({re.sub(r"\d", "", note): note for note in said}.values()),
+        "warning": joined_warnings(said),
         **times,
         **versions(),
         "estimates": estimates,
