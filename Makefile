@@ -18,7 +18,7 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
 	PYTHONPATH=$(VENV)/newest-gymnasium EXPECTED_GYMNASIUM=$(NEWEST_GYMNASIUM) \
-		$(BIN)/pytest -q tests/envs tests/data/test_collection.py tests/population/test_wrapper.py
+		$(BIN)/pytest -q tests/envs tests/data/test_collection.py
 
 test-long: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 -m slow

@@ -15,7 +15,7 @@ import ham_env
 from ham_agents import CFQIConfig
 from ham_agents.cfqi import q_function
 from ham_agents.heads import ICNN
-from ham_agents.report.text import percent, to_markdown
+from ham_agents.text import percent, to_markdown
 
 SEEDS = range(3)
 CHOICES = np.linspace(0, 1, 41)

@@ -10,7 +10,7 @@ from timing import race
 
 import ham_env
 from ham_agents.benchmark.baselines import baseline_config
-from ham_agents.report.text import to_markdown
+from ham_agents.text import to_markdown
 from ham_env.data.behaviors import behavior_policy
 from ham_env.data.exports import quiet_d3rlpy
 

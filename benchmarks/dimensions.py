@@ -18,7 +18,7 @@ import numpy as np
 import ham_env
 from ham_agents.benchmark.algorithms import CFQI_VARIANTS
 from ham_agents.benchmark.jobs import Job, run_jobs
-from ham_agents.report.text import percent, to_markdown
+from ham_agents.text import percent, to_markdown
 from ham_env import plotting
 
 ASSETS = (1, 2, 4, 8)

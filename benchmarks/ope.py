@@ -9,7 +9,7 @@ from pathlib import Path
 from ham_agents import run_ope
 from ham_agents.benchmark.suites import SUITES
 from ham_agents.ope.results import OPEResults
-from ham_agents.report.text import to_csv, to_markdown
+from ham_agents.text import to_csv, to_markdown
 from ham_env import plotting
 
 RESULTS = Path(__file__).with_name("results") / "ope.csv"

@@ -16,7 +16,7 @@ import ham_env
 from ham_agents.benchmark.baselines import baseline_config
 from ham_agents.benchmark.jobs import Job, digest, run_jobs
 from ham_agents.ope import fqe, model_based
-from ham_agents.report.text import percent, to_csv, to_markdown
+from ham_agents.text import percent, to_csv, to_markdown
 from ham_env.data.behaviors import TIERS
 
 TRIALS = Path(__file__).with_name("results") / "ope_selection.csv"

@@ -16,7 +16,7 @@ import random_economies as draw
 
 import ham_env
 from ham_agents import ConcaveHAMConfig
-from ham_env.catalog import make_economy
+from ham_env.economy.catalog import make_economy
 from ham_env.economy.policies import choices
 
 # The most that each check may miss by. Rates are fractions, and the two budgets are shares of output.

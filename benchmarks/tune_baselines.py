@@ -25,7 +25,7 @@ from ham_agents.benchmark.baselines import SHARED, WINNERS, baseline_config
 from ham_agents.benchmark.jobs import Job, digest, run_jobs
 from ham_agents.benchmark.overrides import written
 from ham_agents.benchmark.suites import SUITES
-from ham_agents.report.text import to_csv
+from ham_agents.text import to_csv
 from ham_env.data.behaviors import TIERS
 
 STEPS = 4000

@@ -9,8 +9,8 @@ import json
 import sys
 from pathlib import Path
 
-from ham_env.catalog import make_economy
 from ham_env.data.expert_table import expert_table
+from ham_env.economy.catalog import make_economy
 
 TABLES = Path(__file__).parent.parent / "ham_env" / "data" / "experts.json"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import ham_env
-from ham_agents.report.text import percent, to_markdown
+from ham_agents.text import percent, to_markdown
 from ham_env import plotting
 from ham_env.data.behaviors import TIERS, behavior_policy, frozen_tables
 

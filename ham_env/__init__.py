@@ -5,8 +5,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ham_env.catalog import register
 from ham_env.checks import ConvergenceError, ConvergenceWarning
+from ham_env.economy.catalog import register
 from ham_env.economy.discretize import rouwenhorst, tauchen
 from ham_env.economy.policies import UniformPolicy
 
@@ -15,15 +15,15 @@ if TYPE_CHECKING:
     from ham_env.data.frozen_policies import load_policies
     from ham_env.data.standard import list_datasets, load_dataset
     from ham_env.data.transitions import Transitions
-    from ham_env.diagnosis.diagnose import diagnose, exact_evaluators
-    from ham_env.exact.equilibrium import solve_equilibrium
-    from ham_env.exact.evaluation import evaluate
-    from ham_env.exact.household import solve_household
-    from ham_env.exact.optimum.optimize import optimize_policy
-    from ham_env.exact.paths.solve import solve_transition
-    from ham_env.exact.policy_values import solve_policy
+    from ham_env.envs.equilibrium import EquilibriumWrapper
+    from ham_env.market.best_policy import solve_household
+    from ham_env.market.exact import solve_equilibrium
+    from ham_env.market.optimum.optimize import optimize_policy
+    from ham_env.market.paths.solve import solve_transition
     from ham_env.panel import read_panel
-    from ham_env.population.wrapper import EquilibriumWrapper
+    from ham_env.scores.diagnose import diagnose, exact_evaluators
+    from ham_env.scores.evaluation import evaluate
+    from ham_env.scores.policy_values import solve_policy
 
 __version__ = "0.1.0"
 __all__ = [
@@ -58,15 +58,15 @@ _HOMES = {
     "load_dataset": "data.standard",
     "load_policies": "data.frozen_policies",
     "Transitions": "data.transitions",
-    "EquilibriumWrapper": "population.wrapper",
-    "solve_equilibrium": "exact.equilibrium",
-    "evaluate": "exact.evaluation",
-    "solve_household": "exact.household",
-    "solve_policy": "exact.policy_values",
-    "diagnose": "diagnosis.diagnose",
-    "exact_evaluators": "diagnosis.diagnose",
-    "solve_transition": "exact.paths.solve",
-    "optimize_policy": "exact.optimum.optimize",
+    "EquilibriumWrapper": "envs.equilibrium",
+    "solve_equilibrium": "market.exact",
+    "evaluate": "scores.evaluation",
+    "solve_household": "market.best_policy",
+    "solve_policy": "scores.policy_values",
+    "diagnose": "scores.diagnose",
+    "exact_evaluators": "scores.diagnose",
+    "solve_transition": "market.paths.solve",
+    "optimize_policy": "market.optimum.optimize",
 }
 
 

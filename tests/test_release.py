@@ -28,7 +28,7 @@ from ham_agents import cli, heads
 from ham_agents.report.parameters import rows as parameter_rows
 from ham_env import economy as parts
 from ham_env import panel
-from ham_env.catalog import CATALOG
+from ham_env.economy.catalog import CATALOG
 
 STORED = Path(__file__).parent / "stored"
 RELEASES = {name: STORED / name / "interface.json" for name in ("v1", "982a347")}
@@ -249,7 +249,7 @@ def own_parts(monkeypatch):
 
 def test_every_released_call_still_binds(released):
     from ham_agents.workflows.panel import RESAMPLES
-    from ham_env.exact.evaluation import HOUSEHOLDS
+    from ham_env.scores.evaluation import HOUSEHOLDS
 
     now = signatures()
     # These defaults are now None, since a life cycle or a policy with a history takes fewer draws.

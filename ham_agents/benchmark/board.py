@@ -14,7 +14,7 @@ import numpy as np
 from ham_agents.benchmark.jobs import Row
 from ham_agents.benchmark.published import GROUPS, REFERENCE, TUNED, UNTUNED, YOURS, YOURS_WITH_SIMULATOR
 from ham_agents.benchmark.summary import interquartile_mean
-from ham_agents.report.text import escaped, label, percent, to_markdown
+from ham_agents.text import escaped, label, percent, to_markdown
 from ham_env import plotting
 
 ALL = "All"

@@ -11,10 +11,10 @@ import numpy as np
 
 from ham_agents.benchmark.jobs import Row
 from ham_agents.benchmark.summary import RESAMPLES, SIMULATOR_MARK
-from ham_agents.report.text import label, to_csv
+from ham_agents.text import label, to_csv
 from ham_env import plotting
 from ham_env.checks import Array
-from ham_env.data.files import write_atomically
+from ham_env.files import write_atomically
 
 Losses = dict[str, dict[int, list[float]]]  # by dataset, and by its draw
 _LEAST_LOSS = 1e-7

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 
 from ham_agents.benchmark.parcel import Parcel
-from ham_env.catalog import CATALOG, full_id, register
+from ham_env.economy.catalog import CATALOG, full_id, register
 
 
 @dataclass(frozen=True)

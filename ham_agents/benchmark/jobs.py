@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from ham_agents.benchmark.pools import ONE_THREAD, in_processes, on_dask
 from ham_env import __version__, checks
-from ham_env.data.files import write_atomically
+from ham_env.files import write_atomically
 
 Row = dict[str, Any]
 Progress = Callable[[int, int, Row], None]

@@ -27,9 +27,9 @@ from ham_agents.benchmark.published import (
 )
 from ham_agents.benchmark.runner import versions
 from ham_agents.benchmark.summary import SIMULATOR_MARK
-from ham_agents.report.text import to_csv
+from ham_agents.text import to_csv
 from ham_env import checks, plotting
-from ham_env.data.files import PathLike, write_atomically
+from ham_env.files import PathLike, write_atomically
 
 OTHER_DATA, OTHER_VERSION = "†", "‡"
 LONGER = "longer"

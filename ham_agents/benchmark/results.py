@@ -8,9 +8,9 @@ from typing import Any
 
 from ham_agents.benchmark import summary
 from ham_agents.benchmark.jobs import Row, saved_rows
-from ham_agents.report.text import to_csv
+from ham_agents.text import to_csv
 from ham_env import checks
-from ham_env.data.files import write_atomically
+from ham_env.files import write_atomically
 
 _FIRST_COLUMNS = (
     *("algorithm", "dataset", "seed", "status"),

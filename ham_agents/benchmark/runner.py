@@ -25,9 +25,9 @@ from ham_agents.benchmark.results import BenchmarkResults, write_results
 from ham_agents.benchmark.sources import Source, named, require_distinct, seeds_of, sources_of
 from ham_agents.benchmark.summary import write_summary
 from ham_env import checks
-from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
 from ham_env.envs import access
+from ham_env.files import PathLike
 
 DEFAULT_STEPS = 10_000
 _LIBRARIES = ("concave-ham", "numpy", "scipy", "numba", "gymnasium", "torch", "d3rlpy")
@@ -152,7 +152,7 @@ def _critic_measures(policy: Any, env: Any, data: Transitions) -> tuple[Row, lis
 
 def _is_exact_solution(policy: Any) -> bool:
     """Catches a solution that was computed before training began, as when a module is imported."""
-    from ham_env.population.best_response import Household
+    from ham_env.household.best_response import Household
 
     owner = getattr(policy, "__self__", policy)
     return isinstance(getattr(owner, "_q", owner), Household)

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.stats import trim_mean
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.report.text import label, percent, to_csv, to_markdown
+from ham_agents.text import label, percent, to_csv, to_markdown
 from ham_env import plotting
 from ham_env.checks import Array
-from ham_env.data.files import write_atomically
+from ham_env.files import write_atomically
 
 ALL, RESAMPLES = "all", 2000
 SIMULATOR_MARK = " (used the simulator)"

@@ -16,7 +16,7 @@ from ham_agents.heads.planes import Planes
 from ham_env.economy.leisure import Separable
 from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.utility import LEAST_CONSUMPTION
-from ham_env.population.best_response import EulerQ
+from ham_env.household.best_response import EulerQ
 
 # Each head module returns the gradient in its `last` inputs, which is all that maximising needs.
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.q_function import FittedQ, LearnedQ, Piece, StateBatch
-from ham_agents.cfqi.sample import Sample
 from ham_agents.cfqi.support import logged_supports
-from ham_agents.cfqi.transition_matrix import Expectation, chain_expectation, sample_expectation
 from ham_agents.cfqi.units import Units
 from ham_agents.heads.base import Head
 from ham_agents.heads.max_affine import MaxAffine
+from ham_agents.model_based.transition_matrix import Expectation, chain_expectation, sample_expectation
+from ham_agents.sample import Sample
 from ham_env.checks import Array
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Power, Utility

@@ -15,10 +15,10 @@ from ham_env.economy.leisure import PeriodUtility
 from ham_env.economy.period import Period
 from ham_env.economy.state_table import StateTable
 from ham_env.economy.task import Task
-from ham_env.population.backward import Problem
-from ham_env.population.best_response import EulerQ
-from ham_env.population.histogram import grid_points
-from ham_env.population.iteration import iterate
+from ham_env.household.backward import Problem
+from ham_env.household.best_response import EulerQ
+from ham_env.household.iteration import iterate
+from ham_env.market.histogram import grid_points
 
 
 @dataclass(frozen=True)

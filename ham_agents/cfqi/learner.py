@@ -14,26 +14,26 @@ import numpy as np
 
 from ham_agents.cfqi import policy_file
 from ham_agents.cfqi.backups import known_backup, raw_backup
-from ham_agents.cfqi.household_model import HouseholdModel
 from ham_agents.cfqi.iteration import Step, euler_iteration, fitted_iteration
 from ham_agents.cfqi.q_function import FittedQ
-from ham_agents.cfqi.sample import Sample, read_sample, require_every_state
 from ham_agents.cfqi.shared_backups import shared_iteration
-from ham_agents.cfqi.transition_matrix import GRID_POINTS
 from ham_agents.heads.base import Head
 from ham_agents.heads.registry import HEADS, SHARED, head_class
+from ham_agents.model_based.household_model import HouseholdModel
+from ham_agents.model_based.transition_matrix import GRID_POINTS
+from ham_agents.sample import Sample, read_sample, require_every_state
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceWarning
 from ham_env.data.exports import import_d3rlpy
-from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
 from ham_env.economy.leisure import Disutility, Separable
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Utility
-from ham_env.envs.wrappers import unwrapped_economy
-from ham_env.population.best_response import EulerQ
+from ham_env.files import PathLike
+from ham_env.household.best_response import EulerQ
+from ham_env.unwrap import unwrapped_economy
 
 Metrics = dict[str, float]
 Evaluators = Mapping[str, Callable[[Any, Any], float]]

@@ -9,7 +9,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from ham_agents.cfqi import utility_file
 from ham_agents.cfqi.feasible import Supports
 from ham_agents.cfqi.known_reward import KnownReward
 from ham_agents.cfqi.q_function import FittedQ, LearnedQ, Piece
@@ -19,17 +18,18 @@ from ham_agents.cfqi.units import Units
 from ham_agents.heads.registry import restore
 from ham_agents.heads.smooth import SmoothHead
 from ham_agents.heads.splines import ConcaveSplines
+from ham_agents.model_based import utility_file
 from ham_env import checks
-from ham_env.catalog.registry import full_id, government_of
 from ham_env.checks import Array
-from ham_env.data.files import PathLike, read_container, write_container
+from ham_env.economy.catalog.registry import full_id, government_of
 from ham_env.economy.leisure import PeriodUtility, Separable
 from ham_env.economy.period import Period
 from ham_env.economy.state_table import StateTable
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Power
-from ham_env.population.best_response import EulerQ
-from ham_env.population.labor_supply import allocate
+from ham_env.files import PathLike, read_container, write_container
+from ham_env.household.best_response import EulerQ
+from ham_env.household.labor_supply import allocate
 
 _SUPPORTS = ("support", "hours_support")
 

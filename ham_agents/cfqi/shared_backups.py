@@ -11,13 +11,13 @@ import numpy as np
 from ham_agents.cfqi.backups import Level, check_fit, reward_weights
 from ham_agents.cfqi.feasible import Supports
 from ham_agents.cfqi.iteration import Step, fitted_iteration
-from ham_agents.cfqi.sample import Sample
 from ham_agents.cfqi.shared_q import SharedQ, context
 from ham_agents.cfqi.support import logged_supports
-from ham_agents.cfqi.survival import Lives
-from ham_agents.cfqi.transition_matrix import labor_transitions, sample_expectation
 from ham_agents.heads.smooth import SmoothHead
 from ham_agents.heads.splines import ConcaveSplines
+from ham_agents.model_based.survival import Lives
+from ham_agents.model_based.transition_matrix import labor_transitions, sample_expectation
+from ham_agents.sample import Sample
 from ham_env.checks import Array
 
 FADED_ONE_IN = 200  # rewards, from the lowest, whose weights fade

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ham_agents.cfqi.sample import Sample
 from ham_agents.heads.planes import lower_envelope
+from ham_agents.sample import Sample
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ham_agents.cfqi.sample import Sample
+from ham_agents.sample import Sample
 from ham_env.economy.states import typical_level
 
 

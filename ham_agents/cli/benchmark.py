@@ -5,7 +5,7 @@ from typer import Option
 
 from ham_agents.cli import options
 from ham_agents.cli.terminal import print_table, say
-from ham_agents.report.text import percent, to_json
+from ham_agents.text import percent, to_json
 
 Draws = Annotated[int, Option(help="Independent samples of each standard dataset. Every seed runs on each.")]
 RetryFailed = Annotated[bool, Option("--retry-failed", help="Run again what failed before.")]

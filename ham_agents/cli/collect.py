@@ -35,7 +35,7 @@ def collect(
     """
     import ham_agents
     import ham_env
-    from ham_env.data.files import refuse_to_overwrite
+    from ham_env.files import refuse_to_overwrite
 
     if names:
         print("\n".join(ham_env.list_datasets()))

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ham_agents.cli.terminal import print_table, say
-from ham_agents.report.text import printable
+from ham_agents.text import printable
 
 
 def leaderboard(

@@ -6,7 +6,7 @@ from typer import Option
 from ham_agents.cli import options
 from ham_agents.cli.benchmark import Draws, RetryFailed, chosen_datasets, run_name
 from ham_agents.cli.terminal import print_table, say
-from ham_agents.report.text import to_json
+from ham_agents.text import to_json
 
 
 def ope(

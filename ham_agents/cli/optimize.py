@@ -67,7 +67,7 @@ def optimize(
 def _ranges(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
     """The values of `--over`, by name."""
     from ham_env import checks
-    from ham_env.exact.optimum.optimize import checked_ranges
+    from ham_env.market.optimum.optimize import checked_ranges
 
     if not 1 <= len(texts) <= 2:
         raise ValueError("give --over once or twice, as in --over labor_tax=0:0.5")

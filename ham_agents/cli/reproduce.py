@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from ham_agents.cli import options
 from ham_agents.cli.terminal import print_table, say
-from ham_agents.report.text import to_json
+from ham_agents.text import to_json
 
 FIGURE_ONE, FIGURE_ONE_FOLDER = "xu-2023", Path("runs/reproduce")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ham_agents.report.text import printable, to_json
+from ham_agents.text import printable, to_json
 
 if TYPE_CHECKING:
     from ham_agents.workflows.output import Report

@@ -14,7 +14,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from ham_agents.cfqi.sample import Sample
 from ham_agents.equilibrium.dependence import (
     Shock,
     cross_table,
@@ -23,6 +22,7 @@ from ham_agents.equilibrium.dependence import (
     row_hash,
     without_multiples,
 )
+from ham_agents.sample import Sample
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 from ham_env.economy.life_cycle.states import Ages

@@ -21,10 +21,10 @@ from ham_env import checks
 from ham_env.checks import ConvergenceWarning
 from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
-from ham_env.envs.wrappers import unwrapped_economy
-from ham_env.population.calibration import Calibrated, Calibration, Pairs, Statistics
-from ham_env.population.statistics import describe
-from ham_env.population.system import time_preference
+from ham_env.market.calibration import Calibrated, Calibration, Pairs, Statistics
+from ham_env.market.statistics import describe
+from ham_env.market.system import time_preference
+from ham_env.unwrap import unwrapped_economy
 
 Callback = Callable[[Round], None]
 

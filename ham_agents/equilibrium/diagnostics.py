@@ -13,23 +13,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ham_agents.cfqi.spending import MOST_OUTSIDE, NOTABLE, greedy_choices
 from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternatives
 from ham_agents.equilibrium.model import ModelEstimator
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.search import Iteration
 from ham_agents.equilibrium.settings import Settings
 from ham_agents.equilibrium.sources import Source
+from ham_agents.model_based.spending import MOST_OUTSIDE, NOTABLE, greedy_choices
 from ham_env.checks import Array, ConvergenceError, shown
 from ham_env.economy.economy import Economy
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
-from ham_env.population.calibration import Calibrated, Statistics
-from ham_env.population.clearing import clear_market
-from ham_env.population.euler_errors import EulerTest
-from ham_env.population.history import live_through, stratified_history
-from ham_env.population.outcome import Outcome
-from ham_env.population.response import Equilibrium
-from ham_env.population.statistics import describe
+from ham_env.market.calibration import Calibrated, Statistics
+from ham_env.market.clearing import clear_market
+from ham_env.market.euler_errors import EulerTest
+from ham_env.market.history import live_through, stratified_history
+from ham_env.market.outcome import Outcome
+from ham_env.market.response import Equilibrium
+from ham_env.market.statistics import describe
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data

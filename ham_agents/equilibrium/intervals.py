@@ -11,10 +11,10 @@ import numpy as np
 
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
-from ham_env.population.calibration import Calibrated, Statistics
-from ham_env.population.clearing import solver_for
-from ham_env.population.response import Equilibrium
-from ham_env.population.statistics import describe
+from ham_env.market.calibration import Calibrated, Statistics
+from ham_env.market.clearing import solver_for
+from ham_env.market.response import Equilibrium
+from ham_env.market.statistics import describe
 
 Draw = tuple[Economy, Statistics | None]  # an economy, and its `Nearby.shifts`
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences

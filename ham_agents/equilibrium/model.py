@@ -19,16 +19,16 @@ from statistics import fmean
 
 import numpy as np
 
-from ham_agents.cfqi.sample import Sample, read_sample
-from ham_agents.cfqi.spending import FittedUtility, Rewards
-from ham_agents.cfqi.survival import Lives
-from ham_agents.cfqi.transition_matrix import (
+from ham_agents.equilibrium.assumptions import LogReview, review_log
+from ham_agents.model_based.spending import FittedUtility, Rewards
+from ham_agents.model_based.survival import Lives
+from ham_agents.model_based.transition_matrix import (
     LaborTransitions,
     PanelCounts,
     TransitionCounts,
     labor_transitions,
 )
-from ham_agents.equilibrium.assumptions import LogReview, review_log
+from ham_agents.sample import Sample, read_sample
 from ham_env.checks import Array, shown
 from ham_env.data.transitions import Transitions
 from ham_env.economy.chain import Chain, Process, permanent_types

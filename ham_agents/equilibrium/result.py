@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ham_agents.cfqi.learner import CFQI
-from ham_agents.cfqi.spending import MOST_OUTSIDE, DataRange
+from ham_agents.model_based.spending import MOST_OUTSIDE, DataRange
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
-from ham_env.population.calibration import Calibrated
-from ham_env.population.figures import overview
-from ham_env.population.grid_policy import GridPolicy
-from ham_env.population.solution import Solution
+from ham_env.market.calibration import Calibrated
+from ham_env.market.figures import overview
+from ham_env.market.grid_policy import GridPolicy
+from ham_env.market.solution import Solution
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,9 +15,9 @@ from ham_agents.equilibrium.sources import Source
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import UniformPolicy, acting
-from ham_env.population.clearing import clear_market, solver_for
-from ham_env.population.population import CyclePopulation, make_population, started_at
-from ham_env.population.steady_state import COARSE_POINTS, SteadyStateSolver
+from ham_env.market.clearing import clear_market, solver_for
+from ham_env.market.population import CyclePopulation, make_population, started_at
+from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 
 _LEAST_SUPPLY = 0.02  # over demand. A population in debt has no logarithm.
 

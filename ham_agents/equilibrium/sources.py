@@ -10,14 +10,14 @@ from typing import Any, Protocol
 from ham_agents.cfqi.learner import CFQI
 from ham_agents.equilibrium.model import WAGE_STEP, ModelEstimator
 from ham_agents.equilibrium.settings import Settings
-from ham_env.catalog import make_economy
 from ham_env.data.collection import collect
 from ham_env.data.transitions import Transitions
+from ham_env.economy.catalog import make_economy
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
 from ham_env.economy.preferences import GivenUtility
-from ham_env.population.best_response import Household
-from ham_env.population.histogram import grid_points
+from ham_env.household.best_response import Household
+from ham_env.market.histogram import grid_points
 
 
 class Source(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.files import PathLike, read_container, write_container
+from ham_env.files import PathLike, read_container, write_container
 
 
 class Head(ABC):

@@ -9,7 +9,7 @@ from typing import Any
 from ham_agents.heads.base import Head
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.files import PathLike, read_container
+from ham_env.files import PathLike, read_container
 
 HEADS = {
     "max_affine": ("max_affine", "MaxAffine"),

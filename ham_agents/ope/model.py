@@ -6,17 +6,17 @@ import warnings
 
 import numpy as np
 
-from ham_agents.cfqi.household_model import HouseholdModel
-from ham_agents.cfqi.sample import read_sample
+from ham_agents.model_based.household_model import HouseholdModel
 from ham_agents.ope.start import start_observations
+from ham_agents.sample import read_sample
 from ham_env.checks import Array
 from ham_env.data.transitions import Transitions
 from ham_env.economy.actions import Choice
 from ham_env.economy.life_cycle.states import Ages
 from ham_env.economy.policies import Policy, choices
 from ham_env.economy.states import Levels, bracket
-from ham_env.population import long_run
-from ham_env.population.forward import ForwardOperator
+from ham_env.market import long_run
+from ham_env.market.forward import ForwardOperator
 
 _NODES, _POINTS = 20_000, (150, 600)  # in all states together, and the range of asset levels
 _latest: dict[str, HouseholdModel] = {}  # one dataset's model serves all its policies

@@ -12,9 +12,9 @@ import numpy as np
 from ham_agents.benchmark.jobs import Row, saved_rows
 from ham_agents.benchmark.summary import SIMULATOR_MARK
 from ham_agents.ope.measures import MEASURES
-from ham_agents.report.text import label, percent, to_csv, to_markdown
+from ham_agents.text import label, percent, to_csv, to_markdown
 from ham_env import checks, plotting
-from ham_env.data.files import write_atomically
+from ham_env.files import write_atomically
 
 RUNS = "ope-runs"  # not the benchmark's folder, whose rows have other columns
 HEADER = ("Estimator", "Dataset", "Runs", "Error", "Rank correlation", "Regret", "Selected's loss", "Seconds")

@@ -28,9 +28,9 @@ from ham_agents.ope.fitted_q import STEPS
 from ham_agents.ope.measures import measures
 from ham_agents.ope.results import RUNS, OPEResults, write_results
 from ham_env import checks
-from ham_env.data.files import PathLike
 from ham_env.data.frozen_policies import FAMILIES, family_of, fingerprint, load_policies
 from ham_env.envs import access
+from ham_env.files import PathLike
 
 
 def run_ope(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.checks import Array
 from ham_env.data.transitions import Transitions
-from ham_env.population.simulation import Households
+from ham_env.economy.catalog import make_economy
+from ham_env.market.simulation import Households
 
 
 def start_observations(dataset: Transitions, size: int = 4096) -> Array:

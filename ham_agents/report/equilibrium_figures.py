@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ham_env.economy.policies import Policy, acting
-from ham_env.exact.equilibrium import market_curves
+from ham_env.market.exact import market_curves
+from ham_env.market.figures import line
+from ham_env.market.history import History, den_haan
+from ham_env.market.statistics import lorenz_curve
+from ham_env.market.system import time_preference
 from ham_env.plotting import COLORS, panels
-from ham_env.population.figures import line
-from ham_env.population.history import History, den_haan
-from ham_env.population.statistics import lorenz_curve
-from ham_env.population.system import time_preference
 
 
 def lorenz(outcomes: Mapping[str, Any]) -> Any:

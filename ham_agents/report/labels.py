@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.report.text import percent
+from ham_agents.text import percent
 from ham_env import checks
 from ham_env.economy.economy import Economy
 from ham_env.economy.specification import MARKET_CONDITION

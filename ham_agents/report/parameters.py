@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
-from ham_env.catalog import CATALOG, full_id, make_economy
+from ham_env.economy.catalog import CATALOG, full_id, make_economy
 from ham_env.economy.economy import Economy
 from ham_env.economy.parts import plain
 from ham_env.economy.specification import MARKET_CONDITION

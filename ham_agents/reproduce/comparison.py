@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ham_agents.report.text import to_csv, to_json
+from ham_agents.text import to_csv, to_json
 from ham_env import checks, plotting
-from ham_env.data.files import refuse_to_overwrite, write_atomically
+from ham_env.files import refuse_to_overwrite, write_atomically
 
 FILES = ("result.json", "comparison.csv", "comparison.png", "comparison.pdf")
 

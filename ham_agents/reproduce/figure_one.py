@@ -12,18 +12,18 @@ import numpy as np
 
 from ham_agents.benchmark.jobs import Job, Progress, Row, digest, run_jobs, saved_rows
 from ham_agents.cfqi.learner import CFQIConfig
-from ham_agents.cfqi.sample import read_sample
-from ham_agents.cfqi.transition_matrix import labor_transitions
 from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
-from ham_agents.report.text import percent, to_csv
+from ham_agents.model_based.transition_matrix import labor_transitions
 from ham_agents.reproduce import figure_one_plots
+from ham_agents.sample import read_sample
+from ham_agents.text import percent, to_csv
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.checks import Array
-from ham_env.data.files import write_atomically
 from ham_env.data.transitions import Transitions
-from ham_env.exact.equilibrium import solve_equilibrium
-from ham_env.exact.household import solve_household
+from ham_env.economy.catalog import make_economy
+from ham_env.files import write_atomically
+from ham_env.market.best_policy import solve_household
+from ham_env.market.exact import solve_equilibrium
 
 METHODS = ("paper", "default", "limit")
 STARTS = (1.0, 4.0, 10.0)

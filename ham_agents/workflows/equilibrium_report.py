@@ -16,8 +16,8 @@ from ham_agents.workflows import equilibrium_files
 from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.output import Report, Table
 from ham_env import __version__
-from ham_env.catalog import full_id
-from ham_env.data.files import FORMAT_VERSION
+from ham_env.economy.catalog import full_id
+from ham_env.files import FORMAT_VERSION
 
 
 def report(comparison: Comparison) -> Report:

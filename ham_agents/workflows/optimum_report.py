@@ -13,7 +13,7 @@ from ham_agents.workflows.output import Report, Table, prepare_folder, write_col
 from ham_agents.workflows.transition_report import FILES, PLOTS
 from ham_env import plotting
 from ham_env.economy.parts import plain
-from ham_env.exact.optimum.result import OptimalPolicy
+from ham_env.market.optimum.result import OptimalPolicy
 
 _COLUMNS = {
     "welfare_gain": ("Welfare gain", "{:+z.3%}"),

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.report.text import numbers_to_csv, to_csv, to_json
-from ham_env.data.files import refuse_to_overwrite, write_atomically
+from ham_agents.text import numbers_to_csv, to_csv, to_json
+from ham_env.files import refuse_to_overwrite, write_atomically
 
 Table = tuple[list[str], list[list[str]]]  # the header and the rows
 

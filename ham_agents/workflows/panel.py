@@ -17,7 +17,7 @@ from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternat
 from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.equilibrium.sources import Fixed
 from ham_agents.report import panel_fit
-from ham_agents.report.text import printable
+from ham_agents.text import printable
 from ham_agents.workflows import panel_assumptions
 from ham_agents.workflows.comparison import Comparison, Extras
 from ham_agents.workflows.panel_bootstrap import Bootstrap
@@ -25,11 +25,11 @@ from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_agents.workflows.settings import Description, Say
 from ham_agents.workflows.solving import Method, calibration_settings, learner_settings, round_reporter
 from ham_env import checks
+from ham_env.market import clearing
+from ham_env.market.calibration import Calibration, Pairs, Statistics
 from ham_env.panel import Panel, estimate_dynamics, read_panel
 from ham_env.panel.dynamics.estimate import check_options
 from ham_env.panel.dynamics.fit import plot_fit
-from ham_env.population import clearing
-from ham_env.population.calibration import Calibration, Pairs, Statistics
 
 PANEL_ROUNDS = 40  # at most; the search ends when the market clears
 RESAMPLES, LIFE_CYCLE_RESAMPLES = 100, 40

@@ -9,9 +9,9 @@ import numpy as np
 
 from ham_agents.workflows.panel_life_cycle import PanelLifeCycle
 from ham_env.economy.economy import Economy
+from ham_env.market.calibration import Pairs
 from ham_env.panel import Panel
 from ham_env.panel.reading.table import option
-from ham_env.population.calibration import Pairs
 
 _EARLY_RETIREMENT = 50
 

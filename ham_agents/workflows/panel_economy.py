@@ -12,8 +12,8 @@ import numpy as np
 
 from ham_agents.workflows.panel_life_cycle import FIRST_AGE, PanelLifeCycle
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.economy import CobbDouglas, LifeCycle, MarkovLabor, OneAsset
+from ham_env.economy.catalog import make_economy
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Firm
 from ham_env.economy.specification import MARKET_CONDITION

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ham_env import checks
-from ham_env.catalog import announce, make_economy
 from ham_env.data.text import named, read_toml
+from ham_env.economy.catalog import announce, make_economy
 from ham_env.economy.economy import Economy
 
 Say = Callable[[str], None]  # shows a line of progress

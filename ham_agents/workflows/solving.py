@@ -14,9 +14,9 @@ from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.settings import Description, Say
 from ham_env import checks
 from ham_env.data.standard import load_dataset
-from ham_env.exact.equilibrium import solve_equilibrium
-from ham_env.exact.paths.solve import model_of, solve_transition
-from ham_env.exact.paths.transition import Transition
+from ham_env.market.exact import solve_equilibrium
+from ham_env.market.paths.solve import model_of, solve_transition
+from ham_env.market.paths.transition import Transition
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from ham_agents.workflows.comparison import Comparison, summary
 from ham_agents.workflows.output import Report, Table, prepare_folder, write_columns, write_rows
 from ham_env import plotting
 from ham_env.economy.parts import plain
-from ham_env.exact.paths.transition import Transition, brief
-from ham_env.exact.paths.welfare import Welfare
-from ham_env.population.figures import ages as plot_ages
+from ham_env.market.figures import ages as plot_ages
+from ham_env.market.paths.transition import Transition, brief
+from ham_env.market.paths.welfare import Welfare
 
 _DATES = (0, 1, 5, 10, 25, 50)
 _COLUMNS = {

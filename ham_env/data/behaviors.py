@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ham_env.catalog import make_economy
 from ham_env.checks import Array
 from ham_env.economy.actions import Actions, split
 from ham_env.economy.budget import Budget, columns
+from ham_env.economy.catalog import make_economy
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import RandomPolicy, UniformPolicy, quadrature

@@ -15,8 +15,8 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
 from ham_env.envs.common import default_horizon
 from ham_env.envs.translation import translated
-from ham_env.envs.wrappers import view_of
-from ham_env.population.simulation import Households
+from ham_env.market.simulation import Households
+from ham_env.unwrap import view_of
 
 _BLOCK = 65_536  # independent rows made at a time, to stay in the cache. Released datasets depend on it.
 

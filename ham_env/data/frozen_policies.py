@@ -13,10 +13,10 @@ from importlib.resources import files
 import numpy as np
 
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.checks import Array
 from ham_env.data.behaviors import frozen_tables
 from ham_env.data.transitions import Transitions
+from ham_env.economy.catalog import make_economy
 from ham_env.economy.chain import Draws
 from ham_env.economy.policies import RandomPolicy, one_or_many
 from ham_env.economy.states import bracket

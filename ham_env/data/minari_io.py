@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.checks import Array, ConvergenceError
 from ham_env.data.exports import episodes
-from ham_env.data.files import require_self_contained
+from ham_env.economy.catalog import make_economy
 from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, UniformPolicy
 from ham_env.envs import common, known_wrappers
 from ham_env.envs.household import HouseholdEnv
+from ham_env.files import require_self_contained
 
 _REFERENCE_EPISODES, _REFERENCE_STEPS = 1000, 1000
 
@@ -72,7 +72,7 @@ def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, da
 
 def _reference_scores(economy: Economy, horizon: int) -> dict[str, float]:
     """What `minari.get_normalized_score` maps to 0 and 1: the uniform and the optimal policy's returns."""
-    from ham_env.exact.household import optimum_of
+    from ham_env.market.best_policy import optimum_of
 
     try:
         optimum = optimum_of(economy)
@@ -88,7 +88,7 @@ def _reference_scores(economy: Economy, horizon: int) -> dict[str, float]:
 
 def _mean_return(policy: Policy, economy: Economy, horizon: int) -> float:
     """Undiscounted, as in Minari. A very long episode is extended at the mean of its later rewards."""
-    from ham_env.population.simulation import Households
+    from ham_env.market.simulation import Households
 
     households = Households(economy, _REFERENCE_EPISODES, np.random.default_rng(0))
     lifespan = economy.task.states.lifespan
@@ -177,7 +177,7 @@ def _logged_economy(spec: Mapping[str, Any], name: str) -> tuple[str, dict[str, 
             (wrapper["kwargs"] or {}).get("capital"),
         )
         if kind in known_wrappers.MARKET and capital is not None:
-            from ham_env.population.wrapper import EquilibriumWrapper
+            from ham_env.envs.equilibrium import EquilibriumWrapper
 
             arguments["z"] = EquilibriumWrapper(HouseholdEnv(env_id, **arguments), capital).z
         elif kind not in known_wrappers.PASS_THROUGH:

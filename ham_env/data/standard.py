@@ -10,12 +10,12 @@ import zlib
 from pathlib import Path
 
 from ham_env import checks
-from ham_env.catalog import make_economy
 from ham_env.data.behaviors import TIERS, frozen_tables
 from ham_env.data.collection import collect
-from ham_env.data.files import PathLike
 from ham_env.data.transitions import Transitions
+from ham_env.economy.catalog import make_economy
 from ham_env.envs import access
+from ham_env.files import PathLike
 
 SIZES = {"1k": 1_000, "10k": 10_000, "100k": 100_000, "1m": 1_000_000}
 

@@ -12,14 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 from ham_env import checks
-from ham_env.catalog import full_id, make_economy
 from ham_env.checks import Array
 from ham_env.data import exports, minari_io
 from ham_env.data.deaths import check_deaths
-from ham_env.data.files import PathLike, read_container, write_container
+from ham_env.economy.catalog import full_id, make_economy
 from ham_env.economy.policies import count_outside, outside_note
 from ham_env.economy.task import Task
 from ham_env.envs.common import DEFAULT_LIMIT, default_horizon, same_economy
+from ham_env.files import PathLike, read_container, write_container
 
 DTYPES: dict[str, Any] = {
     "observations": np.float32,

@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ham_env import checks
-from ham_env.catalog import announce, make_economy
 from ham_env.checks import Array
+from ham_env.economy.catalog import announce, make_economy
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.task import same_z
 

@@ -1,13 +1,116 @@
-"""Stored Gymnasium specs name `EquilibriumWrapper` here. It lives in `ham_env.population.wrapper`."""
+"""The market: a population and a firm around a household environment."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
-import ham_env
+import gymnasium as gym
+
+from ham_env import checks
+from ham_env.checks import Array
+from ham_env.economy.economy import Economy, economy_of
+from ham_env.economy.policies import Policy, acting
+from ham_env.envs.common import fixed_parameter
+from ham_env.envs.translation import translated
+from ham_env.market.histogram import Distribution
+from ham_env.market.population import make_population, started_at
+from ham_env.unwrap import view_of
 
 
-def __getattr__(name: str) -> Any:
-    if name != "EquilibriumWrapper":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return ham_env.EquilibriumWrapper
+class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
+    """Holds a population and the market condition `z`, which the wrapped environment follows.
+
+    `update` is one round of the fixed-point iteration z ← Φ(Ψ(z, policy)), where Ψ is the capital and labour
+    that the population supplies, and Φ the firm's prices for them.
+
+    Args:
+        env: A single environment.
+        capital: The population starts with uniform assets that supply this capital, and `z` at the firm's
+            prices for it. By default, assets are uniform up to `max_assets`, and `z` stays as it is.
+        seed: It matters only where the population is simulated: with several assets or aggregate shocks.
+
+    Example::
+
+        market = EquilibriumWrapper(gym.make("Aiyagari-v0"), capital=3)
+        market.update(solve_household(market))
+    """
+
+    def __init__(self, env: gym.Env[Array, Array], capital: float | None = None, seed: int = 0) -> None:
+        economy = economy_of(env)
+        gym.Wrapper.__init__(self, env)
+        top, seed = None, checks.seed(seed)
+        if capital is not None:
+            x, top = started_at(economy, capital)
+            self.z, capital = economy.market.prices_at(x), float(capital)
+            top = min(top + 2 * self._debt, economy.budget.max_assets)
+        gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
+        self._population = make_population(economy, top, seed)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "z" and "env" in vars(self) and (refusal := fixed_parameter(self.economy, name, value)):
+            raise AttributeError(refusal)
+        super().__setattr__(name, value)
+
+    @property
+    def economy(self) -> Economy:
+        return economy_of(self.env)
+
+    @property
+    def z(self) -> tuple[float, ...]:
+        return self.economy.z
+
+    @z.setter
+    def z(self, z: Sequence[float]) -> None:
+        self.unwrapped.economy = self.economy.replace(z=z)  # type: ignore[attr-defined]
+        if hasattr(
+            self, "_saved_kwargs"
+        ):  # or a copy made from the spec would go back to that capital's prices
+            self._saved_kwargs = {**self._saved_kwargs, "capital": None}
+        layer: Any = self
+        while isinstance(layer, gym.Wrapper):  # each keeps a copy of the spec
+            layer._cached_spec, layer = None, layer.env
+
+    @property
+    def capital(self) -> float:
+        """Households' mean assets, less the government's debt."""
+        return float(self._population.capital.sum()) - self._debt
+
+    @property
+    def _debt(self) -> float:
+        return self.economy.aggregates.debt if self.economy.government.debt_to_output else 0.0
+
+    @property
+    def labor(self) -> float:
+        return self._population.totals.labor
+
+    @property
+    def distribution(self) -> Distribution:
+        return self._population.distribution
+
+    def aggregate(self, policy: Policy, periods: int | None = 1) -> tuple[Array, float]:
+        """Ψ: move the population under `z`, and return its capital of each kind and its labour.
+
+        `periods=None` moves it to its stationary distribution. A policy that has a regularized form,
+        as CFQI and the exact solution do, acts through that. It acts from outside the wrappers that this
+        one wraps. With aggregate shocks it lives through a history of them, and these are its means.
+        """
+        periods = None if periods is None else checks.integer("periods", periods, 1, 100_000)
+        view = view_of(self.env)
+        economy = view.economy
+        economy.task.check_policy(policy)
+        economy.check_prices()
+        with translated(acting(policy), view) as bare:
+            self._population.move(economy, bare, periods)
+        return self._population.capital - self._debt, self.labor
+
+    def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
+        """z ← Φ(Ψ(z, policy)). Returns the new `z`.
+
+        Mean hours, bequests and the instrument that balances the government's budget are updated too.
+        """
+        self.aggregate(policy, periods)
+        z = self.economy.answer(self._population.totals)
+        self.unwrapped.economy = self.economy.following(self._population.totals)  # type: ignore[attr-defined]
+        self.z = z
+        return self.z

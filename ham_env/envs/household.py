@@ -15,8 +15,8 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.chain import Process
 from ham_env.economy.economy import HORIZON, Economy
+from ham_env.economy.start import start
 from ham_env.envs import access, common
-from ham_env.envs.reset import start
 
 
 @dataclass(slots=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-MARKET = ("ham_env.population.wrapper:EquilibriumWrapper", "ham_env.envs.equilibrium:EquilibriumWrapper")
+MARKET = ("ham_env.envs.equilibrium:EquilibriumWrapper", "ham_env.envs.equilibrium:EquilibriumWrapper")
 VEC_NORMALIZE = "stable_baselines3:VecNormalize"
 
 

@@ -12,7 +12,7 @@ from ham_env.checks import Array
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import RandomPolicy
-from ham_env.envs.reset import uniform_start
+from ham_env.economy.start import uniform_start
 
 Act = Callable[[Array], Array]
 

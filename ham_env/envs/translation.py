@@ -16,7 +16,7 @@ from ham_env.economy.chain import Draws
 from ham_env.economy.policies import Policy, RandomPolicy, count_outside, outside_note, raw_actions
 from ham_env.envs import access
 from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, classify, needs_history
-from ham_env.envs.wrappers import Transform, View
+from ham_env.unwrap import Transform, View
 
 
 @contextlib.contextmanager

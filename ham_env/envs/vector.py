@@ -14,8 +14,8 @@ from gymnasium.vector.utils import batch_space
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import HORIZON, Economy
+from ham_env.economy.start import start
 from ham_env.envs import access, common
-from ham_env.envs.reset import start
 from ham_env.envs.seeds import Streams
 
 MAX_HOUSEHOLDS = 20_000_000

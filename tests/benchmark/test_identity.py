@@ -113,7 +113,7 @@ def test_a_new_setting_counts_only_away_from_its_default():
 ECONOMY = """
 import dataclasses
 import numpy as np
-from ham_env.catalog import register
+from ham_env.economy.catalog import register
 from ham_env.economy import MarkovLabor, Preferences
 
 @dataclasses.dataclass(frozen=True)

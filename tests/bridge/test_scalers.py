@@ -36,7 +36,7 @@ def test_one_outlier_leaves_the_other_rows_their_spread(outlier):
 
 
 def test_diagnose_undoes_a_scaler_that_clipped(env):
-    from ham_env.diagnosis.critic import critic_of
+    from ham_env.scores.critic import critic_of
 
     data = ham_env.load_dataset(MEDIUM)
     data.rewards[500] = -1e9

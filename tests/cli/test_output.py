@@ -14,7 +14,7 @@ import pytest
 import ham_env
 from ham_agents.cli import progress
 from ham_agents.cli.terminal import present
-from ham_agents.report.text import numbers_to_csv, to_csv
+from ham_agents.text import numbers_to_csv, to_csv
 from ham_agents.workflows.output import Report
 
 PANEL = "--panel panel.csv --id id --time year --income pay --levels 3 --bootstrap 0"
@@ -122,7 +122,7 @@ def test_a_table_of_numbers_is_written_as_any_other():
 
 def test_progress_is_held_back_until_a_command_has_run_for_a_while(monkeypatch, capsys):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 3600)
-    solver, learner = logging.getLogger("ham_env.exact"), logging.getLogger("ham_agents")
+    solver, learner = logging.getLogger("ham_env.market"), logging.getLogger("ham_agents")
     with progress.showing_progress():
         solver.info("first")
         solver.info("step %d", 2)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import ham_env
-from ham_env.catalog import CATALOG, full_id
 from ham_env.data.behaviors import TIERS, behavior_policy, frozen_tables
+from ham_env.economy.catalog import CATALOG, full_id
 
 
 @pytest.mark.parametrize("behavior", ["uniform", "rule-of-thumb"])

@@ -138,7 +138,7 @@ def test_an_interrupted_write_leaves_no_half_written_file(how):
 def test_ctrl_c_during_a_clean_up_callback_is_not_lost(python):
     script = """
 import signal, sys
-from ham_env.data.files import write_container
+from ham_env.files import write_container
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 class Freed:

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ham_env
-from ham_env.catalog import CATALOG
 from ham_env.economy import DiscreteAR1, Government, LeisurePreferences, OneAsset
+from ham_env.economy.catalog import CATALOG
 
 WAGE, RATE, HOURS = 1.2, 0.035, 0.35
 CONDITION = {"z": (WAGE, RATE + 0.08), "effective_hours": HOURS, "depreciation": 0.08}

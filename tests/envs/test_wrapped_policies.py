@@ -10,7 +10,7 @@ from gymnasium import wrappers
 
 import ham_env
 from ham_env.envs.household import HouseholdEnv
-from ham_env.envs.wrappers import bare_economy
+from ham_env.unwrap import bare_economy
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*WARN"),
@@ -60,7 +60,7 @@ STACKS = {
 @pytest.mark.parametrize("stack", STACKS)
 def test_a_policy_is_scored_on_what_it_does_when_stepped(stack):
     from ham_env.envs.translation import translated
-    from ham_env.envs.wrappers import view_of
+    from ham_env.unwrap import view_of
 
     env = STACKS[stack](make())
     with translated(rule, view_of(env)) as bare:

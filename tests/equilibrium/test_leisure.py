@@ -12,7 +12,7 @@ import ham_agents
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
 from ham_agents.equilibrium.model import ModelEstimator
-from ham_agents.heads.tensor_spline import Link, Surface
+from ham_agents.model_based.tensor_spline import Link, Surface
 from ham_env.economy import CRRA, Government, LeisurePreferences, MarkovLabor, OneAsset
 
 LABOR = {"labor": (0.4, 1.0, 2.0), "transition": ((0.8, 0.2, 0), (0.1, 0.8, 0.1), (0, 0.2, 0.8))}

@@ -9,7 +9,7 @@ import pytest
 import ham_agents
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
-from ham_agents.cfqi.survival import Lives
+from ham_agents.model_based.survival import Lives
 
 SURVIVAL = [0.99, 0.9, 0.99, 0.98, 0.95, 0.9, 0.7, 0]  # with a jump, which a smooth curve would miss
 SHORT = {

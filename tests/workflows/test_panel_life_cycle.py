@@ -86,7 +86,7 @@ def test_ages_that_are_not_covered_keep_the_default_shape_and_are_named(ham):
 
 def test_a_pension_reform_from_a_survey_has_each_cohorts_gain(monkeypatch):
     """A period is ten years. The limit on nodes is lowered, so that the path's grid is the reduced one."""
-    monkeypatch.setattr("ham_env.exact.paths.solve.MOST_NODES", 14 * 120 * 200)
+    monkeypatch.setattr("ham_env.market.paths.solve.MOST_NODES", 14 * 120 * 200)
     estimate = solved(survey(6000, 2, (12, 62), years=10), 5, economy={"consumption_share": 1})
     result = ham_env.solve_transition(estimate, {"replacement_rate": 0.25})
     exact = ham_env.solve_transition(

@@ -1,0 +1,241 @@
+"""Estimating the transition matrix of labour, and taking expectations with it.
+
+    labor_transitions    reads the transitions n → n' from a sample
+    TransitionCounts     turns them into a transition matrix, and draws others from its posterior
+    Expectation          averages next period's values over them, for CFQI's factored backup
+
+Labour is exogenous, so a transition that was logged at one choice of savings is a valid sample at any other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ham_agents.sample import Sample
+from ham_env.checks import Array
+from ham_env.economy.actions import split
+from ham_env.economy.chain import narrowed
+from ham_env.economy.life_cycle.states import Ages
+from ham_env.economy.states import Interval, States, bracket
+from ham_env.economy.task import Task
+
+PSEUDO_COUNT = 0.5  # Jeffreys's prior
+BOOTSTRAP_BLOCKS = 100
+GRID_POINTS = 400  # at which a continuation value of one input is fitted
+SCATTERED_POINTS = 1000  # the same, for several inputs
+
+
+@dataclass(frozen=True)
+class LaborTransitions:
+    """Transitions that can be pooled: a table of counts or, for continuous labour, rows `[n, n']`."""
+
+    states: States
+    table: Array
+
+    def __add__(self, more: LaborTransitions) -> LaborTransitions:
+        pooled = np.vstack([self.table, more.table]) if self.states.inputs else self.table + more.table
+        return LaborTransitions(self.states, pooled)
+
+    def counted(self) -> TransitionCounts:
+        if isinstance(self.states, Interval):
+            return _smoothed_counts(self.states, *np.log(self.table.T))
+        return TransitionCounts(self.states.levels, self.table)
+
+
+def labor_transitions(sample: Sample, rows: Array | slice = slice(None)) -> LaborTransitions:
+    """The transitions in these rows of the sample. A life cycle pools the survivors of all ages."""
+    task, states = sample.task, sample.task.states.coarse
+    before, after = task.entries(sample.observations[rows]), task.entries(sample.next_observations[rows])
+    if states.inputs:
+        return LaborTransitions(states, np.hstack([before, after]))
+    state, next_state = states.index_of(before), states.index_of(after)
+    if isinstance(states, Ages):
+        states, lived = states.base, ~sample.terminals[rows]
+        state, next_state = state[lived] % states.size, next_state[lived] % states.size
+    pairs = state * states.size + next_state
+    counts = np.bincount(pairs, minlength=states.size**2).reshape(states.size, -1)
+    return LaborTransitions(states, counts.astype(float))
+
+
+@dataclass(frozen=True)
+class TransitionCounts:
+    """`counts[i, j]` transitions went from state i, whose labour is `levels[i]`, to state j."""
+
+    levels: Array
+    counts: Array
+
+    @property
+    def transition(self) -> Array:
+        """The maximum likelihood estimate. An unvisited state takes the row of the nearest visited level."""
+        visited = np.flatnonzero(self.counts.any(axis=1))
+        nearest = visited[np.abs(self.levels[:, None] - self.levels[visited]).argmin(axis=1)]
+        nearest[visited] = visited
+        return np.asarray(self.counts[nearest] / self.counts[nearest].sum(axis=1, keepdims=True))
+
+    def with_prior(self, allowed: Array) -> Array:
+        """The counts plus a pseudo-count for each transition seen, and one in all for the `allowed` others.
+
+        The unseen ones share theirs by how near their level is to one that was reached, since a large jump is
+        less likely than a small one. A state that nobody entered counts as near.
+        """
+        rank = np.argsort(np.argsort(self.levels, kind="stable"))
+        apart = np.abs(rank[:, None] - rank)
+        distance = np.array([apart[row > 0].min(axis=0, initial=len(rank)) for row in self.counts])
+        distance[:, ~(self.counts * (apart > 0)).any(axis=0)] = 1
+        unseen = (allowed & (self.counts == 0)) * 0.25**distance
+        extra = (self.counts > 0) + unseen / (unseen.sum(axis=1, keepdims=True) + 1e-300)
+        return np.asarray(self.counts + PSEUDO_COUNT * extra)
+
+    def draw(self, allowed: Array, rng: np.random.Generator) -> Array:
+        """Unnormalised rows from the Dirichlet posterior, which can hold transitions that were never seen."""
+        weights = self.with_prior(allowed)
+        return np.asarray(rng.gamma(weights) + 1e-12 * weights)
+
+
+@dataclass(frozen=True)
+class PanelCounts(TransitionCounts):
+    """Counts of (aggregate state, job) in a panel whose households share their aggregate shocks:
+
+        P(s', e' | s, e) = P(s' | s) P(e' | s, e, s').
+
+    The first factor comes from `dates[s, s']`, which counts each date once, and the second from the rows.
+    """
+
+    dates: Array
+
+    @property
+    def transition(self) -> Array:
+        return self._factored(self.dates, super().transition)
+
+    def with_prior(self, allowed: Array) -> Array:
+        table = super().with_prior(allowed)
+        return np.asarray(self._factored(self.dates + PSEUDO_COUNT, table) * table.sum(axis=1, keepdims=True))
+
+    def draw(self, allowed: Array, rng: np.random.Generator) -> Array:
+        jobs = TransitionCounts(self.levels, self.counts).draw(allowed, rng)
+        return self._factored(rng.gamma(self.dates + PSEUDO_COUNT), jobs)
+
+    @staticmethod
+    def _factored(dates: Array, table: Array) -> Array:
+        dates = np.where(dates.any(axis=1, keepdims=True), dates, 1.0)
+        aggregate = dates / dates.sum(axis=1, keepdims=True)
+        jobs = table.reshape(2, 2, 2, 2)
+        jobs = np.where(jobs.any(axis=3, keepdims=True), jobs, 1.0)
+        return np.reshape(aggregate[:, None, :, None] * jobs / jobs.sum(axis=3, keepdims=True), (4, 4))
+
+
+@dataclass(frozen=True)
+class SmoothedCounts(TransitionCounts):
+    """Continuous labour. Neighbouring levels share observations, so a draw is a Bayesian bootstrap of
+    `blocks` of them.
+    """
+
+    blocks: Array
+
+    def draw(self, allowed: Array, rng: np.random.Generator) -> Array:
+        return np.asarray(np.tensordot(rng.exponential(size=len(self.blocks)), self.blocks, 1))
+
+
+def _smoothed_counts(states: Interval, before: Array, after: Array) -> SmoothedCounts:
+    """Each level takes its nearest transitions, shifted by a local linear regression to start at it."""
+    levels, order = states.levels, np.argsort(before)
+    before, after, block = before[order], after[order], order % min(BOOTSTRAP_BLOCKS, len(order) // 10 or 1)
+    neighbours = min(len(before), max(100, round(2 * len(before) ** 0.8)))
+    blocks = np.zeros((block.max() + 1, len(levels), len(levels)))
+    for row, level in enumerate(np.log(levels)):
+        first = np.clip(np.searchsorted(before, level) - neighbours // 2, 0, len(before) - neighbours)
+        rows = slice(first, first + neighbours)
+        below, above = bracket(levels, narrowed(states, _shifted(before[rows], after[rows], level)))
+        cells, size = block[rows] * len(levels) + below, blocks[:, row].size
+        counts = np.bincount(cells, 1 - above, size) + np.bincount(cells + 1, above, size)
+        blocks[:, row] = counts.reshape(len(blocks), -1)
+    return SmoothedCounts(levels, blocks.sum(axis=0), blocks)
+
+
+def _shifted(before: Array, after: Array, level: float) -> Array:
+    """`after`, had every transition started at `level`. The spread of `before` is not risk."""
+    centred = before - before.mean()
+    slope = centred @ after / (centred @ centred + 1e-300)
+    return np.asarray(after - slope * (before - level))
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """E[V(savings, n') | n] at the `points` where the continuation value is fitted.
+
+    `mean` takes V at `next_observations`, and returns a row for each of the Q-function's pieces.
+    """
+
+    points: Array
+    next_observations: Array
+    mean: Callable[[Array], Array]
+
+
+def sample_expectation(sample: Sample, seed: int) -> Expectation:
+    task, table = sample.task, labor_transitions(sample).table
+    if task.states.lifespan:
+        raise ValueError(
+            'in a life cycle, the factored backup needs the "icnn" or "max_affine" head, without planes'
+        )
+    if task.continuous:
+        return _local_expectation(task, table[:, 0], table[:, 1], seed)
+    return chain_expectation(task, table, seed)
+
+
+def chain_expectation(task: Task, counts: Array, seed: int) -> Expectation:
+    """From the transition counts between finitely many states."""
+    transition = counts / counts.sum(axis=1, keepdims=True)
+    if task.budget.assets == 1:
+        points = task.grid(GRID_POINTS)[:, None]
+    else:
+        points = _scattered_savings(task, _latin_hypercube(task.budget.assets, seed))
+    next_observations = task.observe_coarse(
+        np.tile(points, (len(counts), 1)), np.repeat(np.arange(len(counts)), len(points))
+    )
+    return Expectation(points, next_observations, lambda values: transition @ values.reshape(len(counts), -1))
+
+
+def _local_expectation(task: Task, labor: Array, next_labor: Array, seed: int) -> Expectation:
+    """Continuous labour: each point uses the transitions of its nearest neighbours in labour."""
+    order = np.argsort(labor)
+    labor, next_labor = labor[order], next_labor[order]
+    draws = _latin_hypercube(task.budget.assets + 1, seed)
+    savings, levels = _scattered_savings(task, draws[1:]), np.quantile(labor, draws[0])
+    neighbours = min(len(labor), max(30, round(len(labor) ** 0.8)))
+    first = np.clip(np.searchsorted(labor, levels) - neighbours // 2, 0, len(labor) - neighbours)
+    windows = [slice(start, start + neighbours, neighbours // 10_000 + 1) for start in first]
+    rules = [
+        _quadrature(_shifted(labor[rows], next_labor[rows], level), level)
+        for rows, level in zip(windows, levels, strict=True)
+    ]
+    nodes, weights = np.array(rules).transpose(1, 0, 2)
+    nodes = np.clip(nodes, task.labor[0], task.labor[-1])
+    return Expectation(
+        np.column_stack([levels, savings]),
+        np.column_stack([np.repeat(savings, nodes.shape[1], axis=0), nodes.ravel()]),
+        lambda values: (weights * values.reshape(weights.shape)).sum(axis=1)[None],
+    )
+
+
+def _quadrature(values: Array, scale: float) -> tuple[Array, Array]:
+    """Two nodes and weights with the mean, variance and skewness of `values`."""
+    centred = values - values.mean()
+    variance = centred @ centred / len(values) + 1e-18 * scale**2
+    skew = centred**2 @ centred / len(values) / (2 * variance)
+    nodes = skew + np.sqrt(variance + skew**2) * np.array([-1.0, 1.0])
+    return values.mean() + nodes, np.array([nodes[1], -nodes[0]]) / (nodes[1] - nodes[0])
+
+
+def _latin_hypercube(dimensions: int, seed: int) -> Array:
+    """One row a coordinate."""
+    cells = np.tile((np.arange(SCATTERED_POINTS) + 0.5) / SCATTERED_POINTS, (dimensions, 1))
+    return np.random.default_rng(seed).permuted(cells, axis=1)
+
+
+def _scattered_savings(task: Task, draws: Array) -> Array:
+    """Savings whose total is dense near the borrowing limit, and whose split is uniform."""
+    totals = task.grid(SCATTERED_POINTS)[(np.sqrt(draws[0]) * SCATTERED_POINTS).astype(int)]
+    return np.column_stack(split(totals, draws[1:]))

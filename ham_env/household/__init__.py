@@ -1,0 +1,1 @@
+"""The household problem: the backward step, and its solution at given prices."""

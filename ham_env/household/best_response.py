@@ -1,0 +1,213 @@
+"""A household's best response to prices, under a utility and shocks that may be true or estimated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ham_env.checks import Array
+from ham_env.economy.economy import Economy
+from ham_env.economy.leisure import PeriodUtility
+from ham_env.economy.period import Period
+from ham_env.economy.policies import one_or_many
+from ham_env.economy.portfolio import best_portfolio, equivalent_total
+from ham_env.economy.regularized import RegularizedPolicy
+from ham_env.economy.state_table import StateTable
+from ham_env.economy.states import bracket
+from ham_env.economy.task import Task
+from ham_env.household import iteration
+from ham_env.household.backward import Problem
+from ham_env.household.labor_supply import best_hours
+from ham_env.jit import kernel
+
+
+@dataclass(eq=False, repr=False)
+class EulerQ:
+    """Q(s, a) = u(spending, hours) + W(s, savings), where W is the discounted expected value of next period.
+
+    The slope of W at `grid[j]` is the marginal utility of `c_endogenous[s, j]`, as `backward_step` finds it.
+    """
+
+    task: Task
+    utility: PeriodUtility
+    states: StateTable
+    grid: Array
+    c_endogenous: Array
+
+    @property
+    def offset(self) -> float:
+        """The constant in the value of a household as its life begins."""
+        return float(self.states.starting_shares @ self._offsets)
+
+    def offsets(self, observations: Array) -> Array:
+        """What `q` and `maximum` leave out: the present value of the constant in the reward."""
+        return np.asarray(sum(weight * self._offsets[state] for state, weight in self._weights(observations)))
+
+    def predict_value(self, observations: Array, actions: Array) -> Array:
+        observations, choice = self.task.decode(observations, actions)
+        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offsets(
+            observations
+        )
+
+    def bounds(self, observations: Array) -> tuple[Array, Array]:
+        return self.task.budget.bounds(self.task.budget.cash_of(observations))
+
+    def best_savings(self, observations: Array) -> Array:
+        budget = self.task.budget
+        cash = budget.cash_of(observations)
+        total, part = np.zeros(len(cash)), np.empty(len(cash))
+        for state, weight in self._weights(observations):
+            _save(cash, state, self.grid, self.cash_endogenous, part)
+            total += weight * part
+        return best_portfolio(budget, np.clip(total, *budget.bounds(cash)))
+
+    def best_hours(self, observations: Array, savings: Array) -> Array:
+        return best_hours(self.period, *self._unpack(observations, savings))
+
+    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
+        """Q less its `offsets`."""
+        q = self._reward(observations, savings, hours)
+        node, share = bracket(self.grid, equivalent_total(self.task.budget, savings, self.grid))
+        for state, weight in self._weights(observations):
+            cell = state[:, None] * len(self.grid) + node
+            q += weight[:, None] * (self._continuation.take(cell) + self._gain(cell, node, share))
+        return q
+
+    def maximum(self, observations: Array) -> Array:
+        """V less its `offsets`."""
+        return self.q(observations, self.best_savings(observations)[:, None, :])[:, 0]
+
+    @cached_property
+    def period(self) -> Period:
+        return Period(self.task.budget, self.utility)
+
+    @cached_property
+    def cash_endogenous(self) -> Array:
+        """The cash with which a household saves each node."""
+        savings, budget = self.grid + 0 * self.c_endogenous, self.task.budget
+        if not budget.max_hours:  # uncut at 0, so that the line between two nodes has no kink
+            return np.asarray(savings + budget.price * self.c_endogenous)
+        return np.asarray(
+            savings + Problem(self.period, self.states, self.grid).expenditure(savings, self.c_endogenous)
+        )
+
+    def _weights(self, observations: Array) -> list[tuple[Array, Array]]:
+        return self.task.states.interpolation_weights(self.task.entries(observations))
+
+    def _unpack(self, observations: Array, savings: Array) -> tuple[Array, Array, Array]:
+        """Holdings and entries as columns, and each choice's expenditure."""
+        budget, state = self.task.budget, observations.T[..., None]
+        return state, state[budget.assets :], budget.cash_of(observations)[:, None] - savings.sum(axis=-1)
+
+    def _reward(self, observations: Array, savings: Array, hours: Array | None) -> Array:
+        situation = self._unpack(observations, savings)
+        if hours is None and self.task.budget.max_hours:
+            hours = best_hours(self.period, *situation)
+        return self.utility.level(self.period.spending(*situation, hours), hours)
+
+    def _gain(self, cell: Array, node: Array, share: Array | float) -> Array:
+        """The rise in W over a share of a cell.
+
+        Its slope is the marginal utility of a consumption that is linear in the cell, so the integral is a
+        difference of utilities, and `best_savings` maximises this very Q.
+        """
+        start, level, pad = (each.take(cell) for each in self.cells)
+        rise = share * (self.c_endogenous.take(cell + 1) - self.c_endogenous.take(cell)) + 2 * pad
+        slope = (self.utility.of_spending.level(start + rise) - level) / rise
+        gain = share * (np.diff(self.grid) / self.task.budget.price).take(node) * slope
+        return np.asarray(
+            gain * (self.states.discount > 0).take(cell // len(self.grid)) if self.states.cohorts else gain
+        )
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array, Array]:
+        """Where each difference starts, and the utility there. Unpadded, a tiny one would be rounding."""
+        utility = self.utility.of_spending
+        pad = 1e-6 * (self.c_endogenous + utility.shift)
+        return self.c_endogenous - pad, utility.level(self.c_endogenous - pad), pad
+
+    @cached_property
+    def continuation_shape(self) -> Array:
+        """W at the nodes, less its value at the middle one: its slope, integrated."""
+        size, states = len(self.grid), np.arange(len(self.states))
+        nodes, middle = np.arange(size - 1), size // 2
+        gains = self._gain(states[:, None] * size + nodes, nodes, 1.0)
+        # Summed outward from the middle, because the first cells can be huge.
+        shape = np.zeros_like(self.c_endogenous)
+        shape[:, middle + 1 :] = np.cumsum(gains[:, middle:], axis=1)
+        shape[:, :middle] = -np.cumsum(gains[:, middle - 1 :: -1], axis=1)[:, ::-1]
+        return shape
+
+    @cached_property
+    def _continuation(self) -> Array:
+        """W at the nodes. Its height comes from the Bellman equation."""
+        size, states, shape = len(self.grid), np.arange(len(self.states)), self.continuation_shape
+        holdings = best_portfolio(self.task.budget, np.full(len(states), self.grid[size // 2]))
+        observations = self.task.observe(holdings, states)
+        savings = self.best_savings(observations)
+        node, share = bracket(self.grid, savings.sum(axis=1))
+        flow = self._reward(observations, savings[:, None], None)[:, 0]
+        flow += shape[states, node] + self._gain(states * size + node, node, share)
+        return np.asarray(shape + self.states.present_value(self.states.discounted @ flow)[:, None])
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return self.utility.offset * self.states.present_value(np.ones(len(self.states)))
+
+
+class Household(EulerQ):
+    """The optimal policy in an economy, with the learners' `predict`, `predict_value` and `sample_action`."""
+
+    def __init__(
+        self,
+        economy: Economy,
+        grid: Array,
+        guess: Array | None = None,
+        tolerance: float = iteration.TOLERANCE,
+    ) -> None:
+        """`guess` is of the marginal value of assets."""
+        self.problem = Problem(economy.period, economy.states, grid)
+        self.step, self.iterations = iteration.solve(self.problem, guess, tolerance)
+        super().__init__(economy.task, economy.period_utility, economy.states, grid, self.step.c_endogenous)
+        # A solver may later correct `economy` for the hours that households turn out to work.
+        self.economy, self.assumed, self.z = economy, economy, economy.z
+
+    @one_or_many
+    def predict(self, observations: Array) -> Array:
+        """The optimal actions."""
+        return self.regularized_policy(0.0).predict(observations)
+
+    @one_or_many
+    def predict_value(self, observations: Array, actions: Array) -> Array:
+        """Q* at these actions."""
+        return super().predict_value(observations, actions)
+
+    @one_or_many
+    def value(self, observations: Array) -> Array:
+        """V*, the maximum of Q*."""
+        observations = self.task.observations(observations)
+        return np.asarray(self.maximum(observations) + self.offsets(observations))
+
+    def regularized_policy(
+        self, temperature: float | None = None, regularizer: str = "entropy"
+    ) -> RegularizedPolicy:
+        """The quantal response to Q*, by default at the environment's temperature."""
+        return RegularizedPolicy(
+            self, self.task.temperature if temperature is None else temperature, regularizer
+        )
+
+    def sample_action(self, observations: Array) -> Array:
+        return self.regularized_policy().predict(observations)
+
+
+@kernel
+def _save(cash: Array, state: Array, grid: Array, cash_endogenous: Array, result: Array) -> None:
+    for row in range(len(cash)):
+        own, low, high = cash_endogenous[state[row]], 0, len(grid) - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if own[middle] < cash[row] else (low, middle)
+        share = (cash[row] - own[low]) / (own[high] - own[low])
+        result[row] = grid[low] + min(max(share, 0.0), 1.0) * (grid[high] - grid[low])
