@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from ham_env.checks import ConvergenceError, ConvergenceWarning
 from ham_env.economy.catalog import register
-from ham_env.economy.discretize import rouwenhorst, tauchen
 from ham_env.economy.policies import UniformPolicy
+from ham_env.economy.shocks import rouwenhorst, tauchen
 
 if TYPE_CHECKING:
     from ham_env.data.collection import collect

@@ -26,9 +26,9 @@ from ham_agents.cfqi.shared_q import SharedQ
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget
 from ham_env.economy.cycle.states import Cycle
-from ham_env.economy.leisure import Separable
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.taxes import OwnSchedule
+from ham_env.economy.utility import Separable
 from ham_env.files import write_atomically
 from ham_env.household.best_response import EulerQ
 

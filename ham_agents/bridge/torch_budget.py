@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ham_env.economy.cycle.budget import CycleBudget
-from ham_env.economy.life_cycle.budget import LifeCycleBudget
+from ham_env.economy.ages import LifeCycleBudget
+from ham_env.economy.cycle.states import CycleBudget
 from ham_env.economy.task import Task
 from ham_env.economy.taxes import Progressive
 

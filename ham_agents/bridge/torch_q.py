@@ -13,9 +13,8 @@ from ham_agents.heads import network
 from ham_agents.heads.base import Head
 from ham_agents.heads.icnn import ICNN
 from ham_agents.heads.planes import Planes
-from ham_env.economy.leisure import Separable
-from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.utility import LEAST_CONSUMPTION
+from ham_env.economy.budget import best_portfolio
+from ham_env.economy.utility import LEAST_CONSUMPTION, Separable
 from ham_env.household.best_response import EulerQ
 
 # Each head module returns the gradient in its `last` inputs, which is all that maximising needs.

@@ -13,8 +13,8 @@ from ham_agents.heads import activations, partial_icnn
 from ham_agents.heads.smooth import SmoothHead
 from ham_agents.heads.soft_planes import LEAST_POWER
 from ham_agents.heads.splines import ConcaveSplines
+from ham_env.economy.ages import LifeCycleBudget
 from ham_env.economy.cycle.states import Cycle
-from ham_env.economy.life_cycle.budget import LifeCycleBudget
 
 
 class Activations(nn.Module):

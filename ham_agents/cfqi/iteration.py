@@ -11,10 +11,10 @@ import numpy as np
 from ham_agents.cfqi.backups import Backup
 from ham_agents.cfqi.q_function import FittedQ
 from ham_env.checks import Array
-from ham_env.economy.leisure import PeriodUtility
-from ham_env.economy.period import Period
-from ham_env.economy.state_table import StateTable
+from ham_env.economy.actions import Period
+from ham_env.economy.states import StateTable
 from ham_env.economy.task import Task
+from ham_env.economy.utility import PeriodUtility
 from ham_env.household.backward import Problem
 from ham_env.household.best_response import EulerQ
 from ham_env.household.iteration import iterate

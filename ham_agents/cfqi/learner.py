@@ -26,11 +26,10 @@ from ham_env import checks
 from ham_env.checks import Array, ConvergenceWarning
 from ham_env.data.exports import import_d3rlpy
 from ham_env.data.transitions import Transitions
-from ham_env.economy.leisure import Disutility, Separable
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
-from ham_env.economy.utility import Utility
+from ham_env.economy.utility import Disutility, Separable, Utility
 from ham_env.files import PathLike
 from ham_env.household.best_response import EulerQ
 from ham_env.unwrap import unwrapped_economy

@@ -21,12 +21,11 @@ from ham_agents.heads.splines import ConcaveSplines
 from ham_agents.model_based import utility_file
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.actions import Period
 from ham_env.economy.catalog.registry import full_id, government_of
-from ham_env.economy.leisure import PeriodUtility, Separable
-from ham_env.economy.period import Period
-from ham_env.economy.state_table import StateTable
+from ham_env.economy.states import StateTable
 from ham_env.economy.task import Task
-from ham_env.economy.utility import Power
+from ham_env.economy.utility import PeriodUtility, Power, Separable
 from ham_env.files import PathLike, read_container, write_container
 from ham_env.household.best_response import EulerQ
 from ham_env.household.labor_supply import allocate

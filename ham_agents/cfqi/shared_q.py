@@ -13,8 +13,8 @@ from ham_agents.cfqi.q_function import FittedQ, StateBatch
 from ham_agents.heads.smooth import SmoothHead
 from ham_agents.heads.splines import ConcaveSplines
 from ham_env.checks import Array
+from ham_env.economy.ages import LifeCycleBudget
 from ham_env.economy.cycle.states import Cycle
-from ham_env.economy.life_cycle.budget import LifeCycleBudget
 from ham_env.economy.states import bracket
 from ham_env.economy.task import Task
 

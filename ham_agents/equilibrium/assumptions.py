@@ -24,8 +24,8 @@ from ham_agents.equilibrium.dependence import (
 )
 from ham_agents.sample import Sample
 from ham_env.checks import Array
+from ham_env.economy.ages import Ages
 from ham_env.economy.economy import Economy
-from ham_env.economy.life_cycle.states import Ages
 
 SIGNIFICANCE = 1e-6  # a rejection fails the run, so a correct log must almost never be rejected
 SMALLEST_EFFECT = 5e-4  # χ² a row. A huge log is not rejected for a dependence that changes nothing

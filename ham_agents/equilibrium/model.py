@@ -32,12 +32,12 @@ from ham_agents.sample import Sample, read_sample
 from ham_env.checks import Array, shown
 from ham_env.data.transitions import Transitions
 from ham_env.economy.chain import Chain, Process, permanent_types
+from ham_env.economy.demography import LifeCycle
 from ham_env.economy.economy import Economy
-from ham_env.economy.leisure import PeriodUtility
-from ham_env.economy.life_cycle.part import LifeCycle
 from ham_env.economy.preferences import GivenUtility
 from ham_env.economy.shocks import Shocks
 from ham_env.economy.states import States
+from ham_env.economy.utility import PeriodUtility
 
 WAGE_STEP = 0.01  # where shocks follow the wage, rounds log this far below and above it, to show the slope
 MAX_REWARDS = 2_000_000  # more would cost memory, and add no precision

@@ -8,9 +8,8 @@ from ham_agents.model_based.spending import FittedUtility, Rewards, greedy_choic
 from ham_agents.model_based.survival import Lives
 from ham_agents.model_based.transition_matrix import labor_transitions
 from ham_agents.sample import Sample
+from ham_env.economy.ages import LifeCycleBudget, LifeCycleProcess
 from ham_env.economy.chain import Chain
-from ham_env.economy.life_cycle.budget import LifeCycleBudget
-from ham_env.economy.life_cycle.states import LifeCycleProcess
 from ham_env.economy.regularized import QFunction
 from ham_env.market.population import long_run_of
 

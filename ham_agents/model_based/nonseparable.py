@@ -15,9 +15,8 @@ from scipy.optimize import isotonic_regression
 
 from ham_agents.model_based.tensor_spline import Surface, TensorSpline
 from ham_env.checks import Array
-from ham_env.economy.leisure import FrischTable
 from ham_env.economy.tabulation import GeneralUtility, continued, end_slopes
-from ham_env.economy.utility import LEAST_CONSUMPTION, Tabulated
+from ham_env.economy.utility import LEAST_CONSUMPTION, FrischTable, Tabulated
 
 _LEAST_SPENDING = 2e-3  # over typical earnings. Rows with less are left out of the fit
 _LEAST_LEISURE = 0.01  # the same, as a share of the time endowment

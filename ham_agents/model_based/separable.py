@@ -10,8 +10,7 @@ import numpy as np
 from ham_agents.model_based.additive import second_term
 from ham_agents.model_based.power_spline import Curve, PowerSpline
 from ham_env.checks import Array
-from ham_env.economy.leisure import Disutility, Separable
-from ham_env.economy.utility import Tabulated
+from ham_env.economy.utility import Disutility, Separable, Tabulated
 
 
 class SeparableFit:

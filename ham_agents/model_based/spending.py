@@ -14,9 +14,9 @@ from ham_agents.model_based.nonseparable import NonseparableFit
 from ham_agents.model_based.separable import SeparableFit, learning
 from ham_agents.sample import Sample
 from ham_env.checks import Array
-from ham_env.economy.leisure import PeriodUtility
 from ham_env.economy.regularized import QFunction
 from ham_env.economy.task import Task
+from ham_env.economy.utility import PeriodUtility
 
 NOTABLE = 0.01  # a share of the population that is worth a warning
 MOST_OUTSIDE = 0.25  # and one that, beyond the logged spending, leaves no answer

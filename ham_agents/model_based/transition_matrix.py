@@ -17,8 +17,8 @@ import numpy as np
 from ham_agents.sample import Sample
 from ham_env.checks import Array
 from ham_env.economy.actions import split
+from ham_env.economy.ages import Ages
 from ham_env.economy.chain import narrowed
-from ham_env.economy.life_cycle.states import Ages
 from ham_env.economy.states import Interval, States, bracket
 from ham_env.economy.task import Task
 

@@ -14,10 +14,18 @@ from ham_agents.model_based.nonseparable import RewardSurface
 from ham_agents.model_based.tensor_spline import Link, Surface
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.leisure import CobbDouglasLeisure, Disutility, FrischTable, PeriodUtility, Separable
 from ham_env.economy.tabulation import GeneralUtility, OfTwo, table_nodes
 from ham_env.economy.task import Task
-from ham_env.economy.utility import Power, Tabulated, Utility
+from ham_env.economy.utility import (
+    CobbDouglasLeisure,
+    Disutility,
+    FrischTable,
+    PeriodUtility,
+    Power,
+    Separable,
+    Tabulated,
+    Utility,
+)
 
 _LIMITS = ("least", "most_hours", "lowest")
 

@@ -12,7 +12,7 @@ from ham_agents.sample import read_sample
 from ham_env.checks import Array
 from ham_env.data.transitions import Transitions
 from ham_env.economy.actions import Choice
-from ham_env.economy.life_cycle.states import Ages
+from ham_env.economy.ages import Ages
 from ham_env.economy.policies import Policy, choices
 from ham_env.economy.states import Levels, bracket
 from ham_env.market import long_run

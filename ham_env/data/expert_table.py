@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.budget import best_portfolio
 from ham_env.economy.economy import Economy
-from ham_env.economy.portfolio import best_portfolio
 from ham_env.market.best_policy import optimum_of
 
 

@@ -1,14 +1,16 @@
-"""The map between Box actions and the savings and hours that they stand for."""
+"""One period of a household's life: from a Box action to savings, hours, spending and a reward."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns, columns
+from ham_env.economy.utility import PeriodUtility
 
 
 def split(total: Any, draws: Columns) -> list[Any]:
@@ -124,3 +126,32 @@ def uniform_holdings(budget: Budget, draws: Columns) -> list[Any]:
 
 def _clipped(actions: Array) -> Array:
     return np.asarray(np.clip(columns(actions), -1.0, 1.0))
+
+
+@dataclass(frozen=True)
+class Period:
+    """A budget and a utility. A learner's `Task` has the same budget, and no utility."""
+
+    budget: Budget
+    utility: PeriodUtility
+
+    def live(self, holdings: Columns, entries: Columns, action: Columns) -> tuple[Any, list[Any]]:
+        """The reward of a Box action, and the holdings that it carries over."""
+        savings, hours, spending = self._actions.choose(holdings, entries, action)
+        return self.utility(spending, hours), savings
+
+    def spending(self, holdings: Columns, entries: Columns, expenditure: Any, hours: Any) -> Any:
+        """What is left of an expenditure, which is cash less savings, once leisure is paid for."""
+        budget = self.budget
+        left = expenditure - budget.leisure(holdings, entries, hours) if budget.max_hours else expenditure
+        return left if budget.price == 1 else left / budget.price
+
+    def expenditure(self, holdings: Columns, entries: Columns, spending: Any, hours: Any) -> Any:
+        """The inverse of `spending`."""
+        budget = self.budget
+        goods = spending if budget.price == 1 else budget.price * spending
+        return goods + budget.leisure(holdings, entries, hours) if budget.max_hours else goods
+
+    @cached_property
+    def _actions(self) -> Actions:
+        return Actions(self.budget)

@@ -11,8 +11,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.state_table import StateTable
-from ham_env.economy.states import Interval, Levels, States, repeats, spread_on
+from ham_env.economy.states import Interval, Levels, States, StateTable, repeats, spread_on
 
 _HARMLESS_VARIANCE = 0.006  # of a shock's variance. It moves the interest rate by about 0.001 points.
 

@@ -11,18 +11,16 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Aggregates, Totals
+from ham_env.economy.actions import Period
 from ham_env.economy.budget import Budget, UnaffordableError, check_affordable
 from ham_env.economy.chain import Process, with_types
 from ham_env.economy.government import Government
-from ham_env.economy.leisure import Disutility, PeriodUtility
-from ham_env.economy.period import Period
+from ham_env.economy.market import Aggregates, Totals
 from ham_env.economy.specification import Specification
-from ham_env.economy.state_table import StateTable
-from ham_env.economy.states import typical_level
+from ham_env.economy.states import StateTable, typical_level
 from ham_env.economy.task import Task
 from ham_env.economy.taxes import OwnSchedule
-from ham_env.economy.utility import Utility
+from ham_env.economy.utility import Disutility, PeriodUtility, Utility
 
 HORIZON = 200
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ham_env.economy.aggregates import Aggregates
 from ham_env.economy.budget import Budget, UnaffordableError
+from ham_env.economy.market import Aggregates
 from ham_env.economy.parts import Choice, Number, Part, parameter
 from ham_env.economy.taxes import OwnSchedule, Progressive
 

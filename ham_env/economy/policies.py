@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import itertools
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, wraps
 from typing import Any, Protocol, TypeVar, cast
 
@@ -11,7 +14,6 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy import tensors
 from ham_env.economy.actions import Choice
 from ham_env.economy.chain import Draws
 from ham_env.economy.task import Task
@@ -152,8 +154,8 @@ def raw_actions(policy: Policy, task: Task, batch: Array) -> Array:
         raise ValueError(f"a policy must be a function or have a predict method, got {checks.shown(policy)}")
     # Stable-Baselines3 explores unless told not to, and returns its hidden state too.
     options = {"deterministic": True} if _takes_deterministic(function) else {}
-    answer = tensors.call(function, batch, options)
-    answer = tensors.to_numpy(answer[0] if isinstance(answer, tuple) else answer)
+    answer = call(function, batch, options)
+    answer = to_numpy(answer[0] if isinstance(answer, tuple) else answer)
     try:
         actions = np.asarray(answer, dtype=float)
     except (TypeError, ValueError):
@@ -208,3 +210,61 @@ def _takes_deterministic(function: Callable[..., object]) -> bool:
         return "deterministic" in inspect.signature(function).parameters
     except (TypeError, ValueError):
         return False
+
+
+def call(function: Callable[..., Any], batch: Array, options: Mapping[str, Any]) -> Any:
+    """`function(batch, **options)`, with the batch as a tensor if the function needs one.
+
+    A `torch.nn.Module` gets a tensor of its own dtype, on its device. Any other function gets the array and,
+    if it cannot take one, a tensor. A module, or the owner of a method, is in evaluation mode meanwhile.
+    """
+    torch = sys.modules.get("torch")
+    if torch is None:  # then the policy cannot be using it
+        return function(batch, **options)
+    owner = function if isinstance(function, torch.nn.Module) else getattr(function, "__self__", None)
+    module = owner if isinstance(owner, torch.nn.Module) else None
+    with _evaluating(module):
+        if module is function:
+            return function(_to_tensor(torch, batch, module), **options)
+        try:
+            return function(batch, **options)
+        except (TypeError, AttributeError, RuntimeError) as error:
+            if "ndarray" not in str(error):
+                raise
+            try:
+                return function(_to_tensor(torch, batch, module), **options)
+            except Exception as second:
+                error.add_note(f"Given a tensor instead of an array, the policy raised {second!r}")
+                raise error from None
+
+
+def to_numpy(values: Any) -> Any:
+    """A tensor's values as an array, whatever its device, dtype and gradient. Anything else is unchanged."""
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(values, torch.Tensor):
+        return values.detach().cpu().double().numpy()
+    if torch is not None and isinstance(values, list):
+        return [to_numpy(row) for row in values]
+    return values
+
+
+def _to_tensor(torch: Any, batch: Array, module: Any) -> Any:
+    weights = () if module is None else itertools.chain(module.parameters(), module.buffers())
+    like = next((weight for weight in weights if weight.is_floating_point()), None)
+    tensor = torch.from_numpy(batch.copy())
+    return tensor if like is None else tensor.to(like.device, like.dtype)
+
+
+@contextmanager
+def _evaluating(module: Any) -> Iterator[None]:
+    """Turn off dropout and the updates of batch normalisation, and then restore each layer's mode."""
+    training = (
+        [] if module is None else [layer for layer in module.modules() if getattr(layer, "training", False)]
+    )
+    for layer in training:
+        layer.training = False
+    try:
+        yield
+    finally:
+        for layer in training:
+            layer.training = True

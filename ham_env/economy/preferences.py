@@ -10,10 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.leisure import CobbDouglasLeisure, Disutility, PeriodUtility, Separable
 from ham_env.economy.parts import POSITIVE, Number, Part, Whole, parameter
 from ham_env.economy.tabulation import finite_at_zero, tabulate_leisure, tabulate_spending
-from ham_env.economy.utility import Power, Utility
+from ham_env.economy.utility import CobbDouglasLeisure, Disutility, PeriodUtility, Power, Separable, Utility
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from ham_env import checks
-from ham_env.economy.budget_sets import BudgetSet
+from ham_env.economy.budget import BudgetSet
 from ham_env.economy.demography import Demography
 from ham_env.economy.government import INSTRUMENTS, Government
 from ham_env.economy.market import Market

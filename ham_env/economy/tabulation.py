@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.leisure import FrischTable
-from ham_env.economy.utility import LEAST_CONSUMPTION, Tabulated, Utility
+from ham_env.economy.utility import LEAST_CONSUMPTION, FrischTable, Tabulated, Utility
 
 OfOne = Callable[[Any], Any]
 OfTwo = Callable[[Array, Array], Any]

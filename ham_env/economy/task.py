@@ -14,13 +14,10 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.actions import Actions, Choice
+from ham_env.economy.ages import Ages, LifeCycleBudget
 from ham_env.economy.budget import Budget
-from ham_env.economy.cycle.budget import CycleBudget
-from ham_env.economy.cycle.states import Cycle
-from ham_env.economy.life_cycle.budget import LifeCycleBudget
-from ham_env.economy.life_cycle.states import Ages
-from ham_env.economy.state_table import StateTable, named_columns
-from ham_env.economy.states import Interval, Levels, States, typical_level
+from ham_env.economy.cycle.states import Cycle, CycleBudget
+from ham_env.economy.states import Interval, Levels, States, StateTable, named_columns, typical_level
 from ham_env.economy.taxes import OwnSchedule, Progressive
 
 

@@ -1,4 +1,4 @@
-"""Utility as the solvers and learners use it: a power function, or a table of marginal utility."""
+"""A period's utility of spending and of hours, in the forms that environments and solvers read."""
 
 from __future__ import annotations
 
@@ -204,3 +204,177 @@ class Tabulated:
 
     def _log(self, spending: Array) -> Array:
         return np.asarray(_fast().log(np.maximum(spending + self.shift, math.exp(self.table[0][0]))))
+
+
+class FrischTable(NamedTuple):
+    """What the first-order conditions need of a utility, at a given marginal utility of consumption.
+
+    Both tables have a row for each `log_wealth`, which is minus the log of that marginal utility, and a
+    column for each `log_hours`. They are linear between those nodes and beyond them.
+
+    Attributes:
+        log_disutility: The log of the marginal disutility of hours.
+        log_consumption: The log of consumption over that of a household with the same marginal utility
+            that does not work. It is 0 if the utility is separable.
+    """
+
+    log_wealth: Array
+    log_hours: Array
+    log_disutility: Array
+    log_consumption: Array
+
+    @property
+    def isoelastic(self) -> bool:
+        """Whether the utility is separable with one Frisch elasticity. No other has two columns."""
+        return len(self.log_hours) == 2
+
+    def almost_linear(self, max_hours: float) -> bool:
+        """Whether, in some cell, a 1% higher wage draws out over a tenth of the most hours."""
+        slopes = np.diff(self.log_disutility[len(self.log_wealth) // 2]) / np.diff(self.log_hours)
+        shares = 1.0 if self.isoelastic else np.exp(self.log_hours[1:]) / max_hours
+        return bool((slopes < 0.1 * shares).any())
+
+
+class PeriodUtility(Protocol):
+    """A concave function of spending and hours. The reward is `level + offset`."""
+
+    @property
+    def of_spending(self) -> Utility:
+        """The utility of a household that does not work."""
+
+    @property
+    def offset(self) -> float: ...
+
+    @property
+    def frisch_table(self) -> FrischTable: ...
+
+    def __call__(self, spending: Any, hours: Any) -> Any:
+        """The reward, of floats or of arrays."""
+
+    def level(self, spending: Array, hours: Any) -> Array: ...
+
+    def marginal(self, spending: Array, hours: Any) -> Array:
+        """The derivative in spending."""
+
+
+@dataclass(frozen=True, eq=False)
+class Disutility:
+    """The disutility of labour. Its log slope is linear in log hours, between `nodes` and beyond them."""
+
+    nodes: Array
+    log_marginal: Array
+
+    @classmethod
+    def isoelastic(cls, frisch: float, weight: float) -> Disutility:
+        """weight * h^(1 + 1/frisch) / (1 + 1/frisch)"""
+        return cls(np.array([0.0, 1.0]), math.log(weight) + np.array([0.0, 1 / frisch]))
+
+    def __call__(self, hours: Any) -> Any:
+        x = np.log(np.maximum(hours, 1e-300))
+        piece = np.searchsorted(self.nodes[1:-1], x)
+        rise = np.exp(x + self._log_marginal(piece, x)) / (1 + self._slopes.take(piece))
+        return self._constants.take(piece) + rise
+
+    def marginal(self, hours: Any) -> Array:
+        x = np.log(np.maximum(hours, 1e-300))
+        return np.asarray(np.exp(self._log_marginal(np.searchsorted(self.nodes[1:-1], x), x)))
+
+    def _log_marginal(self, piece: Any, x: Array) -> Any:
+        return self.log_marginal.take(piece) + self._slopes.take(piece) * (x - self.nodes.take(piece))
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.asarray(np.diff(self.log_marginal) / np.diff(self.nodes))
+
+    @cached_property
+    def _constants(self) -> Array:
+        """They join the pieces, and make no work cost nothing."""
+        jumps = np.exp(self.nodes + self.log_marginal)[1:-1] * np.diff(1 / (1 + self._slopes))
+        return np.append(0.0, -np.cumsum(jumps))
+
+
+@dataclass(frozen=True)
+class Separable:
+    """u(c) - v(h), or u(c) alone where hours are fixed."""
+
+    of_spending: Utility
+    disutility: Disutility | None = None
+
+    @property
+    def offset(self) -> float:
+        return self.of_spending.offset
+
+    def __call__(self, spending: Any, hours: Any) -> Any:
+        reward = self.of_spending(spending)
+        return reward if self.disutility is None else reward - self.disutility(hours)
+
+    def level(self, spending: Array, hours: Any) -> Array:
+        level = self.of_spending.level(spending)
+        return level if self.disutility is None else level - self.disutility(hours)
+
+    def marginal(self, spending: Array, hours: Any) -> Array:
+        return self.of_spending.marginal(spending)
+
+    @cached_property
+    def frisch_table(self) -> FrischTable:
+        assert self.disutility is not None
+        rows = np.tile(self.disutility.log_marginal, (2, 1))
+        return FrischTable(np.arange(2.0), np.array(self.disutility.nodes), rows, np.zeros_like(rows))
+
+
+@dataclass(frozen=True)
+class CobbDouglasLeisure:
+    """CRRA utility of `c^share (1 - h)^(1 - share)`, where c is spending plus home production, in `unit`s."""
+
+    risk_aversion: float
+    share: float
+    home_production: float
+    unit: float = 1.0
+
+    @property
+    def offset(self) -> float:
+        return self._outer.offset
+
+    def __call__(self, spending: Any, hours: Any) -> Any:
+        return self._outer(self._composite(spending, hours))
+
+    def level(self, spending: Array, hours: Any) -> Array:
+        return self._outer.level(self._composite(spending, hours))
+
+    def marginal(self, spending: Array, hours: Any) -> Array:
+        leisure = np.maximum(1.0 - hours, LEAST_CONSUMPTION)
+        return np.asarray(self.of_spending.marginal(spending) * leisure ** self._powers[1])
+
+    @cached_property
+    def of_spending(self) -> Utility:
+        logs, log_unit = np.array([-1.0, 10.0]), math.log(self.unit)
+        log_marginal = math.log(self.share) - log_unit + (self._powers[0] - 1) * logs
+        top = float(self._outer(math.exp(self.share * logs[-1])))
+        free = self.home_production
+        return Tabulated(logs + log_unit, log_marginal, free, top, home_production=free)
+
+    @cached_property
+    def frisch_table(self) -> FrischTable:
+        # Hours at even steps of their log odds, so that both they and leisure are resolved.
+        odds = np.sinh(np.linspace(-2.7, 2.7, 1500)) * 2
+        log_hours, log_leisure = -np.logaddexp(0, -odds), -np.logaddexp(0, odds)
+        log_wealth, curvature = np.arange(2.0)[:, None], 1 - self._powers[0]
+        ratio = np.tile(self._powers[1] / curvature * log_leisure, (2, 1))
+        log_consumption = (
+            ratio + math.log(self.unit) + (log_wealth + math.log(self.share / self.unit)) / curvature
+        )
+        substitution = math.log(1 / self.share - 1) + log_consumption - log_leisure  # -u_h / u_c
+        return FrischTable(log_wealth[:, 0], log_hours, substitution - log_wealth, ratio)
+
+    def _composite(self, spending: Any, hours: Any) -> Any:
+        consumption = np.maximum((spending + self.home_production) / self.unit, LEAST_CONSUMPTION)
+        return consumption**self.share * np.maximum(1.0 - hours, LEAST_CONSUMPTION) ** (1 - self.share)
+
+    @property
+    def _powers(self) -> tuple[float, float]:
+        """Of consumption and of leisure."""
+        return self.share * (1 - self.risk_aversion), (1 - self.share) * (1 - self.risk_aversion)
+
+    @cached_property
+    def _outer(self) -> Power:
+        return Power(self.risk_aversion, 0.0)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.period import Period
-from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.state_table import StateTable
+from ham_env.economy.actions import Period
+from ham_env.economy.budget import best_portfolio
+from ham_env.economy.states import StateTable
 from ham_env.household.labor_supply import frisch_demand, hours_thresholds, marginal_tax_on_interest
 from ham_env.jit import kernel
 

@@ -8,15 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.actions import Period
+from ham_env.economy.budget import best_portfolio, equivalent_total
 from ham_env.economy.economy import Economy
-from ham_env.economy.leisure import PeriodUtility
-from ham_env.economy.period import Period
 from ham_env.economy.policies import one_or_many
-from ham_env.economy.portfolio import best_portfolio, equivalent_total
 from ham_env.economy.regularized import RegularizedPolicy
-from ham_env.economy.state_table import StateTable
-from ham_env.economy.states import bracket
+from ham_env.economy.states import StateTable, bracket
 from ham_env.economy.task import Task
+from ham_env.economy.utility import PeriodUtility
 from ham_env.household import iteration
 from ham_env.household.backward import Problem
 from ham_env.household.labor_supply import best_hours

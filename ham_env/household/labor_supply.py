@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.actions import Period
 from ham_env.economy.budget import Budget, Columns
-from ham_env.economy.leisure import CobbDouglasLeisure, FrischTable
-from ham_env.economy.period import Period
 from ham_env.economy.taxes import UNTAXED, MarginalRates
+from ham_env.economy.utility import CobbDouglasLeisure, FrischTable
 from ham_env.elementary import exp, power
 from ham_env.jit import kernel
 

@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Totals
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Totals
 from ham_env.household.best_response import Household
 from ham_env.market.histogram import Distribution
 from ham_env.market.history import live_through, stratified_history

@@ -8,9 +8,9 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.actions import Choice
+from ham_env.economy.budget import best_portfolio
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, act
-from ham_env.economy.portfolio import best_portfolio
 from ham_env.economy.task import Task
 from ham_env.household.labor_supply import marginal_tax_on_interest
 from ham_env.market.histogram import Distribution

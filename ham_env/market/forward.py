@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.state_table import StateTable
+from ham_env.economy.states import StateTable
 from ham_env.jit import kernel
 
 # Where each node's lotteries start, and each lottery's lower node and two probabilities.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Totals
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Totals
 from ham_env.economy.policies import Policy, choices
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.task import Task

@@ -7,11 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget
+from ham_env.economy.budget import Budget, best_portfolio
 from ham_env.economy.chain import Chain
-from ham_env.economy.portfolio import best_portfolio
-from ham_env.economy.state_table import StateTable
-from ham_env.economy.states import Levels, States, spread_on
+from ham_env.economy.states import Levels, States, StateTable, spread_on
 
 
 @dataclass(frozen=True)

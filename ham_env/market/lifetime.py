@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ham_env.checks import Array
-from ham_env.economy.leisure import PeriodUtility
+from ham_env.economy.utility import PeriodUtility
 from ham_env.market.grid_policy import GridPolicy
 
 _FURTHEST = 23.0  # in log consumption. Beyond it, a loss is all of it.

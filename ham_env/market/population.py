@@ -12,14 +12,12 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Totals
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
-from ham_env.economy.market import Firm
+from ham_env.economy.market import Firm, Totals
 from ham_env.economy.policies import Policy, household_types
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
-from ham_env.economy.state_table import StateTable
-from ham_env.economy.states import spread_on
+from ham_env.economy.states import StateTable, spread_on
 from ham_env.market.forward import ForwardOperator
 from ham_env.market.grid_policy import GridPolicy, totals_of
 from ham_env.market.histogram import Distribution, grid_points

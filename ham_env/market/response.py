@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Totals
 from ham_env.economy.budget import UnaffordableError
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Totals
 from ham_env.household.best_response import Household
 from ham_env.market.grid_policy import GridPolicy, totals_of
 from ham_env.market.histogram import Distribution

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.budget import best_portfolio
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, choices
-from ham_env.economy.portfolio import best_portfolio
 from ham_env.market.euler_errors import EulerTest
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.histogram import Distribution, share_below

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Aggregates, Totals
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Aggregates, Totals
 
 
 @dataclass(frozen=True)

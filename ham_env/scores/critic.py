@@ -12,8 +12,8 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy import tensors
 from ham_env.economy.economy import Economy
+from ham_env.economy.policies import to_numpy
 
 Critic = Callable[[Array, Array], Array]
 
@@ -93,7 +93,7 @@ def _covering(size: int) -> Array:
 
 def _call(algorithm: Any, observations: Array, actions: Array) -> Array:
     answer = algorithm.predict_value(observations.astype(np.float32), actions.astype(np.float32))
-    values = np.asarray(tensors.to_numpy(answer), float)
+    values = np.asarray(to_numpy(answer), float)
     if values.shape not in ((len(actions),), (len(actions), 1)):
         raise ValueError(
             f"predict_value must return one value for each of {len(actions)} rows, got shape {values.shape}"

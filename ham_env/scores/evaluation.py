@@ -19,11 +19,11 @@ import numpy as np
 from ham_env import checks, plotting
 from ham_env.checks import Array
 from ham_env.economy.actions import uniform_holdings
-from ham_env.economy.aggregates import Totals
+from ham_env.economy.budget import equivalent_total
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Totals
 from ham_env.economy.policies import Policy, RandomPolicy, UniformPolicy, action_distribution, household_types
-from ham_env.economy.portfolio import equivalent_total
 from ham_env.economy.states import spread_on
 from ham_env.economy.task import Task
 from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, needs_history

@@ -19,8 +19,7 @@ from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.cycle.states import Cycle, CycleProcess
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy, choices, household_types
-from ham_env.economy.state_table import StateTable
-from ham_env.economy.states import bracket
+from ham_env.economy.states import StateTable, bracket
 from ham_env.envs.stochastic import SampledPolicy
 from ham_env.household.best_response import Household
 from ham_env.market import long_run

@@ -7,7 +7,7 @@ import pytest
 
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
-from ham_env.economy.period import Period
+from ham_env.economy.actions import Period
 
 
 def learn(data, **keywords):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import ham_env
-from ham_env.economy.leisure import Disutility
-from ham_env.economy.period import Period
+from ham_env.economy.actions import Period
 from ham_env.economy.taxes import Progressive
+from ham_env.economy.utility import Disutility
 from ham_env.household.backward import Problem, backward_step
 from ham_env.market.grid_policy import GridPolicy
 

@@ -6,7 +6,7 @@ import pytest
 
 import ham_env
 from ham_env.data.behaviors import behavior_policy
-from ham_env.economy.portfolio import best_portfolio
+from ham_env.economy.budget import best_portfolio
 
 
 def reference(name):

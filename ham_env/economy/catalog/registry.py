@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from ham_env import checks
-from ham_env.economy.budget_sets import BudgetSet, OneAsset
+from ham_env.economy.budget import BudgetSet, OneAsset
 from ham_env.economy.demography import Demography
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.government import Government

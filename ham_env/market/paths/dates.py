@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Aggregates
+from ham_env.economy.actions import Period
 from ham_env.economy.economy import Economy
-from ham_env.economy.period import Period
+from ham_env.economy.market import Aggregates
 from ham_env.household.backward import Problem, backward_step
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.long_run import present_value

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array, ConvergenceError
-from ham_env.economy.aggregates import Aggregates
+from ham_env.economy.market import Aggregates
 from ham_env.market.grid_policy import GridPolicy, totals_of
 from ham_env.market.paths.dates import Date, SteadyState
 from ham_env.market.paths.jacobian import DIFFERENCE, Inverse, Linearization

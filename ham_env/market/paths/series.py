@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.aggregates import Aggregates
 from ham_env.economy.economy import Economy
+from ham_env.economy.market import Aggregates
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.histogram import share_below
 from ham_env.market.statistics import gini

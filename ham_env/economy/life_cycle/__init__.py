@@ -1,1 +1,0 @@
-"""Households who are born, work, retire and die. Age is a column of their states."""
