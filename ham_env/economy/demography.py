@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from ham_env.economy.ages import LifeCycleBudget, LifeCycleProcess
 from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain, Process
 from ham_env.economy.market import Aggregates
-from ham_env.economy.parts import Number, Numbers, Part, Whole, parameter
+from ham_env.economy.parts import POSITIVE, Number, Numbers, Part, Whole, parameter
 from ham_env.economy.states import States
 
 
@@ -24,6 +24,15 @@ class Demography(Part):
 
     DISCOUNTS = Number(0, 1, "()")  # at which lifetime utility is finite
     MORTAL = False
+
+    @property
+    def ages(self) -> Array:
+        """The label of each age in figures and tables, in `age_unit`. Without a life cycle there are none."""
+        return np.arange(0)
+
+    @property
+    def age_unit(self) -> str:
+        return "periods"
 
     @property
     def payroll_tax(self) -> float:
@@ -90,14 +99,38 @@ class LifeCycle(Demography):
         Numbers(),
         optional=True,
     )
+    _: KW_ONLY
+    first_age: float | None = parameter(
+        None,
+        "How old newborns are, in years. It only labels the ages in figures and tables",
+        Number(0),
+        optional=True,
+        fixed="it only labels ages",
+    )
+    age_step: float = parameter(
+        1.0,
+        "The years from one age to the next, for those labels",
+        POSITIVE,
+        optional=True,
+        fixed="it only labels ages",
+    )
     # On a path, the population's age structure at this date, where it is not yet the stationary one.
-    age_structure: tuple[float, ...] | None = None
+    age_structure: tuple[float, ...] | None = field(default=None, kw_only=False)
 
     DISCOUNTS = Number(0, 2, "()")
     MORTAL = True
 
     def unknowns(self) -> tuple[str, ...]:
         return ("bequests_to_output",)
+
+    @property
+    def ages(self) -> Array:
+        periods = np.arange(len(self.survival))
+        return periods if self.first_age is None else self.first_age + self.age_step * periods
+
+    @property
+    def age_unit(self) -> str:
+        return "periods" if self.first_age is None else "years"
 
     @cached_property
     def cohorts(self) -> Array:
