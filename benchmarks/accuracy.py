@@ -13,7 +13,7 @@ import pandas as pd
 
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig, solve_panel
-from ham_env.market.euler_errors import EulerTest
+from ham_env.market.statistics import EulerTest
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
 SEEDS = range(500, 510)

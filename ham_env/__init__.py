@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from ham_env.data.standard import list_datasets, load_dataset
     from ham_env.data.transitions import Transitions
     from ham_env.envs.equilibrium import EquilibriumWrapper
-    from ham_env.market.best_policy import solve_household
-    from ham_env.market.exact import solve_equilibrium
+    from ham_env.market.exact import solve_equilibrium, solve_household
     from ham_env.market.optimum.optimize import optimize_policy
     from ham_env.market.paths.solve import solve_transition
     from ham_env.panel import read_panel
@@ -61,7 +60,7 @@ _HOMES = {
     "EquilibriumWrapper": "envs.equilibrium",
     "solve_equilibrium": "market.exact",
     "evaluate": "scores.evaluation",
-    "solve_household": "market.best_policy",
+    "solve_household": "market.exact",
     "solve_policy": "scores.policy_values",
     "diagnose": "scores.diagnose",
     "exact_evaluators": "scores.diagnose",

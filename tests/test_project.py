@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BASICS = ("checks", "jit", "elementary", "files", "plotting")
+BASICS = ("checks", "bisection", "jit", "elementary", "files", "plotting")
 WORLD = (*BASICS, "economy", "unwrap", "household", "market", "envs", "data", "scores", "panel")
 LEARNERS = (
     "text",
@@ -32,7 +32,6 @@ LEARNERS = (
 )
 LAYERS = [*(f"ham_env.{name}" for name in WORLD), *(f"ham_agents.{name}" for name in LEARNERS)]
 TRUE_SOLUTIONS = (
-    "ham_env.market.best_policy",
     "ham_env.scores",
     "ham_env.market.exact",
     "ham_env.solve",
@@ -50,7 +49,7 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("ham_*/**/*.py")
 }
 # These still import from a later folder.
-EXCEPTIONS = ("ham_env.unwrap", "ham_env.household.iteration")
+EXCEPTIONS = ("ham_env.unwrap",)
 
 
 def imports(path):

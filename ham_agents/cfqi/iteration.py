@@ -15,10 +15,9 @@ from ham_env.economy.actions import Period
 from ham_env.economy.states import StateTable
 from ham_env.economy.task import Task
 from ham_env.economy.utility import PeriodUtility
-from ham_env.household.backward import Problem
+from ham_env.household.backward import Problem, iterate
 from ham_env.household.best_response import EulerQ
-from ham_env.household.iteration import iterate
-from ham_env.market.histogram import grid_points
+from ham_env.market.forward import grid_points
 
 
 @dataclass(frozen=True)

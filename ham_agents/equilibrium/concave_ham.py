@@ -22,8 +22,8 @@ from ham_env.checks import ConvergenceWarning
 from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
 from ham_env.market.calibration import Calibrated, Calibration, Pairs, Statistics
-from ham_env.market.statistics import describe
-from ham_env.market.system import time_preference
+from ham_env.market.equilibrium import describe
+from ham_env.market.unknowns import time_preference
 from ham_env.unwrap import unwrapped_economy
 
 Callback = Callable[[Round], None]

@@ -25,11 +25,9 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.market.calibration import Calibrated, Statistics
 from ham_env.market.clearing import clear_market
-from ham_env.market.euler_errors import EulerTest
+from ham_env.market.equilibrium import Equilibrium, Outcome, describe
 from ham_env.market.history import live_through, stratified_history
-from ham_env.market.outcome import Outcome
-from ham_env.market.response import Equilibrium
-from ham_env.market.statistics import describe
+from ham_env.market.statistics import EulerTest
 
 DRAWS, DRAWS_WITH_MANY_STATES = 119, 79  # one less than a multiple of 40, so that 2.5% falls on a draw
 NEGLIGIBLE = 5e-4  # in the interest rate. A difference below this passes, however precise the data

@@ -13,8 +13,7 @@ from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.market.calibration import Calibrated, Statistics
 from ham_env.market.clearing import solver_for
-from ham_env.market.response import Equilibrium
-from ham_env.market.statistics import describe
+from ham_env.market.equilibrium import Equilibrium, describe
 
 Draw = tuple[Economy, Statistics | None]  # an economy, and its `Nearby.shifts`
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences

@@ -14,13 +14,13 @@ from ham_agents.model_based.spending import MOST_OUTSIDE, DataRange
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.market.calibration import Calibrated
+from ham_env.market.equilibrium import Outcome
 from ham_env.market.figures import overview
 from ham_env.market.grid_policy import GridPolicy
-from ham_env.market.solution import Solution
 
 
 @dataclass(frozen=True, repr=False)
-class Round(Solution):
+class Round(Outcome):
     """One round: its prices, the `policy` learned under them, and the population that followed it.
 
     `estimate` is the economy with the learner's utility and shocks, if the population moved by those.

@@ -17,7 +17,7 @@ from ham_env.economy.economy import Economy
 from ham_env.economy.policies import Policy
 from ham_env.economy.preferences import GivenUtility
 from ham_env.household.best_response import Household
-from ham_env.market.histogram import grid_points
+from ham_env.market.forward import grid_points
 
 
 class Source(Protocol):

@@ -12,7 +12,7 @@ from ham_env.market.exact import market_curves
 from ham_env.market.figures import line
 from ham_env.market.history import History, den_haan
 from ham_env.market.statistics import lorenz_curve
-from ham_env.market.system import time_preference
+from ham_env.market.unknowns import time_preference
 from ham_env.plotting import COLORS, panels
 
 

@@ -22,8 +22,7 @@ from ham_env.checks import Array
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import make_economy
 from ham_env.files import write_atomically
-from ham_env.market.best_policy import solve_household
-from ham_env.market.exact import solve_equilibrium
+from ham_env.market.exact import solve_equilibrium, solve_household
 
 METHODS = ("paper", "default", "limit")
 STARTS = (1.0, 4.0, 10.0)

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from ham_agents.benchmark.jobs import Row
 from ham_env import plotting
-from ham_env.market.outcome import Outcome
+from ham_env.market.equilibrium import Outcome
 
 _RATE = {"color": "black", "linestyle": ":", "label": "$M^{-2/5}$"}
 TITLES = {"paper": "The paper's", "default": "Default", "limit": "Limit"}

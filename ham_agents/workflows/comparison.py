@@ -13,9 +13,9 @@ import numpy as np
 from ham_agents.equilibrium.result import LearnedEquilibrium
 from ham_agents.workflows.output import Table
 from ham_env.checks import ConvergenceError
-from ham_env.market.euler_errors import EulerTest
+from ham_env.market.equilibrium import Equilibrium
 from ham_env.market.exact import solve_equilibrium
-from ham_env.market.response import Equilibrium
+from ham_env.market.statistics import EulerTest
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ham_agents.workflows.comparison import Comparison
 from ham_agents.workflows.output import prepare_folder, write_columns
 from ham_env import plotting
 from ham_env.market import figures
-from ham_env.market.euler_errors import savings_rule
+from ham_env.market.statistics import savings_rule
 
 
 def prepare(out: Path | None, overwrite: bool) -> None:

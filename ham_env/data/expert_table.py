@@ -9,7 +9,7 @@ import numpy as np
 from ham_env.checks import Array
 from ham_env.economy.budget import best_portfolio
 from ham_env.economy.economy import Economy
-from ham_env.market.best_policy import optimum_of
+from ham_env.market.exact import optimum_of
 
 
 def expert_table(economy: Economy) -> dict[str, Any]:

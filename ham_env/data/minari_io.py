@@ -72,7 +72,7 @@ def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, da
 
 def _reference_scores(economy: Economy, horizon: int) -> dict[str, float]:
     """What `minari.get_normalized_score` maps to 0 and 1: the uniform and the optimal policy's returns."""
-    from ham_env.market.best_policy import optimum_of
+    from ham_env.market.exact import optimum_of
 
     try:
         optimum = optimum_of(economy)

@@ -13,7 +13,7 @@ from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, acting
 from ham_env.envs.common import fixed_parameter
 from ham_env.envs.translation import translated
-from ham_env.market.histogram import Distribution
+from ham_env.market.forward import Distribution
 from ham_env.market.population import make_population, started_at
 from ham_env.unwrap import view_of
 

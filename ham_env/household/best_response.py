@@ -11,12 +11,13 @@ from ham_env.checks import Array
 from ham_env.economy.actions import Period
 from ham_env.economy.budget import best_portfolio, equivalent_total
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import one_or_many
+from ham_env.economy.policies import NODES, WEIGHTS, one_or_many
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.states import StateTable, bracket
 from ham_env.economy.task import Task
-from ham_env.economy.utility import PeriodUtility
-from ham_env.household import iteration
+from ham_env.economy.utility import PeriodUtility, PowerPieces
+from ham_env.elementary import exp_into, piecewise_power_into
+from ham_env.household import backward
 from ham_env.household.backward import Problem
 from ham_env.household.labor_supply import best_hours
 from ham_env.jit import kernel
@@ -164,11 +165,11 @@ class Household(EulerQ):
         economy: Economy,
         grid: Array,
         guess: Array | None = None,
-        tolerance: float = iteration.TOLERANCE,
+        tolerance: float = backward.TOLERANCE,
     ) -> None:
         """`guess` is of the marginal value of assets."""
         self.problem = Problem(economy.period, economy.states, grid)
-        self.step, self.iterations = iteration.solve(self.problem, guess, tolerance)
+        self.step, self.iterations = backward.solve(self.problem, guess, tolerance)
         super().__init__(economy.task, economy.period_utility, economy.states, grid, self.step.c_endogenous)
         # A solver may later correct `economy` for the hours that households turn out to work.
         self.economy, self.assumed, self.z = economy, economy, economy.z
@@ -210,3 +211,70 @@ def _save(cash: Array, state: Array, grid: Array, cash_endogenous: Array, result
             low, high = (middle, high) if own[middle] < cash[row] else (low, middle)
         share = (cash[row] - own[low]) / (own[high] - own[low])
         result[row] = grid[low] + min(max(share, 0.0), 1.0) * (grid[high] - grid[low])
+
+
+def quantal_response(q: EulerQ, cash: Array, temperature: float) -> tuple[Array, Array]:
+    """Savings and their probabilities, by state, cash and choice."""
+    savings, probabilities = np.empty((2, *cash.shape, len(NODES)))
+    settings = q.task.budget.price, temperature, 1e-12 * (q.grid[-1] - q.grid[0])
+    tables = q.grid, q.c_endogenous, q.cells[1], q.continuation_shape, q.states.discount
+    _respond(
+        cash,
+        tables,
+        q.utility.of_spending.pieces,
+        settings,
+        savings,
+        probabilities,
+        np.empty((6, len(NODES))),
+    )
+    return savings, probabilities
+
+
+@kernel
+def _respond(
+    cash: Array,
+    tables: tuple[Array, ...],
+    utility: PowerPieces,
+    settings: tuple[float, float, float],
+    savings: Array,
+    probabilities: Array,
+    work: Array,
+) -> None:
+    (grid, c, level_at_node, W, discount), (price, temperature, narrowest) = tables, settings
+    points, levels, q, cells, last = work[:2].ravel(), work[2:4].ravel(), work[4], work[5], len(NODES) - 1
+    for s in range(len(cash)):
+        for i in range(cash.shape[1]):
+            saved, density = savings[s, i], probabilities[s, i]
+            low, width = grid[0], max(min(cash[s, i], grid[-1]) - grid[0], 0.0)
+            while True:
+                j = 0
+                for k in range(len(NODES)):
+                    saved[k] = low + width * NODES[k]
+                    while j < len(grid) - 2 and grid[j + 1] <= saved[k]:
+                        j += 1
+                    pad = 1e-6 * (c[s, j] + utility.shift)
+                    rise = (saved[k] - grid[j]) / (grid[j + 1] - grid[j]) * (c[s, j + 1] - c[s, j]) + 2 * pad
+                    points[k], points[len(NODES) + k] = (cash[s, i] - saved[k]) / price, c[s, j] - pad + rise
+                    q[k], cells[k] = (saved[k] - grid[j]) / (price * rise) * (discount[s] > 0), j
+                piecewise_power_into(points, utility, levels)
+                best = -np.inf
+                for k in range(len(NODES)):
+                    j = int(cells[k])
+                    q[k] = levels[k] + W[s, j] + q[k] * (levels[len(NODES) + k] - level_at_node[s, j])
+                    best = max(best, q[k])
+                first, final = last, 0
+                for k in range(len(NODES)):
+                    q[k] = (q[k] - best) / temperature
+                    if q[k] > -18:
+                        first, final = min(first, k), k
+                left, right = NODES[first - 1] if first else 0.0, NODES[final + 1] if final < last else 1.0
+                if not (right - left < 0.7 and width > narrowest):
+                    break
+                low, width = low + width * left, width * (right - left)  # zoom in on the mass
+            exp_into(q, density)
+            total = 0.0
+            for k in range(len(NODES)):
+                density[k] *= WEIGHTS[k] * (first <= k <= final)
+                total += density[k]
+            for k in range(len(NODES)):
+                density[k] /= total

@@ -11,9 +11,9 @@ from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Totals
 from ham_env.household.best_response import Household
-from ham_env.market.histogram import Distribution
+from ham_env.market.equilibrium import Equilibrium
+from ham_env.market.forward import Distribution
 from ham_env.market.history import live_through, stratified_history
-from ham_env.market.response import Equilibrium
 from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 
 

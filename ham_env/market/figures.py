@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_env.market.euler_errors import savings_rule
+from ham_env.market.statistics import savings_rule
 from ham_env.plotting import COLORS, panels
 
 

@@ -14,9 +14,8 @@ from ham_env.economy.policies import Policy, choices
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.task import Task
 from ham_env.household.backward import Problem, Step
-from ham_env.household.best_response import EulerQ
+from ham_env.household.best_response import EulerQ, quantal_response
 from ham_env.household.labor_supply import best_hours, frisch_demand
-from ham_env.household.quantal import quantal_response
 from ham_env.jit import kernel
 from ham_env.market.forward import ForwardOperator, forward_once
 

@@ -14,8 +14,7 @@ from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.cycle.states import JOBS
 from ham_env.economy.policies import Policy, choices, household_types
 from ham_env.jit import kernel
-from ham_env.market.forward import Lotteries, lotteries, scatter
-from ham_env.market.histogram import Distribution, cap_note, near_cap
+from ham_env.market.forward import Distribution, Lotteries, cap_note, lotteries, near_cap, scatter
 
 PERIODS, BURN_IN = 10_000, 1000
 _NODES = 17  # of capital, at which the policy is read

@@ -18,9 +18,8 @@ from ham_env.economy.market import Firm, Totals
 from ham_env.economy.policies import Policy, household_types
 from ham_env.economy.regularized import QFunction, RegularizedPolicy
 from ham_env.economy.states import StateTable, spread_on
-from ham_env.market.forward import ForwardOperator
+from ham_env.market.forward import Distribution, ForwardOperator, grid_points
 from ham_env.market.grid_policy import GridPolicy, totals_of
-from ham_env.market.histogram import Distribution, grid_points
 from ham_env.market.history import BURN_IN, History, live_through, random_history, stratified_history
 from ham_env.market.long_run import stationary
 from ham_env.market.simulation import Households

@@ -2,53 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.actions import Choice
 from ham_env.economy.budget import best_portfolio
 from ham_env.economy.economy import Economy
-from ham_env.economy.policies import Policy, choices
-from ham_env.market.euler_errors import EulerTest
-from ham_env.market.grid_policy import GridPolicy
-from ham_env.market.histogram import Distribution, share_below
-from ham_env.market.outcome import Outcome
-
-
-def statistics(outcome: Outcome, policy: Policy, regularizer: str = "entropy") -> dict[str, float]:
-    errors = EulerTest.of(outcome.model.task, outcome.distribution, policy).summary(outcome.model)
-    return describe(outcome, policy, regularizer) | outcome.residuals | errors
-
-
-def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, float]:
-    """The statistics that describe the economy, and not how well it was solved."""
-    economy, distribution = outcome.model, outcome.distribution
-    policy = _acting(economy, policy, regularizer)
-    found = outcome.history.statistics(policy) if outcome.history else economy.statistics()
-    if "capital" in outcome.prices or found["debt"] > 0:  # otherwise assets add up to 0, and have no shares
-        found |= wealth_inequality(distribution)
-    if economy.borrowing_limit or "capital" not in outcome.prices:
-        found["share_in_debt"] = share_below(0.0, distribution.assets, distribution.wealth) * bool(
-            economy.borrowing_limit
-        )
-    found |= {"share_at_borrowing_limit": float(distribution.wealth[0]), "share_at_cap": outcome.share_at_cap}
-    return found | _choice_statistics(economy, distribution, policy)
-
-
-def means_by_age(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, Array]:
-    economy, distribution = outcome.model, outcome.distribution
-    chosen = GridPolicy.of(economy, distribution.assets, _acting(economy, policy, regularizer))
-    ages, weights = economy.states.columns["age"].astype(int), chosen.weights(distribution.mass)
-    population = np.bincount(ages, weights.sum(axis=(1, 2)))
-    values = {
-        "assets": distribution.assets[:, None],
-        "consumption": chosen.spending + economy.utility.home_production,
-        "hours": chosen.hours,
-        "earnings": chosen.earnings,
-    }
-    return {"age": np.arange(len(population)), "population": population} | {
-        name: np.bincount(ages, (weights * each).sum(axis=(1, 2))) / population
-        for name, each in values.items()
-    }
+from ham_env.economy.policies import Policy, act, choices
+from ham_env.economy.task import Task
+from ham_env.household.labor_supply import marginal_tax_on_interest
+from ham_env.market.forward import Distribution
 
 
 def wealth_inequality(distribution: Distribution) -> dict[str, float]:
@@ -75,14 +40,14 @@ def lorenz_curve(distribution: Distribution) -> tuple[Array, Array]:
     return np.append(0.0, np.cumsum(distribution.wealth)), np.append(0.0, held / (held[-1] or np.nan))
 
 
-def _acting(economy: Economy, policy: Policy, regularizer: str) -> Policy:
+def acting_policy(economy: Economy, policy: Policy, regularizer: str) -> Policy:
     """With its noise, wherever that can be integrated."""
     if economy.budget.assets == 1 and hasattr(policy, "regularized_policy"):
         policy = policy.regularized_policy(regularizer=regularizer)
     return policy
 
 
-def _choice_statistics(economy: Economy, distribution: Distribution, policy: Policy) -> dict[str, float]:
+def choice_statistics(economy: Economy, distribution: Distribution, policy: Policy) -> dict[str, float]:
     """The marginal propensity to consume is out of a windfall of 1% of mean earnings."""
     task, budget = economy.task, economy.budget
     state, node = np.nonzero(distribution.mass > min(1e-8, 1e-5 / distribution.mass.size))
@@ -107,3 +72,73 @@ def _choice_statistics(economy: Economy, distribution: Distribution, policy: Pol
         "consumption_gini": inequality(choice.spending + economy.utility.home_production),
         "earnings_gini": inequality(earnings),
     }
+
+
+def savings_rule(task: Task, policy: Policy, total: Array, state: Array) -> Choice:
+    """The greedy choices for these total assets, held in the best portfolio, and these states."""
+    return _choose(task, policy, task.observe_coarse(best_portfolio(task.budget, total), state))
+
+
+def _choose(task: Task, policy: Policy, observations: Array) -> Choice:
+    return task.actions.choice(observations, act(policy, task, observations))
+
+
+@dataclass(frozen=True)
+class EulerTest:
+    """What a greedy policy does today and tomorrow, for households spread over the population.
+
+    They stand halfway between nodes, where a solver has not forced the Euler equation to hold. Tomorrow's
+    arrays have a column for each of a household's `successors`, the states that may follow.
+    """
+
+    task: Task
+    state: Array
+    today: Choice
+    successors: Array
+    tomorrow: Choice
+    returns: Array
+
+    HOUSEHOLDS = 500
+
+    @classmethod
+    def of(cls, task: Task, distribution: Distribution, policy: Policy) -> EulerTest:
+        grid, size, budget = distribution.assets, cls.HOUSEHOLDS, task.budget
+        picked = np.searchsorted(np.cumsum(distribution.mass), (np.arange(size) + 0.5) / size)
+        state, node = np.divmod(picked, len(grid))
+        node = np.minimum(node, len(grid) - 2)
+        today = savings_rule(task, policy, (grid[node] + grid[node + 1]) / 2, state)
+        successors = task.states.successors(state)
+        futures = task.observe(np.repeat(today.savings, successors.shape[1], axis=0), successors.ravel())
+        tomorrow, entries = _choose(task, policy, futures), task.entries(futures).T
+        tax = marginal_tax_on_interest(budget, futures.T, entries, tomorrow.hours)
+        return cls(
+            task,
+            state,
+            today,
+            successors,
+            tomorrow,
+            budget.marginal_return(futures[:, : budget.assets], entries, tax),
+        )
+
+    def summary(self, economy: Economy) -> dict[str, float]:
+        """The errors under this economy's utility and shocks, as shares of consumption."""
+        task, today, utility = self.task, self.today, economy.period_utility
+        budget, of_spending, discounted = task.budget, utility.of_spending, economy.states.discounted
+        weights = np.zeros(self.successors.shape)
+        for state, weight in task.states.interpolation_weights(
+            task.entries(task.observe_coarse(today.savings, self.state))
+        ):
+            pairs = discounted[np.repeat(state, self.successors.shape[1]), self.successors.ravel()]
+            weights += weight[:, None] * np.reshape(pairs, weights.shape)
+        marginal = self.returns * utility.marginal(self.tomorrow.spending, self.tomorrow.hours)
+        expected = np.maximum((weights * marginal.reshape(weights.shape)).sum(axis=1), 1e-100)
+        # The consumption that, at today's hours, would have that marginal utility.
+        wedge = utility.marginal(today.spending, today.hours) / of_spending.marginal(today.spending)
+        with np.errstate(over="ignore"):
+            wanted = of_spending.spending_at(expected / wedge)
+        cash = budget.price * today.spending + today.total
+        wanted = np.clip(
+            wanted, (cash - budget.ceiling(cash)) / budget.price, (cash - budget.min_assets) / budget.price
+        )
+        errors = np.abs(today.spending - wanted) / np.maximum(wanted + of_spending.shift, 1e-9 * task.unit)
+        return {"euler_error_mean": float(errors.mean()), "euler_error_max": float(errors.max())}

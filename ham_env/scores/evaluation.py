@@ -30,9 +30,9 @@ from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, needs_history
 from ham_env.envs.translation import translated, with_history
 from ham_env.household.best_response import Household
 from ham_env.market import long_run
-from ham_env.market.best_policy import cap_note, optimum_of
+from ham_env.market.exact import cap_note, optimum_of
+from ham_env.market.forward import Distribution
 from ham_env.market.grid_policy import GridPolicy, totals_of
-from ham_env.market.histogram import Distribution
 from ham_env.market.history import BURN_IN, live_through, stratified_history
 from ham_env.market.lifetime import Lifetime
 from ham_env.market.population import make_population

@@ -23,8 +23,7 @@ from ham_env.economy.states import StateTable, bracket
 from ham_env.envs.stochastic import SampledPolicy
 from ham_env.household.best_response import Household
 from ham_env.market import long_run
-from ham_env.market.forward import ForwardOperator
-from ham_env.market.histogram import Distribution
+from ham_env.market.forward import Distribution, ForwardOperator
 from ham_env.market.simulation import Households
 from ham_env.scores.evaluation import REPLICATIONS, scoring_grid
 from ham_env.scores.rollouts import Step, discount_weights, rollout, standard_error, step_regret

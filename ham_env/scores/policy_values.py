@@ -13,7 +13,7 @@ from ham_env.checks import Array
 from ham_env.economy.policies import Policy, RandomPolicy, UniformPolicy, act, one_or_many
 from ham_env.envs.stochastic import SampledPolicy
 from ham_env.envs.translation import translated
-from ham_env.market.best_policy import optimum_of
+from ham_env.market.exact import optimum_of
 from ham_env.scores.evaluation import Reference, affordable_points, reference_of
 from ham_env.scores.policy_regret import GridRegret, SimulatedRegret, states_on_grid
 from ham_env.scores.rollouts import standard_error

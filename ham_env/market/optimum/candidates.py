@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import ConvergenceError
+from ham_env.market.equilibrium import Equilibrium
 from ham_env.market.optimum.search import Point
 from ham_env.market.paths.reform import Reform
 from ham_env.market.paths.solve import checked_path, last_equilibrium
 from ham_env.market.paths.transition import Transition
-from ham_env.market.response import Equilibrium
 
 log = logging.getLogger("ham_env")
 

@@ -12,11 +12,11 @@ from ham_env import checks
 from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.economy.government import INSTRUMENTS
+from ham_env.market.equilibrium import Outcome
 from ham_env.market.optimum.candidates import Candidates
 from ham_env.market.optimum.intervals import Uncertainty
 from ham_env.market.optimum.result import OptimalPolicy
 from ham_env.market.optimum.search import Point, Search
-from ham_env.market.outcome import Outcome
 from ham_env.market.paths.reform import LONGEST, Reform, checked_values
 from ham_env.market.paths.solve import DRAWS, first_equilibrium, model_of
 from ham_env.market.paths.transition import Transition

@@ -13,9 +13,9 @@ from ham_env.economy.actions import Period
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Aggregates
 from ham_env.household.backward import Problem, backward_step
+from ham_env.market.equilibrium import Equilibrium
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.long_run import present_value
-from ham_env.market.response import Equilibrium
 
 
 class Solved(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Aggregates
+from ham_env.market.forward import share_below
 from ham_env.market.grid_policy import GridPolicy
-from ham_env.market.histogram import share_below
 from ham_env.market.statistics import gini
 
 PERCENTILES = (10, 25, 50, 75, 90, 99)

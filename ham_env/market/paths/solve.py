@@ -15,13 +15,12 @@ from scipy.special import stdtrit
 from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.economy.economy import Economy
 from ham_env.market.clearing import clear_market, grid_size
-from ham_env.market.outcome import Outcome
+from ham_env.market.equilibrium import Equilibrium, Outcome
 from ham_env.market.paths.dates import SteadyState
 from ham_env.market.paths.jacobian import Linearization
 from ham_env.market.paths.path import Path
 from ham_env.market.paths.reform import Reform
 from ham_env.market.paths.transition import Transition
-from ham_env.market.response import Equilibrium
 from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 from ham_env.unwrap import unwrapped_economy
 

@@ -12,14 +12,14 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
-from ham_env.market.histogram import cap_note, near_cap
+from ham_env.market.equilibrium import Equilibrium
+from ham_env.market.forward import cap_note, near_cap
 from ham_env.market.paths.dates import SteadyState
 from ham_env.market.paths.figures import plot_path
 from ham_env.market.paths.path import Pass
 from ham_env.market.paths.reform import Reform
 from ham_env.market.paths.series import series
 from ham_env.market.paths.welfare import Welfare
-from ham_env.market.response import Equilibrium
 
 
 @dataclass(frozen=True, repr=False)

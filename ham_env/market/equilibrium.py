@@ -5,13 +5,22 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
+import numpy as np
+
+from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
-from ham_env.economy.market import Firm
+from ham_env.economy.market import Firm, Totals
+from ham_env.economy.policies import Policy
+from ham_env.household.best_response import Household
+from ham_env.market.figures import overview
+from ham_env.market.forward import Distribution, share_below
 from ham_env.market.grid_policy import GridPolicy
-from ham_env.market.histogram import Distribution
 from ham_env.market.history import History
+from ham_env.market.statistics import EulerTest, acting_policy, choice_statistics, wealth_inequality
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +38,7 @@ class Outcome:
     economy: Economy
     supply: Array
     distribution: Distribution
+    policy: Policy
     regularizer: str = field(default="entropy", kw_only=True)
     determinate: bool = field(default=True, kw_only=True)
     history: History | None = field(default=None, kw_only=True)
@@ -126,6 +136,90 @@ class Outcome:
     def firm(self) -> Firm | None:
         return self.economy.market if isinstance(self.economy.market, Firm) else None
 
+    @property
+    def method(self) -> str:
+        """How it was found, as tables and legends call it."""
+        return "Exact"
+
+    @cached_property
+    def statistics(self) -> dict[str, float]:
+        """Aggregates, the government's accounts, inequality and the solution's errors, by name."""
+        return statistics(self, self.policy, self.regularizer)
+
+    @cached_property
+    def by_age(self) -> dict[str, Array] | None:
+        """With a life cycle, arrays by `age`, which `pandas.DataFrame` takes as they are.
+
+        They are each age's share of the `population`, and its mean `assets`, `consumption`, `hours` and
+        `earnings`. Assets are those brought into the period, before bequests. Earnings are before tax.
+        """
+        return means_by_age(self, self.policy, self.regularizer) if self.model.states.cohorts else None
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each price and statistic, and its `value`."""
+        values = checks.require("pandas", "pandas").Series(self.prices | self.statistics, name="value")
+        return values.rename_axis("statistic").to_frame()
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the savings rule, the wealth distribution and any means by age."""
+        return overview({self.method: self})
+
     def __repr__(self) -> str:
         prices = ", ".join(f"{name}={value:.6g}" for name, value in self.prices.items())
         return f"{type(self).__name__}({prices})"
+
+
+@dataclass(frozen=True, repr=False)
+class Equilibrium(Outcome):
+    """What `solve_equilibrium` returns: prices that clear the market, and the optimal `policy` at them."""
+
+    policy: Household
+    iterations: int
+    converged: bool = field(default=True, init=False)  # the solver raises otherwise
+    totals: Totals = field(kw_only=True)
+
+    @property
+    def excess_supply(self) -> float:
+        """Of the first asset, over what the firm wants beside the labour that households did supply."""
+        return float(
+            self.economy.market.residuals(self.economy.aggregates, self.totals, self.economy.borrowing_limit)[
+                0
+            ]
+        )
+
+
+def statistics(outcome: Outcome, policy: Policy, regularizer: str = "entropy") -> dict[str, float]:
+    errors = EulerTest.of(outcome.model.task, outcome.distribution, policy).summary(outcome.model)
+    return describe(outcome, policy, regularizer) | outcome.residuals | errors
+
+
+def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, float]:
+    """The statistics that describe the economy, and not how well it was solved."""
+    economy, distribution = outcome.model, outcome.distribution
+    policy = acting_policy(economy, policy, regularizer)
+    found = outcome.history.statistics(policy) if outcome.history else economy.statistics()
+    if "capital" in outcome.prices or found["debt"] > 0:  # otherwise assets add up to 0, and have no shares
+        found |= wealth_inequality(distribution)
+    if economy.borrowing_limit or "capital" not in outcome.prices:
+        found["share_in_debt"] = share_below(0.0, distribution.assets, distribution.wealth) * bool(
+            economy.borrowing_limit
+        )
+    found |= {"share_at_borrowing_limit": float(distribution.wealth[0]), "share_at_cap": outcome.share_at_cap}
+    return found | choice_statistics(economy, distribution, policy)
+
+
+def means_by_age(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, Array]:
+    economy, distribution = outcome.model, outcome.distribution
+    chosen = GridPolicy.of(economy, distribution.assets, acting_policy(economy, policy, regularizer))
+    ages, weights = economy.states.columns["age"].astype(int), chosen.weights(distribution.mass)
+    population = np.bincount(ages, weights.sum(axis=(1, 2)))
+    values = {
+        "assets": distribution.assets[:, None],
+        "consumption": chosen.spending + economy.utility.home_production,
+        "hours": chosen.hours,
+        "earnings": chosen.earnings,
+    }
+    return {"age": np.arange(len(population)), "population": population} | {
+        name: np.bincount(ages, (weights * each).sum(axis=(1, 2))) / population
+        for name, each in values.items()
+    }
