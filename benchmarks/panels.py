@@ -17,8 +17,8 @@ from scipy.stats import norm
 
 import ham_env
 from ham_agents import solve_panel
+from ham_agents.panel.economy import PanelEconomy
 from ham_agents.report import equilibrium_figures
-from ham_agents.workflows.panel_economy import PanelEconomy
 from ham_env import plotting
 from ham_env.panel import estimate_dynamics
 from ham_env.panel.dynamics.fit import plot_fit

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
     from ham_agents.ope.runner import run_ope
-    from ham_agents.workflows.panel import solve_panel
+    from ham_agents.panel.solve import solve_panel
 
 __all__ = [
     "CFQI",
@@ -37,7 +37,7 @@ _HOMES = {
     "load": "cfqi.learner",
     "run_benchmark": "benchmark.runner",
     "run_ope": "ope.runner",
-    "solve_panel": "workflows.panel",
+    "solve_panel": "panel.solve",
 }
 
 

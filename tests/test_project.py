@@ -25,6 +25,7 @@ LEARNERS = (
     "report",
     "benchmark",
     "ope",
+    "panel",
     "papers",
     "reproduce",
     "workflows",

@@ -248,7 +248,7 @@ def own_parts(monkeypatch):
 
 
 def test_every_released_call_still_binds(released):
-    from ham_agents.workflows.panel import RESAMPLES
+    from ham_agents.panel.solve import RESAMPLES
     from ham_env.scores.evaluation import HOUSEHOLDS
 
     now = signatures()

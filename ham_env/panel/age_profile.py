@@ -10,6 +10,7 @@ import numpy as np
 
 from ham_env.checks import Array
 
+OLDEST = 120  # years. A greater age is taken as an error
 FEWEST_ROWS = 10  # at an age that counts as covered, unless most ages have as few
 _ORDER = 3  # of the penalised differences, so that a quadratic hump is not flattened
 _ROUGHNESS = np.geomspace(3e-4, 0.3, 13)  # the standard deviations of those differences that are tried

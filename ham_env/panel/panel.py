@@ -10,8 +10,8 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import shown
+from ham_env.panel.age_profile import OLDEST
 from ham_env.panel.data import PanelData
-from ham_env.panel.reading.ages import OLDEST
 from ham_env.panel.reading.clean import clean
 from ham_env.panel.reading.columns import Wanted
 from ham_env.panel.reading.files import read_table

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ham_env.checks import Array, shown
-from ham_env.panel.age_profile import AgeProfile
+from ham_env.panel.age_profile import OLDEST, AgeProfile
 from ham_env.panel.reading import controls
 from ham_env.panel.reading.dates import as_date
 from ham_env.panel.reading.numbers import parse_numbers
@@ -15,7 +15,6 @@ from ham_env.panel.reading.periods import Periods
 from ham_env.panel.reading.rows import Rows
 from ham_env.panel.reading.table import Table, option, plain
 
-OLDEST = 120
 _LEAST_VARIATION = 0.01  # the share of the variance of age that must be left to identify its effect
 _SELDOM = 0.1  # a control that changes in a smaller share of households is a fixed trait
 

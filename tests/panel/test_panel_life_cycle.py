@@ -108,6 +108,7 @@ def test_the_life_cycle_takes_the_panels_period(years, ages, working, true_rate)
         np.prod(annual["survival"][:60])
     )
     assert result.annual_interest_rate == pytest.approx(true_rate, abs=0.003)
+    assert result.economy.demography.ages[[0, 1, -1]] == pytest.approx([20, 20 + years, 86 - years])
 
 
 @pytest.mark.parametrize(
@@ -124,6 +125,7 @@ def test_the_working_life_follows_the_economy(options, ages, working, oldest):
     profile = np.array(result.economy.arguments["age_profile"])
     assert len(profile) == ages and profile[:working].all() and not profile[working:].any()
     assert result.panel["age"]["ages"][-1] == oldest
+    assert result.economy.demography.ages[0] == options.get("first_age", 20)
 
 
 def test_birth_years_logs_codes_and_wide_tables_give_the_same_profile():
@@ -183,6 +185,7 @@ def test_schooling_is_held_fixed_and_experience_is_part_of_the_profile():
         ({}, {"control": "age"}, "already removed"),
         ({}, {"env": "Aiyagari-v0"}, "needs a life cycle"),
         ({}, {"economy": {"age_profile": [1, 0]}}, "estimates it"),
+        ({}, {"economy": {"first_age": 25}}, "--first-age"),
         ({}, {"economy": {"survival": [1, 1, 0]}}, "entries of survival"),
     ],
 )

@@ -66,6 +66,14 @@ def test_intervals_allow_for_types_that_a_short_panel_cannot_prove():
     assert result.interest_rate + 0.002 < truth < result.intervals["interest_rate"][1]
 
 
+def test_the_estimate_is_offered_before_the_bootstrap():
+    offered = []
+    result = solved(survey(), 3, levels=3, before_bootstrap=offered.append)
+    (estimate,) = offered
+    assert estimate.interest_rate == result.interest_rate and not estimate.intervals and result.intervals
+    assert (estimate.panel["bootstrap"], result.panel["bootstrap"]) == (0, 3)
+
+
 def test_the_number_of_processes_changes_no_interval():
     one, two = (solved(survey(), 4, dynamics="hidden", jobs=jobs) for jobs in (1, 2))
     low, high = one.intervals["interest_rate"]
