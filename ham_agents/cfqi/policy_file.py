@@ -22,7 +22,7 @@ from ham_agents.model_based import utility_file
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.actions import Period
-from ham_env.economy.catalog.registry import full_id, government_of
+from ham_env.economy.catalog.registry import defaults_of, full_id
 from ham_env.economy.states import StateTable
 from ham_env.economy.task import Task
 from ham_env.economy.utility import PeriodUtility, Power, Separable
@@ -45,7 +45,7 @@ def flatten(q: FittedQ | EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> FittedQ | EulerQ:
-    task = Task.from_json(header["task"], government_of)
+    task = Task.from_json(header["task"], defaults_of)
     if "shared" in header:
         return _unflatten_shared(task, header, arrays)
     return (_unflatten_euler if "utility" in header else _unflatten_heads)(task, header, arrays)

@@ -54,7 +54,11 @@ class Ages:
 
     @property
     def options(self) -> tuple[str, ...]:
-        return self.names
+        return ("age", *self.base.options)
+
+    @property
+    def prices(self) -> tuple[float, ...]:
+        return self.base.prices
 
     def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
         others = [0, *range(2, self.width)]
@@ -106,7 +110,7 @@ class LifeCycleProcess:
     ) -> None:
         self.chain, self.newborns, self.survival = chain, newborns, survival
         self._profile, self._cohorts, self._growth = profile, cohorts, growth
-        self.states = Ages(Levels(tuple(chain.levels.tolist())), len(survival))
+        self.states = Ages(Levels(tuple(chain.levels.tolist()), chain.states.prices), len(survival))
         self.entries_of, self.state = self.states.entries_of, self.states.index_of
 
     def start(self, draws: Draws, size: int) -> Array:

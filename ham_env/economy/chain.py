@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from bisect import bisect_right
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -86,11 +88,14 @@ class Chain(Immortal):
         self.mean = float(self.shares @ self.levels)
         if self.mean <= 1e-12 * self.levels.max():
             raise ValueError(f"labor is 0 in the long run under this transition, got {checks.shown(levels)}")
-        self.entries_of = self.states.entries_of
 
     @property
     def chain(self) -> Chain:
         return self
+
+    @cached_property
+    def entries_of(self) -> Any:
+        return self.states.entries_of
 
     def table(self, discounts: Array) -> StateTable:
         return StateTable.of(self.states, self.transition, discounts, self.shares)
@@ -139,7 +144,7 @@ class BoundedAR1(Immortal):
         self.states = Interval(math.exp(-reach), math.exp(reach))
 
     def entries_of(self, state: Any) -> list[Any]:
-        return [state]
+        return self.states.with_prices([state])
 
     def state(self, entries: Array) -> Array:
         labor, low, high = entries[:, 0], self.states.low, self.states.high
@@ -180,6 +185,17 @@ def with_types(process: Process, types: int) -> Process:
     )
     typed.order = chain.order
     return typed
+
+
+def with_prices(process: Any, prices: tuple[float, ...]) -> Any:
+    """The process of labour, with observations that end with these prices."""
+    if process.states.prices == prices:
+        return process
+    process = copy.copy(process)
+    process.states = replace(process.states, prices=prices)
+    for cached in ("chain", "entries_of"):
+        vars(process).pop(cached, None)
+    return process
 
 
 def narrowed(states: Interval, logs: Array) -> Array:

@@ -13,9 +13,10 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.actions import Period
 from ham_env.economy.budget import Budget, UnaffordableError, check_affordable
-from ham_env.economy.chain import Process, with_types
+from ham_env.economy.chain import Process, with_prices, with_types
 from ham_env.economy.government import Government
 from ham_env.economy.market import Aggregates, Totals
+from ham_env.economy.observed_prices import observed
 from ham_env.economy.specification import Specification
 from ham_env.economy.states import StateTable, typical_level
 from ham_env.economy.task import Task
@@ -37,10 +38,8 @@ class Economy(Specification):
 
     @cached_property
     def income(self) -> Process:
-        return self.process_at(self.z[0])
-
-    def process_at(self, wage: float) -> Process:
-        return self.demography.process(with_types(self.shocks.process(wage), self.preferences.discount_types))
+        labor = with_types(self.shocks.process(self.z[0]), self.preferences.discount_types)
+        return self.demography.process(with_prices(labor, self.z * self.market.observe_prices))
 
     @cached_property
     def states(self) -> StateTable:
@@ -86,7 +85,10 @@ class Economy(Specification):
     @cached_property
     def task(self) -> Task:
         temperature = self.temperature * self.preferences.reward_scale(self.unit)
-        return Task(self.budget, self.income.states, self.discount * self.growth_weight, temperature)
+        budget = self.budget
+        if self.market.observe_prices:
+            budget = observed(budget, self if self.depends_on_aggregates else None)
+        return Task(budget, self.income.states, self.discount * self.growth_weight, temperature)
 
     @cached_property
     def unit(self) -> float:
@@ -205,7 +207,9 @@ class Economy(Specification):
         economy = replace(self, z=z, given={**self.given, "z": list(z)}, **condition)
         if x is not None:
             vars(economy)["x"] = x
-        if "states" in vars(self) and not self.shocks.follows_wage and not self.AGGREGATE_SHOCKS:
+        if "states" in vars(self) and not (
+            self.shocks.follows_wage or self.market.observe_prices or self.AGGREGATE_SHOCKS
+        ):
             vars(economy).update(income=self.income, states=self.states)
         return economy
 
@@ -265,6 +269,14 @@ class Economy(Specification):
             part.check()
         self.market.check_prices(self.z, len(self._assets["depreciation"]))
         self.utility(self.unit)
+        if (
+            self.market.observe_prices
+            and self.government.balance == "consumption_tax"
+            and self.instrument is None
+        ):
+            raise ValueError(
+                "observe_prices needs one consumption tax at all prices. Set instrument to its rate"
+            )
         for discount in (self.preferences.discounts * self.growth_weight).tolist():
             name = "discount" if discount == self.discount else "discount, with its spread and growth,"
             self.demography.DISCOUNTS(name, discount)

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import POSITIVE, Number, Part, parameter
+from ham_env.economy.parts import POSITIVE, Flag, Number, Part, parameter
 
 
 class Aggregates(NamedTuple):
@@ -74,6 +74,13 @@ class Market(Part):
         "The growth rate of labour productivity. Results are detrended",
         Number(-0.5, 10),
         optional=True,
+    )
+    observe_prices: bool = parameter(
+        False,
+        "Append z to each observation, so that one policy can serve all prices",
+        Flag(),
+        optional=True,
+        fixed="it only changes what is observed",
     )
 
     # Whether a period's rent was agreed the period before, so that news cannot move it.

@@ -62,6 +62,15 @@ class Choice:
         return " or ".join(self.words)
 
 
+class Flag:
+    """The check of a parameter that is True or False."""
+
+    __call__ = staticmethod(checks.flag)
+
+    def __str__(self) -> str:
+        return "true or false"
+
+
 @dataclass(frozen=True)
 class Numbers:
     """A list of numbers or, with two axes, a table."""

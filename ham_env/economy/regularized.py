@@ -59,7 +59,8 @@ class RegularizedPolicy(RandomPolicy):
 
     def __init__(self, q: QFunction, temperature: float, regularizer: str = "entropy") -> None:
         self._q, self._budget = q, q.task.budget
-        self.z = self._budget.z
+        # A learned Q that observes prices serves all of them. The exact one names its own.
+        self.z = getattr(q, "z", None) if q.task.observe_prices else self._budget.z
         self.temperature = checks.number("temperature", temperature, 0)
         self.regularizer = checks.choice("regularizer", regularizer, REGULARIZERS)
         if regularizer != "entropy" and self.temperature > 0 and self._budget.assets > 1:

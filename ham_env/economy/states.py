@@ -25,6 +25,10 @@ class States(Protocol):
     def width(self) -> int: ...
 
     @property
+    def prices(self) -> tuple[float, ...]:
+        """The last entries: the market condition `z` with `observe_prices`, and otherwise none."""
+
+    @property
     def levels(self) -> Array:
         """Labour in each state of the solvers' finite chain."""
 
@@ -67,10 +71,23 @@ class Recurrent:
     """States any of which may follow any other."""
 
     lifespan = None
+    prices: tuple[float, ...] = ()
+
+    @property
+    def width(self: Any) -> int:
+        return len(self.names)
 
     @property
     def options(self: Any) -> tuple[str, ...]:
-        return tuple(self.names)
+        return tuple(self.names[: self.width - len(self.prices)])
+
+    def with_prices(self, entries: list[Any]) -> list[Any]:
+        """These columns, followed by one for each observed price."""
+        return entries + [price + 0 * entries[0] for price in self.prices]
+
+    @property
+    def _price_names(self) -> list[str]:
+        return ["wage", "rent", *(f"rent_{k}" for k in range(2, len(self.prices)))][: len(self.prices)]
 
     def with_options(self: Any, entries: Array, given: Mapping[str, Any]) -> Array:
         for column, name in enumerate(self.names):
@@ -91,6 +108,7 @@ class Levels(Recurrent):
     """Finitely many states. Where two share a labour level, the state's index follows it."""
 
     labor: tuple[float, ...]
+    prices: tuple[float, ...] = ()
 
     inputs = 0
 
@@ -99,12 +117,13 @@ class Levels(Recurrent):
         return np.array(self.labor)
 
     @cached_property
-    def width(self) -> int:
-        return 2 if repeats(self.levels) else 1
+    def indexed(self) -> bool:
+        """Whether observations show the state's index."""
+        return repeats(self.levels)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("labor", "state")[: self.width]
+        return ("labor", *["state"] * self.indexed, *self._price_names)
 
     @property
     def size(self) -> int:
@@ -112,14 +131,15 @@ class Levels(Recurrent):
 
     def entries_of(self, index: Any) -> list[Any]:
         labor = self.labor[index] if isinstance(index, int) else self.levels.take(index)
-        return [labor] if self.width == 1 else [labor, index]
+        entries = [labor, index] if self.indexed else [labor]
+        return self.with_prices(entries) if self.prices else entries
 
     def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
         """A state implies its labour, and a level that no other state shares implies its state."""
         given = {name: checks.number(name, given[name]) for name in self.names if name in given}
         if "state" in given:
             given.setdefault("labor", self.labor[int(np.clip(given["state"], 0, self.size - 1))])
-        elif given and self.width > 1:
+        elif given and self.indexed:
             matches = np.flatnonzero(np.isclose(self.levels, given["labor"], rtol=1e-5, atol=0))
             if len(matches) > 1:
                 raise ValueError(
@@ -131,7 +151,7 @@ class Levels(Recurrent):
     def index_of(self, entries: Array) -> Array:
         """Each row's state, allowing for float32 rounding."""
         labor, levels = entries[:, 0], self.levels
-        if self.width == 1:
+        if not self.indexed:
             index = np.searchsorted((levels[1:] + levels[:-1]) / 2, labor)
         else:
             index = np.clip(entries[:, 1], 0, len(levels) - 1).astype(np.intp)
@@ -139,7 +159,7 @@ class Levels(Recurrent):
                 checks.integer("an observation's state", float(entries[strange, 1][0]), 0, len(levels) - 1)
         if (strange := np.abs(labor - levels[index]) > 1e-5 * levels.max()).any():
             allowed = ", ".join(f"{level:.6g}" for level in levels)
-            order = ", in the order of the states" if self.width > 1 else ""
+            order = ", in the order of the states" if self.indexed else ""
             raise ValueError(f"labor must be one of [{allowed}]{order}, got {labor[strange][0]:g}")
         return np.asarray(index)
 
@@ -153,10 +173,14 @@ class Interval(Recurrent):
 
     low: float
     high: float
+    prices: tuple[float, ...] = ()
 
     NODES = 49
-    width = size = inputs = 1
-    names = ("labor",)
+    size = inputs = 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("labor", *self._price_names)
 
     @cached_property
     def levels(self) -> Array:
@@ -168,7 +192,7 @@ class Interval(Recurrent):
         return (math.log(self.high / self.low) / (self.NODES - 1)) ** 2 / 6
 
     def entries_of(self, index: Any) -> list[Any]:
-        return [self.levels.take(index)]
+        return self.with_prices([self.levels.take(index)])
 
     def index_of(self, entries: Array) -> Array:
         return np.zeros(len(entries), np.intp)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from ham_env.economy.actions import Actions, Choice
 from ham_env.economy.ages import Ages, LifeCycleBudget
 from ham_env.economy.budget import Budget
 from ham_env.economy.cycle.states import Cycle, CycleBudget
+from ham_env.economy.observed_prices import budget_terms, observed
 from ham_env.economy.states import Interval, Levels, States, StateTable, named_columns, typical_level
 from ham_env.economy.taxes import OwnSchedule, Progressive
 
@@ -33,6 +34,11 @@ class Task:
     @property
     def continuous(self) -> bool:
         return isinstance(self.states, Interval)
+
+    @property
+    def observe_prices(self) -> bool:
+        """Whether observations end with `z`. The budget then prices each row by its own."""
+        return bool(self.states.prices)
 
     @property
     def labor(self) -> tuple[float, ...]:
@@ -125,32 +131,43 @@ class Task:
     def to_json(self) -> dict[str, Any]:
         """A user's own tax is recorded by its economy's id and its parameters, and never as code."""
         own = {name: getattr(self, name) for name in ("labor", "continuous", "discount", "temperature")}
-        terms = {each.name: getattr(self.budget, each.name) for each in fields(self.budget)}
+        terms = budget_terms(self.budget)
         budget = {name: value for name, value in terms.items() if value != getattr(Budget, name, None)}
         if isinstance(schedule := self.budget.schedule, OwnSchedule):
             budget["schedule"] = schedule.to_json()
         elif isinstance(schedule, Progressive):
             budget["schedule"] = asdict(schedule)
+        if self.observe_prices:
+            economy = getattr(self.budget, "economy", None)
+            own["observe_prices"] = {"id": economy.id, "arguments": economy.arguments} if economy else {}
         return {"budget": budget, **own}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], government_of: Callable[[str], Any] | None = None) -> Task:
-        """`government_of` gives the government of an economy's id, where the task has a user's own tax."""
+    def from_json(cls, stored: dict[str, Any], defaults_of: Callable[[str], Any]) -> Task:
+        """`defaults_of` gives the economy that an id registered."""
         budget: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in stored["budget"].items()
         }
         own, labor = (stored["discount"], stored["temperature"]), tuple(stored["labor"])
         if (schedule := budget.get("schedule")) and "progressivity" in schedule:
             budget["schedule"] = Progressive(**schedule)
-        elif schedule and government_of:
-            government = government_of(schedule["economy"]).set(schedule["government"])
+        elif schedule:
+            government = defaults_of(schedule["economy"]).government.set(schedule["government"])
             budget["schedule"] = OwnSchedule(**schedule | {"government": government})
         if "hired" in budget:
             return cls(CycleBudget(**budget), Cycle(budget["productivity"], budget["z"]), *own)
-        if "age_profile" in budget:
-            ages = len(budget["age_profile"])
-            return cls(LifeCycleBudget(**budget), Ages(Levels(labor[: len(labor) // ages]), ages), *own)
-        return cls(Budget(**budget), Interval(*labor) if stored["continuous"] else Levels(labor), *own)
+        prices = budget["z"] if "observe_prices" in stored else ()
+        states: States = (
+            Interval(labor[0], labor[1], prices) if stored["continuous"] else Levels(labor, prices)
+        )
+        if ages := len(budget.get("age_profile", ())):
+            states = Ages(Levels(labor[: len(labor) // ages], prices), ages)
+        made = (LifeCycleBudget if ages else Budget)(**budget)
+        if prices:
+            source = stored["observe_prices"]
+            economy = defaults_of(source["id"]).with_arguments(source["arguments"]) if source else None
+            made = observed(made, economy)
+        return cls(made, states, *own)
 
     def check_policy(self, policy: object) -> None:
         """Warn if the policy remembers a market condition, and it is not this one."""

@@ -123,9 +123,9 @@ def _entry(env_id: str) -> Entry:
     return CATALOG[checks.choice("environment", name, CATALOG)]
 
 
-def government_of(env_id: str) -> Government:
-    """With its defaults."""
-    return _entry(env_id).defaults.government
+def defaults_of(env_id: str) -> Economy:
+    """The parts that an id registered, unchecked and without prices."""
+    return _entry(env_id).defaults
 
 
 def make_economy(env_id: str, arguments: Mapping[str, Any]) -> Economy:

@@ -259,6 +259,7 @@ class CycleEconomy(Economy):
         self.demography.DISCOUNTS("discount", self.discount)
         refused = {
             "frisch must be 0, and consumption_share 1,": self.chooses_hours,
+            "observe_prices must be False, since capital shows them,": self.market.observe_prices,
             "growth must be 0": self.market.growth,
             "discount_types must be 1": self.preferences.discount_types > 1,
             "there can be no life cycle": self.demography.unknowns(),
