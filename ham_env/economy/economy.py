@@ -156,7 +156,9 @@ class Economy(Specification):
         for rent, delta, held in zip(z[1:], self._assets["depreciation"], capital.tolist(), strict=True):
             rents, depreciation, stock = rents + rent * held, depreciation + delta * held, stock + held
         output, rate = z[0] * labor + rents, z[1] - self._assets["depreciation"][0]
-        debt, next_debt = debts or (self.government.debt_to_output * output,) * 2
+        debt, next_debt = (
+            debts or (dict(self.government.held).get("debt", self.government.debt_to_output * output),) * 2
+        )
         interest, investment = rents - depreciation + rate * debt, depreciation + (trend - 1) * stock
         rest = z, capital, output, interest, investment, debt, (1 + rate) * debt - trend * next_debt
         aggregates = Aggregates(x, labor, instrument, bequests_to_output, *rest)
@@ -344,7 +346,7 @@ class Economy(Specification):
         """If all households held the same assets and worked the same hours. For flat taxes that is exact."""
         states, output = self.states, aggregates.output
         holdings = aggregates.capital + aggregates.debt - aggregates.bequests_to_output * output
-        purchases = self.government.settings(aggregates.instrument)["spending_to_output"] * output
+        purchases = self.government.outlays(aggregates)["spending"]
         spending, hours = output - aggregates.investment - purchases, aggregates.labor / states.mean_labor
         budget = self.budget_at(aggregates.z, aggregates)
         return float(

@@ -80,6 +80,8 @@ class Government(Part):
         Number(0, 1, "[)"),
         optional=True,
     )
+    # In a reform, the levels at which "spending", "transfer" or "debt" stay, whatever output does.
+    held: tuple[tuple[str, float], ...] = ()
 
     HOOKS: ClassVar[tuple[str, ...]] = ("tax",)
 
@@ -107,7 +109,9 @@ class Government(Part):
     @cached_property
     def _only_rebates(self) -> bool:
         more = (self.progressivity, self.consumption_tax, self.spending_to_output, self.debt_to_output)
-        return self.balance == "transfer" and not (any(more) or self.has_own_tax)
+        return self.balance == "transfer" and not (
+            any(more) or self.has_own_tax or any(dict(self.held).values())
+        )
 
     def settings(self, instrument: float | None) -> dict[str, float]:
         """Its rates and shares, with the instrument at this value."""
@@ -116,6 +120,15 @@ class Government(Part):
     @cached_property
     def _settings(self) -> dict[str, float]:
         return {name: getattr(self, name) for names in INSTRUMENTS.values() for name in names}
+
+    def outlays(self, aggregates: Aggregates) -> dict[str, float]:
+        """The transfer and purchases per head: their shares of output, unless they are `held`."""
+        shares = self.settings(aggregates.instrument)
+        held = dict(self.held)
+        return {
+            name: held.get(name, shares[f"{name}_to_output"] * aggregates.output)
+            for name in ("transfer", "spending")
+        }
 
     def apply(
         self, aggregates: Aggregates, payroll_tax: float, own: Callable[[Government], OwnSchedule]
@@ -126,7 +139,7 @@ class Government(Part):
             "labor_tax": rates["labor_tax"] + payroll_tax,
             "capital_tax": rates["capital_tax"],
             "consumption_tax": rates["consumption_tax"],
-            "transfer": rates["transfer_to_output"] * aggregates.output,
+            "transfer": self.outlays(aggregates)["transfer"],
         }
         if self.has_own_tax:
             moved = {
@@ -147,9 +160,8 @@ class Government(Part):
 
     def surplus(self, aggregates: Aggregates, revenue: float) -> float:
         """Revenue less outlays, over output."""
-        shares = self.settings(aggregates.instrument)
-        outlays = shares["spending_to_output"] + shares["transfer_to_output"]
-        return (revenue - aggregates.debt_service) / aggregates.output - outlays
+        outlays = sum(self.outlays(aggregates).values())
+        return (revenue - aggregates.debt_service - outlays) / aggregates.output
 
     def balancing(self, aggregates: Aggregates, revenue: Callable[[Aggregates], float]) -> float:
         """The value of the instrument that balances the budget, if households' choices stay as they are."""
@@ -172,10 +184,12 @@ class Government(Part):
 
     def statistics(self, aggregates: Aggregates) -> dict[str, float]:
         """Its outlays and its debt, and the instrument under its own name."""
-        settings = self.settings(aggregates.instrument)
-        found = {name: settings[f"{name}_to_output"] * aggregates.output for name in ("transfer", "spending")}
         named = dict.fromkeys([self.balance, *INSTRUMENTS[self.balance]], aggregates.instrument or 0.0)
-        return ({} if self.balance == "transfer" else named) | found | {"debt": aggregates.debt}
+        return (
+            ({} if self.balance == "transfer" else named)
+            | self.outlays(aggregates)
+            | {"debt": aggregates.debt}
+        )
 
     def check_instrument(self, value: float | None, payroll_tax: float) -> None:
         rates = self.settings(value)
