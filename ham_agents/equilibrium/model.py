@@ -146,9 +146,7 @@ class ModelEstimator:
         degree = self.fit.homogeneity(utility)[0] if self._homogeneous else None
         preferences = GivenUtility.beside(economy.preferences, utility, economy.unit, degree)
         if isinstance(ages, LifeCycle) and survival is not None:
-            born = ages.newborn_shares  # in the user's order of states, where the estimate has the task's
-            born = born and tuple(np.take(born, economy.income.chain.order))
-            ages = replace(ages, survival=tuple(survival), newborn_shares=born)
+            ages = replace(ages, survival=tuple(survival))
         return replace(economy, preferences=preferences, shocks=shocks, demography=ages)
 
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ham_env.bisection import bisect
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns, columns
+from ham_env.economy.taxes import Progressive
 from ham_env.economy.utility import PeriodUtility
 
 
@@ -98,10 +100,9 @@ class Actions:
         """The entries of Box actions that stand for savings in each asset."""
         budget, left = self.budget, np.cumsum(savings[..., ::-1], axis=-1)[..., ::-1]
         room = np.maximum(budget.ceiling(cash) - budget.min_assets, 1e-300)
-        draws = np.empty_like(left)
-        draws[..., 0] = np.clip(left[..., 0] - budget.min_assets, 0.0, room) / room
+        total = np.clip(left[..., 0] - budget.min_assets, 0.0, room) / room
         kept = left[..., 1:] / np.maximum(left[..., :-1], 1e-300)
-        draws[..., 1:] = 1.0 - kept ** np.arange(budget.assets - 1, 0, -1)
+        draws = np.concatenate([total[..., None], 1.0 - kept ** np.arange(budget.assets - 1, 0, -1)], -1)
         return np.asarray(np.clip(2.0 * draws - 1.0, -1.0, 1.0))
 
     def _least_hours(self, holdings: Columns, entries: Columns, cash: Any) -> Any:
@@ -109,14 +110,12 @@ class Actions:
         budget = self.budget
         most, spare = budget.leisure(holdings, entries, 0.0), cash - budget.min_assets
         share = np.clip(most - spare, 0.0, most) / (most + 1e-300)
-        if budget.schedule and np.any(share):  # earnings after tax are then not in proportion to hours
-            low, high = 0 * share, share
-            for _ in range(50):
-                middle = (low + high) / 2
-                short = budget.leisure(holdings, entries, middle * budget.max_hours) > spare
-                low, high = np.where(short, middle, low), np.where(short, high, middle)
-            share = high
-        return share * budget.max_hours
+        if isinstance(budget.schedule, Progressive):  # pay after tax is a power of hours
+            return share ** (1 / (1 - budget.schedule.progressivity)) * budget.max_hours
+        hours = share * budget.max_hours
+        if budget.schedule and np.any(hours):  # pay after tax is concave in hours, so fewer will do
+            hours = bisect(lambda h: budget.leisure(holdings, entries, h) > spare, 0 * hours, hours)[1]
+        return hours
 
 
 def uniform_holdings(budget: Budget, draws: Columns) -> list[Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class LifeCycleProcess:
     ) -> None:
         self.chain, self.newborns, self.survival = chain, newborns, survival
         self._profile, self._cohorts, self._growth = profile, cohorts, growth
-        self.states = Ages(Levels(tuple(chain.levels.tolist()), chain.states.prices), len(survival))
+        self.states = Ages(cast(Levels, chain.states), len(survival))
         self.entries_of, self.state = self.states.entries_of, self.states.index_of
 
     def start(self, draws: Draws, size: int) -> Array:
@@ -174,7 +174,7 @@ class LifeCycleBudget(Budget):
         age = entries[1]
         if isinstance(age, int):
             return entries[0] * self.age_profile[age]
-        return entries[0] * self._profile.take(np.rint(age).astype(np.intp), mode="clip")
+        return entries[0] * np.take(self._profile, np.rint(age).astype(np.intp), mode="clip")
 
     def interest(self, holdings: Columns) -> Any:
         return super().interest([holdings[0] + self.bequests])

@@ -73,9 +73,10 @@ class Chain(Immortal):
         self, levels: Array, transition: Array, shares: Array | None = None, nodes: States | None = None
     ) -> None:
         order = np.arange(len(levels)) if repeats(levels) else np.argsort(levels)
-        self.order, self.levels = order, levels[order]
+        self.levels = levels[order]
         self.transition: Array = (transition / transition.sum(axis=1, keepdims=True))[np.ix_(order, order)]
-        self.states: States = nodes or Levels(tuple(self.levels.tolist()))
+        self.states: States = nodes or Levels(tuple(self.levels.tolist()), order=tuple(order.tolist()))
+        self.order = np.array(getattr(nodes, "order", ()) or order)
         self.types = permanent_types(self.transition)
         if len(self.types) > 1 and shares is None:
             groups = [np.sort(order[each]).tolist() for each in self.types]
@@ -99,6 +100,15 @@ class Chain(Immortal):
 
     def table(self, discounts: Array) -> StateTable:
         return StateTable.of(self.states, self.transition, discounts, self.shares)
+
+    def per_state(self, name: str, values: tuple[float, ...]) -> Array:
+        """A parameter that lists one value for each of the user's states, in this chain's order."""
+        if len(values) != len(self.order) or min(values) < 0:
+            raise ValueError(
+                f"{name} must be {len(self.order)} numbers of 0 or more, one for each income state, got "
+                f"{checks.shown(list(values))}"
+            )
+        return np.resize(np.take(values, self.order), len(self.levels))  # repeated for each discount type
 
     @property
     def riskless(self) -> bool:

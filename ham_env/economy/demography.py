@@ -243,10 +243,7 @@ class LifeCycle(Demography):
     def _newborns(self, chain: Chain) -> Array:
         if self.newborn_shares is None:
             return chain.shares
-        shares, types = np.array(self.newborn_shares), len(chain.levels) // len(chain.order)
-        if len(shares) != len(chain.order) or shares.min() < 0 or abs(shares.sum() - 1) > 1e-3:
-            raise ValueError(
-                f"newborn_shares must be {len(chain.order)} probabilities that sum to 1, one for each state "
-                f"of labour, got {checks.shown(shares)}"
-            )
-        return np.tile(shares[chain.order] / shares.sum() / types, types)
+        shares = chain.per_state("newborn_shares", self.newborn_shares)
+        if abs(sum(self.newborn_shares) - 1) > 1e-3:
+            raise ValueError(f"newborn_shares must sum to 1, got {checks.shown(self.newborn_shares)}")
+        return np.asarray(shares / shares.sum())

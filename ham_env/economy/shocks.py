@@ -129,7 +129,7 @@ class MarkovLabor(Shocks):
             return chain
         lowest, transition = chain.levels == chain.levels.min(), chain.transition.copy()
         transition[np.ix_(~lowest, lowest)] *= (wage / self.reference_wage) ** self.job_loss_elasticity
-        return Chain(chain.levels, transition, self.start)
+        return Chain(chain.levels, transition, self.start, chain.states)
 
     @property
     def follows_wage(self) -> bool:

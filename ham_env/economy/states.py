@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -109,6 +109,8 @@ class Levels(Recurrent):
 
     labor: tuple[float, ...]
     prices: tuple[float, ...] = ()
+    # Each state's place in the user's own list. An estimated chain keeps it, with these states.
+    order: tuple[int, ...] = field(default=(), compare=False)
 
     inputs = 0
 
@@ -148,16 +150,19 @@ class Levels(Recurrent):
             given["state"] = matches[0] if len(matches) else 0
         return super().with_options(entries, given)
 
+    def nearest(self, columns: Any) -> Any:
+        """The state that columns of entries show, unchecked."""
+        if self.indexed:
+            return np.clip(columns[1], 0, self.size - 1).astype(np.intp)
+        return np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, columns[0])
+
     def index_of(self, entries: Array) -> Array:
         """Each row's state, allowing for float32 rounding."""
         labor, levels = entries[:, 0], self.levels
-        if not self.indexed:
-            index = np.searchsorted((levels[1:] + levels[:-1]) / 2, labor)
-        else:
-            index = np.clip(entries[:, 1], 0, len(levels) - 1).astype(np.intp)
-            if (strange := index != entries[:, 1]).any():
-                checks.integer("an observation's state", float(entries[strange, 1][0]), 0, len(levels) - 1)
-        if (strange := np.abs(labor - levels[index]) > 1e-5 * levels.max()).any():
+        index = self.nearest(entries.T)
+        if self.indexed and (strange := index != entries[:, 1]).any():
+            checks.integer("an observation's state", float(entries[strange, 1][0]), 0, len(levels) - 1)
+        if (strange := np.abs(labor - np.take(levels, index)) > 1e-5 * levels.max()).any():
             allowed = ", ".join(f"{level:.6g}" for level in levels)
             order = ", in the order of the states" if self.indexed else ""
             raise ValueError(f"labor must be one of [{allowed}]{order}, got {labor[strange][0]:g}")
@@ -217,7 +222,7 @@ def typical_level(levels: Array) -> float:
 def bracket(grid: Array, points: Array) -> tuple[Array, Array]:
     """For each point, the node below it and the weight that linear interpolation gives the node above."""
     below = np.clip(np.searchsorted(grid, points, side="right") - 1, 0, len(grid) - 2)
-    return below, np.clip((points - grid[below]) / (grid[below + 1] - grid[below]), 0.0, 1.0)
+    return below, np.clip((points - np.take(grid, below)) / np.take(np.diff(grid), below), 0.0, 1.0)
 
 
 def spread_on(grid: Array, points: Array, weights: Array) -> Array:
