@@ -162,8 +162,14 @@ class LifeCycleBudget(Budget):
     payroll_tax: float
 
     def cash(self, holdings: Columns, labor: Any, *rest: Any) -> Any:
-        cash = super().cash([holdings[0] + self.bequests], self.efficiency([labor, *rest]))
-        return cash + self.pension / (1 + self.growth) * (rest[0] >= self.working_years)
+        entries = [labor, *rest]
+        cash = self._cash_before_benefits([holdings[0] + self.bequests], self.efficiency(entries))
+        untaxed = self.pension * (rest[0] >= self.working_years) + self.benefit(entries)
+        return cash + untaxed / (1 + self.growth)
+
+    def benefit(self, entries: Columns) -> Any:
+        """Benefits stop when the pension starts."""
+        return super().benefit([entries[0], *entries[2:]]) * (entries[1] < self.working_years)
 
     def taxes(self, holdings: Columns, entries: Columns, hours: Any, spending: Any) -> Any:
         """Without the payroll tax, which is outside the government's budget."""

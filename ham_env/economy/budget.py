@@ -12,6 +12,7 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.parts import Number, Part, Whole, parameter
+from ham_env.economy.states import Levels
 from ham_env.economy.taxes import Schedule
 
 # One entry an asset, or one for each entry of an observation that follows the assets. An entry is a float for
@@ -47,9 +48,25 @@ class Budget:
     consumption_tax: float = 0.0
     growth: float = 0.0
     schedule: Schedule | None = None
+    benefits: tuple[float, ...] = ()
+    benefit_labor: tuple[float, ...] = ()
 
     def cash(self, holdings: Columns, labor: Any, *rest: Any) -> Any:
         """Cash on hand, at the most hours. Labour and the `rest` are an observation's entries."""
+        cash = self._cash_before_benefits(holdings, labor)
+        return cash + self.benefit([labor, *rest]) / (1 + self.growth) if self.benefits else cash
+
+    def benefit(self, entries: Columns) -> Any:
+        """The untaxed payment in the income state that these entries show."""
+        if not self.benefits:
+            return 0.0
+        return self.z[0] * np.take(self.benefits, self._benefit_states.nearest(entries))
+
+    @cached_property
+    def _benefit_states(self) -> Levels:
+        return Levels(self.benefit_labor)
+
+    def _cash_before_benefits(self, holdings: Columns, labor: Any) -> Any:
         most_earnings, transfer, assets = self._terms
         cash = most_earnings * labor + transfer if transfer else most_earnings * labor
         for k, gross, cost in assets:
@@ -73,9 +90,10 @@ class Budget:
         return forgone / (1 + self.growth) if self.growth else forgone
 
     def taxes(self, holdings: Columns, entries: Columns, hours: Any, spending: Any) -> Any:
-        """What a household pays the government."""
+        """What a household pays the government, less its benefit."""
         earnings, interest = self.earnings(entries, hours), self.interest(holdings)
         paid = self.labor_tax * earnings + self.capital_tax * interest + self.consumption_tax * spending
+        paid = paid - self.benefit(entries)
         return paid + self.schedule(earnings, interest) if self.schedule else paid
 
     def efficiency(self, entries: Columns) -> Any:
@@ -205,8 +223,13 @@ def equivalent_total(budget: Budget, holdings: Array, grid: Array) -> Array:
     """What a portfolio is worth: the smallest total that, split in the best way, brings the same cash."""
     if budget.assets == 1:
         return holdings[..., 0]
-    best = budget.cash(columns(best_portfolio(budget, grid)), 0.0)
-    return np.asarray(np.interp(budget.cash(columns(holdings), 0.0), best, grid))
+
+    def proceeds(held: Array) -> Any:
+        return (held * (budget.returns - 0.5 * held * budget.cost)).sum(axis=-1)
+
+    return np.asarray(
+        np.interp(proceeds(holdings[..., : budget.assets]), proceeds(best_portfolio(budget, grid)), grid)
+    )
 
 
 _LARGEST = 1e15

@@ -175,6 +175,7 @@ class Economy(Specification):
         }
         if aggregates:
             terms |= self.government.apply(aggregates, self.demography.payroll_tax, self._schedule_of)
+            terms |= self._benefits
         return self.demography.budget(terms, aggregates)
 
     def excess_supply(self, supply: Array) -> Array:
@@ -189,6 +190,9 @@ class Economy(Specification):
         """Those that follow from the market condition alone."""
         aggregates = self.aggregates
         wealth = {"wealth": float(aggregates.capital.sum()) + aggregates.debt}
+        if self.budget.benefits:
+            paid = self.budget.benefit(list(self.states.columns.values()))
+            wealth["benefits_paid"] = float(self.states.shares @ paid)
         return self.market.statistics(aggregates) | wealth | self.policy_statistics(aggregates)
 
     def policy_statistics(self, aggregates: Aggregates) -> dict[str, float]:
@@ -271,6 +275,7 @@ class Economy(Specification):
             part.check()
         self.market.check_prices(self.z, len(self._assets["depreciation"]))
         self.utility(self.unit)
+        self._benefits  # noqa: B018  It checks them, even if they are all 0.
         if (
             self.market.observe_prices
             and self.government.balance == "consumption_tax"
@@ -325,6 +330,17 @@ class Economy(Specification):
     def _assets(self) -> dict[str, Any]:
         """The terms of the budget that the budget set gives."""
         return self.budget_set.terms
+
+    @cached_property
+    def _benefits(self) -> dict[str, Any]:
+        """The budget's terms for benefits, in the order of the chain's states."""
+        if self.government.benefits is None:
+            return {}
+        chain = self.income.chain
+        if chain.states.inputs:
+            raise ValueError("benefits needs a finite chain of income states, but labour is continuous")
+        benefits = chain.per_state("benefits", self.government.benefits)
+        return {"benefits": tuple(benefits.tolist()), "benefit_labor": tuple(chain.levels.tolist())}
 
     @cached_property
     def _efficiency(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ham_env.economy.budget import Budget, UnaffordableError
 from ham_env.economy.market import Aggregates
-from ham_env.economy.parts import Choice, Number, Part, parameter
+from ham_env.economy.parts import Choice, Number, Numbers, Part, parameter
 from ham_env.economy.taxes import OwnSchedule, Progressive
 
 _RATE = Number(-1, 1, "()")
@@ -80,6 +80,9 @@ class Government(Part):
         Number(0, 1, "[)"),
         optional=True,
     )
+    benefits: tuple[float, ...] | None = parameter(
+        None, "For each income state, an untaxed payment in multiples of the wage", Numbers(), optional=True
+    )
     # In a reform, the levels at which "spending", "transfer" or "debt" stay, whatever output does.
     held: tuple[tuple[str, float], ...] = ()
 
@@ -110,7 +113,7 @@ class Government(Part):
     def _only_rebates(self) -> bool:
         more = (self.progressivity, self.consumption_tax, self.spending_to_output, self.debt_to_output)
         return self.balance == "transfer" and not (
-            any(more) or self.has_own_tax or any(dict(self.held).values())
+            any(more) or any(self.benefits or ()) or self.has_own_tax or any(dict(self.held).values())
         )
 
     def settings(self, instrument: float | None) -> dict[str, float]:
@@ -214,7 +217,9 @@ class Government(Part):
             raise ValueError(f"labor_tax and the payroll tax add up to {on_earnings:.0%} of earnings")
         if isinstance(schedule, OwnSchedule):
             rate = max(budget.z[1] - budget.depreciation[0], time_preference, 1e-3)
-            schedule.check(most_earnings, (rate * budget.min_assets, rate * budget.max_assets))
+            schedule.check(
+                most_earnings, (rate * budget.min_assets, rate * budget.max_assets), bool(budget.max_hours)
+            )
 
     def check(self) -> None:
         ours = type(self).__module__.startswith("ham_env.")

@@ -111,7 +111,7 @@ class OwnSchedule:
         values = {name: plain(getattr(self.government, name)) for name in self.government.parameters()}
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"government": values}
 
-    def check(self, earnings: float, interest: tuple[float, float]) -> None:
+    def check(self, earnings: float, interest: tuple[float, float], chosen_hours: bool) -> None:
         """Raise unless the schedule is convex, and leaves something of more income, up to these incomes."""
         y, i = np.meshgrid(
             earnings * np.linspace(0, 1, 120) ** 2, np.interp(np.linspace(0, 1, 61) ** 2, [0, 1], interest)
@@ -132,15 +132,17 @@ class OwnSchedule:
             rates = np.diff(paid) / np.diff(income)
             error = 1e-9 + 1e-13 * np.abs(paid[:, 1:]) / np.diff(income)
             falls = np.pad(np.diff(rates) < -error[:, 1:] - error[:, :-1], ((0, 0), (1, 1)))
-            faults[f"must have marginal rates that do not fall, but that on {base} falls"] = falls
+            if chosen_hours or base == "interest":  # earnings that nobody chooses may be taxed in any way
+                faults[f"must have marginal rates that do not fall, but that on {base} falls"] = falls
             faults[f"must have marginal rates below 1, but that on {base} is not"] = np.pad(
                 rates >= 1, ((0, 0), (1, 0))
             )
         faults = {fault: where.T if "interest" in fault else where for fault, where in faults.items()}
         bend = np.minimum(tax(1, 1) + tax(-1, -1), tax(1, -1) + tax(-1, 1)) - 2 * middle
-        faults["must be convex in earnings and interest together, but is not"] = bend < -1e-10 * (
-            y + np.abs(i)
-        )
+        if chosen_hours:
+            faults["must be convex in earnings and interest together, but is not"] = bend < -1e-10 * (
+                y + np.abs(i)
+            )
         for fault, where in faults.items():
             if where.any():
                 raise ValueError(

@@ -144,7 +144,11 @@ def subclass(base, **methods):
 @pytest.mark.parametrize(
     ("method", "formula", "message"),
     [
-        ("tax", lambda _, y, i: 0.3 * np.minimum(y, 1), "Mine.tax must have marginal rates that do not fall"),
+        (
+            "tax",
+            lambda _, y, i: 0.3 * np.minimum(y + i, 1),
+            "Mine.tax must have marginal rates that do not fall",
+        ),
         ("tax", lambda _, y, i: 0.2 * (y > 1), "Mine.tax must have marginal rates"),
         ("tax", lambda _, y, i: 0.5 * y**2, "Mine.tax must have marginal rates below 1"),
         ("tax", lambda _, y, i: np.where(y > 2, np.nan, 0), "Mine.tax must be finite"),
