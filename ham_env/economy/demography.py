@@ -24,6 +24,14 @@ class Demography(Part):
 
     DISCOUNTS = Number(0, 1, "()")  # at which lifetime utility is finite
     MORTAL = False
+    PENNILESS = (
+        "a household with a labor level of 0 and no assets"  # for errors: who may have nothing to spend
+    )
+
+    @property
+    def dies_early(self) -> bool:
+        """Whether some die before the last age, and so leave bequests."""
+        return False
 
     @property
     def ages(self) -> Array:
@@ -119,6 +127,11 @@ class LifeCycle(Demography):
 
     DISCOUNTS = Number(0, 2, "()")
     MORTAL = True
+    PENNILESS = "a newborn with no income (labor or age_profile is 0 at age 0) and no bequest"
+
+    @property
+    def dies_early(self) -> bool:
+        return min(self.survival[:-1]) < 1
 
     def unknowns(self) -> tuple[str, ...]:
         return ("bequests_to_output",)

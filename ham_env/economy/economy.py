@@ -24,6 +24,7 @@ from ham_env.economy.taxes import OwnSchedule
 from ham_env.economy.utility import Disutility, PeriodUtility, Utility
 
 HORIZON = 200
+MOST_TRANSITIONS = 30_000_000  # between states. The solvers keep three copies, of 12 bytes an entry
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,15 @@ class Economy(Specification):
 
     @cached_property
     def income(self) -> Process:
-        labor = with_types(self.shocks.process(self.z[0]), self.preferences.discount_types)
+        labor = self.shocks.process(self.z[0])
+        if not hasattr(labor, "states"):
+            raise ValueError(
+                f"{type(self.shocks).__name__}.process must return a process of labour, such as "
+                f"MarkovLabor(labor, transition).process(wage), got {checks.shown(labor)}"
+            )
+        types = self.preferences.discount_types
+        _check_size(len(labor.states.levels) * types, len(self.demography.ages) or 1)
+        labor = with_types(labor, types)
         return self.demography.process(with_prices(labor, self.z * self.market.observe_prices))
 
     @cached_property
@@ -288,10 +297,16 @@ class Economy(Specification):
             name = "discount" if discount == self.discount else "discount, with its spread and growth,"
             self.demography.DISCOUNTS(name, discount)
         self.government.check_budget(self.budget, self.task.most_earnings, 1 / self.task.discount - 1)
+        # Bequests are 0 in equilibrium if nobody dies early, whatever the environment was given.
+        certain = self.demography.MORTAL and not self.demography.dies_early
+        (self.under(self.z, bequests_to_output=0.0) if certain else self).check_consumption()
+
+    def check_consumption(self) -> None:
+        """Raise if some households start with nothing to spend, and that has an infinite disutility."""
         # Later in life, households will have saved against having no income.
-        first = len(self.states.cohorts[0]) if self.states.cohorts else None
-        if self.budget.min_assets == 0 and self._spare()[:first].min() == 0:
-            self.preferences.check_zero_consumption()
+        newborn = len(self.states.cohorts[0]) if self.states.cohorts else None
+        if self.budget.min_assets == 0 and abs(self._spare()[:newborn].min()) < 1e-9 * self.unit:
+            self.preferences.check_zero_consumption(self.demography.PENNILESS)
 
     def check_prices(self) -> None:
         """Raise if some household could not live at these prices."""
@@ -367,6 +382,16 @@ class Economy(Specification):
         budget = self.budget_at(aggregates.z, aggregates)
         return float(
             states.shares @ budget.taxes(holdings.tolist(), list(states.columns.values()), hours, spending)
+        )
+
+
+def _check_size(states: int, ages: int) -> None:
+    """Refuse a transition matrix that would fill the memory, before it is built."""
+    if states**2 * ages > MOST_TRANSITIONS:
+        raise ValueError(
+            f"the economy is too large: {states:,} income states, times {ages:,} ages, have "
+            f"{states**2 * ages:,} transitions, and the limit is {MOST_TRANSITIONS:,}. Use fewer income "
+            "states or discount_types, or fewer and longer ages"
         )
 
 

@@ -242,6 +242,6 @@ class Government(Part):
         for name in ("labor_tax", "capital_tax", "progressivity") if self.has_own_tax else ():
             if name not in instruments and getattr(self, name):
                 without = replace(self, **{name: 0.0})  # type: ignore[arg-type]
-                if np.array_equal(self.tax(incomes, incomes / 5), without.tax(incomes, incomes / 5)):
+                if np.array_equal(*(each.call_hook("tax", incomes, incomes / 5) for each in (self, without))):
                     notes.append(f"{name} has no effect, because {type(self).__name__}.tax does not read it")
         return notes

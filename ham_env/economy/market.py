@@ -192,7 +192,7 @@ class Firm(Market):
         raise ValueError(f"{type(self).__name__} must define output(capital, labor)")
 
     def produce(self, capital: Array, labor: float) -> float:
-        return self.productivity * float(np.sum(self.output(capital, labor)))
+        return self.productivity * float(np.sum(self.call_hook("output", capital, labor)))
 
     def prices(self, capital: Array, labor: float = 1.0) -> tuple[float, ...]:
         """The marginal products `z = (wage, *rents)`."""
@@ -284,15 +284,18 @@ class Firm(Market):
         inputs[:, 1:] = np.geomspace(0.1, 100, 41)[:, None]
         made, doubled = (np.array([self._made(scale * row) for row in inputs]) for scale in (1, 2))
         slopes = np.diff(made) / np.diff(inputs[:, 1])
+        tried = "for capital from 0.1 to 100 times labour"
+        if not np.isfinite(made).all():
+            raise ValueError(f"{name} must be finite {tried}")
         if not np.allclose(doubled, 2 * made, rtol=1e-8, atol=0):
             raise ValueError(
                 f"{name} must have constant returns to scale: doubling its inputs must double its output"
             )
         if slopes.min() < 0 or slopes[0] <= 0:
-            raise ValueError(f"{name} must rise with capital")
+            raise ValueError(f"{name} must rise with capital, {tried}")
         if np.diff(slopes).max() > 1e-9 * slopes[0] or slopes[-1] > (1 - 1e-6) * slopes[0]:
             raise ValueError(
-                f"{name} must be strictly concave in capital, so that its marginal product falls"
+                f"{name} must be strictly concave in capital, so that its marginal product falls, {tried}"
             )
         self._checked.add(assets)
 

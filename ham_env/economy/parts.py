@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import Field, dataclass, field, fields, replace
@@ -151,6 +152,29 @@ class Part:
             for name, declared in self.parameters().items()
             if not (declared.optional and getattr(self, name) == getattr(type(self), name))
         }
+
+    def call_hook(self, name: str, *inputs: Any) -> Any:
+        """A hook's result, broadcast to the shape of its last input. Any failure names the hook.
+
+        NumPy's warnings are off, because tables reach beyond where households go. The callers refuse a
+        result that is not finite where it matters.
+        """
+        hook = getattr(self, name)
+        zeros = np.zeros(np.shape(inputs[-1]))
+        try:
+            with np.errstate(all="ignore"):
+                result = hook(*inputs)
+            return [each + zeros for each in result] if isinstance(result, tuple) else result + zeros
+        except Exception as error:
+            ranges = " and ".join(
+                f"{argument} from {np.min(values):.4g} to {np.max(values):.4g}"
+                for argument, values in zip(inspect.signature(hook).parameters, inputs, strict=False)
+            )
+            raise ValueError(
+                f"{type(self).__name__}.{name} failed on {ranges}: {error}. A hook gets NumPy arrays, and "
+                "must return numbers for all their entries. Use np.maximum, np.minimum, np.where and np.log "
+                "in place of max, min, if and math.log, and end with `return`"
+            ) from error
 
     def check_overrides(self) -> None:
         """Refuse a user's subclass that changes what the solvers would not, or not everywhere, follow."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -97,7 +97,7 @@ class BasePreferences(Part):
                 f"discount_spread must be below discount={self.discount:g}, got {self.discount_spread:g}"
             )
 
-    def check_zero_consumption(self) -> None:
+    def check_zero_consumption(self, who: str) -> None:
         """Raise if a household cannot be left with nothing to spend."""
 
     def unit_notes(self, unit: float) -> list[str]:
@@ -167,9 +167,9 @@ class Preferences(BasePreferences):
         unused = ["max_hours"] * (not self.hours_limit) + ["work_disutility"] * (not self.frisch)
         return [f"{name} has no effect, because frisch is 0" for name in unused if name in self.values()]
 
-    def check_zero_consumption(self) -> None:
-        if not finite_at_zero(self.u):
-            raise ValueError(_ZERO_CONSUMPTION.format(type(self).__name__))
+    def check_zero_consumption(self, who: str) -> None:
+        if not finite_at_zero(partial(self.call_hook, "u")):
+            raise ValueError(_ZERO_CONSUMPTION.format(type(self).__name__, who))
 
 
 @dataclass(frozen=True)
@@ -202,9 +202,9 @@ class LeisurePreferences(BasePreferences):
     def period_utility(self, unit: float, most: float) -> PeriodUtility:
         return _of_consumption_and_hours(self, unit, most)
 
-    def check_zero_consumption(self) -> None:
-        if not finite_at_zero(lambda zero: self.u(zero, zero)):
-            raise ValueError(_ZERO_CONSUMPTION.format(type(self).__name__))
+    def check_zero_consumption(self, who: str) -> None:
+        if not finite_at_zero(lambda zero: self.call_hook("u", zero, zero)):
+            raise ValueError(_ZERO_CONSUMPTION.format(type(self).__name__, who))
 
 
 @dataclass(frozen=True)
@@ -254,11 +254,11 @@ class CRRA(Preferences):
                 "consumption_share, set frisch=0"
             )
 
-    def check_zero_consumption(self) -> None:
+    def check_zero_consumption(self, who: str) -> None:
         if self.home_production == 0 and self.risk_aversion >= 1:
             raise ValueError(
-                "home_production must be above 0 when a labor level is 0, got 0: a household with no job and "
-                "no assets would consume nothing, which brings infinite disutility"
+                f"home_production must be above 0, got 0: {who} would consume nothing, which brings "
+                "infinite disutility"
             )
 
     def unit_notes(self, unit: float) -> list[str]:
@@ -319,19 +319,21 @@ class GivenUtility(BasePreferences):
         return super().homogeneity(unit, most) if self.degree is None else self.degree
 
 
-_ZERO_CONSUMPTION = (
-    "{}.u is not finite at 0, so every labor level must be above 0: a household with no job and no assets "
-    "would have infinite disutility"
-)
+_ZERO_CONSUMPTION = "{}.u is not finite at 0, so every labor level must be above 0: {} would consume nothing"
 _cobb_douglas = lru_cache(maxsize=8)(CobbDouglasLeisure)  # so that its table is made once
 
 
 @lru_cache(maxsize=8)
 def _of_spending(own: Preferences, unit: float, most: float) -> Utility:
-    return tabulate_spending(type(own).__name__, own.u, own.marginal, unit, most)
+    u, marginal = (partial(own.call_hook, name) for name in ("u", "marginal"))
+    return tabulate_spending(type(own).__name__, u, marginal, unit, most)
 
 
 @lru_cache(maxsize=8)
 def _of_consumption_and_hours(own: LeisurePreferences, unit: float, most: float) -> PeriodUtility:
-    marginals = own.marginal if type(own).marginal is not LeisurePreferences.marginal else None
-    return tabulate_leisure(type(own).__name__, own.u, marginals, unit, most, own.max_hours)
+    marginals = (
+        partial(own.call_hook, "marginal") if type(own).marginal is not LeisurePreferences.marginal else None
+    )
+    return tabulate_leisure(
+        type(own).__name__, partial(own.call_hook, "u"), marginals, unit, most, own.max_hours
+    )

@@ -74,7 +74,15 @@ def _check_shape(name: str, spending: Array, u: Array, marginal: Array) -> None:
     }
     for fault, where in faults.items():
         if where.any():
-            raise ValueError(f"{name}.{fault} at spending {spending[where.argmax()]:.4g}")
+            raise ValueError(f"{name}.{fault} at spending {spending[where.argmax()]:.4g}{_tried(spending)}")
+
+
+def _tried(consumption: Array) -> str:
+    """The end of a refusal: the range on which a utility must hold, and the remedy."""
+    return (
+        f". It is tried for consumption up to {consumption.max():.4g}, which leaves the solvers room above "
+        "the richest household's cash. Mend the formula on that range, or lower max_assets to shorten it"
+    )
 
 
 def on_vectors(function: OfTwo, first: Any, second: Any) -> Any:
@@ -187,7 +195,7 @@ def _derivatives(
         if where.any():
             place = np.flatnonzero(where)[where.sum() // 2]
             raise ValueError(
-                f"{name}.{fault} at consumption {c.flat[place]:.4g} and hours {h.flat[place]:.4g}"
+                f"{name}.{fault} at consumption {c.flat[place]:.4g} and hours {h.flat[place]:.4g}{_tried(c)}"
             )
     return u_c, u_h
 

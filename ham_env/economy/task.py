@@ -21,6 +21,8 @@ from ham_env.economy.observed_prices import budget_terms, observed
 from ham_env.economy.states import Interval, Levels, States, StateTable, named_columns, typical_level
 from ham_env.economy.taxes import OwnSchedule, Progressive
 
+MOST_NODES = 16_000_000  # states times levels of assets. A steady state takes about 200 bytes a node
+
 
 @dataclass(frozen=True)
 class Task:
@@ -74,6 +76,12 @@ class Task:
         are straight, and get few nodes, so that a cap which nobody reaches costs no accuracy.
         """
         budget, unit, levels = self.budget, self.unit, self.states.levels
+        if len(levels) * points > MOST_NODES:
+            raise ValueError(
+                f"the economy is too large to solve: {len(levels):,} states on {points:,} levels of assets "
+                f"pass the limit of {MOST_NODES:,} nodes. Lower grid_points, or use fewer income states or "
+                "ages"
+            )
         span = budget.max_assets - budget.min_assets
         pivot = min(unit * levels[levels > 0].min() / typical_level(levels), unit / 4, span / 80)
         top = math.log1p(span / pivot)

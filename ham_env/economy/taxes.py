@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, fields
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -64,7 +64,7 @@ class Progressive:
 
 
 class Taxing(Protocol):
-    def tax(self, earnings: Any, interest: Any) -> Any: ...
+    def call_hook(self, name: str, *inputs: Any) -> Any: ...
 
     def parameters(self) -> dict[str, Any]: ...
 
@@ -85,7 +85,7 @@ class OwnSchedule:
 
     def __call__(self, earnings: Any, interest: Any) -> Any:
         """Without the flat rate on interest, if there is one: the budget levies that itself."""
-        tax = on_vectors(self.government.tax, earnings, interest if self.reads_interest else 0.0)
+        tax = self.formula(earnings, interest if self.reads_interest else 0.0)
         if not (math.isfinite(tax) if isinstance(tax, float) else np.isfinite(tax).all()):
             tax, earnings, interest = map(np.ravel, np.broadcast_arrays(tax, earnings, interest))
             place = np.isfinite(tax).argmin()
@@ -93,6 +93,10 @@ class OwnSchedule:
                 f"{self._name} must be finite, but is not {_at(earnings[place], interest[place])}"
             )
         return tax + self.payroll_tax * earnings if self.payroll_tax else tax
+
+    def formula(self, earnings: Any, interest: Any) -> Any:
+        """The user's `tax`, for floats or for arrays of any shapes."""
+        return on_vectors(partial(self.government.call_hook, "tax"), earnings, interest)
 
     @property
     def reads_interest(self) -> bool:
@@ -127,6 +131,15 @@ class OwnSchedule:
         middle = tax(0, 0)
         # Steps as long as the gaps between points, so that no jump or kink can lie between them.
         lines = {"earnings": (middle, y), "interest": (middle.T, i.T)}
+        alone = (
+            self(y[-1, -1], i[-1, -1]) + (self.flat_on_interest or 0.0) * i[-1, -1],
+            self(y[0, 0], i[0, 0]) + (self.flat_on_interest or 0.0) * i[0, 0],
+        )
+        if not np.allclose(alone, middle[[-1, 0], [-1, 0]]):
+            raise ValueError(
+                f"{self._name} must tax each household alone, but its result depends on the other entries. "
+                "Use np.maximum and np.minimum, not np.max and np.min"
+            )
         faults = {}
         for base, (paid, income) in lines.items():
             rates = np.diff(paid) / np.diff(income)
@@ -146,7 +159,8 @@ class OwnSchedule:
         for fault, where in faults.items():
             if where.any():
                 raise ValueError(
-                    f"{self._name} {fault} {_at(y.flat[where.argmax()], i.flat[where.argmax()])}"
+                    f"{self._name} {fault} {_at(y.flat[where.argmax()], i.flat[where.argmax()])}. It is "
+                    f"tried for earnings up to {y.max():.4g} and interest from {i.min():.4g} to {i.max():.4g}"
                 )
 
     @property
@@ -172,7 +186,7 @@ def _flat_on_interest(schedule: OwnSchedule) -> float | None:
         interest[interest != 0],
     )
     with np.errstate(all="ignore"):
-        base, paid = (on_vectors(schedule.government.tax, earnings, each) for each in (0.0, interest))
+        base, paid = (schedule.formula(earnings, each) for each in (0.0, interest))
         rates = (paid - base) / interest
     flat = np.abs(rates - rates[0, -1]) <= 1e-12 + 1e-14 * np.abs(base / interest)
     return float(rates[0, -1]) if flat.all() else None
@@ -189,7 +203,7 @@ def _marginal_rates(schedule: OwnSchedule) -> MarginalRates:
     width = step / 2 * (y + np.abs(i))
 
     def tax(earnings: Array, interest: Array) -> Array:
-        return np.asarray(on_vectors(schedule.government.tax, earnings, interest))
+        return np.asarray(schedule.formula(earnings, interest))
 
     with np.errstate(all="ignore"):
         least = np.maximum(y - width, 0.0)
