@@ -9,7 +9,7 @@ import json
 import sys
 from pathlib import Path
 
-from ham_env.data.expert_table import expert_table
+from ham_env.data.behaviors import expert_table
 from ham_env.economy.catalog import make_economy
 
 TABLES = Path(__file__).parent.parent / "ham_env" / "data" / "experts.json"

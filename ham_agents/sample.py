@@ -9,17 +9,19 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.consistency import reconcile
-from ham_env.data.deaths import check_deaths, with_final_observations
-from ham_env.data.exports import from_d3rlpy
+from ham_env.data.exports import rows_of
 from ham_env.data.transitions import Transitions
+from ham_env.data.validation import read_rows
 from ham_env.economy.actions import Choice
 from ham_env.economy.task import Task, same_z
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Where `terminals` marks a death, the next observation holds the bequest and the state at death."""
+    """A household's log in float64, with a row for each transition, and what a learner may know of it.
+
+    Where `terminals` marks a death, the next observation holds the bequest and the state at death.
+    """
 
     task: Task
     observations: Array
@@ -30,33 +32,38 @@ class Sample:
 
 
 def read_sample(dataset: Any, built: Task | None) -> Sample:
-    """From `Transitions`, or from a d3rlpy `ReplayBuffer` and the task of `build_with_env`."""
+    """From `Transitions`, a `MinariDataset` or a d3rlpy `ReplayBuffer`.
+
+    `built` is the task that `build_with_env` gave, if it was called. A `ReplayBuffer` needs one.
+    """
+    if built is None and hasattr(dataset, "iterate_episodes"):
+        dataset = Transitions.from_minari(dataset)
     if isinstance(dataset, Transitions):
         dataset.check()
-        if dataset.terminals.any() and not dataset.task.states.lifespan:
+        task = _agreed_task(dataset.task, built)
+        rows = vars(dataset)
+        if dataset.terminals.any() and not task.states.lifespan:
             raise ValueError(
                 f"row {dataset.terminals.argmax()} is terminal, but households never terminate. "
                 "Mark the end of an episode in timeouts"
             )
-        task, rows = _agree(dataset.task, built), vars(dataset)
-    elif not hasattr(dataset, "episodes"):
-        raise ValueError(
-            f"the dataset must be Transitions or a d3rlpy ReplayBuffer, got {checks.shown(dataset)}"
-        )
-    elif built is None:
-        raise ValueError("a ReplayBuffer does not record the budget constraint. Call build_with_env first")
     else:
-        task, rows = built, from_d3rlpy(dataset, deaths=bool(built.states.lifespan))
-        check_deaths(task, rows | {"observations": task.observations(rows["observations"])})
-
-    observations, choice, following = reconcile(
-        task, rows["observations"], rows["actions"], with_final_observations(task, rows)
-    )
+        rows = rows_of(dataset)
+        if built is None:
+            raise ValueError(
+                "a ReplayBuffer does not record the budget constraint. Call build_with_env first"
+            )
+        task = built
+        task.observations(rows["observations"])  # checks their shape
+        if not task.states.lifespan:  # then a terminal row is only one that lacks its next observation
+            rows = {name: values[~rows["terminals"]] for name, values in rows.items()}
+    observations, choice, following = read_rows(task, rows)
     rewards = checks.array("rewards", rows["rewards"], 1)
     return Sample(task, observations, choice, rewards, following, rows["terminals"])
 
 
 def require_every_state(sample: Sample, every_age: bool = True) -> None:
+    """Raise if the sample has no row in some state of labour or, with `every_age`, at some age of one."""
     states = sample.task.states.coarse
     counts = np.bincount(states.index_of(sample.task.entries(sample.observations)), minlength=states.size)
     if states.lifespan and not every_age:
@@ -68,7 +75,8 @@ def require_every_state(sample: Sample, every_age: bool = True) -> None:
         )
 
 
-def _agree(logged: Task, built: Task | None) -> Task:
+def _agreed_task(logged: Task, built: Task | None) -> Task:
+    """The log's task at the environment's temperature. Raises if their budgets or discounts differ."""
     if built is None:
         return logged
     ours, theirs = ({**asdict(task.budget), "discount": task.discount} for task in (logged, built))

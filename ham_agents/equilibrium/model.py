@@ -19,7 +19,6 @@ from statistics import fmean
 
 import numpy as np
 
-from ham_agents.equilibrium.assumptions import LogReview, review_log
 from ham_agents.model_based.spending import FittedUtility, Rewards
 from ham_agents.model_based.survival import Lives
 from ham_agents.model_based.transition_matrix import (
@@ -31,6 +30,7 @@ from ham_agents.model_based.transition_matrix import (
 from ham_agents.sample import Sample, read_sample
 from ham_env.checks import Array, shown
 from ham_env.data.transitions import Transitions
+from ham_env.data.validation import ShockReview
 from ham_env.economy.chain import Chain, Process, permanent_types
 from ham_env.economy.demography import LifeCycle
 from ham_env.economy.economy import Economy
@@ -52,7 +52,7 @@ class ModelEstimator:
 
     def __init__(self, economy: Economy) -> None:
         self.economy = economy
-        self.review: LogReview | None = None
+        self.review: ShockReview | None = None
         self.lives: Lives | None = None
         self._transitions: list[tuple[float, LaborTransitions]] = []  # each dataset's, with its log wage
         self._rewards: Rewards | None = None
@@ -63,7 +63,14 @@ class ModelEstimator:
     def from_log(cls, economy: Economy, data: Transitions) -> ModelEstimator:
         """From a log of unknown origin, in which each draw of a shock counts once."""
         estimator, sample = cls(economy), read_sample(data, None)
-        estimator.review = review = review_log(sample, economy, simulated=data.behavior != "unknown")
+        estimator.review = review = ShockReview(
+            economy,
+            sample.observations,
+            sample.choice,
+            sample.next_observations,
+            sample.terminals,
+            simulated=data.behavior != "unknown",
+        )
         rewards = Rewards.of(sample, MAX_REWARDS)
         rewards = rewards.distinct() if len(review.rows) < len(data) else rewards
         estimator._pool(sample, review.rows, rewards)

@@ -1,18 +1,26 @@
-"""The behaviour policies of the standard datasets. Released datasets depend on every number here."""
+"""The behaviour policies of the standard datasets, the tables that they follow, and their densities.
+
+Released datasets depend on every number in the policies.
+"""
 
 from __future__ import annotations
 
 import json
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from scipy.special import log_expit
 
+from ham_env import checks
 from ham_env.checks import Array
+from ham_env.data.exports import episode_ends
 from ham_env.economy.actions import Actions, split
-from ham_env.economy.budget import Budget, columns
+from ham_env.economy.budget import Budget, best_portfolio, columns
 from ham_env.economy.catalog import make_economy
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
@@ -26,6 +34,9 @@ TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thum
 # the portfolio is split at random.
 EXPERT: dict[str, Any] = {"bias": 0.0, "noise": 0.1, "portfolio_noise": 0.1}
 MEDIUM: dict[str, Any] = {"bias": 0.2, "noise": 0.7, "portfolio_noise": 0.6}
+
+_ROUNDING = 1e-6  # of an action's entry. It is several times that of float32
+_IMPOSSIBLE = -1e4  # stands for the log of 0 in sums
 
 
 @cache
@@ -77,9 +88,11 @@ class TablePolicy(RandomPolicy):
         return actions, np.tile(weights, (len(observations), 1))
 
     def _choose(self, observations: Array, draw: Array, hours_draw: Array) -> tuple[Array, Any]:
-        """Total savings and hours."""
-        budget, state = self.budget, columns(observations)
-        cash, entries = budget.cash_of(observations), state[budget.assets :]
+        """Total savings and hours, given the uniform draws behind the noise in spending and in hours."""
+        budget = self.budget
+        state = columns(observations)
+        entries = state[budget.assets :]
+        cash = budget.cash_of(observations)
         hours: Any = 1.0
         if budget.max_hours:
             planned = self.planned("hours", observations) if self.hours is None else self.hours
@@ -96,8 +109,9 @@ class TablePolicy(RandomPolicy):
         return np.clip(cash - expenditure, budget.min_assets, budget.ceiling(cash)), hours
 
     def planned(self, name: str, observations: Array) -> Array:
-        """The table's "spending" or "hours", interpolated."""
-        table, entries = self.table[name], columns(observations)[self.budget.assets :]
+        """The table's "spending" or "hours" at each observation, interpolated."""
+        table = self.table[name]
+        entries = columns(observations)[self.budget.assets :]
         if "assets" in self.table:  # a life cycle's: by age, level of labour and assets
             column, right = bracket(self.table["assets"], observations[..., 0])
             age = np.rint(entries[1]).astype(int)
@@ -169,22 +183,166 @@ def behavior_policy(tier: str, economy: Economy) -> RandomPolicy:
     return {"medium": medium, "expert": expert, "medium-expert": MediumExpert(medium, expert)}[tier]
 
 
+def family_of(economy: Economy) -> str | None:
+    """The standard family whose economy this is, at any temperature, if there is one."""
+    for family, frozen in frozen_tables().items():
+        if frozen["env_id"] == economy.id and _has_arguments(economy, frozen["arguments"]):
+            return family
+    return None
+
+
+def _has_arguments(economy: Economy, arguments: dict[str, Any]) -> bool:
+    """Whether the economy is its id's with these arguments. Tables are greedy, whatever the temperature."""
+    return same_economy(make_economy(economy.id, arguments | {"temperature": economy.temperature}), economy)
+
+
 def _table_for(economy: Economy, tier: str) -> dict[str, Any]:
     """The frozen table of a standard family, or a new one for an id at its defaults."""
-
-    def matches(arguments: dict[str, Any]) -> bool:
-        # The table holds the greedy policy, whatever the temperature.
-        standard = make_economy(economy.id, {**arguments, "temperature": economy.temperature})
-        return same_economy(standard, economy)
-
-    for family in frozen_tables().values():
-        if family["env_id"] == economy.id and matches(family["arguments"]):
-            return dict(family["table"])
-    if matches({"assets": economy.budget.assets} if "assets" in economy.parameters else {}):
-        from ham_env.data.expert_table import expert_table
-
+    if family := family_of(economy):
+        return dict(frozen_tables()[family]["table"])
+    if _has_arguments(economy, {"assets": economy.budget.assets} if "assets" in economy.parameters else {}):
         return expert_table(economy)
     raise ValueError(
         f"behavior {tier!r} is defined for each id's default parameters, and this economy differs. "
         "Pass a policy instead, such as solve_household(env).regularized_policy(0.01)"
     )
+
+
+# The tables
+
+
+def expert_table(economy: Economy) -> dict[str, Any]:
+    """The optimal spending and hours, which "medium" and "expert" interpolate, as lists for JSON."""
+    from ham_env.market.exact import optimum_of
+
+    table = (_by_age if economy.task.states.lifespan else _by_cash)(economy, optimum_of(economy))
+    return {name: np.round(values, 5).tolist() for name, values in table.items()}
+
+
+def _by_age(economy: Economy, optimum: Any) -> dict[str, Array]:
+    """Spending and hours of shape (ages, levels of labour, levels of assets), and the last two axes."""
+    task = economy.task
+    chain = economy.income.chain
+    labor, first = np.unique(chain.levels, return_index=True)
+    states = np.arange(task.states.size).reshape(-1, len(chain.levels))[:, first]
+    assets = task.grid(32)
+    observations = task.observe(np.tile(assets, states.size), states.repeat(len(assets)))
+    choice = task.actions.choice(observations, optimum.predict(observations))
+    spending, hours = (each.reshape(*states.shape, -1) for each in (choice.spending, choice.hours))
+    return {"labor": labor, "assets": assets, "spending": spending, "hours": hours}
+
+
+def _by_cash(economy: Economy, optimum: Any) -> dict[str, Array]:
+    """Spending and hours of shape (levels of labour, levels of cash), and portfolio shares by savings."""
+    budget = economy.budget
+    levels = economy.income.chain.levels
+    # One state for each labour level. With aggregate shocks, that is the one in a recession.
+    states = np.unique(levels, return_index=True)[1][:: 6 if economy.task.continuous else 1]
+    cash = budget.min_assets + np.linspace(0, 1, 96) ** 2 * 1.25 * (budget.max_assets - budget.min_assets)
+    spending, hours = [], []
+    for state in states:
+        observations = economy.task.observe_coarse(
+            best_portfolio(budget, optimum.grid), np.full(len(optimum.grid), state)
+        )
+        known = budget.cash_of(observations)
+        actions = optimum.regularized_policy(0.0).sample(observations, np.random.default_rng(0))
+        choice = economy.task.actions.choice(observations, actions)
+        spent = choice.spending
+        hours.append(np.interp(cash, known, choice.hours))
+        # Below the least cash at this labour level, the first segment is extrapolated.
+        below = spent[0] + (cash - known[0]) * (spent[1] - spent[0]) / (known[1] - known[0])
+        spending.append(np.where(cash < known[0], below, np.interp(cash, known, spent)))
+    table = {"labor": levels[states], "cash": cash, "spending": np.array(spending)}
+    if budget.max_hours:
+        table["hours"] = np.array(hours)
+    if budget.assets > 1:
+        total = np.linspace(0.01, 1, 48) ** 2 * budget.max_assets
+        table |= {"total": total, "portfolio": best_portfolio(budget, total).T / total}
+    return table
+
+
+# The densities of logged actions
+
+
+def action_log_probs(behavior: str, economy: Economy, rows: Mapping[str, Array]) -> Array:
+    """The log density of each logged action under a tier's policy: see `Transitions.action_log_probs`."""
+    if behavior == "rule-of-thumb":
+        raise ValueError("rule-of-thumb households act deterministically, so their actions have no density")
+    if behavior not in TIERS:
+        raise ValueError(
+            f"action probabilities are known only for one of the tiers, and the behavior is "
+            f"{checks.shown(behavior)}"
+        )
+    observations, actions = rows["observations"].astype(float), rows["actions"].astype(float)
+    policy = behavior_policy(behavior, economy)
+    if isinstance(policy, TablePolicy):
+        logs = _log_density(policy, observations, actions)
+    elif isinstance(policy, MediumExpert):
+        medium, expert = (
+            _log_density(each, observations, actions) for each in (policy.medium, policy.expert)
+        )
+        odds = _sum_of_earlier_rows(expert - medium, episode_ends(rows))  # Bayes' rule, from even odds
+        logs = np.logaddexp(log_expit(odds) + expert, log_expit(-odds) + medium)
+    else:
+        logs = np.full(len(actions), -math.log(2) * actions.shape[1])
+    if (impossible := logs < _IMPOSSIBLE / 2).any():
+        raise ValueError(
+            f"the {behavior} policy never takes the action of row {impossible.argmax()}. Was it changed?"
+        )
+    return logs
+
+
+def _log_density(policy: TablePolicy, observations: Array, actions: Array) -> Array:
+    """The log density of each action: of its hours, of its total given those, and of its split given that."""
+    budget = policy.budget
+    decoder = Actions(budget)
+    if budget.max_hours and budget.min_assets < 0:
+        raise ValueError("action probabilities are not available if households both borrow and choose hours")
+
+    def noise_below(level: Array, planned: Array) -> Array:
+        """The probability that planned * exp(noise) is at most the level."""
+        log_ratio = np.log(np.maximum(level, 1e-300)) - np.log(np.maximum(planned, 1e-200))
+        return np.asarray(np.clip(0.5 + log_ratio / (2 * policy.noise), 0.0, 1.0))
+
+    cash = decoder.cash_after_work(observations, actions)
+    expenditure = budget.price * policy.planned("spending", observations) * math.exp(policy.bias)
+    density = _censored_density(
+        lambda entry: 1 - noise_below(cash - decoder.savings(cash, [entry])[0], expenditure), actions[:, 0]
+    )
+    if budget.max_hours:
+        planned = policy.planned("hours", observations) / budget.max_hours
+        if policy.endowment:
+            planned = planned * (budget.efficiency(columns(observations)[budget.assets :]) > 0)
+
+        def noisy(share: Array) -> Array:
+            """What the noise multiplies: hours, or their ratio to leisure."""
+            return np.asarray(share / np.maximum(1 - share, 1e-100)) if policy.endowment else share
+
+        density *= _censored_density(
+            lambda entry: noise_below(noisy((entry + 1) / 2), noisy(planned)), actions[:, -1]
+        )
+    if budget.assets > 1:
+        # The random part is uniform on a smaller simplex, and uniform shares are uniform entries.
+        choice = decoder.choice(observations, actions)
+        table = np.transpose(
+            [np.interp(choice.total, policy.table["total"], row) for row in policy.table["portfolio"]]
+        )
+        least = ((1 - policy.portfolio_noise) * table - 1e-4) * choice.total[:, None]
+        split = (choice.savings >= least).all(axis=1) * (2 * policy.portfolio_noise) ** (1 - budget.assets)
+        density *= np.where(choice.total > 0, split, 1.0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.maximum(np.log(density), _IMPOSSIBLE))
+
+
+def _censored_density(cdf: Callable[[Array], Array], entry: Array) -> Array:
+    """The density of an entry inside (-1, 1), and at either end the probability of being clipped to it."""
+    low, high = entry - _ROUNDING, entry + _ROUNDING
+    mass = np.where(high >= 1, 1.0, cdf(high)) - np.where(low <= -1, 0.0, cdf(low))
+    return np.asarray(np.where((low <= -1) | (high >= 1), mass, mass / (2 * _ROUNDING)))
+
+
+def _sum_of_earlier_rows(values: Array, ends: Array) -> Array:
+    """For each row, the sum over the earlier rows of its episode."""
+    before = np.cumsum(values) - values
+    firsts = np.flatnonzero(np.append(True, ends[:-1]))
+    return np.asarray(before - np.repeat(before[firsts], np.diff(firsts, append=len(values))))

@@ -1,11 +1,14 @@
-"""Flat arrays of transitions to and from the episodes of d3rlpy."""
+"""Flat arrays of transitions to and from episodes, as d3rlpy and Minari hold them.
+
+`rows` is always a log's arrays, by D4RL's names.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,17 +40,15 @@ def episode_ends(rows: Mapping[str, Array]) -> Array:
     return ends
 
 
-def episodes(rows: Mapping[str, Array]) -> Iterator[tuple[slice, Array]]:
-    """Each episode's rows and its observations, the final one included."""
-    start = 0
-    for stop in (np.flatnonzero(episode_ends(rows)) + 1).tolist():
-        final = rows["next_observations"][stop - 1 : stop]
-        yield slice(start, stop), np.concatenate([rows["observations"][start:stop], final])
-        start = stop
+def episodes(rows: Mapping[str, Array]) -> Iterator[tuple[Array, Array]]:
+    """Each episode's `steps` row numbers, and its `steps + 1` observations, the final one included."""
+    stops = np.flatnonzero(episode_ends(rows)) + 1
+    for steps in np.split(np.arange(stops[-1]), stops[:-1]):
+        yield steps, np.vstack([rows["observations"][steps], rows["next_observations"][steps[-1]]])
 
 
 def _single_precision(rewards: Array) -> Array:
-    """Rewards as d3rlpy holds them."""
+    """The rewards in float32, as d3rlpy holds them. Raises if they overflow, and warns if they blur."""
     remedy = (
         "Shift and scale them first, which changes no optimal policy: data.rewards = (r - r.mean()) / r.std()"
     )
@@ -72,14 +73,16 @@ def to_d3rlpy(rows: Mapping[str, Array]) -> Any:
     rewards = _single_precision(rows["rewards"])[:, None]
     with quiet_d3rlpy() as d3rlpy:
         converted = []
-        for part, observations in episodes(rows):
+        for steps, observations in episodes(rows):
             # d3rlpy drops a truncated episode's last row, so the final observation gets a row of its own.
-            terminated = bool(rows["terminals"][part.stop - 1])
-            index = [*range(part.start, part.stop), *([] if terminated else [part.stop - 1])]
-            earned = rewards[index]
-            earned[part.stop - part.start :] = 0  # that row counts in the episode's return
+            terminated = bool(rows["terminals"][steps[-1]])
+            padded = steps if terminated else np.append(steps, steps[-1])
+            earned = rewards[padded]
+            earned[len(steps) :] = 0  # or that row would count in the episode's return
             converted.append(
-                d3rlpy.dataset.Episode(observations[: len(index)], rows["actions"][index], earned, terminated)
+                d3rlpy.dataset.Episode(
+                    observations[: len(padded)], rows["actions"][padded], earned, terminated
+                )
             )
         return d3rlpy.dataset.ReplayBuffer(
             d3rlpy.dataset.InfiniteBuffer(),
@@ -89,25 +92,53 @@ def to_d3rlpy(rows: Mapping[str, Array]) -> Any:
         )
 
 
-def from_d3rlpy(buffer: Any, deaths: bool = False) -> dict[str, Array]:
-    """The transitions of a `ReplayBuffer`.
+def rows_of(dataset: Any) -> dict[str, Array]:
+    """The transitions of a d3rlpy `ReplayBuffer` or a `MinariDataset`, whose actions must be continuous.
 
-    A terminal row has no next observation. With `deaths` it gets its own observation as the next one, and
-    otherwise it is left out.
+    Nothing follows a terminal row, so its own observation stands as the next one.
     """
-    parts = []
-    for episode in buffer.episodes:
-        last = len(episode.observations) - 1
-        index = np.arange(last + bool(deaths and episode.terminated))
-        parts.append(
-            {
-                "observations": episode.observations[index],
-                "actions": episode.actions[index],
-                "rewards": episode.rewards[index].ravel(),
-                "next_observations": episode.observations[np.minimum(index + 1, last)],
-                "terminals": index == last,
-            }
+    if hasattr(dataset, "iterate_episodes"):
+        rows = minari_rows(dataset.iterate_episodes())
+        declared = not hasattr(dataset.action_space, "low")
+    elif hasattr(dataset, "episodes"):
+        rows = _join(_episode_rows(each, each.transition_count, each.terminated) for each in dataset.episodes)
+        declared = dataset.dataset_info.action_space.name == "DISCRETE"
+    else:
+        raise ValueError(
+            "the dataset must be Transitions, a d3rlpy ReplayBuffer or a MinariDataset, "
+            f"got {checks.shown(dataset)}"
         )
-    if not any(len(part["rewards"]) for part in parts):
-        raise ValueError("the ReplayBuffer has no transition with a next observation")
+    if declared and not (rows["actions"] % 1).any():  # d3rlpy guesses from the first episode alone
+        raise ValueError("the dataset's actions are discrete, but they must be continuous, in a Box")
+    rows["next_observations"][rows["terminals"]] = rows["observations"][rows["terminals"]]
+    return rows
+
+
+def minari_rows(logged: Iterable[Any]) -> dict[str, Array]:
+    """The transitions of Minari's episodes, each of which holds its final observation."""
+    return _join(_episode_rows(each, len(each.rewards), each.terminations[-1]) for each in logged)
+
+
+def _episode_rows(episode: Any, length: int, terminated: bool) -> dict[str, Array]:
+    """The first `length` steps of an episode of d3rlpy's or Minari's."""
+    observations, steps = episode.observations, np.arange(length)
+    if getattr(observations, "ndim", None) != 2 or not hasattr(episode.actions, "ndim"):
+        raise ValueError(
+            "the dataset's observations and actions must be vectors, not images, tuples or dicts"
+        )
+    last = steps == length - 1
+    return {
+        "observations": observations[steps],
+        "actions": episode.actions[steps],
+        "rewards": episode.rewards[steps].ravel(),
+        "next_observations": observations.take(steps + 1, axis=0, mode="clip"),
+        "terminals": last & bool(terminated),
+        "timeouts": last & (not terminated),
+    }
+
+
+def _join(episodes: Iterable[dict[str, Array]]) -> dict[str, Array]:
+    parts = [part for part in episodes if len(part["rewards"])]
+    if not parts:
+        raise ValueError("the dataset has no transition with a next observation")
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -11,17 +11,17 @@ from functools import cached_property
 from importlib.resources import files
 
 import numpy as np
+from scipy.special import ndtri
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.behaviors import frozen_tables
+from ham_env.data import behaviors
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import make_economy
 from ham_env.economy.chain import Draws
 from ham_env.economy.policies import RandomPolicy, one_or_many
 from ham_env.economy.states import bracket
 from ham_env.economy.task import Task
-from ham_env.envs.common import same_economy
 
 FAMILIES = ("aiyagari", "aiyagari-hours", "life-cycle")
 SCALE = 32_767  # the files hold actions as 16-bit integers
@@ -40,7 +40,7 @@ class FrozenPolicy(RandomPolicy):
     Attributes:
         task: What a learner may know: the spaces, the discount and the budget set.
         assets: The table's levels of assets.
-        table: Actions, by exogenous state and level of assets.
+        table: Actions, of shape (exogenous states, levels of assets, entries).
         noise: The standard deviation before squashing.
         seed: For the noise of `predict`.
     """
@@ -75,8 +75,6 @@ class FrozenPolicy(RandomPolicy):
 
     def sample(self, observations: Array, draws: Draws) -> Array:
         """An action for each observation, with noise from `draws`, such as a NumPy `Generator`."""
-        from scipy.special import ndtri
-
         median = self.median_action(observations)
         if not self.noise:
             return median
@@ -103,7 +101,8 @@ class FrozenPolicy(RandomPolicy):
         if not self.noise:
             raise ValueError("the policy is deterministic, so its actions have no density")
         self.task.decode(observations, actions)  # checks them
-        median, actions = self.median_action(observations), np.clip(np.asarray(actions, float), -1, 1)
+        median = self.median_action(observations)
+        actions = np.clip(np.asarray(actions, float), -1, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             shocks = (np.arctanh(actions) - np.arctanh(median)) / self.noise
             inside = -(shocks**2) / 2 - np.log(self.noise * math.sqrt(2 * math.pi) * (1 - actions**2))
@@ -133,7 +132,7 @@ def load_policies(family: str) -> dict[str, FrozenPolicy]:
         >>> policy.predict([[4.0, 1.0]]).shape
         (1, 1)
     """
-    frozen = frozen_tables()[checks.choice("family of frozen policies", family, FAMILIES)]
+    frozen = behaviors.frozen_tables()[checks.choice("family of frozen policies", family, FAMILIES)]
     task = make_economy(frozen["env_id"], frozen["arguments"]).task
     with (files(__package__) / "policies" / f"{family}-v0.npz").open("rb") as file, np.load(file) as stored:
         assets, tables = stored["assets"], stored["tables"]
@@ -145,15 +144,8 @@ def load_policies(family: str) -> dict[str, FrozenPolicy]:
 
 def family_of(data: Transitions) -> str | None:
     """The family with frozen policies in whose economy these rows were logged, if there is one."""
-    economy = make_economy(data.env_id, data.arguments)
-    for family in FAMILIES:
-        frozen = frozen_tables()[family]
-        if frozen["env_id"] == economy.id:
-            # A policy's value does not depend on the temperature.
-            arguments = {**frozen["arguments"], "temperature": economy.temperature}
-            if same_economy(make_economy(economy.id, arguments), economy):
-                return family
-    return None
+    family = behaviors.family_of(make_economy(data.env_id, data.arguments))
+    return family if family in FAMILIES else None
 
 
 def fingerprint(policies: Mapping[str, FrozenPolicy]) -> str:

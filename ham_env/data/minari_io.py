@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import importlib
 import json
 import re
 import shutil
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceError
-from ham_env.data.exports import episodes
+from ham_env.data.exports import episode_ends, episodes, minari_rows
 from ham_env.economy.catalog import make_economy
 from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, UniformPolicy
@@ -39,19 +38,17 @@ def to_minari(rows: Mapping[str, Array], header: Mapping[str, Any], env: Any, da
         raise ValueError(
             "Minari stores trajectories, but these transitions are independent. Use save() instead"
         )
-    buffers = []
-    for part, observations in episodes(rows):
-        truncations = rows["timeouts"][part].copy()
-        truncations[-1] = not rows["terminals"][part][-1]
-        buffers.append(
-            minari.data_collector.EpisodeBuffer(
-                observations=observations,
-                actions=rows["actions"][part],
-                rewards=rows["rewards"][part],
-                terminations=rows["terminals"][part],
-                truncations=truncations,
-            )
+    ends = episode_ends(rows)
+    buffers = [
+        minari.data_collector.EpisodeBuffer(
+            observations=observations,
+            actions=rows["actions"][steps],
+            rewards=rows["rewards"][steps],
+            terminations=rows["terminals"][steps],
+            truncations=ends[steps] & ~rows["terminals"][steps],
         )
+        for steps, observations in episodes(rows)
+    ]
     references = _reference_scores(economy_of(env), header["horizon"])
     try:
         with warnings.catch_warnings():
@@ -87,7 +84,7 @@ def _reference_scores(economy: Economy, horizon: int) -> dict[str, float]:
 
 
 def _mean_return(policy: Policy, economy: Economy, horizon: int) -> float:
-    """Undiscounted, as in Minari. A very long episode is extended at the mean of its later rewards."""
+    """The policy's mean undiscounted return. A very long episode is extended at its later mean reward."""
     from ham_env.market.simulation import Households
 
     households = Households(economy, _REFERENCE_EPISODES, np.random.default_rng(0))
@@ -103,16 +100,16 @@ def from_minari(dataset: Any) -> dict[str, Any]:
     minari = checks.require("minari", "minari")
     if not isinstance(dataset, str | minari.MinariDataset):
         raise ValueError(f"from_minari takes a MinariDataset or its id, got {checks.shown(dataset)}")
-    name = dataset if isinstance(dataset, str) else dataset.id
-    folder = (
-        Path(minari.storage.get_dataset_path(name), "data")
-        if isinstance(dataset, str)
-        else Path(dataset.storage.data_path)
-    )
+    if isinstance(dataset, str):
+        name, chosen = dataset, None
+        folder = Path(minari.storage.get_dataset_path(name), "data")
+    else:
+        name, chosen = dataset.id, dataset.episode_indices
+        folder = Path(dataset.storage.data_path)
     if not folder.is_dir():
         raise FileNotFoundError(f"there is no local Minari dataset {checks.shown(name)} in {folder.parent}")
     try:
-        return _read(folder, name, None if isinstance(dataset, str) else dataset.episode_indices)
+        return _read(folder, name, chosen)
     except ValueError as error:
         raise ValueError(f"cannot load the Minari dataset {name}: {error}") from error
     except (OSError, KeyError, TypeError, AttributeError, AssertionError) as error:
@@ -120,55 +117,39 @@ def from_minari(dataset: Any) -> dict[str, Any]:
 
 
 def _read(folder: Path, name: str, episode_indices: Array | None) -> dict[str, Any]:
-    """Minari's own loader would call `gym.make` on the stored spec if a space were missing.
+    """The fields of `Transitions`, from these episodes of a dataset's folder. The spec is read as JSON."""
+    import h5py
+    from minari import MinariDataset
 
-    So the spec is read here as plain JSON, and the storage is opened with the economy's own spaces.
-    """
+    # Private, since Minari's public loader runs the stored spec's entry point if a space is missing.
+    from minari.dataset._storages import get_minari_storage
+
     metadata = json.loads((folder / "metadata.json").read_bytes())
     if metadata.get("env_spec") is None:
         raise ValueError("it does not record its environment")
     spec = json.loads(metadata["env_spec"])
-    env_id, arguments = _logged_economy(spec, name)
-    economy = make_economy(env_id, arguments)
-    storage = _storage_class(metadata["data_format"], folder)(
+    economy = _logged_economy(spec, name)
+    if metadata["data_format"] == "hdf5":
+        with h5py.File(folder / "main_data.hdf5", "r") as file:
+            require_self_contained(file)
+    storage = get_minari_storage(metadata["data_format"])(
         folder, common.observation_space(economy), common.action_space(economy)
     )
-    minari = checks.require("minari", "minari")
-    logged = list(minari.MinariDataset(storage, episode_indices).iterate_episodes())
-    if not logged:
-        raise ValueError("it has no episodes")
-    return {
-        "observations": np.concatenate([e.observations[:-1] for e in logged]),
-        "actions": np.concatenate([e.actions for e in logged]),
-        "rewards": np.concatenate([e.rewards for e in logged]),
-        "next_observations": np.concatenate([e.observations[1:] for e in logged]),
-        "terminals": np.concatenate([e.terminations for e in logged]),
-        "timeouts": np.concatenate([e.truncations for e in logged]),
-        "env_id": env_id,
-        "arguments": arguments,
+    logged = list(MinariDataset(storage, episode_indices).iterate_episodes())
+    return minari_rows(logged) | {
+        "env_id": economy.id,
+        "arguments": economy.arguments,
         "seed": json.loads(metadata.get("concave_ham_seed", "null")),
         "behavior": metadata.get("algorithm_name", "unknown"),
-        "horizon": spec.get("max_episode_steps")
-        or economy.task.states.lifespan
-        or max(len(e.rewards) for e in logged),
+        "horizon": spec.get("max_episode_steps") or economy.task.states.lifespan or max(map(len, logged)),
     }
 
 
-def _storage_class(data_format: str, folder: Path) -> Callable[..., Any]:
-    if checks.choice("data_format", data_format, ("hdf5", "arrow", "parquet")) == "hdf5":
-        import h5py
-
-        with h5py.File(folder / "main_data.hdf5", "r") as file:
-            require_self_contained(file)
-    storages = importlib.import_module("minari.dataset._storages")
-    storage: Callable[..., Any] = storages.get_minari_storage(data_format)
-    return storage
-
-
-def _logged_economy(spec: Mapping[str, Any], name: str) -> tuple[str, dict[str, Any]]:
-    """The id and the arguments that were in force, after the spec's wrappers."""
+def _logged_economy(spec: Mapping[str, Any], name: str) -> Economy:
+    """The economy that was in force, after the spec's wrappers. Warns of those that may change rows."""
     arguments = {k: v for k, v in (spec.get("kwargs") or {}).items() if k != "render_mode"}
-    env_id, unknown = arguments.pop("economy", spec["id"]), []
+    env_id = arguments.pop("economy", spec["id"])
+    unknown = []
     if spec["entry_point"] != "ham_env.envs.household:HouseholdEnv":
         unknown.append(checks.shown(spec["entry_point"]))
     for wrapper in spec.get("additional_wrappers") or ():
@@ -182,11 +163,11 @@ def _logged_economy(spec: Mapping[str, Any], name: str) -> tuple[str, dict[str, 
             arguments["z"] = EquilibriumWrapper(HouseholdEnv(env_id, **arguments), capital).z
         elif kind not in known_wrappers.PASS_THROUGH:
             unknown.append(wrapper["name"])
-    make_economy(env_id, arguments)  # a foreign environment gets this error, and no warning
+    economy = make_economy(env_id, arguments)  # a foreign environment gets this error, and no warning
     if unknown:
         warnings.warn(
             f"the Minari dataset {name} was logged through {', '.join(unknown)}, so its rows may not be the "
             f"observations, actions and rewards of {checks.shown(env_id)}. They are loaded as they are",
             stacklevel=5,
         )
-    return env_id, arguments
+    return economy

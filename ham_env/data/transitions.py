@@ -14,8 +14,10 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data import exports, minari_io
-from ham_env.data.deaths import check_deaths
+from ham_env.data.behaviors import action_log_probs
+from ham_env.data.validation import check_deaths, with_final_observations
 from ham_env.economy.catalog import full_id, make_economy
+from ham_env.economy.economy import Economy
 from ham_env.economy.policies import count_outside, outside_note
 from ham_env.economy.task import Task
 from ham_env.envs.common import DEFAULT_LIMIT, default_horizon, same_economy
@@ -34,8 +36,12 @@ _HEADER = ("env_id", "arguments", "seed", "behavior", "horizon")
 
 def row_shapes(task: Task) -> dict[str, tuple[int, ...]]:
     """The shape of one row of each array."""
-    seen, action = (task.observation_size,), (task.action_size,)
-    return dict.fromkeys(DTYPES, ()) | {"observations": seen, "next_observations": seen, "actions": action}
+    seen = (task.observation_size,)
+    return dict.fromkeys(DTYPES, ()) | {
+        "observations": seen,
+        "next_observations": seen,
+        "actions": (task.action_size,),
+    }
 
 
 @dataclass(eq=False, repr=False)
@@ -49,7 +55,8 @@ class Transitions:
         observations: float32, of shape (n, observation size).
         actions: float32 in [-1, 1], of shape (n, action size).
         rewards: float64, of shape (n,).
-        next_observations: Like `observations`.
+        next_observations: Like `observations`. After a death it holds the bequest and the state at death.
+            Any placeholder that is given there, such as zeros or NaN, is replaced by those.
         terminals: Whether the household died after a row. Only those of a life cycle do.
         timeouts: Whether a row's episode was truncated after it. A death is never a timeout.
         env_id: The environment's id.
@@ -77,8 +84,9 @@ class Transitions:
     horizon: int = DEFAULT_LIMIT
 
     def __post_init__(self) -> None:
-        economy = make_economy(self.env_id, self.arguments)
-        self.env_id, self.arguments = economy.id, economy.arguments
+        economy = self._economy()
+        self.env_id = economy.id
+        self.arguments = economy.arguments
         self.seed = None if self.seed is None else checks.seed(self.seed)
         horizon = default_horizon(economy) if self.horizon is DEFAULT_LIMIT else self.horizon
         self.horizon = checks.integer("horizon", horizon, 1, 2**62)
@@ -91,16 +99,28 @@ class Transitions:
             warnings.warn(outside_note("the dataset's actions", outside / len(self)), stacklevel=3)
 
     def check(self) -> None:
-        """Raise if an array has the wrong shape or holds NaN or infinity, or if a death is mismarked."""
-        rows, task = self.rewards.size, self.task
-        if not rows:
+        """Raise if an array has the wrong shape or holds NaN or infinity, or if a death is mismarked.
+
+        It also replaces any placeholder that follows a death.
+        """
+        task, rows = self.task, self._arrays()
+        if not self.rewards.size:
             raise ValueError("the dataset has no transitions")
-        for name, values in self._arrays().items():
-            shape = (rows, *row_shapes(task)[name])
+        for name, values in rows.items():
+            shape = (self.rewards.size, *row_shapes(task)[name])
             if values.shape != shape:
                 raise ValueError(f"{name} must have shape {shape}, got {values.shape}")
-            checks.finite(name, values)
-        check_deaths(task, self._arrays())
+        for name in ("observations", "actions", "rewards"):
+            checks.finite(name, rows[name])
+        check_deaths(task, rows)
+        if task.states.lifespan:
+            final = with_final_observations(task, rows)
+            # The environment's own differ from these by rounding, and are kept, so that rows never change.
+            kept = np.isclose(self.next_observations, final, 1e-4, 1e-5 * task.unit).all(
+                axis=1, keepdims=True
+            )
+            self.next_observations = np.where(kept, self.next_observations, final)
+        checks.finite("next_observations", self.next_observations)
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -187,7 +207,7 @@ class Transitions:
     @property
     def task(self) -> Task:
         """What a learner may know: the spaces, the discount, the temperature and the budget set."""
-        return make_economy(self.env_id, self.arguments).task
+        return self._economy().task
 
     def make_env(self) -> gym.Env[Array, Array]:
         """The environment in which the rows were logged.
@@ -206,9 +226,7 @@ class Transitions:
         was clipped to -1 or 1 contributes its probability instead. In "medium-expert", the two policies
         are weighted by their posterior probabilities, given the episode's earlier rows.
         """
-        from ham_env.data.probabilities import action_log_probs
-
-        return action_log_probs(self.behavior, make_economy(self.env_id, self.arguments), self._arrays())
+        return action_log_probs(self.behavior, self._economy(), self._arrays())
 
     def fingerprint(self) -> str:
         """A hash of the rows, as they are stored."""
@@ -226,8 +244,7 @@ class Transitions:
     def load(cls, path: PathLike) -> Transitions:
         """Read a file that `save` wrote. A damaged or foreign file raises `ValueError`."""
         with read_container(path, "dataset") as (header, arrays):
-            fields: dict[str, Any] = {name: arrays[name] for name in DTYPES}
-            return cls(**fields, **{name: header[name] for name in _HEADER})
+            return cls(*(arrays[name] for name in DTYPES), *(header[name] for name in _HEADER))  # type: ignore[arg-type]
 
     def to_d3rlpy(self) -> Any:
         """A d3rlpy `ReplayBuffer` that holds every transition."""
@@ -242,6 +259,7 @@ class Transitions:
         Args:
             dataset_id: Such as "ham/medium-v0".
         """
+        self.check()
         return minari_io.to_minari(self._arrays(), self._header(), self.make_env(), dataset_id)
 
     @classmethod
@@ -250,8 +268,7 @@ class Transitions:
         return cls(**minari_io.from_minari(dataset))
 
     def _require_same_economy(self, other: Transitions) -> None:
-        ours, theirs = (make_economy(data.env_id, data.arguments) for data in (self, other))
-        if same_economy(ours, theirs):
+        if same_economy(self._economy(), other._economy()):
             return
         one, two = ({"env_id": data.env_id, **data.arguments} for data in (self, other))
         name = next(name for name in one | two if one.get(name) != two.get(name))
@@ -259,6 +276,9 @@ class Transitions:
             f"different economies cannot be joined: one dataset has {name}={checks.shown(one.get(name))}, "
             f"and another {name}={checks.shown(two.get(name))}"
         )
+
+    def _economy(self) -> Economy:
+        return make_economy(self.env_id, self.arguments)
 
     def _arrays(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in DTYPES}

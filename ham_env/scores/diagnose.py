@@ -12,7 +12,7 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.exports import from_d3rlpy
+from ham_env.data.exports import rows_of
 from ham_env.data.standard import load_dataset
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import make_economy
@@ -167,7 +167,7 @@ def _by_state(
 
 def _logged_rows(dataset: Any, economy: Economy) -> tuple[Array, Array]:
     if hasattr(dataset, "episodes"):
-        rows = from_d3rlpy(dataset, deaths=True)
+        rows = rows_of(dataset)
     else:
         if not isinstance(dataset, Transitions | str) and not hasattr(dataset, "__fspath__"):
             raise ValueError(

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import ham_env
+from ham_agents import CFQIConfig
 from ham_env.data.behaviors import TIERS
-from ham_env.data.deaths import with_final_observations
-from ham_env.data.exports import from_d3rlpy
+from ham_env.data.exports import rows_of
+from ham_env.data.validation import with_final_observations
 
 pytestmark = pytest.mark.filterwarnings("ignore:`.*` is set to None")
 
@@ -70,6 +71,38 @@ def test_mismarked_deaths_are_refused():
         replace(data, terminals=data.terminals | data.timeouts)
 
 
+@pytest.mark.parametrize("placeholder", [0.0, 1.0, -7.0, np.nan, np.inf, "the next episode's first"])
+def test_what_follows_a_death_is_never_read(placeholder):
+    data = short_lives(size=600)
+    filler = np.roll(data.observations, -1, axis=0) if isinstance(placeholder, str) else placeholder
+    given = np.where(data.terminals[:, None], filler, data.next_observations).astype(np.float32)
+    padded = replace(data, next_observations=given)
+    np.testing.assert_allclose(padded.next_observations, data.next_observations, rtol=1e-5, atol=1e-6)
+    assert not np.allclose(given, padded.next_observations)  # the caller's array is left alone
+    padded.next_observations[:] = given  # and a later change in place is undone before use
+    padded.save("padded.h5")
+    assert (
+        ham_env.load_dataset("padded.h5").fingerprint()
+        == replace(data, next_observations=given).fingerprint()
+    )
+    with pytest.raises(ValueError, match="next_observations"):
+        replace(data, next_observations=np.where([True, False, False], np.nan, given))
+
+
+@pytest.mark.parametrize("lost", ["every death", "deaths before the last age"])
+def test_deaths_that_a_buffer_marks_as_timeouts_are_warned_of(lost):
+    import d3rlpy
+
+    data = short_lives(size=2000)
+    kept = data.terminals & (data.observations[:, 2] == 4) & (lost != "every death")
+    timeouts = (data.terminals | data.timeouts) & ~kept
+    buffer = d3rlpy.dataset.MDPDataset(data.observations, data.actions, data.rewards, kept, timeouts)
+    learner = CFQIConfig(reward="spending").create()
+    learner.build_with_env(data.make_env())
+    with pytest.warns(UserWarning, match="If deaths are marked as timeouts"):
+        learner.fit(buffer)
+
+
 @pytest.mark.parametrize("behavior", ["uniform", "random"])
 def test_d3rlpy_gets_every_death_and_gives_it_back(behavior):
     data = short_lives(limit=4, behavior=behavior)
@@ -79,7 +112,7 @@ def test_d3rlpy_gets_every_death_and_gives_it_back(behavior):
     np.testing.assert_allclose([row.reward[0] for row in rows], data.rewards, rtol=1e-6)
     following = np.array([row.next_observation for row in rows])
     np.testing.assert_array_equal(following[~data.terminals], data.next_observations[~data.terminals])
-    back = from_d3rlpy(buffer, deaths=True)
+    back = rows_of(buffer)
     np.testing.assert_array_equal(back["terminals"], data.terminals)
     np.testing.assert_allclose(with_final_observations(data.task, back), data.next_observations, atol=1e-5)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ham_env
+from ham_env.data.exports import rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:`.*` is set to None")
 
@@ -103,3 +104,25 @@ def test_part_of_a_minari_dataset_is_read_in_either_format(data_format):
     )
     part = ham_env.Transitions.from_minari(stored.filter_episodes(lambda episode: episode.id > 0))
     assert part.fingerprint() == data[5:].fingerprint()
+
+
+def test_rows_are_read_back_from_both_libraries():
+    data = ham_env.collect(gym.make("MultiAsset-v0", 5), 13, "random", seed=0)
+    for dataset in (data.to_d3rlpy(), data.to_minari("ham/rows-v0")):
+        for name, values in rows_of(dataset).items():
+            np.testing.assert_allclose(values, getattr(data, name), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("observations", "actions", "named"),
+    [
+        (np.zeros((6, 2)), np.arange(6) % 3, "discrete"),
+        (np.zeros((6, 3, 4, 4)), np.full((6, 1), 0.5), "images"),
+        ([np.zeros((6, 2))] * 2, np.full((6, 1), 0.5), "tuples"),
+    ],
+)
+def test_buffers_of_other_spaces_are_refused_by_name(observations, actions, named):
+    from d3rlpy.dataset import MDPDataset
+
+    with pytest.raises(ValueError, match=named):
+        rows_of(MDPDataset(observations, actions, np.zeros(6), np.arange(6) == 5))

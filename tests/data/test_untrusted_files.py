@@ -55,6 +55,15 @@ def test_a_minari_spec_is_read_and_never_run(data, missing, key, changes):
     assert loaded.make_env().spec.id == "Aiyagari-v0"
 
 
+def test_minaris_public_loader_would_run_the_spec(data):
+    """The reason why `minari_io` uses a private function. Once this fails, the public loader will do."""
+    import minari
+
+    rewrite(["observation_space"], entry_point="absent_module:make")
+    with pytest.raises(ModuleNotFoundError, match="absent_module"):
+        minari.load_dataset("ham/mine-v0")
+
+
 def test_a_minari_dataset_of_an_unknown_economy_names_the_module(data):
     rewrite(["observation_space"], kwargs={"economy": "marker:Mine-v0"})
     with pytest.raises(ValueError, match="module 'marker': import that first"):

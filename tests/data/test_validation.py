@@ -8,7 +8,7 @@ import pytest
 
 import ham_env
 from ham_agents import CFQIConfig
-from ham_env.data.consistency import reconcile
+from ham_env.data.validation import reconcile
 
 
 def logged(name="Aiyagari-v0", behavior="random", **arguments):
