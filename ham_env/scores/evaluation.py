@@ -36,12 +36,11 @@ from ham_env.market.grid_policy import GridPolicy, totals_of
 from ham_env.market.history import BURN_IN, live_through, stratified_history
 from ham_env.market.lifetime import Lifetime
 from ham_env.market.population import make_population
-from ham_env.market.simulation import Households
-from ham_env.scores.rollouts import discount_weights, episode_by_episode, rollout, standard_error, step_regret
+from ham_env.scores.rollouts import discount_weights, episodes, standard_error, step_regret
 from ham_env.unwrap import view_of
 
 REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
-_CHOICES, _MIN_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
+CHOICES, _MIN_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
 HOUSEHOLDS = 500  # who are simulated by default
 
 
@@ -136,9 +135,8 @@ def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: i
     """
     view = view_of(env)
     economy, history = view.economy, needs_history(policy)
-    if households is None:
-        households = 100 if history else HOUSEHOLDS
-    households, seed = checks.integer("households", households, 2, 1_000_000), checks.seed(seed)
+    households = simulated_households(policy, households)
+    seed = checks.seed(seed)
     economy.task.check_policy(policy)
     reference = reference_of(economy)
     if reference.note:
@@ -159,6 +157,19 @@ def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: i
     )
 
 
+def simulated_households(policy: Policy, households: int | None) -> int:
+    """The checked argument, or its default, which is lower where episodes must be run one at a time."""
+    if households is None:
+        return 100 if needs_history(policy) else HOUSEHOLDS
+    return checks.integer("households", households, 2, 1_000_000)
+
+
+def optimal_lifetime(optimum: Household, start: Array) -> Lifetime:
+    """The optimal lives of a population, whose mass has shape (states, the optimum's asset nodes)."""
+    choices = GridPolicy.optimal(optimum.problem, optimum.step)
+    return Lifetime.of(choices, long_run.occupancy(choices.operator())(start))
+
+
 def _cycle_capital_gap(economy: CycleEconomy, policy: Policy) -> float:
     start = make_population(economy).distribution
     try:
@@ -177,18 +188,11 @@ def _capital_gap(economy: Economy, capital: float, labor: float) -> float:
     return math.nan  # bonds that nobody may issue
 
 
-@lru_cache(maxsize=8)
-def reference_of(economy: Economy) -> Reference:
+def check_scorable(economy: Economy) -> None:
+    """Raise if the economy has no single discount, or if no policy has a meaningful value in it."""
     economy.check_one_discount("score")
-    optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
-    # The integral of a utility that falls as fast as -1 / c is infinite.
+    unit = economy.task.unit
     nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
-    uniform_diverges = nearly_nothing / little > 99.9
-    if budget.max_hours:  # and so is that of one which falls as fast as -1 / leisure
-        levels = economy.period_utility.level(
-            np.full(3, unit), budget.max_hours * (1 - np.array([1e-6, 1e-5, 1e-4]))
-        )
-        uniform_diverges |= levels[1] - levels[0] > 9.9 * (levels[2] - levels[1]) > 0
     if (
         nearly_nothing / little > (20 if economy.AGGREGATE_SHOCKS else 9.9)
         and economy.poorest < 1e-9 * unit
@@ -203,6 +207,20 @@ def reference_of(economy: Economy) -> Reference:
             "some households start with nothing to spend, and their very negative utility dominates every "
             f"policy's value, so none can be scored. {remedy}"
         )
+
+
+@lru_cache(maxsize=8)
+def reference_of(economy: Economy) -> Reference:
+    check_scorable(economy)
+    optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
+    # The integral of a utility that falls as fast as -1 / c is infinite.
+    nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
+    uniform_diverges = nearly_nothing / little > 99.9
+    if budget.max_hours:  # and so is that of one which falls as fast as -1 / leisure
+        levels = economy.period_utility.level(
+            np.full(3, unit), budget.max_hours * (1 - np.array([1e-6, 1e-5, 1e-4]))
+        )
+        uniform_diverges |= levels[1] - levels[0] > 9.9 * (levels[2] - levels[1]) > 0
     start = Distribution.at_reset(economy.states, optimum.grid)
     if budget.assets > 1:  # reset portfolios are not the best ones, and so are worth less than their total
         holdings = np.column_stack(
@@ -216,9 +234,7 @@ def reference_of(economy: Economy) -> Reference:
         if uniform_diverges
         else _regret(UniformPolicy(), optimum, 500 if economy.AGGREGATE_SHOCKS else 4000, 0)[0]
     )
-    choices = GridPolicy.optimal(optimum.problem, optimum.step)
-    life = Lifetime.of(choices, long_run.occupancy(choices.operator())(start.mass))
-    return Reference(optimum, life, uniform_regret, cap_note(optimum))
+    return Reference(optimum, optimal_lifetime(optimum, start.mass), uniform_regret, cap_note(optimum))
 
 
 def _regret(
@@ -243,7 +259,7 @@ def _regret(
 
 def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple[float, ...]:
     """By exact policy evaluation on the asset grid: the discounted occupancy times each state's regret."""
-    economy, budget = optimum.economy, _CHOICES // len(optimum.states)
+    economy, budget = optimum.economy, CHOICES // len(optimum.states)
     grid = scoring_grid(economy, affordable_points(policy, economy.task, budget, len(optimum.grid)))
     start = Distribution.at_reset(economy.states, grid)
     best = optimum.maximum(start.states)
@@ -288,10 +304,7 @@ def _simulated_regret(
 ) -> tuple[float, ...]:
     economy, task, draws = optimum.economy, optimum.task, np.random.default_rng(seed)
     weights = discount_weights(task)
-    if isinstance(policy, HistoryPolicy):
-        steps = episode_by_episode(policy, economy, size, draws, len(weights))
-    else:
-        steps = rollout(policy, Households(economy, size, draws), len(weights))
+    steps = episodes(policy, economy, size, draws, len(weights))
     regret, supplied = np.zeros(size), []
     for weight, step in zip(weights, steps, strict=True):
         regret += weight * step_regret(optimum, step)

@@ -44,22 +44,26 @@ def rollout(policy: Policy, households: Households, periods: int) -> Iterator[St
         yield step
 
 
-def episode_by_episode(
-    policy: HistoryPolicy, economy: Economy, size: int, draws: Draws, periods: int
+def episodes(
+    policy: Policy | HistoryPolicy, economy: Economy, size: int, draws: Draws, periods: int
 ) -> Iterator[Step]:
-    """The same, for a policy that remembers one episode at a time."""
-    episodes = []
-    for _ in range(size):
-        household, reward, steps = Households(economy, 1, draws), 0.0, list[Step]()
-        policy.reset()
-        for _ in range(periods):
-            seen = household.observations()
-            actions = policy.act(seen, reward) if household.alive[0] else steps[-1].actions
-            steps.append(Step(seen, actions.astype(np.float32), household.alive))
-            reward = float(household.step(steps[-1].actions)[0])
-        episodes.append(steps)
-    for period in zip(*episodes, strict=True):
-        yield Step(*(np.concatenate(column) for column in zip(*period, strict=True)))
+    """`size` episodes from the reset distribution: one at a time, if the policy needs its history."""
+    if not isinstance(policy, HistoryPolicy):
+        return rollout(policy, Households(economy, size, draws), periods)
+    lives = [list(_episode(policy, Households(economy, 1, draws), periods)) for _ in range(size)]
+    return (Step(*map(np.concatenate, zip(*period, strict=True))) for period in zip(*lives, strict=True))
+
+
+def _episode(policy: HistoryPolicy, household: Households, periods: int) -> Iterator[Step]:
+    """One household's episode. After its death, the policy is no longer called."""
+    policy.reset()
+    reward = 0.0
+    for _ in range(periods):
+        observations = household.observations()
+        if household.alive[0]:
+            actions = policy.act(observations, reward).astype(np.float32)
+        yield Step(observations, actions, household.alive)
+        reward = float(household.step(actions)[0])
 
 
 def step_regret(optimum: Household, step: Step) -> Array:
