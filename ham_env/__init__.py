@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ham_env.panel import read_panel
     from ham_env.scores.diagnose import diagnose, exact_evaluators
     from ham_env.scores.evaluation import evaluate
+    from ham_env.scores.mean_field import exploitability
     from ham_env.scores.policy_values import solve_policy
 
 __version__ = "0.1.0"
@@ -35,6 +36,7 @@ __all__ = [
     "diagnose",
     "evaluate",
     "exact_evaluators",
+    "exploitability",
     "list_datasets",
     "load_dataset",
     "load_policies",
@@ -60,6 +62,7 @@ _HOMES = {
     "EquilibriumWrapper": "envs.equilibrium",
     "solve_equilibrium": "market.exact",
     "evaluate": "scores.evaluation",
+    "exploitability": "scores.mean_field",
     "solve_household": "market.exact",
     "solve_policy": "scores.policy_values",
     "diagnose": "scores.diagnose",

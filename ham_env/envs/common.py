@@ -96,14 +96,18 @@ def same_economy(one: Economy, other: Economy) -> bool:
 
 
 def observation_space(economy: Economy) -> Box:
-    """A `Box` of each asset's holding, followed by the observed shocks."""
-    budget, states = economy.budget, economy.income.states
-    most = [column.max() for column in states.entries_of(np.arange(len(states.levels)))]
-    if "capital" in states.names:  # capital's bound must hold under every law
-        most[2] = 3 * budget.max_assets
-    low = np.array([budget.min_assets] * budget.assets + [0.0] * states.width, dtype=np.float32)
-    high = np.array([budget.max_assets] * budget.assets + most, dtype=np.float32)
-    return Box(low, high)
+    """A `Box` of each asset's holding, followed by the observed shocks. It is the same at all prices."""
+    budget = economy.budget
+    states = economy.income.states
+    low = [budget.min_assets] * budget.assets + [0.0] * states.width
+    high = [budget.max_assets] * budget.assets
+    high += [column.max() for column in states.entries_of(np.arange(len(states.levels)))]
+    if "capital" in states.names:  # aggregate capital's bound must hold under every law of motion
+        high[budget.assets + states.names.index("capital")] = 3 * budget.max_assets
+    for column in range(-len(states.prices), 0):
+        low[column] = -1.0  # a bond's interest rate may be negative
+        high[column] = np.inf
+    return Box(np.array(low, np.float32), np.array(high, np.float32))
 
 
 def action_space(economy: Economy) -> Box:

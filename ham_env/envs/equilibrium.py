@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
@@ -45,7 +46,7 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
             self.z, capital = economy.market.prices_at(x), float(capital)
             top = min(top + 2 * self._debt, economy.budget.max_assets)
         gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
-        self._population = make_population(economy, top, seed)
+        self.population = make_population(economy, top, seed)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "z" and "env" in vars(self) and (refusal := fixed_parameter(self.economy, name, value)):
@@ -74,7 +75,7 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
     @property
     def capital(self) -> float:
         """Households' mean assets, less the government's debt."""
-        return float(self._population.capital.sum()) - self._debt
+        return float(self.population.capital.sum()) - self._debt
 
     @property
     def _debt(self) -> float:
@@ -82,11 +83,11 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
     @property
     def labor(self) -> float:
-        return self._population.totals.labor
+        return self.population.totals.labor
 
     @property
     def distribution(self) -> Distribution:
-        return self._population.distribution
+        return self.population.distribution
 
     def aggregate(self, policy: Policy, periods: int | None = 1) -> tuple[Array, float]:
         """Ψ: move the population under `z`, and return its capital of each kind and its labour.
@@ -101,16 +102,24 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
         economy.task.check_policy(policy)
         economy.check_prices()
         with translated(acting(policy), view) as bare:
-            self._population.move(economy, bare, periods)
-        return self._population.capital - self._debt, self.labor
+            self.population.move(economy, bare, periods)
+        return self.population.capital - self._debt, self.labor
 
-    def update(self, policy: Policy, periods: int | None = 1) -> tuple[float, ...]:
-        """z ← Φ(Ψ(z, policy)). Returns the new `z`.
+    def update(self, policy: Policy, periods: int | None = 1, damping: float = 0.0) -> tuple[float, ...]:
+        """z ← damping * z + (1 - damping) * Φ(Ψ(z, policy)). Returns the new `z`.
 
-        Mean hours, bequests and the instrument that balances the government's budget are updated too.
+        Mean hours, bequests and the instrument that balances the government's budget are updated too,
+        without damping.
+
+        Args:
+            policy, periods: As for `aggregate`.
+            damping: The weight that stays on the old prices, from 0 to 1. With `k / (k + 1)` in round k,
+                `z` is the mean of all the rounds' prices, as in fictitious play.
         """
+        damping = checks.number("damping", damping, 0, 1)
         self.aggregate(policy, periods)
-        z = self.economy.answer(self._population.totals)
-        self.unwrapped.economy = self.economy.following(self._population.totals)  # type: ignore[attr-defined]
-        self.z = z
+        totals = self.population.totals
+        z = damping * np.array(self.z) + (1 - damping) * np.array(self.economy.answer(totals))
+        self.unwrapped.economy = self.economy.following(totals)  # type: ignore[attr-defined]
+        self.z = tuple(z.tolist())
         return self.z

@@ -48,3 +48,11 @@ def test_labour_moves_with_the_wage_when_job_loss_does():
 def test_a_population_without_capital_is_an_error(env):
     with pytest.raises(ValueError, match="needs capital above 0"):
         ham_env.EquilibriumWrapper(env).update(lambda o: save_half(o) - 1)
+
+
+def test_damping_is_the_weight_on_the_old_prices():
+    plain, damped = (ham_env.EquilibriumWrapper(gym.make("Aiyagari-v0", z=(1.0, 0.02))) for _ in range(2))
+    expected = 0.75 * np.array([1.0, 0.02]) + 0.25 * np.array(plain.update(save_half))
+    assert damped.update(save_half, damping=0.75) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="damping"):
+        damped.update(save_half, damping=1.5)
