@@ -2,6 +2,7 @@
 
     python datasets/freeze.py FAMILY ENV_ID [JSON_ARGUMENTS]
 
+A family with `observe_prices` is frozen once for each z, as FAMILY@1, FAMILY@2 and so on.
 A family that is already frozen is never touched, because its rows would change.
 """
 

@@ -36,20 +36,24 @@ def coverage() -> None:
     plotting.save(figure, HERE / "coverage.png")
 
 
+def write_missing_files() -> None:
+    for name in ham_env.list_datasets():
+        if "-1k-" in name and not (path := HERE / f"{name}.h5").exists():
+            ham_env.load_dataset(name).save(path)
+
+
 def scores() -> None:
     rows = []
-    for family in frozen_tables():
+    for family in (key for key in frozen_tables() if "@" not in key):
         rows.append([family])
         for tier in TIERS:
-            data = ham_env.load_dataset(f"{family}/{tier}-1k-v0")
-            if not (path := HERE / family / f"{tier}-1k-v0.h5").exists():
-                data.save(path)
-            env = data.make_env()
+            env = ham_env.load_dataset(f"{family}/{tier}-1k-v0").make_env()
             score = ham_env.evaluate(behavior_policy(tier, env.unwrapped.economy), env, households=4000)
             rows[-1].append(f"{percent(score.consumption_loss)} ({score.normalized:.1f})")
     print(to_markdown(["Family", *TIERS], rows))
 
 
 if __name__ == "__main__":
+    write_missing_files()
     coverage()
     scores()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ham_env.data.exports import rows_of
 from ham_env.data.transitions import Transitions
 from ham_env.data.validation import read_rows
 from ham_env.economy.actions import Choice
+from ham_env.economy.observed_prices import budget_terms
 from ham_env.economy.task import Task, same_z
 
 
@@ -79,7 +80,9 @@ def _agreed_task(logged: Task, built: Task | None) -> Task:
     """The log's task at the environment's temperature. Raises if their budgets or discounts differ."""
     if built is None:
         return logged
-    ours, theirs = ({**asdict(task.budget), "discount": task.discount} for task in (logged, built))
+    ours, theirs = ({**budget_terms(task.budget), "discount": task.discount} for task in (logged, built))
+    if logged.observe_prices:  # each row is then decoded at its own prices
+        del ours["z"]
     for name, value in ours.items():
         if not (same_z(value, theirs[name]) if name == "z" else value == theirs.get(name)):
             raise ValueError(

@@ -41,7 +41,10 @@ _IMPOSSIBLE = -1e4  # stands for the log of 0 in sums
 
 @cache
 def frozen_tables() -> dict[str, Any]:
-    """For each family of datasets: its economy, and a table of that economy's optimal policy."""
+    """For each family of datasets: its economy, and a table of that economy's optimal policy.
+
+    A family that is logged at several prices has an entry for each, named "FAMILY@1", "FAMILY@2" and so on.
+    """
     return dict(json.loads((files(__package__) / "experts.json").read_text()))
 
 
@@ -274,22 +277,30 @@ def action_log_probs(behavior: str, economy: Economy, rows: Mapping[str, Array])
             f"{checks.shown(behavior)}"
         )
     observations, actions = rows["observations"].astype(float), rows["actions"].astype(float)
-    policy = behavior_policy(behavior, economy)
-    if isinstance(policy, TablePolicy):
-        logs = _log_density(policy, observations, actions)
-    elif isinstance(policy, MediumExpert):
-        medium, expert = (
-            _log_density(each, observations, actions) for each in (policy.medium, policy.expert)
-        )
-        odds = _sum_of_earlier_rows(expert - medium, episode_ends(rows))  # Bayes' rule, from even odds
-        logs = np.logaddexp(log_expit(odds) + expert, log_expit(-odds) + medium)
-    else:
-        logs = np.full(len(actions), -math.log(2) * actions.shape[1])
+    prices = observations[:, observations.shape[1] - len(economy.task.states.prices) :]
+    ends, logs = episode_ends(rows), np.empty(len(actions))
+    for z in np.unique(prices, axis=0):  # with `observe_prices`, each z has its own policy
+        at = (prices == z).all(axis=1)
+        policy = behavior_policy(behavior, economy.under(tuple(z) or economy.z))
+        logs[at] = _tier_log_density(policy, observations[at], actions[at], ends[at])
     if (impossible := logs < _IMPOSSIBLE / 2).any():
         raise ValueError(
             f"the {behavior} policy never takes the action of row {impossible.argmax()}. Was it changed?"
         )
     return logs
+
+
+def _tier_log_density(policy: RandomPolicy, observations: Array, actions: Array, ends: Array) -> Array:
+    """The log density of each action. `ends` marks the last row of each episode."""
+    if isinstance(policy, TablePolicy):
+        return _log_density(policy, observations, actions)
+    if isinstance(policy, MediumExpert):
+        medium, expert = (
+            _log_density(each, observations, actions) for each in (policy.medium, policy.expert)
+        )
+        odds = _sum_of_earlier_rows(expert - medium, ends)  # Bayes' rule, from even odds
+        return np.asarray(np.logaddexp(log_expit(odds) + expert, log_expit(-odds) + medium))
+    return np.full(len(actions), -math.log(2) * actions.shape[1])
 
 
 def _log_density(policy: TablePolicy, observations: Array, actions: Array) -> Array:

@@ -7,24 +7,41 @@ import os
 import re
 import warnings
 import zlib
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
+
+from scipy.special import ndtri
 
 from ham_env import checks
 from ham_env.data.behaviors import TIERS, frozen_tables
-from ham_env.data.collection import collect
+from ham_env.data.collection import RawDraws, collect
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import make_economy
 from ham_env.envs import access
 from ham_env.files import PathLike
 
 SIZES = {"1k": 1_000, "10k": 10_000, "100k": 100_000, "1m": 1_000_000}
+PRICE_TIERS = ("uniform", "medium", "expert", "noisy")  # of a family that is logged at several prices
+REWARD_NOISE = 0.2  # the standard deviation in the tier "noisy", which is otherwise "uniform"
 
 
-def _recipes() -> dict[str, tuple[str, str, int]]:
+class _Recipe(NamedTuple):
+    family: str
+    tier: str
+    size: int
+
+    @property
+    def behavior(self) -> str:
+        return "uniform" if self.tier == "noisy" else self.tier
+
+
+@cache
+def _recipes() -> dict[str, _Recipe]:
     return {
-        f"{family}/{tier}-{label}-v0": (family, tier, size)
-        for family in frozen_tables()
-        for tier in TIERS
+        f"{family}/{tier}-{label}-v0": _Recipe(family, tier, size)
+        for family, several, _ in (key.partition("@") for key in frozen_tables())
+        for tier in (PRICE_TIERS if several else TIERS)
         for label, size in SIZES.items()
     }
 
@@ -35,11 +52,22 @@ def list_datasets() -> list[str]:
 
 
 def make_dataset(name: str, draw: int = 0) -> Transitions:
-    """Run a standard dataset's recipe."""
-    family, tier, size = _recipes()[name]
-    frozen = frozen_tables()[family]
+    """Run a standard dataset's recipe. Each of its family's prices gets an equal share of the rows."""
+    recipe, seed = _recipes()[name], _seed(name, draw)
+    economies = [
+        make_economy(frozen["env_id"], frozen["arguments"])
+        for key, frozen in frozen_tables().items()
+        if key.partition("@")[0] == recipe.family
+    ]
     with access.recording():  # loading a dataset is no use of the simulator, whether or not it is cached
-        return collect(make_economy(frozen["env_id"], frozen["arguments"]), size, tier, _seed(name, draw))
+        data = Transitions.concatenate(
+            collect(economy, recipe.size // len(economies), recipe.behavior, seed + (index << 56))
+            for index, economy in enumerate(economies)
+        )
+    data.seed = seed
+    if recipe.tier == "noisy":
+        data.rewards += REWARD_NOISE * ndtri(RawDraws(seed + (1 << 62)).random(len(data)))
+    return data
 
 
 def _seed(name: str, draw: int) -> int:
@@ -48,16 +76,20 @@ def _seed(name: str, draw: int) -> int:
 
 def standard_name(data: Transitions) -> str | None:
     """The name of the recipe that made these rows, in any draw, if one did."""
-    for name, (_, tier, size) in _recipes().items():
-        if (data.behavior, len(data), (data.seed or 0) % 2**32) == (tier, size, _seed(name, 0)):
+    for name, recipe in _recipes().items():
+        if (data.behavior, len(data), (data.seed or 0) % 2**32) == (
+            recipe.behavior,
+            recipe.size,
+            _seed(name, 0),
+        ):
             return name
     return None
 
 
 def cache_folder() -> Path:
     """Where standard datasets are kept: `$HAM_DATASETS`, or `concave-ham` in the user's cache folder."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("HAM_DATASETS") or cache / "concave-ham")
+    caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("HAM_DATASETS") or caches / "concave-ham")
 
 
 def load_dataset(name_or_path: PathLike, draw: int = 0) -> Transitions:
@@ -89,7 +121,7 @@ def _cached(name: str, draw: int) -> Transitions:
     path = cache_folder() / (f"{name}.draw{draw}.h5" if draw else f"{name}.h5")
     with contextlib.suppress(OSError, ValueError):  # a missing or damaged copy is made again
         data = Transitions.load(path)
-        if data.seed == _seed(name, draw) and len(data) == _recipes()[name][2]:
+        if data.seed == _seed(name, draw) and len(data) == _recipes()[name].size:
             return data
     data = make_dataset(name, draw)
     try:

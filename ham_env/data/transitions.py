@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import warnings
 from collections.abc import Iterable
@@ -150,7 +151,11 @@ class Transitions:
 
     @classmethod
     def concatenate(cls, parts: Iterable[Transitions]) -> Transitions:
-        """The rows of datasets from one economy at one `z`, in order."""
+        """The rows of datasets from one economy, in order.
+
+        They must share their `z` too, unless they have `observe_prices`. Each row then shows its own prices,
+        and the result's `z` is the first dataset's.
+        """
         parts = list(parts)
         if not parts or not all(isinstance(part, Transitions) for part in parts):
             raise ValueError(f"concatenate takes a list of Transitions, got {checks.shown(parts)}")
@@ -201,7 +206,10 @@ class Transitions:
 
     @property
     def z(self) -> tuple[float, ...]:
-        """The market condition at which the rows were logged: the wage and rents, or the law of motion."""
+        """The market condition at which the rows were logged: the wage and rents, or the law of motion.
+
+        With `observe_prices`, rows may have been logged at others too, which end their observations.
+        """
         return tuple(self.arguments["z"])
 
     @property
@@ -268,6 +276,9 @@ class Transitions:
         return cls(**minari_io.from_minari(dataset))
 
     def _require_same_economy(self, other: Transitions) -> None:
+        if self.task.observe_prices and self.env_id == other.env_id and len(self.z) == len(other.z):
+            other = copy.copy(other)
+            other.arguments = other.arguments | {"z": self.arguments["z"]}
         if same_economy(self._economy(), other._economy()):
             return
         one, two = ({"env_id": data.env_id, **data.arguments} for data in (self, other))

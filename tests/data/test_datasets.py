@@ -28,6 +28,8 @@ def test_each_recipe_still_makes_its_shipped_file(name):
     [
         ("aiyagari/uniform-100k", 1.237220356),
         ("aiyagari/medium-expert-100k", 0.131179262),
+        ("aiyagari-prices/noisy-100k", 1.257110785),
+        ("aiyagari-prices/expert-100k", 0.565792208),
         ("life-cycle/uniform-100k", -0.123390197),
         ("life-cycle/medium-expert-100k", -0.436436513),
     ],
