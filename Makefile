@@ -6,7 +6,7 @@ NEWEST_GYMNASIUM = 1.4.0
 TORCH = torch==2.13.0
 LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test test-long lowest bench race accuracy site leaderboard
+.PHONY: demo test test-long lowest bench race accuracy site leaderboard parameters
 
 demo: $(VENV)/.base
 	$(BIN)/ham solve --head max_affine
@@ -32,6 +32,9 @@ site: $(VENV)/.test
 
 leaderboard: $(VENV)/.base
 	$(BIN)/python benchmarks/draw_leaderboard.py
+
+parameters: $(VENV)/.base
+	$(BIN)/python -c "from ham_agents.cli.parameters import manual_page; print(manual_page(), end='')" > docs/parameters.md
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py

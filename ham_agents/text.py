@@ -38,18 +38,6 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     return text.getvalue()
 
 
-def numbers_to_csv(columns: Mapping[str, Any]) -> str:
-    """The text of `to_csv` for arrays of numbers, fast enough for a life cycle's million grid points."""
-    import numpy as np  # `ham --help` imports this module
-
-    cells = []
-    for values in columns.values():
-        distinct, index = np.unique(values, return_inverse=True)  # a grid repeats its values
-        cells.append(np.array(list(map(repr, distinct.tolist())), dtype=object)[index])
-    header = to_csv([dict.fromkeys(columns, 0)]).partition("\n")[0]
-    return "\n".join([header, *map(",".join, zip(*cells, strict=True)), ""])
-
-
 def to_json(value: Any) -> str:
     """Strict JSON: what is not a finite number becomes null."""
 

@@ -22,13 +22,11 @@ LEARNERS = (
     "cfqi",
     "bridge",
     "equilibrium",
-    "report",
     "benchmark",
     "ope",
     "panel",
     "papers",
     "reproduce",
-    "workflows",
     "cli",
 )
 LAYERS = [*(f"ham_env.{name}" for name in WORLD), *(f"ham_agents.{name}" for name in LEARNERS)]
@@ -134,11 +132,9 @@ def test_the_manuals_code_runs(page, capsys):
 
 
 def test_the_manual_lists_the_declared_parameters():
-    from ham_agents.report.parameters import manual_page
+    from ham_agents.cli.parameters import manual_page
 
-    assert (ROOT / "docs" / "parameters.md").read_text() == manual_page(), (
-        "run python -m ham_agents.report.parameters"
-    )
+    assert (ROOT / "docs" / "parameters.md").read_text() == manual_page(), "run make parameters"
 
 
 def test_the_manual_builds_as_a_site_with_no_broken_link(python):

@@ -27,7 +27,7 @@ import typer
 import ham_agents
 import ham_env
 from ham_agents import cli, heads, ope, reproduce
-from ham_agents.report.parameters import rows as parameter_rows
+from ham_agents.cli.parameters import rows as parameter_rows
 from ham_env import economy as parts
 from ham_env import panel
 from ham_env.economy.catalog import CATALOG

@@ -1,4 +1,16 @@
-"""The `ham` command. Commands import what they need when they run, so that `--help` is instant."""
+"""The `ham` command. Each command reads its options, calls the Python API, and prints or saves the result.
+
+A command imports the solvers only when it runs, so that `--help` is instant.
+
+equilibrium.py         `ham exact` and `ham solve`. Start here.
+options.py             The options that commands share, and the economy that they describe
+solving.py             From those options to an equilibrium, exact or estimated
+equilibrium_report.py  An equilibrium's heading, tables and JSON
+equilibrium_files.py   The tables and figures that `--out` saves beside that JSON
+output.py              Printing, saving and progress, for every command
+
+Each other file is named after its command, or after the report or the options that it holds.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +23,16 @@ import typer
 from ham_agents.cli import (
     benchmark,
     collect,
-    exact,
+    equilibrium,
     leaderboard,
     ope,
     optimize,
     parameters,
     reproduce,
-    solve,
     transition,
 )
-from ham_agents.cli.groups import GroupedHelp, with_groups
-from ham_agents.cli.pipes import surviving_closed_pipes
-from ham_agents.cli.progress import showing_progress
-from ham_agents.cli.terminal import BAD_INPUT, NOT_CONVERGED, say
+from ham_agents.cli.options import GroupedHelp, with_groups
+from ham_agents.cli.output import BAD_INPUT, NOT_CONVERGED, say, showing_progress, surviving_closed_pipes
 
 app = typer.Typer(
     help="Heterogeneous-agent economies and offline RL.\n\n"
@@ -36,8 +45,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    solve.solve,
-    exact.exact,
+    equilibrium.solve,
+    equilibrium.exact,
     transition.transition,
     optimize.optimize,
     parameters.parameters,
@@ -51,23 +60,16 @@ for command in (
 
 
 def main() -> None:
-    with surviving_closed_pipes():
-        _run()
-
-
-def _run() -> None:
-    once = functools.cache(say)  # the learner and the exact solver often have the same thing to say
-    warnings.showwarning = lambda message, *_, **__: once(f"warning: {message}")
-    try:
-        with showing_progress():
+    """Run the command line. Bad input and a failed solve end in one line and an exit status."""
+    say_once = functools.cache(say)  # the learner and the exact solver often give the same warning
+    warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
+    with surviving_closed_pipes(), showing_progress():
+        try:
             app(prog_name="ham")
-    except (ValueError, OSError, ImportError, MemoryError) as error:
-        say(f"error: {error}")
-        sys.exit(BAD_INPUT)
-    except RuntimeError as error:
-        from ham_env.checks import ConvergenceError
+        except Exception as error:
+            from ham_env.checks import ConvergenceError
 
-        if not isinstance(error, ConvergenceError):
-            raise
-        say(f"error: {error}")
-        sys.exit(NOT_CONVERGED)
+            if not isinstance(error, ConvergenceError | ValueError | OSError | ImportError | MemoryError):
+                raise
+            say(f"error: {error}")
+            sys.exit(NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT)

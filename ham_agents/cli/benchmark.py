@@ -4,7 +4,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ham_agents.cli import options
-from ham_agents.cli.terminal import print_table, say
+from ham_agents.cli.output import print_table, say
 from ham_agents.text import percent, to_json
 
 Draws = Annotated[int, Option(help="Independent samples of each standard dataset. Every seed runs on each.")]
@@ -77,7 +77,6 @@ def benchmark(
     from ham_agents.benchmark.runner import run_benchmark
     from ham_agents.benchmark.suites import SUITES
     from ham_agents.benchmark.summary import HEADER, SIMULATOR_MARK, summarize, table
-    from ham_agents.workflows.settings import assignment
     from ham_env import list_datasets
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
@@ -94,7 +93,7 @@ def benchmark(
         seeds=seeds,
         draws=draws,
         steps=steps,
-        settings=dict(assignment("--set", text) for text in assignments or ()),
+        settings=dict(options.assignments("--set", assignments)),
         jobs=jobs,
         cluster=cluster,
         retry_failed=retry_failed,

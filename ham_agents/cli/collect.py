@@ -1,10 +1,12 @@
+"""`ham collect`: simulate a dataset, or write a standard one."""
+
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from ham_agents.cli import options
-from ham_agents.cli.terminal import say
+from ham_agents.cli.output import say
 
 
 def collect(
@@ -50,6 +52,6 @@ def collect(
         data = ham_env.load_dataset(dataset)
     else:
         policy = ham_agents.load(behavior) if Path(behavior).is_file() else behavior
-        data = ham_env.collect(economy.describe().economy(), size, policy, seed)
+        data = ham_env.collect(economy.economy(), size, policy, seed)
     data.save(path, overwrite)
     say(f"Wrote {len(data):,} transitions of {data.env_id} to {path}")

@@ -3,7 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ham_agents.cli.terminal import print_table, say
+from ham_agents.cli.output import print_table, say
 from ham_agents.text import printable
 
 

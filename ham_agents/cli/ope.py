@@ -5,7 +5,7 @@ from typer import Option
 
 from ham_agents.cli import options
 from ham_agents.cli.benchmark import Draws, RetryFailed, chosen_datasets, run_name
-from ham_agents.cli.terminal import print_table, say
+from ham_agents.cli.output import print_table, say
 from ham_agents.text import to_json
 
 
@@ -48,7 +48,6 @@ def ope(
     """Score off-policy estimators against policies' exact values."""
     from ham_agents.ope.results import HEADER
     from ham_agents.ope.runner import run_ope
-    from ham_agents.workflows.settings import assignment
 
     def progress(done: int, total: int, row: dict[str, Any]) -> None:
         outcome = "failed" if row["failure"] else f"error {row['error']:.3g}"
@@ -61,7 +60,7 @@ def ope(
         seeds=seeds,
         draws=draws,
         steps=steps,
-        settings=dict(assignment("--set", text) for text in assignments or ()),
+        settings=dict(options.assignments("--set", assignments)),
         jobs=jobs,
         cluster=cluster,
         retry_failed=retry_failed,

@@ -4,10 +4,10 @@ from typing import Annotated
 
 from typer import Option
 
-from ham_agents.cli.options import OutputOptions, SolvedEconomyOptions
+from ham_agents.cli.options import DataOptions, OutputOptions, SolvedEconomyOptions
+from ham_agents.cli.output import Report
 from ham_agents.cli.panel_options import PanelOptions
-from ham_agents.cli.terminal import present
-from ham_agents.cli.transition import DataOptions, ReformOptions, starting_point
+from ham_agents.cli.transition import ReformOptions, changes
 
 
 @dataclass(frozen=True)
@@ -50,18 +50,24 @@ def optimize(
     Example:
       ham optimize --env AiyagariHours-v0 --over labor_tax=0:0.5 --points 4
     """
-    from ham_agents.workflows import optimum_report, solving
-    from ham_agents.workflows.settings import changes
+    from ham_agents.cli import optimum_report, solving
     from ham_env import optimize_policy
 
+    def question(start: solving.Comparison) -> Report:
+        found = optimize_policy(
+            start.main,
+            over,
+            change,
+            reform.decay,
+            grid_points=economy.grid_points,
+            phase_in=reform.phase_in,
+            points=search.points,
+        )
+        return optimum_report.report(start, found)
+
     over, change = _ranges(search.over or ()), changes(reform.change) if reform.change else {}
-    solve = starting_point(economy, log, survey, [*over, *change])
     optimum_report.prepare(output.out, output.overwrite)
-    solving.check_start(start := solve())
-    found = optimize_policy(
-        start.main, over, change, reform.decay, phase_in=reform.phase_in, points=search.points
-    )
-    present(optimum_report.report(start, found), output.out, output.as_json)
+    solving.answer(question, economy, log, survey, output, changing=[*over, *change])
 
 
 def _ranges(texts: Sequence[str]) -> dict[str, tuple[float, float]]:

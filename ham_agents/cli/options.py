@@ -1,16 +1,24 @@
-"""Options that several commands share."""
+"""The options that several commands share, in groups.
 
-from dataclasses import dataclass, replace
+A group is a dataclass, whose fields are options. A command takes it as one argument, and `--help` lists its
+options under its `TITLE`.
+"""
+
+import importlib
+import inspect
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Option
+from typer.core import TyperCommand
 
-from ham_agents.cli.terminal import say
-
-if TYPE_CHECKING:
-    from ham_agents.workflows.settings import Description
-    from ham_agents.workflows.solving import Method
+from ham_agents.cli.output import say
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
@@ -54,14 +62,44 @@ class EconomyOptions:
         ),
     ] = None
 
-    def describe(self) -> "Description":
-        from ham_agents.workflows.settings import Description
+    def read(self) -> tuple[str | None, dict[str, Any]]:
+        """The environment's id, if one was named, and the parameters that were set. Flags win over the file.
 
-        return Description.gather(self.env, self.config, self.assignments, self.temperature, say)
+        An id of the form `module:Id-v0` imports its module, and says so first.
+        """
+        from ham_env.data.text import read_toml
+
+        arguments = read_toml(self.config) if self.config else {}
+        if isinstance(arguments.get("economy"), dict):  # parameters may stand under an [economy] heading
+            arguments |= arguments.pop("economy")
+        if self.config and not arguments:
+            raise ValueError(f"{self.config} sets nothing. Write lines such as: discount = 0.96")
+        env_in_file = arguments.pop("env", "")
+        arguments |= assignments("--set", self.assignments)
+        if self.temperature is not None:
+            arguments["temperature"] = self.temperature
+        module, _, env_id = str(self.env or env_in_file).rpartition(":")
+        if module:
+            say(f"Importing the Python module {module!r}, which {'--env' if self.env else self.config} names")
+            sys.path.insert(0, os.getcwd())  # as `python -m` would; an installed script does not look here
+            try:
+                importlib.import_module(module)
+            except Exception as error:
+                raise ValueError(f"cannot import the economy '{module}:{env_id}': {error!r}") from error
+        return env_id or None, arguments
+
+    def economy(self) -> Any:
+        """The `Economy` that these options describe."""
+        from ham_env.economy.catalog import announce, make_economy
+
+        env_id, arguments = self.read()
+        return announce(make_economy(env_id or "Aiyagari-v0", arguments))
 
 
 @dataclass(frozen=True)
 class SolvedEconomyOptions(EconomyOptions):
+    """The options of an economy whose equilibrium is to be found."""
+
     regularizer: Annotated[str, Option(help="The form of that noise: entropy (logit) or quadratic.")] = (
         "entropy"
     )
@@ -76,11 +114,26 @@ class SolvedEconomyOptions(EconomyOptions):
             help="A statistic to match, one for each --calibrate, as in capital_to_output=3.",
         ),
     ] = None
+    grid_points: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            min=10,
+            help="The number of levels of assets. Fewer take less time and memory, and are less accurate. "
+            "[default: by the number of states]",
+        ),
+    ] = None
 
-    def describe(self) -> "Description":
-        from ham_agents.workflows.settings import calibration
-
-        return replace(super().describe(), calibrate=calibration(self.calibrate or (), self.target or ()))
+    def calibration(self) -> dict[str, tuple[str, Any]]:
+        """For each parameter to calibrate, the statistic to match and its value."""
+        names = self.calibrate or []
+        pairs = dict(zip(names, assignments("--target", self.target), strict=False))
+        if not len(pairs) == len(names) == len(self.target or ()):
+            raise ValueError(
+                "--calibrate NAME and --target KEY=VALUE go in pairs, with no parameter named twice, got "
+                f"{names} and {self.target or []}"
+            )
+        return pairs
 
 
 @dataclass(frozen=True)
@@ -92,6 +145,20 @@ class OutputOptions:
     )
     as_json: Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")] = False
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier result.")] = False
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    TITLE = "Logged transitions"
+
+    data: Annotated[
+        str | None,
+        Option(
+            metavar="NAME_OR_FILE",
+            help="Estimate the utility and the shocks from this dataset, such as aiyagari/uniform-10k-v0.",
+        ),
+    ] = None
+    seed: Annotated[int, Option(help="The same seed gives the same intervals.")] = 0
 
 
 @dataclass(frozen=True)
@@ -135,16 +202,54 @@ class LearningOptions:
         bool, Option("--paper", help="Run Algorithms 1 and 2 of Xu et al. exactly as written.")
     ] = False
 
-    def method(self, regularizer: str) -> "Method":
-        from ham_agents.workflows.solving import Method
 
-        return Method(
-            self.reward,
-            self.head,
-            self.paper,
-            regularizer,
-            self.samples,
-            self.rounds,
-            self.start_capital,
-            self.seed,
-        )
+def assignments(flag: str, texts: Iterable[str] | None) -> list[tuple[str, Any]]:
+    """The name and the value in each `NAME=JSON` that was given to this flag."""
+    pairs = []
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(f"{flag} takes NAME=JSON, such as discount=0.96, got {text!r:.80}")
+        # A bare word stays text. If a number was meant, the parameter's own check says so.
+        with suppress(ValueError):
+            value = json.loads(value)
+        pairs.append((name.strip(), value))
+    return pairs
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it: each group among its arguments is replaced by the group's options."""
+    options = []
+    groups = {}
+    for name, argument in inspect.signature(command, eval_str=True).parameters.items():
+        group: Any = argument.annotation
+        if not hasattr(group, "TITLE"):
+            options.append(argument)
+            continue
+        groups[name] = group
+        for option in inspect.signature(group, eval_str=True).parameters.values():
+            option.annotation.__metadata__[0].rich_help_panel = group.TITLE
+            options.append(option)
+
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+        command(**values)
+
+    run.__name__ = command.__name__
+    run.__doc__ = command.__doc__
+    run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
+    return run
+
+
+class GroupedHelp(TyperCommand):
+    """Plain help with a heading over each group. Typer itself groups options only in Rich's slower help."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for option in self.get_params(ctx):
+            if record := option.get_help_record(ctx):
+                sections.setdefault(getattr(option, "rich_help_panel", None) or "Options", []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)

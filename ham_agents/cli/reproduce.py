@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ham_agents.cli import options
-from ham_agents.cli.terminal import print_table, say
+from ham_agents.cli.output import print_table, say
 from ham_agents.text import to_json
 
 FIGURE_ONE, FIGURE_ONE_FOLDER = "xu-2023", Path("runs/reproduce")
@@ -47,8 +47,8 @@ def reproduce(
       ham reproduce floden-2001
     """
     from ham_agents import reproduce as papers
+    from ham_agents.cli.output import prepare_folder
     from ham_agents.reproduce.comparison import FILES
-    from ham_agents.workflows.output import prepare_folder
     from ham_env import checks
 
     chosen = {"a name": name is not None, "--list": list_papers, "--table-ii": table_ii, "--huggett": huggett}

@@ -1,16 +1,12 @@
-from collections.abc import Callable, Collection
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
-from ham_agents.cli.options import OutputOptions, SolvedEconomyOptions
+from ham_agents.cli.options import DataOptions, OutputOptions, SolvedEconomyOptions, assignments
+from ham_agents.cli.output import Report
 from ham_agents.cli.panel_options import PanelOptions
-from ham_agents.cli.terminal import present, say
-
-if TYPE_CHECKING:
-    from ham_agents.workflows.comparison import Comparison
 
 
 @dataclass(frozen=True)
@@ -39,20 +35,6 @@ class ReformOptions:
     ] = 1
 
 
-@dataclass(frozen=True)
-class DataOptions:
-    TITLE = "Logged transitions"
-
-    data: Annotated[
-        str | None,
-        Option(
-            metavar="NAME_OR_FILE",
-            help="Estimate the utility and the shocks from this dataset, such as aiyagari/uniform-10k-v0.",
-        ),
-    ] = None
-    seed: Annotated[int, Option(help="The same seed gives the same intervals.")] = 0
-
-
 def transition(
     reform: ReformOptions,
     economy: SolvedEconomyOptions,
@@ -70,30 +52,34 @@ def transition(
       ham transition --env Aiyagari1994-v0 --change labor_tax=0.2 --phase-in 4
       ham transition --env Aiyagari1994-v0 --change productivity=1.01 --decay 0.9
     """
-    from ham_agents.workflows import solving, transition_report
-    from ham_agents.workflows.settings import changes
+    from ham_agents.cli import solving, transition_report
+    from ham_env import solve_transition
+
+    def question(start: solving.Comparison) -> Report:
+        path = solve_transition(
+            start.main, change, reform.decay, grid_points=economy.grid_points, phase_in=reform.phase_in
+        )
+        return transition_report.report(start, path)
 
     change = changes(reform.change or ())
-    solve = starting_point(economy, log, survey, change)
     transition_report.prepare(output.out, output.overwrite)
-    start = solve()
-    path = solving.transition_from(start, change, reform.decay, say, reform.phase_in)
-    present(transition_report.report(start, path), output.out, output.as_json)
+    solving.answer(question, economy, log, survey, output, changing=change)
 
 
-def starting_point(
-    economy: SolvedEconomyOptions, log: DataOptions, survey: PanelOptions, changing: Collection[str]
-) -> Callable[[], "Comparison"]:
-    """It checks the options at once, and returns a function that solves the equilibrium before the reform."""
-    from ham_agents.workflows import panel, solving
+def changes(texts: Sequence[str]) -> dict[str, Any]:
+    """The values of `--change`, by name."""
+    from ham_env import checks
 
-    description, reading = economy.describe(), survey.keywords()
-    method = solving.Method(regularizer=economy.regularizer, seed=log.seed)
-    if survey.panel and log.data:
-        raise ValueError("give --data or --panel, not both")
-    if survey.panel:
-        return partial(panel.from_panel, survey.panel, reading, description, method, say)
-    if log.data:
-        return partial(solving.from_log, log.data, description, method, say)
-    solving.check_changing(description, changing)
-    return partial(solving.from_model, description, economy.regularizer)
+    if not texts:
+        raise ValueError("say what changes, as in --change labor_tax=0.2")
+    found: dict[str, Any] = {}
+    for name, value in assignments("--change", texts):
+        if name in found:
+            raise ValueError(
+                f"--change names {name} twice. For a value in each period, write {name}=[0.1,0.2]"
+            )
+        if isinstance(value, str) and {"[", ","} & set(value):
+            example = f"'{name}=[0,0.1,0.2]'"
+            raise ValueError(f"--change takes a number or a list, as in {example}, got {checks.shown(value)}")
+        found[name] = value
+    return found

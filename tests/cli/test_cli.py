@@ -68,6 +68,14 @@ def test_flags_win_over_the_config_file(ham):
     assert json.loads(ham("exact", *words).out)["capital"] == ham_env.solve_equilibrium(env).capital
 
 
+@pytest.mark.parametrize("words", ["exact", "solve --samples 500", "transition --change labor_tax=0.1"])
+def test_grid_points_reach_the_solver(ham, words):
+    result = json.loads(ham(*words.split(), "--temperature", 0, "--grid-points", 30, "--json").out)
+    exact = result.get("exact") or result.get("before") or result
+    coarse = ham_env.solve_equilibrium(gym.make("Aiyagari-v0", temperature=0), grid_points=30)
+    assert exact["capital"] == pytest.approx(coarse.capital, rel=1e-6)
+
+
 def test_a_binding_cap_is_reported(ham):
     assert "binds" in ham("exact", "--set", "max_assets=4").err
 
@@ -122,6 +130,8 @@ def test_table_ii_has_all_its_cells(ham):
         ("exact --temperature -1", "temperature"),
         ("exact --regularizer cubic", "entropy"),
         ("exact --config none.toml", "none.toml"),
+        ("exact --grid-points 0", "--grid-points"),
+        ("solve --grid-points 0", "--grid-points"),
         ("collect", "name one file"),
         ("benchmark --out o --algo iqll", "Did you mean 'iql'"),
         ("benchmark --out o --algo nowhere:train", "cannot import"),

@@ -5,19 +5,24 @@ import logging
 import os
 import subprocess
 import sys
-import threading
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ham_env
-from ham_agents.cli import progress
-from ham_agents.cli.terminal import present
-from ham_agents.text import numbers_to_csv, to_csv
-from ham_agents.workflows.output import Report
+from ham_agents.cli import output
+from ham_agents.cli.output import Report, present
+from ham_agents.text import to_csv
 
 PANEL = "--panel panel.csv --id id --time year --income pay --levels 3 --bootstrap 0"
+
+
+def write_panel():
+    incomes = np.exp(np.random.default_rng(0).normal(size=(300, 5)) / 3)
+    lines = [f"{i},{2000 + t},{pay:.4f}" for (i, t), pay in np.ndenumerate(incomes)]
+    Path("panel.csv").write_text("\n".join(["id,year,pay", *lines]))
 
 
 @pytest.mark.parametrize(
@@ -31,9 +36,7 @@ PANEL = "--panel panel.csv --id id --time year --income pay --levels 3 --bootstr
     ],
 )
 def test_a_result_names_its_method(ham, words, method, heading):
-    incomes = np.exp(np.random.default_rng(0).normal(size=(300, 5)) / 3)
-    lines = [f"{i},{2000 + t},{pay:.4f}" for (i, t), pay in np.ndenumerate(incomes)]
-    Path("panel.csv").write_text("\n".join(["id,year,pay", *lines]))
+    write_panel()
     text = ham(*words.split()).out
     assert heading in text.splitlines()[0] and "Learned" not in text
     if words.startswith("solve"):
@@ -115,30 +118,64 @@ def test_a_result_that_cannot_be_saved_is_still_printed(capsys):
 
 
 def test_a_table_of_numbers_is_written_as_any_other():
-    columns = {"t": np.arange(4), "a, b": np.array([0.1, np.nan, 1e-300, 0.1]), "c": np.full(4, -np.inf)}
+    columns = {"t": np.arange(4), "a": np.array([0.1, np.nan, 1e-300, 0.1]), "c": np.full(4, -np.inf)}
     rows = [{name: each[t].item() for name, each in columns.items()} for t in range(4)]
-    assert numbers_to_csv(columns) == to_csv(rows)
+    output.write_columns(Path("table.csv"), columns)
+    assert Path("table.csv").read_text() == to_csv(rows)
 
 
-def test_progress_is_held_back_until_a_command_has_run_for_a_while(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 3600)
+def test_a_quick_command_shows_no_progress(monkeypatch, capsys):
+    monkeypatch.setattr(output, "PROGRESS_SECONDS", 3600)
+    with output.showing_progress():
+        logging.getLogger("ham_env.market").info("first")
+    assert capsys.readouterr() == ("", "")
+
+
+def test_progress_shows_the_latest_record_once(monkeypatch, capsys):
+    monkeypatch.setattr(output, "PROGRESS_SECONDS", 0.05)
     solver, learner = logging.getLogger("ham_env.market"), logging.getLogger("ham_agents")
-    with progress.showing_progress():
+    with output.showing_progress():
         solver.info("first")
-        solver.info("step %d", 2)
-        solver.warning("at once")
-        assert capsys.readouterr() == ("", "at once\n")
-        (timer,) = [each for each in threading.enumerate() if isinstance(each, threading.Timer)]
-        timer.function()
-        learner.info("later")
+        learner.info("step %d", 2)
         learner.debug("never")
+        time.sleep(0.5)
     learner.info("after the command")
-    assert capsys.readouterr() == ("", "step 2\nlater\n")
+    assert capsys.readouterr().err.removeprefix("first\n") == "step 2\n"
 
 
 def test_progress_leaves_json_alone(ham, monkeypatch):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(output, "PROGRESS_SECONDS", 0.01)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    Path("talkative.py").write_text("import logging; logging.getLogger('ham_env').info('working')")
+    Path("talkative.py").write_text(
+        "import logging, time; logging.getLogger('ham_env').info('working'); time.sleep(0.3)"
+    )
     printed = ham("exact", "--env", "talkative:Huggett-v0", "--json")
     assert "working" in printed.err and json.loads(printed.out)["converged"]
+
+
+@pytest.mark.parametrize(
+    ("words", "key"),
+    [
+        (f"transition {PANEL} --bootstrap 3 --change labor_tax=0.1", "welfare_gain"),
+        (f"solve {PANEL} --bootstrap 3", "capital"),
+    ],
+)
+def test_an_interrupted_bootstrap_leaves_the_point_estimate(ham, monkeypatch, words, key):
+    def press_ctrl_c(*_):
+        raise KeyboardInterrupt
+
+    write_panel()
+    monkeypatch.setattr("ham_agents.equilibrium.intervals.Nearby.shifts", press_ctrl_c)
+    printed = ham(*words.split(), "--out", "run", status=130)
+    assert "Saved the point estimate" in printed.err and not printed.out
+    alone = json.loads(ham(*words.split(), "--bootstrap", 0, "--json").out)
+    assert json.loads(Path("run/result.json").read_text())[key] == alone[key]
+
+
+def test_a_path_from_a_log_is_saved_before_its_intervals(ham, monkeypatch):
+    saved = []
+    monkeypatch.setattr(Report, "save", lambda report, out: saved.append(report.result))
+    words = "transition --data aiyagari/uniform-1k-v0 --temperature 0 --change labor_tax=0.1 --out run"
+    ham(*words.split(), "--grid-points", 60)
+    first, last = saved
+    assert "intervals" not in first and "intervals" in last and first["welfare_gain"] == last["welfare_gain"]

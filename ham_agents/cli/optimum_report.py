@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ham_agents.workflows import equilibrium_report, transition_report
-from ham_agents.workflows.comparison import Comparison
-from ham_agents.workflows.output import Report, Table, prepare_folder, write_columns
-from ham_agents.workflows.transition_report import FILES, PLOTS
+from ham_agents.cli import equilibrium_report, transition_report
+from ham_agents.cli.output import Report, Table, prepare_folder, write_columns
+from ham_agents.cli.solving import Comparison
+from ham_agents.cli.transition_report import FILES, PLOTS
 from ham_env import plotting
 from ham_env.economy.parts import plain
 from ham_env.market.optimum.result import OptimalPolicy

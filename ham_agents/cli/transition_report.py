@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.report.labels import informative, some_ages
-from ham_agents.workflows import equilibrium_report
-from ham_agents.workflows.comparison import Comparison, summary
-from ham_agents.workflows.output import Report, Table, prepare_folder, write_columns, write_rows
+from ham_agents.cli import equilibrium_report
+from ham_agents.cli.equilibrium_report import informative, some_ages
+from ham_agents.cli.output import Report, Table, prepare_folder, write_columns, write_rows
+from ham_agents.cli.solving import Comparison, summary
 from ham_env import plotting
 from ham_env.economy.parts import plain
 from ham_env.market.figures import ages as plot_ages

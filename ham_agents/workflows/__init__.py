@@ -1,1 +1,0 @@
-"""Whole jobs that join the learners to the exact solver: what `ham solve` and `ham exact` do."""
