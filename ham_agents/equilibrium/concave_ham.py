@@ -1,10 +1,10 @@
-"""The Concave Heterogeneous Agent Model of Xu et al. (2023). `rounds.py` has Algorithm 1 itself."""
+"""The Concave Heterogeneous Agent Model of Xu et al. (2023). `price_iteration` is their Algorithm 1."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,19 +12,25 @@ import numpy as np
 
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.diagnostics import conclude
+from ham_agents.equilibrium.intervals import figures
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
-from ham_agents.equilibrium.rounds import model_based, price_iteration
-from ham_agents.equilibrium.search import Iteration, LawSecant, Secant
-from ham_agents.equilibrium.settings import Settings
-from ham_agents.equilibrium.sources import Fixed, Simulator, Source
+from ham_agents.equilibrium.search import LONGEST_STEP, Iteration, LawSecant, Secant
+from ham_agents.equilibrium.sources import Fixed, Settings, Simulator, Source
 from ham_env import checks
-from ham_env.checks import ConvergenceWarning
+from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.data.transitions import Transitions
 from ham_env.economy.economy import Economy
+from ham_env.economy.policies import Policy, UniformPolicy
+from ham_env.envs.equilibrium import EquilibriumWrapper
+from ham_env.envs.household import HouseholdEnv
 from ham_env.market.calibration import Calibrated, Calibration, Pairs, Statistics
-from ham_env.market.equilibrium import describe
+from ham_env.market.clearing import clear_market, solver_for
+from ham_env.market.population import started_at
+from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 from ham_env.market.unknowns import time_preference
 from ham_env.unwrap import unwrapped_economy
+
+_LEAST_SUPPLY = 0.02  # over demand. The assets of a population in debt have no logarithm
 
 Callback = Callable[[Round], None]
 
@@ -44,7 +50,8 @@ class ConcaveHAMConfig(Settings):
         samples: The number of transitions in each round, M.
         rounds: The number of price updates, T.
         update: "secant" finds the root of stationary excess supply. "paper" starts from the uniform policy,
-            moves the population `periods` periods a round, and sets z ← Φ(Ψ(z, π)).
+            moves the population `periods` periods a round, and sets z ← Φ(Ψ(z, π)), which is
+            `EquilibriumWrapper.update`.
         periods: For the paper's update.
         start_capital: Where the search starts. By default, at the environment's `z`.
         learner_steps: Gradient steps a round, for a d3rlpy learner.
@@ -123,14 +130,15 @@ class ConcaveHAM:
         """`fit`, for any source of data."""
         calibrated = self._calibrate(source, calibrate) if calibrate else None
         source = source.changed(calibrated.values) if calibrated else source
-        search, rounds = self._search(source), []
+        search = _search(source, self.config)
+        rounds = []
         for each in (
             price_iteration(source, self.config, search) if search else model_based(source, self.config)
         ):
             rounds.append(each)
             if callback:
                 callback(each)
-        result = conclude(rounds, search, source, self.config, calibrated)
+        result = conclude(rounds, search, source, calibrated)
         if not result.converged:
             warnings.warn(f"ConcaveHAM did not converge: {result.trouble}", ConvergenceWarning, stacklevel=3)
         for note in result.notes(self.config.regularizer):
@@ -138,45 +146,136 @@ class ConcaveHAM:
         return result
 
     def _calibrate(self, source: Source, pairs: Pairs) -> Calibrated:
-        """On the economy that the data estimate. Every trial has the same seed, and so the same noise."""
-        regularizer = self.config.regularizer
-        settings = replace(self.config, learner=CFQIConfig(regularizer=regularizer, reward="spending"))
+        """Calibrate the economy that the data estimate. Every trial has one seed, and so the same noise."""
+        learner = CFQIConfig(regularizer=self.config.regularizer, reward="spending")
+        settings = replace(self.config, learner=learner)
 
         def statistics(values: Statistics) -> Statistics:
             *_, last = model_based(source.changed(values), settings)
-            return last.prices | describe(last, last.policy, regularizer)
+            return figures(last)
 
         calibration = Calibration(source.economy, pairs)
         return calibration.linearized(statistics, calibration.search(statistics))
 
-    def _search(self, source: Source) -> Iteration | None:
-        """How prices move where supply is noisy. None where the estimated economy can be solved outright."""
-        config, economy = self.config, source.economy
-        precise = config.learns_spending or (config.cfqi and config.cfqi.shares_head(economy.task))
-        if economy.AGGREGATE_SHOCKS and (config.update == "paper" or not precise):
+
+def price_iteration(source: Source, settings: Settings, search: Iteration) -> Iterator[Round]:
+    """Algorithm 1. Each round learns a policy at its prices, moves the population, and moves the prices.
+
+    `x` is the market's coordinates of the prices: with a firm, the log of capital per worker.
+    """
+    economy = _first_prices(source.economy, settings)
+    capital = settings.start_capital and min(economy.aggregates.capital.sum(), economy.budget.max_assets)
+    env = HouseholdEnv(economy)
+    market = EquilibriumWrapper(env, capital, settings.seed)
+    paper = settings.update == "paper"
+    x = economy.x
+    if paper:  # π⁰ is uniform
+        x = economy.step_toward(x, _paper_update(market, UniformPolicy(), settings.periods))
+        economy = economy.following(market.population.totals)
+    for seed in settings.seeds():
+        policy, model = source.learn(economy.at(x), seed)  # Q ← CFQI(D), and π ← its regularized policy
+        env.economy = model
+        if paper:
+            goal = _paper_update(market, policy, settings.periods)  # z ← Φ(Ψ(z, π))
+        else:
+            market.aggregate(policy, periods=None)  # Ψ, for the secant's step
+        totals = market.population.totals
+        excess = model.market.residuals(model.aggregates, totals, model.borrowing_limit)
+        search.observe(x, np.log(np.maximum(1 + excess, _LEAST_SUPPLY)))
+        model = model.following(totals)
+        economy = economy.facing(model)
+        history = getattr(market.population, "history", None)
+        yield Round(
+            economy,
+            totals.assets,
+            market.distribution,
+            policy,
+            model,
+            regularizer=settings.regularizer,
+            history=history,
+        )
+        if search.is_done():
+            return
+        x = economy.step_toward(x, goal if paper else search.propose())
+
+
+def _paper_update(market: EquilibriumWrapper, policy: Policy, periods: int) -> Array:
+    """The x of Φ(Ψ(z, π)). If households supply too little to live at such prices, capital halves."""
+    x, before = market.economy.x, market.population.totals
+    try:
+        market.update(policy, periods)
+    except ValueError:
+        if market.population.totals is before:  # the fault is the policy's, and not the prices'
+            raise
+        return x - LONGEST_STEP
+    return market.economy.x
+
+
+def model_based(source: Source, settings: Settings) -> Iterator[Round]:
+    """The model-based estimate. Each round logs data, and solves the model that all the data so far estimate.
+
+    Rounds can be pooled because the utility of spending and the shocks are the same at all prices. All but
+    the last are solved roughly, since they only set the prices at which the next data are logged.
+    """
+    economy = _first_prices(source.economy, settings)
+    solver = solver_for(economy, settings.regularizer)
+    grid = economy.task.grid(COARSE_POINTS)
+    seeds = settings.seeds()[: None if source.fresh else 1]
+    for number, seed in enumerate(seeds, 1):
+        model = source.estimate(economy, seed, final=number == len(seeds))
+        if number == len(seeds):
+            outcome = clear_market(model, settings.regularizer)
+        else:
+            try:
+                if number == 1:  # it shows the start
+                    outcome = solver.respond(_first_prices(model, settings), grid, 1e-3)
+                else:
+                    outcome = solver.solve(solver.start(model) if number == 2 else model, grid, 1e-3)
+            except (ConvergenceError, ValueError):  # an estimate from few data may have no equilibrium
+                solver = solver_for(economy, settings.regularizer)
+                outcome = solver.respond(model, grid, 1e-3)
+        economy = economy.facing(outcome.economy)
+        yield Round(
+            economy,
+            outcome.supply,
+            outcome.distribution,
+            settings.learner_with(outcome.policy, seed),
+            outcome.economy,
+            regularizer=settings.regularizer,
+            determinate=outcome.determinate,
+            history=outcome.history,
+            other_equilibria=outcome.other_equilibria,
+        )
+
+
+def _first_prices(economy: Economy, settings: Settings) -> Economy:
+    """The economy at the prices where the search starts, or the nearest at which households can live."""
+    x = started_at(economy, settings.start_capital)[0] if settings.start_capital else economy.x
+    bearable = SteadyStateSolver.first_prices(economy)
+    return bearable.at(bearable.step_toward(bearable.x, x))
+
+
+def _search(source: Source, settings: Settings) -> Iteration | None:
+    """How prices move between rounds. None where the estimated economy can be solved outright."""
+    economy, paper = source.economy, settings.update == "paper"
+    solvable = settings.learns_spending and not paper
+    if economy.preferences.discount_types > 1 and not solvable:
+        raise ValueError(
+            "discount_types needs the model-based estimate: other learners assume one discount factor"
+        )
+    if solvable and not economy.needs_simulation:
+        return None
+    # Sampling noise alone moves a converged search by a small multiple of 1 / √M.
+    noisy = source.fresh or economy.needs_simulation
+    tolerance = max(3 / math.sqrt(settings.samples), 0.02) if noisy else 0.0
+    if economy.AGGREGATE_SHOCKS:
+        if paper or not (settings.cfqi and settings.cfqi.shares_head(economy.task)):
             raise ValueError(
                 f'{economy.id} needs the default update, and reward="spending" or the "icnn" or "max_affine" '
                 "head without planes: its capital is too sensitive to the errors of other learners"
             )
-        if economy.preferences.discount_types > 1 and (
-            config.update == "paper" or not config.learns_spending
-        ):
-            raise ValueError(
-                "discount_types needs the model-based estimate: the other learners assume a single "
-                "discount factor"
-            )
-        if config.update == "paper":
-            return Iteration()
-        if config.learns_spending and not economy.needs_simulation:
-            return None
-        # Sampling noise alone moves a converged search by a small multiple of 1 / √M.
-        noisy = source.fresh or economy.needs_simulation
-        tolerance = max(3 / math.sqrt(config.samples), 0.02) if noisy else 0.0
-        return (
-            LawSecant(tolerance, 0.0) if economy.AGGREGATE_SHOCKS else Secant(tolerance, _asymptote(economy))
-        )
-
-
-def _asymptote(economy: Economy) -> float:
-    found = time_preference(economy, economy.aggregates.instrument)
-    return float(np.logaddexp.reduce(economy.x)) if found is None else found
+        return LawSecant(tolerance, 0.0)
+    if paper:
+        return Iteration()
+    asymptote = time_preference(economy, economy.aggregates.instrument)
+    return Secant(tolerance, float(np.logaddexp.reduce(economy.x)) if asymptote is None else asymptote)

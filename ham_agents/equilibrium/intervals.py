@@ -13,41 +13,44 @@ from ham_env.checks import ConvergenceError
 from ham_env.economy.economy import Economy
 from ham_env.market.calibration import Calibrated, Statistics
 from ham_env.market.clearing import solver_for
-from ham_env.market.equilibrium import Equilibrium, describe
+from ham_env.market.equilibrium import Outcome, describe
 
 Draw = tuple[Economy, Statistics | None]  # an economy, and its `Nearby.shifts`
 POINTS = 50  # a coarse grid's error is common to all draws, and cancels in their differences
 TOLERANCE = 3e-4
 
 
+def figures(outcome: Outcome) -> Statistics:
+    """An outcome's prices, and the statistics that describe its economy."""
+    return outcome.prices | describe(outcome, outcome.policy, outcome.regularizer)
+
+
 class Nearby:
-    """Solves economies that are close to one, quickly. It can be pickled, for other processes."""
+    """Quickly solves economies that are close to a central one. It can be pickled, for other processes."""
 
     def __init__(self, economy: Economy, regularizer: str, calibrated: Calibrated | None = None) -> None:
-        self._calibrated, self._solver = calibrated, solver_for(economy, regularizer)
+        self._calibrated = calibrated
+        self._solver = solver_for(economy, regularizer)
         self._grid = economy.task.grid(POINTS)
         self._centre = self._solver.solve(economy, self._grid, TOLERANCE / 30)
-        self._statistics = self._read(self._centre)
+        self._statistics = figures(self._centre)
 
     def shifts(self, other: Economy) -> Statistics | None:
-        """How far each statistic of another economy is from the first's. None if it has no equilibrium.
+        """How far each statistic of another economy is from the central one's. None if it has no solution.
 
-        The residual is the other economy's at the first one's prices. If the first was
-        calibrated, so is the other, to first order.
+        The residual is the other economy's at the central prices. If the central economy was calibrated, so
+        is the other, to first order.
         """
         solver = self._solver.fork()
         try:
             first = solver.respond(other.facing(self._centre.economy), self._grid, TOLERANCE / 3)
             tolerance = max(0.03 * min(abs(first.residual), 0.3), TOLERANCE / 10)
-            statistics = self._read(solver.solve(first.economy, self._grid, tolerance))
+            statistics = figures(solver.solve(first.economy, self._grid, tolerance))
         except (ConvergenceError, ValueError):
             return None
         shifts = {name: value - self._statistics[name] for name, value in statistics.items()}
         shifts = self._calibrated.undo(shifts) if self._calibrated else shifts
         return shifts | first.residuals
-
-    def _read(self, outcome: Equilibrium) -> Statistics:
-        return outcome.prices | describe(outcome, outcome.policy, outcome.regularizer)
 
 
 def alternatives(draws: Iterable[Draw], calibrated: Calibrated | None) -> list[Economy]:
@@ -55,7 +58,8 @@ def alternatives(draws: Iterable[Draw], calibrated: Calibrated | None) -> list[E
     kept = []
     for economy, shifts in draws:
         with contextlib.suppress(ValueError):
-            kept += [calibrated.moved(economy, shifts) if calibrated else economy] if shifts else []
+            if shifts:
+                kept.append(calibrated.moved(economy, shifts) if calibrated else economy)
     return kept
 
 
@@ -79,11 +83,13 @@ class Uncertainty:
         """
         solved = [each for each in shifts if each is not None]
         if len(solved) < 0.98 * len(shifts):
-            message = (
-                f"{len(shifts) - len(solved)} of {len(shifts)} draws had no equilibrium, and are left out"
+            warnings.warn(
+                f"{len(shifts) - len(solved)} of {len(shifts)} draws had no equilibrium, and are left out of "
+                "the intervals, which may be too narrow",
+                stacklevel=3,
             )
-            warnings.warn(f"{message} of the intervals, which may be too narrow", stacklevel=3)
-        intervals, errors = {}, dict.fromkeys(point, np.nan)
+        intervals = {}
+        errors = dict.fromkeys(point, np.nan)
         for name in solved[0] if solved else ():
             draws = (centre or point)[name] + np.array([each[name] for each in solved])
             draws = np.clip(draws, 0.0, 1.0) if name.startswith("share_") else draws

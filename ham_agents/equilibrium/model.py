@@ -13,9 +13,12 @@ from __future__ import annotations
 
 import copy
 import math
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
@@ -45,24 +48,29 @@ MOST_INHOMOGENEITY = 0.1  # by which a fitted utility's degree may vary, and sti
 
 
 class ModelEstimator:
-    """It keeps every dataset that it is given, since neither the utility nor the shocks depend on prices.
+    """Pools every dataset that it is given, since neither the utility nor the shocks depend on prices.
 
-    `review` says what a user's log showed about the estimate's assumptions. A simulator's rows meet them.
+    Attributes:
+        economy: The one whose utility, shocks and survival are replaced by estimates.
+        review: What a user's log showed about the estimate's assumptions. A simulator's rows meet them.
+        lives: In a life cycle, the deaths and survivals at each age.
+        fit: The utility, once `estimate` has been called.
     """
+
+    review: ShockReview | None = None
+    lives: Lives | None = None
+    fit: FittedUtility
 
     def __init__(self, economy: Economy) -> None:
         self.economy = economy
-        self.review: ShockReview | None = None
-        self.lives: Lives | None = None
         self._transitions: list[tuple[float, LaborTransitions]] = []  # each dataset's, with its log wage
-        self._rewards: Rewards | None = None
-        self._fit: FittedUtility | None = None
-        self._chain: ChainEstimate | None = None
+        self._fitted_rows = -1
 
     @classmethod
     def from_log(cls, economy: Economy, data: Transitions) -> ModelEstimator:
         """From a log of unknown origin, in which each draw of a shock counts once."""
-        estimator, sample = cls(economy), read_sample(data, None)
+        estimator = cls(economy)
+        sample = read_sample(data, None)
         estimator.review = review = ShockReview(
             economy,
             sample.observations,
@@ -72,12 +80,11 @@ class ModelEstimator:
             simulated=data.behavior != "unknown",
         )
         rewards = Rewards.of(sample, MAX_REWARDS)
-        rewards = rewards.distinct() if len(review.rows) < len(data) else rewards
-        estimator._pool(sample, review.rows, rewards)
+        estimator._pool(sample, review.rows, rewards.distinct() if len(review.rows) < len(data) else rewards)
         return estimator
 
     def add(self, data: Transitions) -> None:
-        """Independent rows from the simulator."""
+        """Pool independent rows from the simulator."""
         sample = read_sample(data, None)
         self._pool(sample, slice(None), Rewards.of(sample, MAX_REWARDS))
 
@@ -90,10 +97,9 @@ class ModelEstimator:
 
     def estimate(self, final: bool = True) -> Economy:
         """The estimated economy. Until `final`, the utility is refitted only when the rewards quadruple."""
-        assert self._rewards is not None
-        fitted = len(self._fit.logged.spending) if self._fit else 0
-        if len(self._rewards.spending) > (fitted if final else 4 * fitted):
-            self._fit = FittedUtility(self._rewards, self._task)
+        if len(self._rewards.spending) > (1 if final else 4) * self._fitted_rows:
+            self.fit = FittedUtility(self._rewards, self._task)
+            self._fitted_rows = len(self._rewards.spending)
         degree, spread = self.fit.homogeneity(self.fit.utility)
         if final and self.economy.market.growth and not spread < MOST_INHOMOGENEITY:
             raise ValueError(
@@ -102,64 +108,63 @@ class ModelEstimator:
                 "noisy, collect more transitions"
             )
         self._homogeneous = bool(self.economy.market.growth) or spread < MOST_INHOMOGENEITY
-        return self._with(
-            self.fit.utility, self.chain.estimate(), self.lives.survival if self.lives else None
-        )
+        return self._economy_with(self.fit.utility, self.chain.estimate(), self.lives and self.lives.survival)
 
     def draw(self, rng: np.random.Generator) -> Economy:
         """An economy from the posterior of the utility, the transition matrix and survival."""
-        utility, shocks = self.fit.draw(rng), self.chain.draw(rng)
-        return self._with(utility, shocks, self.lives.draw(rng) if self.lives else None)
+        return self._economy_with(
+            self.fit.draw(rng), self.chain.draw(rng), self.lives and self.lives.draw(rng)
+        )
 
     def covers(self, wage: float) -> bool:
         """Whether the transitions were logged near enough to this wage to hold at it."""
         logged = self.chain.log_wages
         return not self.economy.shocks.follows_wage or abs(math.log(wage) - fmean(logged)) < 2 * WAGE_STEP
 
-    @property
-    def fit(self) -> FittedUtility:
-        assert self._fit is not None
-        return self._fit
-
-    @property
+    @cached_property
     def chain(self) -> ChainEstimate:
-        self._chain = self._chain or self._count()
-        return self._chain
-
-    def _pool(self, sample: Sample, rows: Array | slice, rewards: Rewards) -> None:
-        self._task, self._chain, lives = sample.task, None, Lives.of(sample, rows)
-        self._transitions.append((math.log(sample.task.budget.wage), labor_transitions(sample, rows)))
-        self.lives = self.lives + lives if self.lives and lives else lives
-        if self._rewards is None:
-            self._rewards = rewards
-        elif len(self._rewards.spending) < MAX_REWARDS:
-            self._rewards += rewards
-
-    def _count(self) -> ChainEstimate:
-        shocks, datasets = self.economy.shocks, self._transitions
+        """The transition counts of all the data so far."""
+        datasets = self._transitions
         groups = [datasets]
-        if shocks.follows_wage:  # only rounds near the latest wage count, as a lower half and a higher one
+        if self.economy.shocks.follows_wage:  # rounds near the latest wage, as a lower half and a higher one
             near = [each for each in datasets if abs(each[0] - datasets[-1][0]) < 4 * WAGE_STEP]
             near.sort(key=lambda each: each[0])
             groups = [half for half in (near[: len(near) // 2], near[len(near) // 2 :]) if half]
-        log_wages = tuple(float(np.mean([wage for wage, _ in group])) for group in groups)
-        counts = [sum((each for _, each in group[1:]), group[0][1]).counted() for group in groups]
+        log_wages = tuple(fmean(wage for wage, _ in group) for group in groups)
+        counts = [reduce(operator.add, (each for _, each in group)).counted() for group in groups]
         if self.review and self.review.dates is not None:
             counts = [PanelCounts(each.levels, each.counts, self.review.dates) for each in counts]
-        return ChainEstimate(datasets[0][1].states, counts, log_wages, shocks.start)
+        return ChainEstimate(datasets[0][1].states, counts, log_wages, self.economy.shocks.start)
 
-    def _with(self, utility: PeriodUtility, shocks: Shocks, survival: Array | None) -> Economy:
-        economy, ages = self.economy, self.economy.demography
+    def _pool(self, sample: Sample, rows: Array | slice, rewards: Rewards) -> None:
+        """Add these rewards, and the shocks and deaths in these rows of the sample."""
+        if not self._transitions:
+            self._rewards = rewards
+        elif len(self._rewards.spending) < MAX_REWARDS:
+            self._rewards += rewards
+        self._task = sample.task
+        self._transitions.append((math.log(sample.task.budget.wage), labor_transitions(sample, rows)))
+        vars(self).pop("chain", None)  # so that it is counted again
+        lives = Lives.of(sample, rows)
+        self.lives = self.lives + lives if self.lives and lives else lives
+
+    def _economy_with(self, utility: PeriodUtility, shocks: Shocks, survival: Any) -> Economy:
+        """The economy with these parts in place of its own. `survival` is None without a life cycle."""
+        economy = self.economy
         degree = self.fit.homogeneity(utility)[0] if self._homogeneous else None
         preferences = GivenUtility.beside(economy.preferences, utility, economy.unit, degree)
-        if isinstance(ages, LifeCycle) and survival is not None:
+        ages = economy.demography
+        if isinstance(ages, LifeCycle):
             ages = replace(ages, survival=tuple(survival))
         return replace(economy, preferences=preferences, shocks=shocks, demography=ages)
 
 
 @dataclass(frozen=True)
 class ChainEstimate:
-    """Transition counts at each of `log_wages`. `shares` weighs the permanent types, if the user gave any."""
+    """Transition counts between `states`, in one group for each of `log_wages`.
+
+    There are two groups only where shocks follow the wage. `shares` weighs any permanent types.
+    """
 
     states: States
     groups: list[TransitionCounts]
@@ -168,29 +173,29 @@ class ChainEstimate:
 
     def estimate(self) -> EstimatedShocks:
         """The frequencies or, if their stationary distribution is not determined, the posterior mean."""
-        if self._determined:
-            return self._shocks([group.transition for group in self.groups])
-        return self._shocks([group.with_prior(self._allowed) for group in self.groups])
+        return self._shocks(
+            each.transition if self._determined else each.with_prior(self._allowed) for each in self.groups
+        )
 
     def draw(self, rng: np.random.Generator) -> EstimatedShocks:
-        return self._shocks([group.draw(self._allowed, rng) for group in self.groups])
+        """Shocks from the posterior."""
+        return self._shocks(each.draw(self._allowed, rng) for each in self.groups)
 
     def unidentified(self, one_log: bool) -> tuple[str, bool] | None:
         """What the transitions leave unidentified, if anything, and whether the equilibrium depends on it.
 
         `one_log` is stricter, because a log cannot be asked for more rows.
         """
-        counts, levels = self._pooled.counts, self.states.levels
+        counts = self._pooled.counts
+        levels = self.states.levels
         left, entered = counts.any(axis=1), counts.any(axis=0)
         if not left.all():
             message = (
                 f"no logged transition starts at labor {shown(levels[~left])}: that state was never left"
             )
             return message, bool((entered & ~left).any() or left.mean() <= 0.5)
-        if self.shares is not None and self._determined:
-            return None
         absorbing = min(self._types, key=len)
-        if self._determined and 2 * len(absorbing) > len(levels):
+        if self._determined and (self.shares is not None or 2 * len(absorbing) > len(levels)):
             return None
         smoothed = Chain(levels, self._pooled.with_prior(self._allowed), self.shares).shares
         message = (
@@ -199,7 +204,7 @@ class ChainEstimate:
         )
         return message, bool(one_log or not self._determined or smoothed[absorbing].sum() < 0.99)
 
-    def _shocks(self, tables: list[Array]) -> EstimatedShocks:
+    def _shocks(self, tables: Iterable[Array]) -> EstimatedShocks:
         return EstimatedShocks(self.states, tuple(tables), self.log_wages, shares=self.shares)
 
     @cached_property
@@ -208,6 +213,7 @@ class ChainEstimate:
 
     @cached_property
     def _types(self) -> list[Array]:
+        """The sets of states that no logged transition leaves."""
         return permanent_types(self._pooled.transition)
 
     @cached_property
@@ -234,12 +240,12 @@ class EstimatedShocks(Shocks):
 
     states: States
     tables: tuple[Array, ...]
-    log_wages: tuple[float, ...] = ()
+    log_wages: tuple[float, ...]
     shares: Array | None = field(default=None, kw_only=True)
 
     def process(self, wage: float) -> Process:
         if len(self.tables) == 1:
-            return self._chains[0]
+            return self._only_chain
         low, high = self.log_wages
         # A line through the two, which flattens where they are too close to show a slope, and far from both.
         offset = np.clip(math.log(wage) - (low + high) / 2, -3 * WAGE_STEP, 3 * WAGE_STEP)
@@ -248,8 +254,8 @@ class EstimatedShocks(Shocks):
         return self._chain(np.maximum(lower + weight * (higher - lower), (lower + higher) / 4))
 
     @cached_property
-    def _chains(self) -> list[Chain]:
-        return [self._chain(table) for table in self.tables]
+    def _only_chain(self) -> Chain:
+        return self._chain(self.tables[0])
 
     def _chain(self, table: Array) -> Chain:
         return Chain(self.states.levels, table, self.shares, self.states)

@@ -57,15 +57,16 @@ class LearnedEquilibrium(Round):
             aggregate shocks, it is the largest share at the peaks and troughs of capital.
         trouble: Why the answer cannot be trusted, or None.
         calibrated: The parameters that were calibrated, if any. `intervals` holds theirs too.
-        assumptions: How a dataset's rows were counted, where they repeat each other or have aggregate shocks.
+        assumptions: How a dataset's rows were counted, where they repeat each other or have aggregate shocks,
+            and whether the temperature was set to 0, as it is for a policy that adds no noise.
         data_range: The spending and hours that the data cover, or None if the utility was not estimated.
     """
 
     rounds: list[Round]
     statistics: dict[str, float] = field()
-    intervals: dict[str, tuple[float, float]]
-    standard_errors: dict[str, float]
-    share_outside_data: float
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    share_outside_data: float = 0.0
     trouble: str | None
     calibrated: Calibrated | None = None
     assumptions: tuple[str, ...] = ()
@@ -101,7 +102,7 @@ class LearnedEquilibrium(Round):
         return f"{super().__repr__()[:-1]}, method={self.method!r}, converged={self.converged})"
 
     def check_path(self, dates: Iterable[tuple[GridPolicy, Array]]) -> None:
-        """As in the steady state: it warns where households leave the data's range, and raises if many do."""
+        """Warn if, at some date of a path, households spend outside the data's range. Raise if many do."""
         if self.data_range is None:
             return
         shares = []

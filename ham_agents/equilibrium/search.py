@@ -25,7 +25,12 @@ USUAL_DISTANCE = 0.05  # from it to the equilibrium of an economy with ordinary 
 
 
 class Iteration:
-    """The paper's update: the firm prices whatever capital the households supplied."""
+    """The rounds so far, under plain iteration: the firm prices whatever capital households supplied.
+
+    Attributes:
+        points: Each round's x, with an entry for each asset.
+        excesses: Each round's y, likewise.
+    """
 
     def __init__(self) -> None:
         self.points: list[Array] = []
@@ -36,6 +41,7 @@ class Iteration:
         self.excesses.append(y)
 
     def propose(self) -> Array:
+        """The next x."""
         return np.asarray(self.points[-1] + self.excesses[-1])
 
     def is_done(self) -> bool:
@@ -49,7 +55,7 @@ class Iteration:
     def errors(self) -> Array:
         """Rows whose outer products sum to the covariance of the last point."""
         later = _second_half(self.points)
-        return np.asarray((later - later.mean(axis=0)) / np.sqrt(len(later) - 1 or np.nan))
+        return np.asarray((later - later.mean(axis=0)) / np.sqrt(len(later) - 1 or 1))
 
     def trouble(self) -> str | None:
         """Why the run has not converged, if it has not."""
@@ -75,8 +81,8 @@ class Secant(Iteration):
         self.tolerance, self.asymptote = tolerance, asymptote
 
     def propose(self) -> Array:
-        last, weights = self.points[-1], self.weights()
-        step = weights @ (self.points - np.linalg.solve(self._slope(), np.transpose(self.excesses)).T) - last
+        last = self.points[-1]
+        step = self.weights() @ self._roots() - last
         length = np.abs(step).max() + 1e-300
         step *= np.clip(length, SHORTEST_FIRST_STEP if len(self.points) == 1 else 0.0, LONGEST_STEP) / length
         return np.array([self._safeguarded(last[0] + step[0])] if len(last) == 1 else last + step)
@@ -89,20 +95,19 @@ class Secant(Iteration):
         return np.asarray(precision / precision.sum())
 
     def errors(self) -> Array:
-        weights, slope = self.weights(), self._slope()
-        roots = self.points - np.linalg.solve(slope, np.transpose(self.excesses)).T
+        weights, roots = self.weights(), self._roots()
         freedom = 1 - 2 * weights @ weights  # the line uses two degrees of freedom
         if self.tolerance == 0 or freedom <= 0:
-            return np.full_like(roots, 0.0 if self.tolerance == 0 else np.nan)
+            return 0 * roots
         return np.asarray(weights[:, None] * (roots - weights @ roots) / np.sqrt(freedom))
 
     def trouble(self) -> str | None:
         if self.tolerance == 0:
             residual = np.abs(self.excesses[-1]).max()
             return (
-                None
-                if residual < CLEARING_TOLERANCE
-                else f"supply still differs from demand by {np.expm1(residual):.2%}"
+                f"supply still differs from demand by {residual:.2%}"
+                if residual > CLEARING_TOLERANCE
+                else None
             )
         if len(self.points) < 4:
             return f"{len(self.points)} rounds are too few to test for convergence"
@@ -110,6 +115,17 @@ class Secant(Iteration):
         if (movement := np.ptp(recent, axis=0).max()) > self.tolerance:
             return f"capital still moved by {np.expm1(movement):.1%} over the last rounds"
         return _drift_or_cycle(_second_half(self.excesses))
+
+    def _roots(self) -> Array:
+        """Where the fitted slope would take each round's excess to 0, of shape (rounds, entries)."""
+        return np.asarray(self.points - np.linalg.solve(self._slope(), np.transpose(self.excesses)).T)
+
+    def _moments(self) -> tuple[Array, Array]:
+        """Σ x xᵀ and Σ y xᵀ over the rounds, centred, and weighted by their precision."""
+        weights = self.weights()
+        x, y = (rows - weights @ rows for rows in (np.array(self.points), np.array(self.excesses)))
+        weighted = self._precision()[:, None] * x
+        return x.T @ weighted, y.T @ weighted
 
     def _precision(self) -> Array:
         """One over each round's squared error: its noise, and the curvature that a line omits, about y²."""
@@ -120,27 +136,20 @@ class Secant(Iteration):
 
     def _slope(self) -> Array:
         """dy/dx by weighted least squares, shrunk toward a multiple of the identity where rounds are few."""
-        precision, weights = self._precision(), self.weights()
-        x, y = (rows - weights @ rows for rows in (np.array(self.points), np.array(self.excesses)))
-        gram, cross = (x.T * precision) @ x, (y.T * precision) @ x
+        gram, cross = self._moments()
         identity = np.eye(len(gram))
-        if np.trace(gram) < 1e-20:
-            return -FIRST_SLOPE * identity
+        spread, decline = np.trace(gram), -np.trace(cross)
         # A slope that noise made too flat would throw the search far away. Demand alone gives 1.
-        decline, prior_weight = -np.trace(cross), FIRST_SLOPE**-2
-        common = max(
-            decline / np.trace(gram),
-            (decline + prior_weight * FIRST_SLOPE) / (np.trace(gram) + prior_weight),
-            1.0,
-        )
+        with_prior = (decline + 1 / FIRST_SLOPE) / (spread + FIRST_SLOPE**-2)
+        common = max(decline / (spread + 1e-20), with_prior, 1.0)
         # With several assets, each entry is believed to be within half of that slope, until rounds say more.
-        ridge = (common / 2) ** -2 + 1e-9 * np.trace(gram)
+        ridge = (common / 2) ** -2 + 1e-9 * spread
         slope = (cross - ridge * common * identity) @ np.linalg.inv(gram + ridge * identity)
         usable = len(slope) > 1 and np.linalg.eigvalsh(slope + slope.T).max() < -1
         return np.asarray(slope if usable else -common * identity)
 
     def _safeguarded(self, x: float) -> float:
-        """With one asset, keep to the bracket in which the excess changes sign."""
+        """With one asset: the proposed x, or a safer one in the bracket where the excess changes sign."""
         points, excesses = np.ravel(self.points), np.ravel(self.excesses)
         low, high = points[excesses > 0].max(initial=-np.inf), points[excesses < 0].min(initial=np.inf)
         margin = self.tolerance / 3  # one standard error: noise can move the ends, or swap them
@@ -161,29 +170,27 @@ class Secant(Iteration):
         return x if low - margin < x < high + margin else float((high if np.isinf(low) else low) + ahead)
 
     def _middle(self, low: float, high: float) -> float:
-        """Halfway in the log of the distance from the asymptote."""
+        """The x halfway between two others, in the log of the distance from the asymptote."""
         distances = (np.array([low, high]) - self.asymptote) / LINEAR_RANGE
         return float(self.asymptote + LINEAR_RANGE * np.sinh(np.arcsinh(distances).mean()))
 
 
 class LawSecant(Secant):
-    """The same for a law of motion, whose residuals are far steeper in its level than in its other entries.
+    """`Secant` for a law of motion, whose residuals are far steeper in its level than in its other entries.
 
     A multiple of the identity is then a poor slope, so the first rounds probe each entry in turn.
     """
 
     def propose(self) -> Array:
-        x, probes = super().propose(), SHORTEST_FIRST_STEP * np.eye(len(self.points[0]))
-        return x + probes[len(self.points) - 1] if len(self.points) <= len(probes) else x
+        x = super().propose()
+        return np.asarray(x + SHORTEST_FIRST_STEP * (np.arange(len(x)) == len(self.points) - 1))
 
     def _slope(self) -> Array:
-        if len(self.points) <= len(self.points[0]):
-            return super()._slope()
-        precision, weights = self._precision(), self.weights()
-        x, y = (rows - weights @ rows for rows in (np.array(self.points), np.array(self.excesses)))
-        ridge = 0.1 * np.eye(x.shape[1])  # toward a slope of -2 in each entry, give or take 3
-        slope = ((y.T * precision) @ x - 2 * ridge) @ np.linalg.inv((x.T * precision) @ x + ridge)
-        return np.asarray(slope if np.linalg.eigvals(slope).real.max() < -0.3 else super()._slope())
+        gram, cross = self._moments()
+        ridge = 0.1 * np.eye(len(gram))  # toward a slope of -2 in each entry, give or take 3
+        slope = (cross - 2 * ridge) @ np.linalg.inv(gram + ridge)
+        usable = len(self.points) > len(gram) and np.linalg.eigvals(slope).real.max() < -0.3
+        return np.asarray(slope if usable else super()._slope())
 
 
 def _second_half(rounds: list[Array]) -> Array:
@@ -194,13 +201,10 @@ def _drift_or_cycle(excesses: Array) -> str | None:
     """At a fixed point, excesses are white noise. An F-test asks whether each predicts the next instead."""
     freedom = len(excesses) - 3
     for series in excesses.T if freedom > 0 else ():
-        before, after = np.column_stack([np.ones(len(series) - 1), series[:-1]]), series[1:]
-        coefficients = np.linalg.lstsq(before, after, rcond=None)[0]
-        noise = ((after - before @ coefficients) ** 2).sum() / freedom + 1e-8
-        if (
-            fdtrc(2, freedom, ((before @ coefficients) ** 2).sum() / 2 / noise)
-            < SIGNIFICANCE / excesses.shape[1]
-        ):
-            cycles = (series[1:] * series[:-1]).sum() < 0
-            return f"the later rounds {'cycle' if cycles else 'drift'} by more than their sampling noise"
+        before, after = series[:-1], series[1:]
+        design = np.vander(before, 2)
+        predicted = design @ np.linalg.pinv(design) @ after
+        noise = np.sum((after - predicted) ** 2) / freedom + 1e-8
+        if fdtrc(2, freedom, predicted @ predicted / 2 / noise) < SIGNIFICANCE / excesses.shape[1]:
+            return f"the later rounds {'cycle' if before @ after < 0 else 'drift'} by more than their noise"
     return None

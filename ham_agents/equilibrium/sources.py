@@ -1,15 +1,22 @@
-"""Where a run's data come from: a simulator, one log, or a user who states the economy."""
+"""A run's settings, and where its data come from: a simulator, one log, or a user who states the economy.
+
+Every source has the `economy` that the user described, an `estimator` unless that economy is known, and
+`fresh`, which says whether rounds bring new data.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from ham_agents.cfqi.learner import CFQI
+import numpy as np
+
+from ham_agents.bridge.training import is_d3rlpy_config, train
+from ham_agents.cfqi.learner import CFQI, CFQIConfig
 from ham_agents.equilibrium.model import WAGE_STEP, ModelEstimator
-from ham_agents.equilibrium.settings import Settings
+from ham_env import checks
 from ham_env.data.collection import collect
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import make_economy
@@ -19,22 +26,77 @@ from ham_env.economy.preferences import GivenUtility
 from ham_env.household.best_response import Household
 from ham_env.market.forward import grid_points
 
+MAX_SAMPLES = 20_000_000
 
-class Source(Protocol):
-    """`economy` is the one that the user described. `fresh` says whether rounds bring new data."""
 
-    economy: Economy
-    estimator: ModelEstimator | None
-    fresh: bool
+class D3rlpyConfig(Protocol):
+    gamma: float
 
-    def changed(self, values: Mapping[str, float]) -> Source:
-        """A source for the economy with these parameters."""
 
-    def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
-        """The estimated economy, after any new data have been logged under the market condition of `at`."""
+@dataclass(frozen=True)
+class Settings:
+    """The fields of `ConcaveHAMConfig`, which describes them."""
 
-    def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
-        """The households' policy under that condition, and the economy whose shocks move the population."""
+    learner: CFQIConfig | D3rlpyConfig | Callable[[Transitions, int], Policy] = CFQIConfig(reward="spending")  # noqa: RUF009 (it is frozen)
+    samples: int = 10_000
+    rounds: int = 15
+    update: str = "secant"
+    periods: int = 1
+    start_capital: float | None = None
+    learner_steps: int = 10_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        learner = self.learner
+        if not (self.cfqi or is_d3rlpy_config(learner) or callable(learner)) or isinstance(learner, type):
+            raise ValueError(
+                f"learner must be a CFQIConfig, a d3rlpy config or a function, got {checks.shown(learner)}"
+            )
+        checks.choice("update", self.update, ("secant", "paper"))
+        if self.start_capital is not None:
+            checks.number("start_capital", self.start_capital, 0, ends="(]")
+        vars(self).update(
+            samples=checks.integer("samples", self.samples, 100, MAX_SAMPLES),
+            rounds=checks.integer("rounds", self.rounds, 1, 1000),
+            periods=checks.integer("periods", self.periods, 1, 100_000),
+            learner_steps=checks.integer("learner_steps", self.learner_steps, 1, 10**9),
+            seed=checks.seed(self.seed),
+        )
+
+    @property
+    def cfqi(self) -> CFQIConfig | None:
+        """The learner, if it is one of this library's."""
+        return self.learner if isinstance(self.learner, CFQIConfig) else None
+
+    @property
+    def learns_spending(self) -> bool:
+        """Whether the learner is the model-based estimate."""
+        return self.cfqi is not None and self.cfqi.reward == "spending"
+
+    @property
+    def regularizer(self) -> str:
+        return self.cfqi.regularizer if self.cfqi else "entropy"
+
+    def seeds(self) -> list[int]:
+        """One for each round."""
+        return list(np.random.SeedSequence(self.seed).generate_state(self.rounds).tolist())
+
+    def train(self, data: Transitions, seed: int) -> Policy:
+        """The learner's policy, from one dataset."""
+        if self.cfqi:
+            return self.cfqi.train(data, seed)
+        if callable(self.learner):
+            return self.learner(data, seed)
+        return train(self.learner, data, seed, self.learner_steps)  # type: ignore[no-any-return]
+
+    def learner_with(self, optimum: Household, seed: int) -> CFQI:
+        """The learner whose Q-function is that of an estimated economy's optimal policy."""
+        return CFQI(replace(self.cfqi, seed=seed), optimum)  # type: ignore[type-var,arg-type]
+
+    def best_response(self, model: Economy) -> tuple[Policy, Economy]:
+        """The optimal policy in an estimated economy, and that economy."""
+        optimum = Household(model, model.task.grid(grid_points(model.states)))
+        return self.learner_with(optimum, self.seed), model
 
 
 class Simulator:
@@ -43,54 +105,58 @@ class Simulator:
     fresh = True
 
     def __init__(self, economy: Economy, settings: Settings) -> None:
-        self.economy, self._settings = economy, settings
-        self._estimator, self._side = ModelEstimator(economy), 1
-        self.estimator: ModelEstimator | None = self._estimator
+        self.economy = economy
+        self.settings = settings
+        self.estimator = ModelEstimator(economy)
+        self._side = 1  # of the round's wage, on which data are logged where shocks follow the wage
 
     def changed(self, values: Mapping[str, float]) -> Simulator:
-        return Simulator(self.economy.replace(**values), self._settings)
+        """A source for the economy with these parameters."""
+        return Simulator(self.economy.replace(**values), self.settings)
 
-    def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
-        # Types differ only in patience, which leaves no trace in uniform transitions.
-        economy = (
-            at.replace(discount_types=1, discount_spread=0.0) if at.preferences.discount_types > 1 else at
-        )
+    def estimate(self, at: Economy, seed: int, final: bool = True) -> Economy:
+        """Log more data at the prices of `at`, and return the estimated economy at those prices."""
+        logged = at
+        if at.preferences.discount_types > 1:  # patience leaves no trace in uniform transitions
+            logged = at.replace(discount_types=1, discount_spread=0.0)
         # Under a cap that nobody reaches, uniform rows would all be of households that do not exist.
-        reach = 300 * economy.task.unit + 30 * economy.budget.wage * economy.income.states.levels.max()
-        if reach < economy.budget.max_assets:
-            economy = economy.replace(max_assets=reach)
-        if economy.shocks.follows_wage:
+        reach = 300 * at.task.unit + 30 * at.budget.wage * at.income.states.levels.max()
+        if reach < at.budget.max_assets:
+            logged = logged.replace(max_assets=reach)
+        if at.shocks.follows_wage:
             self._side = -self._side
-            wage = economy.z[0] * math.exp(self._side * WAGE_STEP)
-            if economy.under((wage, *economy.z[1:])).poorest > 0 or economy.poorest == 0:
-                economy = economy.under((wage, *economy.z[1:]))
-        self._estimator.add(collect(economy, self._settings.samples, seed=seed))
-        return self._estimator.estimate(final)
+            shifted = logged.under((at.z[0] * math.exp(self._side * WAGE_STEP), *at.z[1:]))
+            if shifted.poorest > 0 or logged.poorest == 0:
+                logged = shifted
+        self.estimator.add(collect(logged, self.settings.samples, seed=seed))
+        return self.estimator.estimate(final).facing(at)
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
-        if self._settings.learns_spending:
-            return _best_response(self.estimate(at, seed, final=True).facing(at), self._settings)
-        data = collect(at, self._settings.samples, seed=seed)
-        policy = self._settings.train(data, seed)
-        self._estimator.add(data)  # this learner does not use it, but the diagnostics do
+        """The policy that is learned at the prices of `at`, and the economy that moves the population."""
+        if self.settings.learns_spending:
+            return self.settings.best_response(self.estimate(at, seed))
+        data = collect(at, self.settings.samples, seed=seed)
+        policy = self.settings.train(data, seed)
+        self.estimator.add(data)  # this learner does not use it, but the diagnostics do
         return policy, at
 
 
+@dataclass(frozen=True)
 class Fixed:
-    """One log, or an economy that is given. Rounds bring no new data."""
+    """One log or, without an `estimator`, an economy that is known. Its methods are those of `Simulator`."""
+
+    economy: Economy
+    settings: Settings
+    estimator: ModelEstimator | None = None
 
     fresh = False
-
-    def __init__(self, economy: Economy, settings: Settings, estimator: ModelEstimator | None = None) -> None:
-        """Without `estimator`, the economy itself is known."""
-        self.economy, self.estimator, self._settings = economy, estimator, settings
 
     @classmethod
     def from_log(cls, data: Transitions, settings: Settings, changes: Mapping[str, Any]) -> Fixed:
         """The log's economy with `changes`, which leave its utility and its shocks as they are."""
         logged = make_economy(data.env_id, data.arguments)
         economy = logged.replace(**changes)
-        refuse_learned(
+        _refuse_learned(
             logged, [name for name, value in changes.items() if value != logged.arguments.get(name)]
         )
         if not settings.learns_spending:
@@ -109,18 +175,21 @@ class Fixed:
     def changed(self, values: Mapping[str, float]) -> Fixed:
         economy = self.economy.replace(**values)
         if self.estimator:
-            refuse_learned(economy, values)
-        return Fixed(economy, self._settings, self.estimator and self.estimator.applied_to(economy))
+            _refuse_learned(economy, values)
+        return replace(self, economy=economy, estimator=self.estimator and self.estimator.applied_to(economy))
 
-    def estimate(self, at: Economy, seed: int, final: bool) -> Economy:
-        return self.estimator.estimate() if self.estimator else self.economy
+    def estimate(self, at: Economy, seed: int, final: bool = True) -> Economy:
+        return (self.estimator.estimate() if self.estimator else self.economy).facing(at)
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
-        return _best_response(self.estimate(at, seed, final=True).facing(at), self._settings)
+        return self.settings.best_response(self.estimate(at, seed))
 
 
-def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
-    """Raise for a parameter that the data determine."""
+Source = Simulator | Fixed
+
+
+def _refuse_learned(economy: Economy, names: Iterable[str]) -> None:
+    """Raise if one of these parameters is determined by the data, and so cannot be set."""
     known = GivenUtility.parameters().keys() | {"shares"}
     learned = {
         *economy.preferences.parameters(),
@@ -134,10 +203,3 @@ def refuse_learned(economy: Economy, names: Iterable[str]) -> None:
             f"{name} is determined by the dataset, and cannot be set or changed. These can: "
             f"{', '.join(each for each in economy.parameters if each not in learned)}"
         )
-
-
-def _best_response(economy: Economy, settings: Settings) -> tuple[Policy, Economy]:
-    """The optimal policy in the estimated economy."""
-    assert settings.cfqi is not None
-    optimum = Household(economy, economy.task.grid(grid_points(economy.states)))
-    return CFQI(replace(settings.cfqi, seed=settings.seed), optimum), economy

@@ -58,7 +58,7 @@ def find_episodes(observations: Array, next_observations: Array) -> tuple[Array,
     """
     starts, ends = row_hash(observations), row_hash(next_observations)
     probes = np.linspace(0, len(starts) // 2, 8).astype(int)
-    lags = {1, *(np.append(starts[row + 1 :] == ends[row], False).argmax() + 1 for row in probes)}
+    lags = {1} | {int(np.append(starts[row + 1 :] == ends[row], False).argmax()) + 1 for row in probes}
     lag = max(sorted(lags), key=lambda lag: np.count_nonzero(starts[lag:] == ends[:-lag]))
     order = np.argsort(np.arange(len(starts)) % lag, kind="stable")
     return order, np.append(0, np.cumsum(starts[order[1:]] != ends[order[:-1]]))

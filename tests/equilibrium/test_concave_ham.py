@@ -29,14 +29,32 @@ def test_the_same_seed_gives_the_same_result(env):
 
 def test_paper_mode_takes_the_firms_price_each_round(env):
     result = ConcaveHAMConfig.paper(samples=1000).create().fit(env)
-    assert result.capital == pytest.approx(3.9788, rel=0.3)
+    assert result.converged and result.capital == pytest.approx(3.9788, rel=0.12)
+    # No constant action is nearer to the optimal ones than their standard deviation.
+    states = np.array([[assets, labor] for assets in np.linspace(0.2, 10, 50) for labor in (0, 1)])
+    optimal = ham_env.solve_household(env).predict(states)
+    assert np.sqrt(np.mean((result.policy.predict(states) - optimal) ** 2)) < 0.9 * optimal.std()
     assert [r.capital for r in result.rounds[1:]] == pytest.approx([r.supply[0] for r in result.rounds[:-1]])
     assert (
         result.policy.config.backup == "sampled" and result.policy.q_function.pieces[0].present.planes == 20
     )
 
 
-@pytest.mark.filterwarnings("ignore:max_assets")
+@pytest.mark.filterwarnings("ignore:.*without bound")
+@pytest.mark.parametrize(("noisy", "capital"), [(False, 4.2636), (True, 3.9788)])
+def test_a_perfect_learner_is_judged_against_the_equilibrium_at_its_own_temperature(env, noisy, capital):
+    def perfect(data, seed):
+        solution = ham_env.solve_household(data.make_env(), 300)
+        return solution if noisy else solution.predict
+
+    result = ConcaveHAMConfig(perfect, samples=20_000, rounds=8).create().fit(env)
+    assert result.converged and result.capital == pytest.approx(capital, rel=1e-3)
+    assert result.economy.temperature == 0.1 * noisy and len(result.assumptions) == (not noisy)
+    low, high = result.intervals["capital"]
+    assert low <= result.capital <= high < low + 0.1
+
+
+@pytest.mark.filterwarnings("ignore:max_assets", "ignore:.*without bound", "ignore:the learner's interest")
 def test_plain_iteration_on_the_long_run_population_cycles_and_says_so(env):
     def oracle(data, seed):
         return ham_env.solve_household(data.make_env(), 200)

@@ -96,9 +96,8 @@ def test_ham_solve_learns_it(ham):
 @pytest.mark.slow
 def test_raw_heads_run_on_its_standard_datasets():
     data = ham_env.load_dataset("krusell-smith/medium-10k-v0")
-    assert (
-        ham_env.evaluate(CFQIConfig().train(data, 0), data.make_env(), households=50).consumption_loss < 0.02
-    )
+    score = ham_env.evaluate(CFQIConfig().train(data, 0), data.make_env(), households=50)
+    assert score.consumption_loss < 0.004  # the best constant action loses 2.3%
 
 
 @pytest.mark.slow

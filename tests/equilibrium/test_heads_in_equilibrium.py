@@ -6,7 +6,7 @@ import pytest
 
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
-from ham_agents.equilibrium.rounds import price_iteration
+from ham_agents.equilibrium.concave_ham import price_iteration
 from ham_agents.equilibrium.search import LawSecant
 from ham_agents.equilibrium.sources import Simulator
 
