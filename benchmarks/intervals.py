@@ -123,7 +123,7 @@ def life(runs):
 
 def government(runs):
     """From the simulator, at 100,000 samples a round."""
-    importlib.import_module("ham_agents.reproduce.floden_2001")  # which registers its economy
+    importlib.import_module("ham_agents.papers.floden_2001")  # which registers its economy
     economies, folder = {"Flodén": gym.make("Floden2001-v0")}, Path(__file__).parents[1] / "tests/reference"
     shared = {"discount": 0.96, "capital_share": 0.36, "depreciation": 0.08, "home_production": 0}
     for name in ("debt.json", "progressive.json"):

@@ -12,20 +12,20 @@ from typing import Any
 
 
 def printable(text: object) -> str:
-    """With control characters written out, so that they cannot steer a terminal."""
+    """The text with its control characters written out, so that they cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
 def label(text: object) -> str:
-    """For Matplotlib, which reads dollar signs as mathematics and hides legend entries that start with _."""
+    """The text for Matplotlib, which reads $ as mathematics and hides legend entries that start with _."""
     return re.sub("^_", " _", printable(text).replace("$", r"\$"))
 
 
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """The rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
-        if not isinstance(value, str):
+        if not isinstance(value, str) or re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", value):
             return value
         return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value).replace("\n", " ")
 
@@ -52,11 +52,13 @@ def to_json(value: Any) -> str:
 
 
 def escaped(text: object) -> str:
-    """For one line of Markdown."""
+    """The text for one line of Markdown, with the characters that would format it escaped."""
     return re.sub(r"([\\|<>\[\]*`])", r"\\\1", printable(text).replace("\n", " "))
 
 
 def to_markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table, whose cells are escaped."""
+
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(map(escaped, cells))} |\n"
 

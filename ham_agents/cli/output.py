@@ -65,7 +65,7 @@ def say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Iterable[str]], labels: int = 1) -> None:
     """The first `labels` columns are aligned left, as text, and the others right, as numbers."""
     from rich import box
     from rich.console import Console
@@ -138,6 +138,7 @@ def showing_progress() -> Iterator[None]:
     finally:
         finished.set()
         for logger in loggers:
+            logger.setLevel(logging.NOTSET)
             logger.removeHandler(records)
 
 

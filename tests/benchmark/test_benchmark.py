@@ -15,7 +15,7 @@ from ham_agents import CFQIConfig, run_benchmark
 from ham_agents.benchmark.baselines import BASELINES
 from ham_agents.benchmark.identity import describe
 from ham_agents.benchmark.summary import interquartile_mean
-from ham_agents.reproduce import figure_one
+from ham_agents.papers import xu_2023
 
 DATASET = "aiyagari/expert-1k-v0"
 MODULE = """
@@ -206,19 +206,19 @@ def test_a_cluster_gives_the_same_numbers_though_a_worker_dies(cluster, ham, mon
 
 @pytest.mark.slow
 def test_reproduce_gives_the_same_numbers_on_a_cluster(cluster, ham, monkeypatch):
-    monkeypatch.setattr(figure_one, "QUICK_SIZES", (100, 120))
-    monkeypatch.setattr(figure_one, "STARTS", (4.0,))
-    monkeypatch.setattr(figure_one, "METHODS", ("paper",))
+    monkeypatch.setattr(xu_2023, "QUICK_SIZES", (100, 120))
+    monkeypatch.setattr(xu_2023, "STARTS", (4.0,))
+    monkeypatch.setattr(xu_2023, "METHODS", {"paper": "The paper's"})
     far = ham("reproduce", "--quick", "--cluster", cluster, "--out", "far")
     assert far.out == ham("reproduce", "--quick", "--jobs", 1, "--out", "here").out
 
 
 @pytest.mark.slow
 def test_reproduce_makes_its_figures_and_resumes(ham, monkeypatch):
-    monkeypatch.setattr(figure_one, "QUICK_SIZES", (100, 200))
-    monkeypatch.setattr(figure_one, "STARTS", (4.0,))
+    monkeypatch.setattr(xu_2023, "QUICK_SIZES", (100, 200))
+    monkeypatch.setattr(xu_2023, "STARTS", (4.0,))
     first = ham("reproduce", "--quick", "--jobs", 1, "--out", "out")
-    assert "limit" in first.out and {"figure1-quick.png", "errors-quick.png"} <= set(os.listdir("out"))
+    assert "Limit" in first.out and {"figure1-quick.png", "errors-quick.png"} <= set(os.listdir("out"))
     next(Path("out/trials").iterdir()).unlink()
     again = ham("reproduce", "--quick", "--jobs", 1, "--out", "out")
     assert again.out == first.out and again.err.count("runs finished") == 1

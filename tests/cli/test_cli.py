@@ -106,7 +106,7 @@ def test_collect(ham, cfqi):
 
 
 def test_table_ii_has_all_its_cells(ham):
-    lines = ham("reproduce", "--table-ii").out.splitlines()
+    lines = ham("reproduce", "--table-ii", "--grid-points", 200).out.partition("\n\n")[2].splitlines()
     assert len(lines) == 2 + 24 and "-0.08" in lines[-1]
 
 

@@ -10,38 +10,76 @@ import gymnasium as gym
 import pytest
 
 import ham_env
-from ham_agents import reproduce as papers
-from ham_agents.reproduce import PAPERS, Reproduction, Statistic, figure_one, reproduce
+from ham_agents import papers
+from ham_agents.papers import PAPERS, Reproduction, Statistic, compare, reproduce, xu_2023
 from ham_env import economy
 
 SOLVED = [name for name in PAPERS if name != "xu-2023"]
 SLOW = pytest.mark.slow
 
 
-def differing(result):
-    return [each.statistic.label for each in result.differences]
+# How far ours may be from a paper's figures, by the start of the statistic's label. These bounds guard the
+# solvers against a change. They are not the tolerances that a reproduction reports.
+GAPS = {
+    "huggett-1996": {"Capital": 0.1, "Wealth of the top 20%": 0.012, "Wealth": 0.01},
+    "floden-2001": {"Interest": 3e-5, "Income": 1e-4, "Mean": 1e-4, "Labour": 1e-4, "Steady": 5e-4, "": 1e-3},
+    "aiyagari-mcgrattan-1998": {"": 2e-5},
+    "conesa-krueger-1999": {
+        "Interest": 6e-4,
+        "Mean": 1e-3,
+        "Capital": 0.025,
+        "Newborn": 2e-3,
+        "Share": 0.015,
+    },
+}
 
 
 @pytest.mark.parametrize(
-    ("name", "grid_points", "count", "differ"),
+    ("name", "grid_points", "count"),
     [
-        ("huggett-1996", None, 5, ["Wealth of the top 20%"]),
-        ("floden-2001", 300, 11, []),
-        pytest.param("aiyagari-mcgrattan-1998", None, 23, [], marks=SLOW),
-        pytest.param("floden-2001", None, 11, [], marks=SLOW),
-        pytest.param("conesa-krueger-1999", 300, 23, ["Share who gain"], marks=SLOW),
+        ("huggett-1996", None, 5),
+        ("floden-2001", 300, 11),
+        pytest.param("aiyagari-mcgrattan-1998", None, 23, marks=SLOW),
+        pytest.param("floden-2001", None, 11, marks=SLOW),
+        pytest.param("conesa-krueger-1999", 300, 23, marks=SLOW),
     ],
 )
-def test_ours_are_within_the_tolerance_of_the_published_figures(name, grid_points, count, differ):
+def test_ours_stay_near_the_published_figures(name, grid_points, count):
     result = reproduce(name, grid_points=grid_points)
-    assert sum(each.published is not None for each in result.comparisons) == count
-    assert differing(result) == differ
+    assert len(result.comparisons) == count
+    for each in result.comparisons:
+        gap = next(gap for start, gap in GAPS[name].items() if each.statistic.label.startswith(start))
+        assert abs(each.difference) <= gap, each
 
 
-def test_aiyagari_and_mcgrattans_benchmark_is_an_economy_that_anyone_can_make():
-    env = gym.make("ham_agents.reproduce.aiyagari_mcgrattan_1998:AiyagariMcGrattan1998-v0")
-    result = ham_env.solve_equilibrium(env, grid_points=200)
-    assert [result.interest_rate, result.statistics["income_tax"]] == pytest.approx([0.0445, 0.376], abs=2e-4)
+@pytest.mark.parametrize(
+    ("printed", "tolerance", "same", "other"),
+    [
+        ("3.4", 0.05, 3.351, 3.349),
+        ("3.00", 0.005, 3.004, 2.991),
+        ("70.0%", 0.0005, 0.7004, 0.7006),
+        ("-0.3456%", 5e-7, -0.0034564, -0.0034566),
+        ("12", 0.5, 11.6, 12.6),
+    ],
+)
+def test_the_tolerance_is_half_a_unit_of_the_last_printed_digit(printed, tolerance, same, other):
+    near, far = (compare("Case", "Rate", printed, ours) for ours in (same, other))
+    assert near.statistic.tolerance == pytest.approx(tolerance) and printed in near.cells()
+    assert far.differs and not near.differs
+
+
+def test_aiyagari_and_mcgrattan_are_compared_with_a_second_solver_and_say_so():
+    result = reproduce("aiyagari-mcgrattan-1998", grid_points=150)
+    assert "Second solver" in result.table()[0] and "published" not in result.summary
+    assert set(result.to_frame()["source"]) == {"second solver"}
+    assert result.to_frame()["difference"].abs().max() < 2e-4
+
+
+def test_an_economy_is_the_same_under_its_released_module():
+    released, current = (
+        gym.make(f"ham_agents.{package}.floden_2001:Floden2001-v0") for package in ("reproduce", "papers")
+    )
+    assert released.unwrapped.economy.parts == current.unwrapped.economy.parts
 
 
 def test_pijoan_mas_differs_in_hours_as_an_independent_solver_does(ham):
@@ -54,7 +92,9 @@ def test_pijoan_mas_differs_in_hours_as_an_independent_solver_does(ham):
         "Wealth Gini": 0.643,
     }
     assert {name: rows[name]["ours"] for name in independent} == pytest.approx(independent, abs=1e-3)
-    assert [name for name, row in rows.items() if row["differs"]] == ["Mean hours"]
+    quintiles = [rows[f"Wealth of quintile {k}"]["ours"] for k in range(1, 6)]
+    assert quintiles == pytest.approx([0.001, 0.023, 0.094, 0.233, 0.649], abs=1e-3)
+    assert [name for name, row in rows.items() if not row["differs"]] == ["Wealth of quintile 1"]
     assert Path("out/result.json").read_text() == printed and Path("out/comparison.png").exists()
     saved = csv.DictReader(Path("out/comparison.csv").read_text().splitlines())
     assert [row["statistic"] for row in saved] == list(rows)
@@ -62,9 +102,9 @@ def test_pijoan_mas_differs_in_hours_as_an_independent_solver_does(ham):
 
 
 def test_the_table_marks_what_differs_and_admits_a_coarse_grid(ham):
-    printed = ham("reproduce", "huggett-1993", "--quick").out
+    printed = ham("reproduce", "huggett-1993", "--grid-points", 100).out
     lines = [line for line in printed.splitlines() if "Bond price" in line]
-    assert len(lines) == 8 and re.search(r"limit -4 +Bond price +0\.9962 +0\.998\d .* differs", lines[1])
+    assert len(lines) == 8 and re.search(r"limit -4 +Bond price +0\.9962 +0\.998\d\d .* differs", lines[1])
     assert (
         f"from {sum('differs' in line for line in lines)} of 8" in printed and "grid of 100 points" in printed
     )
@@ -85,13 +125,13 @@ def test_table_ii_is_the_one_that_the_tests_hold():
 
 @pytest.mark.slow
 def test_figure_one_compares_its_slope_and_resumes(ham, monkeypatch):
-    monkeypatch.setattr(figure_one, "QUICK_SIZES", (100, 120))
-    monkeypatch.setattr(figure_one, "STARTS", (4.0,))
-    monkeypatch.setattr(figure_one, "METHODS", ("paper",))
-    monkeypatch.setattr(figure_one, "ROUNDS", 2)
+    monkeypatch.setattr(xu_2023, "QUICK_SIZES", (100, 120))
+    monkeypatch.setattr(xu_2023, "STARTS", (4.0,))
+    monkeypatch.setattr(xu_2023, "METHODS", {"paper": "The paper's"})
+    monkeypatch.setattr(xu_2023, "ROUNDS", 2)
     first, again = (ham("reproduce", "xu-2023", "--quick", "--jobs", 1, "--json") for _ in range(2))
     result = json.loads(first.out)
-    slope = result["comparisons"][-1]
+    slope = result["comparisons"][0]
     assert (slope["published"], slope["ours"]) == (-0.4, result["rows"][0]["slope"])
     assert again.out == first.out and "runs finished" not in again.err
     assert Path("runs/reproduce/figure1-quick.png").exists()
@@ -114,7 +154,7 @@ def test_the_list_and_the_manual_name_every_paper(ham):
 
 @pytest.mark.parametrize("name", SOLVED)
 def test_a_paper_uses_public_names_only(name):
-    public = {"ham_env": ham_env, "ham_env.economy": economy, "ham_agents.reproduce": papers}
+    public = {"ham_env": ham_env, "ham_env.economy": economy, "ham_agents.papers": papers}
     source = Path(papers.__file__).with_name(f"{name.replace('-', '_')}.py").read_text()
     used = [("ham_env", each) for each in re.findall(r"ham_env\.(\w+)\(", source)]
     for node in ast.walk(ast.parse(source)):
@@ -128,9 +168,10 @@ def test_a_paper_uses_public_names_only(name):
     ("words", "message"),
     [
         ("floden", "floden-2001"),
-        ("floden-2001 --list", "not both"),
-        ("--table-ii --huggett", "not both"),
-        ("floden-2001 --trials 3", "--trials is for xu-2023 only"),
+        ("floden-2001 --list", "only one"),
+        ("--table-ii --huggett", "only one"),
+        ("floden-2001 --trials 3", "--trials does not apply to floden-2001"),
+        ("xu-2023 --grid-points 50", "--grid-points does not apply to xu-2023"),
     ],
 )
 def test_bad_input_is_named(ham, words, message):

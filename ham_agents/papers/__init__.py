@@ -1,4 +1,8 @@
-"""Published papers, solved again. Each has one file here, which is also an example of the library's use."""
+"""Published papers, solved again.
+
+Each paper has one file, which is also an example of the library's use: start with `floden_2001.py`.
+`comparison.py` sets a paper's figures beside ours, and has the rule by which they differ.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +10,10 @@ import importlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ham_agents.reproduce.comparison import Comparison, Reproduction, Statistic
+from ham_agents.papers.comparison import Comparison, Reproduction, Statistic, compare
 from ham_env import checks
 
-__all__ = ["PAPERS", "Comparison", "Reproduction", "Statistic", "reproduce"]
+__all__ = ["PAPERS", "Comparison", "Reproduction", "Statistic", "compare", "reproduce"]
 
 QUICK_POINTS = 100
 

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 import ham_env
-from ham_agents.reproduce import Reproduction, Statistic
+from ham_agents.papers import Reproduction, compare
 from ham_env.economy import (
     POSITIVE,
     CobbDouglas,
@@ -59,21 +59,21 @@ ham_env.register(
 )
 
 BENCHMARK = {
-    "interest_rate": (Statistic("Interest rate", 0.00003, ".4%"), 0.045112),
-    "income_tax": (Statistic("Income tax", 0.0001, ".4%"), 0.375843),
-    "capital_to_output": (Statistic("Capital over output", 0.001, ".4f"), 2.497673),
-    "hours": (Statistic("Mean hours", 0.0001, ".5f"), 0.291009),
-    "labor": (Statistic("Labour", 0.0001, ".5f"), 0.315284),
-    "wealth_gini": (Statistic("Wealth Gini", 0.001, ".4f"), 0.608813),
-    "consumption_gini": (Statistic("Consumption Gini", 0.001, ".4f"), 0.254825),
-    "earnings_gini": (Statistic("Earnings Gini", 0.001, ".4f"), 0.418874),
+    "interest_rate": ("Interest rate", "4.5112%"),
+    "income_tax": ("Income tax", "37.5843%"),
+    "capital_to_output": ("Capital over output", "2.497673"),
+    "hours": ("Mean hours", "0.291009"),
+    "labor": ("Labour", "0.315284"),
+    "wealth_gini": ("Wealth Gini", "0.608813"),
+    "consumption_gini": ("Consumption Gini", "0.254825"),
+    "earnings_gini": ("Earnings Gini", "0.418874"),
 }
-GAIN = Statistic("Steady-state gain", 0.0005, ".2%")
 # The best pair of transfers and debt, the best transfer and the best debt, each with its gain.
-POLICIES = ((0.23, -1.0, 0.034), (0.19, 2 / 3, 0.026), (0.082, 1.5, 0.001))
+POLICIES = ((0.23, -1.0, "3.4%"), (0.19, 2 / 3, "2.6%"), (0.082, 1.5, "0.1%"))
 NOTES = [
-    "The benchmark's published figures are the author's own output. The gains are the article's, which "
-    "rounds them to 0.1 points. They compare steady states, and leave out the transition."
+    "The benchmark's published figures are the author's own output, to six decimals, which is finer than "
+    "our grid can resolve. The gains are the article's. They compare steady states, and leave "
+    "out the transition."
 ]
 
 
@@ -85,14 +85,13 @@ def welfare(result: Any) -> float:
 def reproduce(grid_points: int | None = None) -> Reproduction:
     benchmark = ham_env.solve_equilibrium(gym.make("Floden2001-v0"), grid_points=grid_points)
     ours = benchmark.prices | benchmark.statistics
-    comparisons = [
-        statistic.compare("Benchmark", published, ours[key])
-        for key, (statistic, published) in BENCHMARK.items()
-    ]
-    for transfer, debt, published in POLICIES:
+    comparisons = [compare("Benchmark", *BENCHMARK[key], ours[key]) for key in BENCHMARK]
+    for transfer, debt, printed in POLICIES:
         env = gym.make("Floden2001-v0", transfer_to_output=transfer, debt_to_output=debt)
         result = ham_env.solve_equilibrium(env, grid_points=grid_points)
         # Utility is homogeneous in consumption, of degree 1 - μ.
         gain = (welfare(result) / welfare(benchmark)) ** (1 / (1 - PREFERENCES.risk_aversion)) - 1
-        comparisons.append(GAIN.compare(f"Transfers {transfer:g}, debt {debt:.3g}", published, gain))
+        comparisons.append(
+            compare(f"Transfers {transfer:g}, debt {debt:.3g}", "Steady-state gain", printed, gain)
+        )
     return Reproduction(comparisons, NOTES)

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 import ham_env
-from ham_agents.reproduce import Reproduction, Statistic
+from ham_agents.papers import Reproduction, compare
 
 ECONOMIES: dict[str, dict[str, Any]] = {
     "No risk": {"labor": [1.0], "transition": [[1.0]]},
@@ -20,17 +20,15 @@ ECONOMIES: dict[str, dict[str, Any]] = {
         "max_assets": 150.0,
     },
 }
-RATE, HOURS = Statistic("Interest rate", 0.0006, ".2%"), Statistic("Mean hours", 0.001, ".2%")
-CAPITAL = Statistic("Capital over output", 0.025)
-GAIN, SHARE = Statistic("Newborn's gain", 0.002, ".2%"), Statistic("Share who gain", 0.01, ".1%")
-# The interest rate, hours and capital over output, with pensions and without.
+LABELS = ("Interest rate", "Mean hours", "Capital over output")
+# With pensions, and without.
 TABLE_V = {
-    "No risk": ((0.060, 0.328, 2.98), (0.049, 0.345, 3.30)),
-    "Symmetric risk": ((0.055, 0.313, 3.12), (0.043, 0.332, 3.51)),
-    "Asymmetric risk": ((0.034, 0.294, 3.84), (0.020, 0.310, 4.49)),
+    "No risk": (("6.0%", "32.8%", "2.98"), ("4.9%", "34.5%", "3.30")),
+    "Symmetric risk": (("5.5%", "31.3%", "3.12"), ("4.3%", "33.2%", "3.51")),
+    "Asymmetric risk": (("3.4%", "29.4%", "3.84"), ("2.0%", "31.0%", "4.49")),
 }
-NEWBORN_GAINS = {"No risk": 0.127, "Symmetric risk": 0.128, "Asymmetric risk": 0.112}
-TABLE_VI = {"Symmetric risk": 0.364, "Asymmetric risk": 0.213}
+# A newborn's gain from abolition, and, from Table VI, the share of the living who gain.
+GAINS = {"No risk": ("12.7%",), "Symmetric risk": ("12.8%", "36.4%"), "Asymmetric risk": ("11.2%", "21.3%")}
 NOTES = [
     "A newborn's gain compares the two steady states. The share who gain is of those alive when pensions are "
     "abolished without warning, and counts the transition.",
@@ -45,15 +43,13 @@ def reproduce(grid_points: int | None = 300) -> Reproduction:
     for risk, arguments in ECONOMIES.items():
         env = gym.make("LifeCycle-v0", **arguments)
         reform = ham_env.solve_transition(env, {"replacement_rate": 0.0}, grid_points=grid_points)
-        ends = {f"{risk}, pensions": reform.before, f"{risk}, no pensions": reform.after}
-        for (case, result), (rate, hours, capital) in zip(ends.items(), TABLE_V[risk], strict=True):
+        ends = {"pensions": reform.before, "no pensions": reform.after}
+        for (end, result), printed in zip(ends.items(), TABLE_V[risk], strict=True):
+            ours = (result.interest_rate, result.statistics["hours"], result.statistics["capital_to_output"])
             comparisons += [
-                RATE.compare(case, rate, result.interest_rate),
-                HOURS.compare(case, hours, result.statistics["hours"]),
-                CAPITAL.compare(case, capital, result.statistics["capital_to_output"]),
+                compare(f"{risk}, {end}", *row) for row in zip(LABELS, printed, ours, strict=True)
             ]
-        comparisons += [
-            GAIN.compare(f"{risk}, abolition", NEWBORN_GAINS[risk], reform.figures["newborn_gain"]),
-            SHARE.compare(f"{risk}, abolition", TABLE_VI.get(risk), reform.figures["share_gaining"]),
-        ]
+        gains = (reform.figures["newborn_gain"], reform.figures["share_gaining"])
+        for row in zip(("Newborn's gain", "Share who gain"), GAINS[risk], gains, strict=False):
+            comparisons.append(compare(f"{risk}, abolition", *row))
     return Reproduction(comparisons, NOTES)

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 import ham_env
-from ham_agents.reproduce import Reproduction, Statistic
+from ham_agents.papers import Reproduction, compare
 from ham_env.economy import POSITIVE, LeisurePreferences, MarkovLabor, Number, OneAsset, parameter
 
 
@@ -24,7 +24,8 @@ class SeparableLeisure(LeisurePreferences):
     leisure_weight: float = parameter(0.856, "The weight of leisure, λ", POSITIVE)
 
     def u(self, consumption: Any, hours: Any) -> Any:
-        sigma, nu = self.risk_aversion, self.leisure_curvature
+        sigma = self.risk_aversion
+        nu = self.leisure_curvature
         of_leisure = (1 - hours) ** (1 - nu) / (1 - nu)
         return consumption ** (1 - sigma) / (1 - sigma) + self.leisure_weight * of_leisure
 
@@ -52,23 +53,22 @@ ham_env.register(
 )
 
 PUBLISHED = {
-    "capital_to_output": (Statistic("Capital over output", 0.01), 3.00),
-    "hours": (Statistic("Mean hours", 0.01), 0.33),
-    "earnings_gini": (Statistic("Earnings Gini", 0.01), 0.33),
-    "wealth_gini": (Statistic("Wealth Gini", 0.01), 0.65),
-} | {
-    f"wealth_fifth_{k}": (Statistic(f"Wealth of quintile {k}", 0.01, ".1%"), share)
-    for k, share in enumerate((0.001, 0.022, 0.092, 0.231, 0.654), 1)
+    "capital_to_output": ("Capital over output", "3.00"),
+    "hours": ("Mean hours", "0.33"),
+    "earnings_gini": ("Earnings Gini", "0.33"),
+    "wealth_gini": ("Wealth Gini", "0.65"),
+    "wealth_fifth_1": ("Wealth of quintile 1", "0.1%"),
+    "wealth_fifth_2": ("Wealth of quintile 2", "2.2%"),
+    "wealth_fifth_3": ("Wealth of quintile 3", "9.2%"),
+    "wealth_fifth_4": ("Wealth of quintile 4", "23.1%"),
+    "wealth_fifth_5": ("Wealth of quintile 5", "65.4%"),
 }
 
 
 def reproduce(grid_points: int | None = None) -> Reproduction:
     env = gym.make("PijoanMas2006-v0")
     result = ham_env.solve_equilibrium(env, grid_points=grid_points)
-    comparisons = [
-        statistic.compare("Benchmark", published, result.statistics[key])
-        for key, (statistic, published) in PUBLISHED.items()
-    ]
+    comparisons = [compare("Benchmark", *PUBLISHED[key], result.statistics[key]) for key in PUBLISHED]
     calibrated = ham_env.solve_equilibrium(
         env, grid_points=grid_points, calibrate={"leisure_weight": ("hours", 0.33)}
     )

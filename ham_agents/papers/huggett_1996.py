@@ -14,11 +14,13 @@ import numpy as np
 from scipy.special import ndtr
 
 import ham_env
-from ham_agents.reproduce import Reproduction, Statistic
+from ham_agents.papers import Reproduction, compare
 from ham_env.economy import CRRA, CobbDouglas, Government, LifeCycle, MarkovLabor, OneAsset
 
-WORKING_YEARS, POPULATION_GROWTH, PAYROLL_TAX = 45, 0.012, 0.1
-ages = json.loads((files("ham_agents.reproduce") / "huggett_1996.json").read_text())
+WORKING_YEARS = 45
+POPULATION_GROWTH = 0.012
+PAYROLL_TAX = 0.1
+ages = json.loads((files("ham_agents.papers") / "huggett_1996.json").read_text())
 survival = np.append(1 - np.array(ages["mortality"][:-1]), 0.0)
 cohorts = np.cumprod(np.append(1.0, survival[:-1] / (1 + POPULATION_GROWTH)))
 workers_per_pensioner = cohorts[:WORKING_YEARS].sum() / cohorts[WORKING_YEARS:].sum()
@@ -53,8 +55,7 @@ ham_env.register(
     bequests_to_output=0.04,
 )
 
-CAPITAL, GINI = Statistic("Capital over output", 0.1), Statistic("Wealth Gini", 0.01)
-TOP_SHARES = {0.01: 0.109, 0.05: 0.329, 0.2: 0.700}
+TOP_SHARES = {0.01: "10.9%", 0.05: "32.9%", 0.2: "70.0%"}
 NOTES = [
     "The row in which households may borrow a year's wage is not reproduced. There nobody may die in debt at "
     "the last age, so the limit depends on age, and a life cycle here has a limit of 0 at every age.",
@@ -66,13 +67,12 @@ def reproduce(grid_points: int | None = None) -> Reproduction:
     result = ham_env.solve_equilibrium(gym.make("Huggett1996-v0"), grid_points=grid_points)
     case = "No borrowing"
     comparisons = [
-        CAPITAL.compare(case, 3.4, result.statistics["capital_to_output"]),
-        GINI.compare(case, 0.69, result.statistics["wealth_gini"]),
+        compare(case, "Capital over output", "3.4", result.statistics["capital_to_output"]),
+        compare(case, "Wealth Gini", "0.69", result.statistics["wealth_gini"]),
     ]
     mass = result.distribution.wealth
-    lorenz = np.cumsum(mass * result.distribution.assets) / (mass @ result.distribution.assets)
-    for top, published in TOP_SHARES.items():
-        share = 1 - np.interp(1 - top, np.cumsum(mass), lorenz)
-        statistic = Statistic(f"Wealth of the top {top:.0%}", 0.01, ".1%")
-        comparisons.append(statistic.compare(case, published, share))
+    wealth_below = np.cumsum(mass * result.distribution.assets)
+    for top, printed in TOP_SHARES.items():
+        share = 1 - np.interp(1 - top, np.cumsum(mass), wealth_below) / wealth_below[-1]
+        comparisons.append(compare(case, f"Wealth of the top {top:.0%}", printed, share))
     return Reproduction(comparisons, NOTES)
