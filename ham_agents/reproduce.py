@@ -6,14 +6,19 @@ Programs and stored results name the papers' economies by module, as in
 
 import sys
 
-from ham_agents.papers import *  # noqa: F403
-from ham_agents.papers import (  # noqa: F401
-    __all__,
+from ham_agents.papers import (
+    PAPERS,
+    Comparison,
+    Reproduction,
+    Statistic,
     aiyagari_mcgrattan_1998,
     floden_2001,
     huggett_1996,
     pijoan_mas_2006,
+    reproduce,
 )
+
+__all__ = ["PAPERS", "Comparison", "Reproduction", "Statistic", "reproduce"]
 
 for _module in (aiyagari_mcgrattan_1998, floden_2001, huggett_1996, pijoan_mas_2006):
     sys.modules[_module.__name__.replace("papers", "reproduce")] = _module

@@ -123,7 +123,7 @@ def market(equilibria: Mapping[str, Outcome]) -> Any:
         ax.plot(supply, rates, ".", color=COLORS[0], label=f"{main.method} supply, by round")
     if (asymptote := time_preference(economy, economy.aggregates.instrument)) is not None:
         rate = economy.market.prices_at(np.array([asymptote]))[1] - economy.budget.depreciation[0]
-        ax.axhline(100 * rate, color="0.5", linestyle=":", label="Rate at which saving diverges")
+        ax.axhline(100 * rate, color="0.5", linestyle=":", label="Adjusted rate of time preference")
     (demand,), _, rates = _market_points([main])
     ax.plot(demand, rates, "*", color=COLORS[4], markersize=13, markeredgecolor="black", label="Equilibrium")
     limit = economy.borrowing_limit
