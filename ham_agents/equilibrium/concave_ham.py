@@ -113,6 +113,10 @@ class ConcaveHAM:
 
         Warns if the answer cannot be trusted, or if `max_assets` binds.
 
+        A fixed dataset needs the model-based estimate, unless it has `observe_prices`. Any learner is then
+        trained once, and its policy moves a population by the logged shocks until the market clears. The run
+        warns if that happens outside the logged prices.
+
         Args:
             env: An environment, in which each round logs new data, or a fixed dataset.
             callback: Called with each round's result.
@@ -135,13 +139,13 @@ class ConcaveHAM:
         for each in (
             price_iteration(source, self.config, search) if search else model_based(source, self.config)
         ):
-            rounds.append(each)
+            rounds.append(replace(each, true_model=source.true_model))
             if callback:
-                callback(each)
+                callback(rounds[-1])
         result = conclude(rounds, search, source, calibrated)
         if not result.converged:
             warnings.warn(f"ConcaveHAM did not converge: {result.trouble}", ConvergenceWarning, stacklevel=3)
-        for note in result.notes(self.config.regularizer):
+        for note in result.notes(self.config.regularizer) + source.notes(result.z):
             warnings.warn(note, stacklevel=3)
         return result
 

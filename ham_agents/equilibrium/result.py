@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,35 @@ from ham_env.market.calibration import Calibrated
 from ham_env.market.equilibrium import Outcome
 from ham_env.market.figures import overview
 from ham_env.market.grid_policy import GridPolicy
+from ham_env.plotting import COLORS
+from ham_env.scores.mean_field import exploitability
 
 
 @dataclass(frozen=True, repr=False)
 class Round(Outcome):
     """One round: its prices, the `policy` learned under them, and the population that followed it.
 
-    `estimate` is the economy with the learner's utility and shocks, if the population moved by those.
+    Attributes:
+        estimate: The economy with the learner's utility and shocks, if the population moved by those.
+        true_model: Whether `economy` is known to have the true utility and shocks, as a simulator's has.
     """
 
     estimate: Economy | None = None
+    true_model: bool = False
+
+    @cached_property
+    def exploitability(self) -> float | None:
+        """The `consumption_loss` of `ham_env.exploitability`, for this policy in the true economy.
+
+        It is computed only when it is read, and the run never reads it. It is NaN if no prices clear the
+        market under the policy. It is None without a true model, and in economies that have no such score.
+        """
+        try:
+            return exploitability(self.policy, self.economy).consumption_loss if self.true_model else None
+        except ConvergenceError:
+            return np.nan
+        except ValueError:  # several assets, aggregate shocks or discount types
+            return None
 
     @property
     def model(self) -> Economy:
@@ -49,7 +69,9 @@ class LearnedEquilibrium(Round):
     Attributes:
         policy: The households' learned policy at `z`.
         model: The economy whose utility and shocks made the distribution: the estimated one, by default.
-        rounds: Every round.
+        rounds: Every round. Each has its own `exploitability`.
+        exploitability: The share of consumption that a household loses by following `policy`, in the market
+            that this policy makes. It needs the true model: a simulator, or a dataset that `collect` logged.
         statistics: As `ham solve` reports them. Euler errors are under the learner's own estimates.
         intervals: A 95% interval for each price and statistic.
         standard_errors: Of the same.
@@ -83,20 +105,22 @@ class LearnedEquilibrium(Round):
         return self.standard_errors["capital" if "capital" in self.prices else "interest_rate"]
 
     def to_frame(self) -> Any:
-        """A pandas `DataFrame` with a row for each price, statistic and calibrated parameter.
+        """A pandas `DataFrame` with a row for each price, statistic, calibrated parameter and score.
 
         Its columns are `value`, `standard_error`, and `low` and `high`, the ends of a 95% interval.
         """
         frame = super().to_frame()
         for name, value in self.calibrated.values.items() if self.calibrated else ():
             frame.loc[name] = value
+        if self.exploitability is not None:
+            frame.loc["exploitability"] = self.exploitability
         frame["standard_error"] = [self.standard_errors.get(name, np.nan) for name in frame.index]
         frame[["low", "high"]] = [self.intervals.get(name, (np.nan, np.nan)) for name in frame.index]
         return frame
 
     def plot(self) -> Any:
-        """A Matplotlib figure of prices by round, savings, the wealth distribution and any means by age."""
-        return overview({self.method: self}, self.rounds)
+        """A Matplotlib figure of prices and exploitability by round, savings, wealth and any means by age."""
+        return draw_exploitability(overview({self.method: self}, self.rounds), self.rounds)
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, method={self.method!r}, converged={self.converged})"
@@ -114,3 +138,22 @@ class LearnedEquilibrium(Round):
             if max(shares) > MOST_OUTSIDE:
                 raise ConvergenceError(note)
             warnings.warn(note, stacklevel=3)
+
+
+def draw_exploitability(figure: Any, rounds: Sequence[Round]) -> Any:
+    """The figure, with a last row for each round's exploitability, if the rounds have any."""
+    if len(rounds) < 2 or rounds[-1].exploitability is None:
+        return figure
+    rows, columns = figure.axes[0].get_gridspec().get_geometry()
+    grid = figure.add_gridspec(rows + 1, columns)
+    for place, ax in enumerate(figure.axes):
+        ax.set_subplotspec(grid[place])
+    figure.set_figheight(figure.get_figheight() * (rows + 1) / rows)
+    ax = figure.add_subplot(grid[-1, :], title="Exploitability by round", xlabel="Round")
+    losses = 100 * np.array([each.exploitability for each in rounds])
+    ax.plot(range(1, len(rounds) + 1), losses, marker="o", markersize=4, color=COLORS[0])
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.set_ylabel("Consumption loss (%)")
+    ax.locator_params(axis="x", integer=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    return figure

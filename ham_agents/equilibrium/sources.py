@@ -1,7 +1,7 @@
 """A run's settings, and where its data come from: a simulator, one log, or a user who states the economy.
 
-Every source has the `economy` that the user described, an `estimator` unless that economy is known, and
-`fresh`, which says whether rounds bring new data.
+Every source has the `economy` that the user described, and an `estimator` unless that economy is known.
+`fresh` says whether rounds bring new data, and `true_model` whether the economy is the one that made them.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -103,6 +104,7 @@ class Simulator:
     """Logs fresh transitions in each round."""
 
     fresh = True
+    true_model = True
 
     def __init__(self, economy: Economy, settings: Settings) -> None:
         self.economy = economy
@@ -140,6 +142,10 @@ class Simulator:
         self.estimator.add(data)  # this learner does not use it, but the diagnostics do
         return policy, at
 
+    def notes(self, z: tuple[float, ...]) -> list[str]:
+        """Warnings about an equilibrium at these prices."""
+        return []
+
 
 @dataclass(frozen=True)
 class Fixed:
@@ -148,6 +154,7 @@ class Fixed:
     economy: Economy
     settings: Settings
     estimator: ModelEstimator | None = None
+    true_model: bool = False
 
     fresh = False
 
@@ -159,10 +166,11 @@ class Fixed:
         _refuse_learned(
             logged, [name for name, value in changes.items() if value != logged.arguments.get(name)]
         )
-        if not settings.learns_spending:
+        if not (settings.learns_spending or data.task.observe_prices):
             raise ValueError(
                 'an equilibrium from a fixed dataset needs the model-based estimate (reward="spending"): '
-                "any other learner's policy is valid only at the prices of its data"
+                "any other learner's policy is valid only at the prices of its data. Or log at several "
+                "prices with observe_prices, as in aiyagari-prices/uniform-10k-v0"
             )
         if economy.shocks.follows_wage:
             raise ValueError(
@@ -170,7 +178,11 @@ class Fixed:
                 "on prices (job_loss_elasticity), and a dataset shows them at one z only. Learn from the "
                 "simulator instead"
             )
-        return cls(economy, settings, ModelEstimator.from_log(economy, data))
+        estimator = ModelEstimator.from_log(economy, data)
+        true_model = data.behavior != "unknown"  # `collect` names it, and records the economy that it ran
+        if settings.learns_spending:
+            return cls(economy, settings, estimator, true_model)
+        return PriceLog(economy, settings, estimator, true_model, data=data)
 
     def changed(self, values: Mapping[str, float]) -> Fixed:
         economy = self.economy.replace(**values)
@@ -183,6 +195,42 @@ class Fixed:
 
     def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
         return self.settings.best_response(self.estimate(at, seed))
+
+    def notes(self, z: tuple[float, ...]) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriceLog(Fixed):
+    """A log with `observe_prices`, from which a learner finds one policy for all prices, with no model."""
+
+    data: Transitions
+
+    @cached_property
+    def policy(self) -> Policy:
+        """It is learned at the economy's discount and temperature, which the rows do not depend on."""
+        logged = make_economy(self.data.env_id, self.data.arguments)
+        if self.economy.facing(logged).budget != logged.budget:
+            raise ValueError(
+                "the learner's policy holds only under the budget constraint of its data. To change that, as "
+                'by a tax, use the model-based estimate (reward="spending")'
+            )
+        data = replace(self.data, arguments=self.economy.facing(logged).arguments)
+        return self.settings.train(data, self.settings.seed)
+
+    def learn(self, at: Economy, seed: int) -> tuple[Policy, Economy]:
+        return self.policy, self.estimate(at, seed)
+
+    def notes(self, z: tuple[float, ...]) -> list[str]:
+        logged = self.data.observations[:, -len(z) :]
+        low, high = logged.min(axis=0), logged.max(axis=0)
+        if np.allclose(np.clip(z, low, high), z):
+            return []
+        return [
+            f"the equilibrium lies outside the logged prices, where the policy is extrapolated: z is "
+            f"{checks.shown(np.array(z))}, and the log spans {checks.shown(low)} to {checks.shown(high)}. "
+            "Log at prices on both sides of it"
+        ]
 
 
 Source = Simulator | Fixed
