@@ -1,3 +1,5 @@
+"""`ham optimize`: its options. `optimum_report.py` has what it prints and saves."""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
@@ -5,9 +7,9 @@ from typing import Annotated
 from typer import Option
 
 from ham_agents.cli.options import DataOptions, OutputOptions, SolvedEconomyOptions
-from ham_agents.cli.output import Report
+from ham_agents.cli.output import Report, prepare_folder
 from ham_agents.cli.panel_options import PanelOptions
-from ham_agents.cli.transition import ReformOptions, changes
+from ham_agents.cli.transition import ReformOptions, by_name, changes
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ def optimize(
       ham optimize --env AiyagariHours-v0 --over labor_tax=0:0.5 --points 4
     """
     from ham_agents.cli import optimum_report, solving
+    from ham_agents.cli.transition_report import FILES, PLOTS
     from ham_env import optimize_policy
 
     def question(start: solving.Comparison) -> Report:
@@ -65,28 +68,25 @@ def optimize(
         )
         return optimum_report.report(start, found)
 
-    over, change = _ranges(search.over or ()), changes(reform.change) if reform.change else {}
-    optimum_report.prepare(output.out, output.overwrite)
+    over = _ranges(search.over or ())
+    change = changes(reform.change)
+    prepare_folder(output.out, output.overwrite, ["curve.csv", *FILES], ["curve", *PLOTS])
     solving.answer(question, economy, log, survey, output, changing=[*over, *change])
 
 
 def _ranges(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
     """The values of `--over`, by name."""
-    from ham_env import checks
     from ham_env.market.optimum.optimize import checked_ranges
 
-    if not 1 <= len(texts) <= 2:
+    if len(texts) not in (1, 2):
         raise ValueError("give --over once or twice, as in --over labor_tax=0:0.5")
-    found = {}
-    for text in texts:
-        name, _, ends = (each.strip() for each in text.partition("="))
-        if name in found:
-            raise ValueError(f"--over names {name} twice")
+    ranges = by_name("--over", texts)
+    for name, ends in ranges.items():
         try:
-            low, high = map(float, ends.split(":"))
+            low, high = str(ends).split(":")
+            ranges[name] = float(low), float(high)
         except ValueError:
             raise ValueError(
-                f"--over takes NAME=LOW:HIGH, such as labor_tax=0:0.5, got {checks.shown(text)}"
+                f"--over takes NAME=LOW:HIGH, such as labor_tax=0:0.5, got {name}={ends}"
             ) from None
-        found[name] = (low, high)
-    return checked_ranges(found)
+    return checked_ranges(ranges)

@@ -1,3 +1,5 @@
+"""`ham transition`: its options. `transition_report.py` has what it prints and saves."""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -5,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from ham_agents.cli.options import DataOptions, OutputOptions, SolvedEconomyOptions, assignments
-from ham_agents.cli.output import Report
+from ham_agents.cli.output import Report, prepare_folder
 from ham_agents.cli.panel_options import PanelOptions
 
 
@@ -61,25 +63,28 @@ def transition(
         )
         return transition_report.report(start, path)
 
-    change = changes(reform.change or ())
-    transition_report.prepare(output.out, output.overwrite)
+    if not (change := changes(reform.change)):
+        raise ValueError("say what changes, as in --change labor_tax=0.2")
+    prepare_folder(output.out, output.overwrite, transition_report.FILES, transition_report.PLOTS)
     solving.answer(question, economy, log, survey, output, changing=change)
 
 
-def changes(texts: Sequence[str]) -> dict[str, Any]:
-    """The values of `--change`, by name."""
-    from ham_env import checks
+def by_name(flag: str, texts: Sequence[str] | None) -> dict[str, Any]:
+    """The value in each `NAME=VALUE` that was given to this flag. No name may come twice."""
+    values: dict[str, Any] = {}
+    for name, value in assignments(flag, texts):
+        if name in values:
+            raise ValueError(f"{flag} names {name} twice")
+        values[name] = value
+    return values
 
-    if not texts:
-        raise ValueError("say what changes, as in --change labor_tax=0.2")
-    found: dict[str, Any] = {}
-    for name, value in assignments("--change", texts):
-        if name in found:
-            raise ValueError(
-                f"--change names {name} twice. For a value in each period, write {name}=[0.1,0.2]"
-            )
+
+def changes(texts: Sequence[str] | None) -> dict[str, Any]:
+    """The values of `--change`, by name."""
+    change = by_name("--change", texts)
+    for name, value in change.items():
         if isinstance(value, str) and {"[", ","} & set(value):
-            example = f"'{name}=[0,0.1,0.2]'"
-            raise ValueError(f"--change takes a number or a list, as in {example}, got {checks.shown(value)}")
-        found[name] = value
-    return found
+            raise ValueError(
+                f"--change takes a number or a list, as in '{name}=[0,0.1,0.2]', got {value!r:.80}"
+            )
+    return change

@@ -18,7 +18,11 @@ _FURTHEST = 23.0  # in log consumption. Beyond it, a loss is all of it.
 
 @dataclass(frozen=True)
 class Lifetime:
-    """What households spend and work at each node, and the discounted time that they are there."""
+    """The rest of a group's lives, as vectors over the nodes and choices that its members reach.
+
+    Attributes:
+        weights: The expected discounted number of periods that a member spends at each.
+    """
 
     utility: PeriodUtility
     spending: Array
@@ -27,6 +31,7 @@ class Lifetime:
 
     @classmethod
     def of(cls, policy: GridPolicy, occupancy: Array) -> Lifetime:
+        """From a policy, and the discounted time that is spent at each `[state, node]` under it."""
         weights = policy.weights(occupancy)
         visited = weights > 0
         hours = np.broadcast_to(policy.hours, weights.shape)
@@ -34,7 +39,7 @@ class Lifetime:
 
     @property
     def value(self) -> float:
-        """Their mean lifetime utility, less the constant in it."""
+        """The group's mean lifetime utility, less its constant."""
         return float(self.weights @ self._levels)
 
     def equivalent(self, change: float) -> float:
@@ -45,7 +50,7 @@ class Lifetime:
         def residual(log_factor: float) -> float:
             return self._rise(log_factor) - change
 
-        # The closed form of a utility that is homogeneous in consumption, if it proves nearly right.
+        # A utility that is homogeneous in consumption has a closed form. Others need a root finder.
         slope, power = self._homogeneous
         with np.errstate(all="ignore"):
             guess = float(np.log1p(power * change / slope) / power)
@@ -59,6 +64,7 @@ class Lifetime:
         return math.expm1(brentq(residual, 0.0, reach, xtol=1e-15, rtol=1e-10))
 
     def _rise(self, log_factor: float) -> float:
+        """The change in `value` if all consumption is multiplied by `exp(log_factor)`."""
         consumption = self.spending + self.utility.of_spending.home_production
         after = self.utility.level(self.spending + math.expm1(log_factor) * consumption, self.hours)
         return float(self.weights @ (after - self._levels))
@@ -73,4 +79,5 @@ class Lifetime:
 
     @cached_property
     def _levels(self) -> Array:
+        """Utility at each node, less its constant."""
         return self.utility.level(self.spending, self.hours)

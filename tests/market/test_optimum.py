@@ -190,7 +190,7 @@ def test_the_band_and_the_interval_are_those_of_a_search_in_each_draw():
         ({"labor_tax": (0, 1.5)}, {}, "each end of the range of labor_tax"),
         ({"labour_tax": (0, 0.5)}, {}, "labor_tax"),
         ({"risk_aversion": (1, 3)}, {}, "changes preferences"),
-        ({"transfer_to_output": (0, 0.1)}, {}, "balances the budget"),
+        ({"transfer_to_output": (0, 0.1)}, {}, "balances the government's budget"),
         ({"labor_tax": (0, 0.5)}, {"change": {"labor_tax": 0.1}}, "both searched over and set"),
         ({"labor_tax": (0, 0.5)}, {"points": 2}, "points"),
         ({"labor_tax": (0, 0.5)}, {"decay": 2}, "decay"),

@@ -23,18 +23,22 @@ _MOST_CLIMBS = 3
 
 
 class Search:
-    """`function` returns NaN where it has no value. Values that differ by less than `noise` count as equal.
+    """Maximises a function over a low and a high value of each variable.
+
+    `function` returns NaN where it has no value. Values that differ by less than `noise` count as equal.
 
     Attributes:
-        grid: The points of the scan, which has `count` values of each variable.
-        values: Of every point that was tried.
+        axes: The `count` values of each variable that the scan tries.
+        grid: The points of the scan.
+        values: The function's value at every point that was tried.
         peaks: The top of each peak that was climbed.
     """
 
     def __init__(
         self, function: Callable[[Point], float], ranges: Sequence[Sequence[float]], count: int, noise: float
     ) -> None:
-        self._function, self._noise = function, noise
+        self._function = function
+        self._noise = noise
         self.low, self.high = np.transpose(ranges)
         self.axes = [_evenly_spaced(low, high, count) for low, high in ranges]
         self.grid: list[Point] = list(itertools.product(*self.axes))
@@ -42,14 +46,14 @@ class Search:
         self.peaks: list[Point] = []
 
     def value(self, point: Point) -> float:
-        """Minus infinity where the function has none."""
+        """The function's value, which is computed only once. It is minus infinity where there is none."""
         if point not in self.values:
             found = self._function(point)
             self.values[point] = -math.inf if math.isnan(found) else found
         return self.values[point]
 
     def run(self, default: Point | None = None) -> Point | None:
-        """The highest point, or None if the scan finds no value. The point `default` wins a tie."""
+        """The highest point, or None if the scan finds no value. `default` wins a tie, if it is in range."""
         table = self._table()
         peaks = (table == maximum_filter(table, 3)) & (table > minimum_filter(table, 3) + self._noise)
         starts = sorted(itertools.compress(self.grid, peaks.ravel()), key=self.value, reverse=True)
@@ -61,19 +65,22 @@ class Search:
         near = [self.scaled(best) < 3 * PRECISION, self.scaled(best) > 1 - 3 * PRECISION]
         edge = tuple(np.select(near, [self.low, self.high], best).tolist())
         for point in (default, edge):
-            if point and self.value(point) >= self.value(best) - self._noise / 10:
+            inside = point and all((self.low <= point) & (point <= self.high))
+            if point and inside and self.value(point) >= self.value(best) - self._noise / 10:
                 return point
         return best
 
     @property
     def solved(self) -> list[Point]:
+        """The points that were tried and have a value."""
         return [point for point, value in self.values.items() if value > -math.inf]
 
     def scaled(self, points: Point | Sequence[Point]) -> Array:
-        """With each range as the interval from 0 to 1."""
+        """The points, in coordinates that run from 0 to 1 over each range."""
         return np.asarray((np.array(points) - self.low) / (self.high - self.low))
 
     def distance(self, one: Point, other: Point) -> float:
+        """The largest difference in any variable, as a share of its range."""
         return float(np.abs(self.scaled(one) - self.scaled(other)).max())
 
     def apart(self, points: Sequence[Point], distance: float) -> list[Point]:
@@ -85,6 +92,7 @@ class Search:
         return kept
 
     def borders_failure(self, point: Point) -> bool:
+        """Whether a point right next to this one has no value."""
         return any(self.distance(point, each) < 3 * PRECISION for each in self.values.keys() - self.solved)
 
     def flat_range(self, variable: int) -> tuple[float, float] | None:
@@ -97,13 +105,16 @@ class Search:
         return self.axes[variable][level[0]], self.axes[variable][level[-1]]
 
     def _table(self) -> Array:
-        return np.reshape([self.value(point) for point in self.grid], [len(axis) for axis in self.axes])
+        """The values of the scan, with an axis for each variable."""
+        return np.reshape(list(map(self.value, self.grid)), list(map(len, self.axes)))
 
     def _climb(self, start: Point) -> Point:
-        tried, floor = [start], min(map(self.value, self.solved)) - 1
+        """The top of the peak on which this point of the scan lies."""
+        tried = [start]
+        floor = min(map(self.value, self.solved)) - 1
 
         def loss(point: Point) -> float:
-            """Where there is no value, it slopes back toward the start."""
+            """Minus the value. Where there is none, it is high, and falls toward the start."""
             tried.append(point)
             return min(-self.value(point), self.distance(point, start) - floor)
 
@@ -111,30 +122,44 @@ class Search:
         return max(tried, key=self.value)
 
     def _brent(self, loss: Callable[[Point], float], start: Point) -> None:
-        (axis,), (x,) = self.axes, start
-        i, step = axis.index(x), PRECISION * (axis[-1] - axis[0])
-        # At an edge, one more point shows whether the function is still rising there.
-        if x in (axis[0], axis[-1]) and loss((x + (-2 if i else 2) * step,)) > loss(start) + self._noise:
-            return
-        bounds = axis[max(i - 1, 0)], axis[min(i + 1, len(axis) - 1)]
-        if 0 < i < len(axis) - 1 and self._interpolate(loss, [bounds[0], x, bounds[1]], step):
-            return
-        minimize_scalar(lambda each: loss((float(each),)), bounds=bounds, options={"xatol": step})
+        """Minimise in one variable, between the start's neighbours in the scan."""
 
-    def _interpolate(self, loss: Callable[[Point], float], known: list[float], step: float) -> bool:
-        """Whether the tops of a parabola and then a cubic reach the peak, as they do if it is smooth."""
-        places = _evenly_spaced(known[0], known[-1], 2001)
-        for degree in (2, 3):
-            if len(known) > degree and all(self.value((x,)) > -math.inf for x in known):
-                fit = Polynomial.fit(known, [loss((x,)) for x in known], degree)
-                top = places[fit(np.array(places)).argmin()]
-                known += [top] * (min(abs(top - x) for x in known) > step / 4)
-        top = min(known, key=lambda x: loss((x,)))
-        sides = np.clip([top - step, top + step], places[0], places[-1]).tolist()
-        return all(loss((x,)) > loss((top,)) - self._noise / 100 for x in sides)
+        def loss_at(x: float) -> float:
+            return loss((float(x),))
+
+        (axis,) = self.axes
+        (x,) = start
+        i = axis.index(x)
+        step = PRECISION * (axis[-1] - axis[0])
+        known = axis[max(i - 1, 0) : i + 2]
+        if len(known) == 2:  # at an edge, one more point shows whether the function is still rising there
+            done = loss_at(x + (-2 if i else 2) * step) > loss_at(x) + self._noise
+        else:
+            done = all((x,) in self.solved for x in known) and self._interpolate(loss_at, known[:], step)
+        if not done:
+            minimize_scalar(loss_at, bounds=(known[0], known[-1]), options={"xatol": step})
+
+    def _interpolate(self, loss: Callable[[float], float], known: list[float], step: float) -> bool:
+        """Try the minima of a parabola and then a cubic through the `known` points.
+
+        Returns whether they came within `step` of the true minimum. They do if it is smooth, and they then
+        take half as many evaluations as Brent's method.
+        """
+        places = np.array(_evenly_spaced(known[0], known[-1], 2001))
+        for _ in range(2):
+            fit = Polynomial.fit(known, list(map(loss, known)), len(known) - 1)
+            lowest = places[fit(places).argmin()]
+            if np.abs(lowest - known).min() > step / 4:
+                known.append(lowest)
+        lowest = min(known, key=loss)
+        sides = np.clip([lowest - step, lowest + step], places[0], places[-1])
+        return all(loss(x) > loss(lowest) - self._noise / 100 for x in sides)
 
     def _nelder_mead(self, loss: Callable[[Point], float], start: Point) -> None:
-        """In angles, whose squared sines span the ranges, since a clipped simplex sticks to an edge."""
+        """Minimise in two variables.
+
+        The simplex moves in angles whose squared sines span the ranges. A clipped one sticks to an edge.
+        """
 
         def in_angles(angles: Array) -> float:
             point = self.low + np.sin(angles) ** 2 * (self.high - self.low)
@@ -151,6 +176,6 @@ class Search:
 
 
 def _evenly_spaced(low: float, high: float, count: int) -> list[float]:
-    """Rounded, so that 0.3 is not 0.30000000000000004."""
+    """`np.linspace`, rounded so that 0.3 is not 0.30000000000000004."""
     digits = 10 - math.floor(math.log10(high - low))
     return [low, *(round(each, digits) + 0.0 for each in np.linspace(low, high, count)[1:-1].tolist()), high]

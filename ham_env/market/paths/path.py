@@ -1,40 +1,53 @@
-"""The unknowns that clear every date's markets and budgets, for households who foresee them."""
+"""Newton's method for the prices and policy that clear every date's markets and budgets.
+
+A guess is an array `[date, unknown]`, whose columns are those of `Unknowns`. The residuals have its shape.
+"""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from ham_env.checks import Array, ConvergenceError
+from ham_env.economy.economy import Economy
 from ham_env.economy.market import Aggregates
 from ham_env.market.grid_policy import GridPolicy, totals_of
-from ham_env.market.paths.dates import Date, SteadyState
-from ham_env.market.paths.jacobian import DIFFERENCE, Inverse, Linearization
-from ham_env.market.paths.reform import Reform
+from ham_env.market.paths.jacobian import DIFFERENCE, Date, Linearization, SteadyState
+from ham_env.market.paths.reform import Reform, old_value
 from ham_env.market.unknowns import Unknowns
 
 MAX_PASSES = 60
 _LONGEST_STEP = 0.5  # in log capital
-_MEMORY = 8
-_EXPLOSIVE = (
-    "The interest rate is explosive near the final steady state, so no bounded path leads "
-    "there. That happens where many households are deep in debt"
-)
+_REMEMBERED_STEPS = 8  # by Anderson's acceleration
+_CONDITIONS = {
+    "x": "the asset market",
+    "labor": "the labour market",
+    "instrument": "the government's budget",
+    "bequests_to_output": "bequests",
+}
 log = logging.getLogger("ham_env")
 
 
 @dataclass(frozen=True)
-class Pass:
-    """What follows from a `guess` of the unknowns, by date. `masses` are as each date begins."""
+class Trial:
+    """What households do at each date under one guess, and how far markets then are from clearing.
+
+    Attributes:
+        policies: They take nearly all of a path's memory, so they are cleared once they have been read.
+        sums: `[date, total]`, as in `GridPolicy.sums`, but with the bequests that each date receives.
+        wealth: `[date, node]`, the share of households that bring each level of assets into the period.
+    """
 
     guess: Array
     aggregates: list[Aggregates]
     policies: list[GridPolicy]
-    masses: list[Array]
     sums: Array
+    wealth: Array
     residuals: Array
 
     @property
@@ -42,165 +55,235 @@ class Pass:
         return float(np.abs(self.residuals).max())
 
 
-class Path:
+class InverseJacobian:
+    """Solves with a Jacobian whose entry `[t, i, s, j]` is the slope of residual i at t in unknown j at s."""
+
+    def __init__(self, jacobian: Array) -> None:
+        horizon, size = jacobian.shape[:2]
+        self._middle_column = jacobian[:, :, horizon // 2].copy()
+        self._factors = lu_factor(jacobian.reshape(horizon * size, -1), check_finite=False)
+
+    def step(self, residuals: Array) -> Array:
+        """Newton's step, as a vector."""
+        return np.asarray(lu_solve(self._factors, -residuals.ravel(), check_finite=False))
+
+    @property
+    def explosive(self) -> bool:
+        """Whether no bounded path exists, by the winding number of Onatski (2006)."""
+        horizon = len(self._middle_column)
+        frequencies = np.linspace(0, 2 * np.pi, 8 * horizon)[:, None]
+        powers = np.exp(1j * frequencies * (np.arange(horizon) - horizon // 2))
+        angles = np.unwrap(np.angle(np.linalg.det(np.tensordot(powers, self._middle_column, 1))))
+        return bool(angles[-1] - angles[0] > np.pi)
+
+
+class PathSolver:
+    """The equations of a path of `horizon` periods between two steady states.
+
+    Attributes:
+        economies: That of each date.
+        steady_guess: The guess that has the last steady state's unknowns at every date.
+    """
+
     def __init__(self, before: SteadyState, after: SteadyState, reform: Reform, horizon: int) -> None:
-        self.before, self.after, self.reform, self.horizon = before, after, reform, horizon
-        old, new = before.equilibrium.economy, after.equilibrium.economy
-        self.economies = economies = reform.economies(old, horizon)
-        distinct = {id(each): each for each in economies}
-        dates = {key: Date(each, after.equilibrium, old.unit) for key, each in distinct.items()}
-        self.dates = [dates[id(each)] for each in economies]
-        varied = any(each.states is not old.states for each in distinct.values())
-        self.unknowns = Unknowns.of(
-            [*distinct.values(), old, new], old.chooses_hours or varied or old.shocks.follows_wage
-        )
-        self.end = self.unknowns.vector(new.aggregates)
-        self._taxes, self._agreed_ahead = "instrument" in self.unknowns.others, old.market.AGREED_AHEAD
-        self._first_bequests = before.policy.sums(before.mass, taxes=False)[-1]
+        self.before = before
+        self.after = after
+        self.reform = reform
+        self.horizon = horizon
+        old = before.economy
+        self.economies = reform.economies(old, horizon)
+        distinct = {id(economy): economy for economy in self.economies}
+        dates = {key: Date(economy, after.equilibrium, old.unit) for key, economy in distinct.items()}
+        self._dates = [dates[id(economy)] for economy in self.economies]
+        states_change = any(economy.states is not old.states for economy in distinct.values())
+        labor_moves = old.chooses_hours or states_change or old.shocks.follows_wage
+        self.unknowns = Unknowns.of([*distinct.values(), old, after.economy], labor_moves)
+        self.steady_guess = np.tile(self.unknowns.vector(after.aggregates), (horizon, 1))
+        self._needs_taxes = "instrument" in self.unknowns.others
         # Debt approaches its share of the last output. Tied to each date's own, taxes would oscillate.
-        self.debts = [old.aggregates.debt]
-        for government in (each.government for each in economies):
-            goal = government.debt_to_output * new.aggregates.output
-            self.debts.append(goal + government.debt_persistence * (self.debts[-1] - goal))
+        self._debts = [before.aggregates.debt]
+        for economy in self.economies:
+            goal = economy.government.debt_to_output * after.aggregates.output
+            self._debts.append(goal + economy.government.debt_persistence * (self._debts[-1] - goal))
 
-    def first_guess(self, linear: Linearization, inverse: Inverse) -> Array:
-        """The path to first order, where it stays near. Otherwise, capital moves smoothly from old to new."""
-        guess, prices, steady = np.tile(self.end, (self.horizon, 1)), self.unknowns.prices, linear.steady
-        first, last = (
-            end.equilibrium.distribution.on(steady.date.grid).mass for end in (self.before, self.after)
-        )
-        sums = self.after.policy.sums(self.after.mass, self._taxes) + linear.to_population(first - last)
-        economy = steady.equilibrium.economy
-        for name, values in self.reform.values(self.before.equilibrium.economy, self.horizon).items():
-            distances = values - (final := economy.scalar(name, "change")[0])
-            # Limits on assets move the grid itself, which a response on one grid cannot follow.
-            if distances.any() and name not in ("borrowing_limit", "max_assets"):
-                step = DIFFERENCE * distances[np.abs(distances).argmax()]
-                other = Date(
-                    economy.with_arguments({name: final + step}),
-                    steady.equilibrium,
-                    self.before.equilibrium.economy.unit,
-                )
-                sums += linear.to_parameters(other) @ distances / step
-        aggregates = [
-            date.economy.aggregates_at(**self._named(self.end, t)) for t, date in enumerate(self.dates)
-        ]
-        step = inverse(self._residuals(guess, aggregates, sums).ravel()).reshape(guess.shape)
-        if np.abs(step).max() < _LONGEST_STEP / 2:
-            return np.asarray(guess - step)
-        pace = 0.0 if self._agreed_ahead else 0.9
-        guess[:, :prices] += np.outer(
-            pace ** np.arange(self.horizon), self.before.unknowns["x"] - self.end[:prices]
-        )
-        return guess
+    def populations(self, policies: list[GridPolicy]) -> Iterator[tuple[GridPolicy, Array]]:
+        """Each date's policy, with the population `[state, node]` as that date begins."""
+        mass = self.before.mass
+        for policy in policies:
+            yield policy, mass
+            mass = policy.forward(mass)
 
-    def follow(self, guess: Array) -> Pass:
+    def evaluate(self, guess: Array) -> Trial:
         """Solve households backward from the last steady state, and move them forward from the first."""
-        first, Va, aggregates, policies = self.before.policy.problem, self.after.Va, [], []
-        for t in reversed(range(self.horizon)):
-            brought = (self.dates[t - 1].grid, None) if t else (first.assets, first.holdings)
-            each, policy, Va = self.dates[t].solve(self._named(guess[t], t), Va, *brought)
-            aggregates.append(each)
+        aggregates = self._aggregates(guess)
+        first = self.before.policy.problem
+        Va = self.after.Va
+        policies = []
+        for t, date in reversed(list(enumerate(self._dates))):
+            brought = (self._dates[t - 1].grid, None) if t else (first.assets, first.holdings)
+            policy, Va = date.step(date.problem(aggregates[t], *brought), Va)
             policies.append(policy)
-        aggregates.reverse()
         policies.reverse()
-        masses = [self.before.mass]
-        for policy in policies[:-1]:
-            masses.append(policy.forward(masses[-1]))
-        sums = np.array(
-            [policy.sums(mass, self._taxes) for policy, mass in zip(policies, masses, strict=True)]
-        )
-        return Pass(guess, aggregates, policies, masses, sums, self._residuals(guess, aggregates, sums))
+        sums = []
+        wealth = []
+        for policy, mass in self.populations(policies):
+            sums.append(policy.sums(mass, self._needs_taxes))
+            wealth.append(mass.sum(axis=0))
+        received = self._with_bequests_received(np.array(sums))
+        residuals = self._residuals(guess, aggregates, received)
+        return Trial(guess, aggregates, policies, received, np.array(wealth), residuals)
 
-    def clear(self, guess: Array, inverse: Inverse, tolerance: float, reduction: float = 0.0) -> Pass:
+    @np.errstate(all="ignore")
+    def solve(self, guess: Array, inverse: InverseJacobian, tolerance: float, reduction: float = 0) -> Trial:
         """Newton's method with one Jacobian, which Anderson's acceleration corrects as it goes.
 
-        A small change gets a tolerance of down to a tenth, so that its path keeps three digits. It is
-        enough, too, that the residuals fall to the share `reduction` of the first.
+        A small reform gets down to a tenth of the `tolerance`, so that its path keeps three digits. The
+        search also ends once the largest residual has fallen to the share `reduction` of the first.
         """
-        with np.errstate(all="ignore"):
-            best, length = self.follow(guess), 1.0
-            self._check_debts(best, dates=1)
-            tolerance = min(max(1e-3 * np.abs(guess - self.end).max(), tolerance / 10), tolerance)
-            tolerance = max(tolerance, reduction * best.worst)
-            points, steps = [best.guess.ravel()], [-inverse(best.residuals.ravel())]
-            for _ in range(MAX_PASSES):
-                log.info("Path of %d periods: the largest residual is %.2g", self.horizon, best.worst)
-                # In a bond market, a rate that zigzags barely shows in the residuals. It does in the step.
-                step = steps[-1]
-                if not max(best.worst, np.abs(step).max() / 3) > tolerance or length < 1e-3:
-                    break
-                if len(steps) > 1:
-                    weights = np.linalg.lstsq(np.diff(steps, axis=0).T, step, rcond=1e-8)[0]
-                    step = step - weights @ (np.diff(points, axis=0) + np.diff(steps, axis=0))
-                step = step * length / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
-                best = trial = replace(best, policies=[], masses=[])  # the next pass reuses their memory
-                try:
-                    trial = self.follow(best.guess + step.reshape(guess.shape))
-                except ValueError:  # such as a tax rate above 1
-                    trial = replace(best, residuals=best.residuals + np.inf)
-                if np.linalg.norm(trial.residuals) < 1.5 * np.linalg.norm(best.residuals):
-                    best, length = trial, min(2 * length, 1.0)
-                    points = [*points[-_MEMORY:], best.guess.ravel()]
-                    steps = [*steps[-_MEMORY:], -inverse(best.residuals.ravel())]
-                else:
-                    points, steps, length = points[-1:], steps[-1:], length / 3
-            if not best.worst <= tolerance:
-                self._check_debts(self.follow(best.guess), self.horizon)
-                raise self._failure(best, inverse.explosive)
-        best = best if best.policies else self.follow(best.guess)
-        self._check_debts(best, self.horizon)
+        best = self.evaluate(guess)
+        self._check_borrowing_limit(best.policies[:1])
+        tolerance = np.clip(1e-3 * np.abs(guess - self.steady_guess).max(), tolerance / 10, tolerance)
+        tolerance = max(tolerance, reduction * best.worst)
+        points = [guess.ravel()]
+        steps = [inverse.step(best.residuals)]
+        length = 1.0
+        for _ in range(MAX_PASSES):
+            log.info("Path of %d periods: the largest residual is %.2g", self.horizon, best.worst)
+            # In a bond market, a rate that zigzags barely shows in the residuals. It does in the step.
+            step = steps[-1]
+            if not max(best.worst, np.abs(step).max() / 3) > tolerance or length < 1e-3:
+                break
+            if len(steps) > 1:
+                weights = np.linalg.lstsq(np.diff(steps, axis=0).T, step, rcond=1e-8)[0]
+                step = step - weights @ (np.diff(points, axis=0) + np.diff(steps, axis=0))
+            step = step * length / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+            best.policies.clear()
+            if improved := self._improvement(best, step):
+                best = improved
+                length = min(2 * length, 1.0)
+                points = [*points[-_REMEMBERED_STEPS:], best.guess.ravel()]
+                steps = [*steps[-_REMEMBERED_STEPS:], inverse.step(best.residuals)]
+            else:
+                del points[:-1], steps[:-1]
+                length /= 3
+        best = best if best.policies else self.evaluate(best.guess)
+        self._check_borrowing_limit(best.policies)
+        if not best.worst <= tolerance:
+            raise self._failure(best, inverse)
         return best
 
-    def inverse_jacobian(self, linear: Linearization) -> Inverse:
-        """Of the residuals in the unknowns, around the last steady state."""
-        size, prices, horizon = len(self.end), self.unknowns.prices, self.horizon
-        households = linear.to_unknowns()
-        households[0, :prices] = 0.0  # the first period's assets were chosen before the news
-        households[:, -1] = np.concatenate([0 * households[:1, -1], households[:-1, -1]])
-        economy = self.after.equilibrium.economy
-        debts: dict[str, Any] = {"debts": (self.after.solved.aggregates.debt,) * 2}
+    def linearize(self, steady: SteadyState) -> tuple[Array, InverseJacobian]:
+        """A first guess and the Jacobian, from the last steady state, which may be on a coarser grid."""
+        holdings = steady.policy.problem.holdings.T[:, None] + 0 * steady.mass
+        linear = Linearization(
+            steady,
+            self.horizon,
+            lambda policy: policy.sums(steady.mass, self._needs_taxes),
+            [*holdings, *steady.policy.contributions(self._needs_taxes)],
+        )
+        sums = self.after.policy.sums(self.after.mass, self._needs_taxes)
+        inverse = InverseJacobian(self._jacobian(linear, sums))
+        return self._first_guess(linear, sums, inverse), inverse
+
+    def _jacobian(self, linear: Linearization, sums: Array) -> Array:
+        """`[t, i, s, j]`: the slope of residual i at t in unknown j at s. `sums` are the steady state's."""
+        size = len(self.unknowns)
+        date = linear.steady.date
+        economy = self.after.economy
 
         def residuals(point: Array) -> list[float]:
-            aggregates = economy.aggregates_at(
-                **self.after.unknowns | self.unknowns.named(point[:size]) | debts
-            )
+            """At one date, from its unknowns followed by households' sums."""
+            aggregates = self._aggregates_at(economy, point[:size], [self.after.aggregates.debt] * 2)
             return self.unknowns.residuals(economy, aggregates, totals_of(point[size:]))
 
-        point = np.append(self.end, self.after.policy.sums(self.after.mass, self._taxes))
-        steps = DIFFERENCE * np.append(np.ones(size), np.full(len(point) - size, economy.task.unit))
-        moved = np.array([residuals(point + step) for step in np.diag(steps)])
-        own, through_households = np.hsplit((moved - residuals(point)).T / steps, [size])
-        jacobian = (through_households @ households.reshape(horizon, len(point) - size, -1)).reshape(
-            horizon, size, horizon, size
-        )
-        jacobian[np.arange(horizon), :, np.arange(horizon)] += own
-        if self._agreed_ahead:
-            jacobian[0, 0], jacobian[0, 0, 0, 0] = 0.0, 1.0
-        return Inverse(jacobian)
+        point = np.append(self.steady_guess[-1], sums)
+        steps = DIFFERENCE * np.append(np.ones(size), np.full(len(sums), economy.task.unit))
+        slopes = np.subtract([residuals(point + step) for step in np.diag(steps)], residuals(point)).T / steps
+        jacobian = np.empty((self.horizon, size, self.horizon, size))
+        for j, vector in enumerate(
+            self.unknowns.vector(linear.steady.aggregates) + DIFFERENCE * np.eye(size)
+        ):
+            problem = date.problem(self._aggregates_at(date.economy, vector))
+            households = linear.to_problem(problem, date) / DIFFERENCE
+            households[:, -1] = np.vstack(
+                [np.zeros(self.horizon), households[:-1, -1]]
+            )  # bequests come later
+            jacobian[..., j] = slopes[:, size:] @ households
+        dates = np.arange(self.horizon)
+        jacobian[dates, :, dates] += slopes[:, :size]
+        if economy.market.AGREED_AHEAD:
+            jacobian[0, 0] = 0.0
+            jacobian[0, 0, 0, 0] = 1.0
+        return jacobian
+
+    def _first_guess(self, linear: Linearization, sums: Array, inverse: InverseJacobian) -> Array:
+        """The path to first order, if that stays near. Otherwise, prices move smoothly from old to new."""
+        steady = linear.steady
+        old = self.before.economy
+        first, last = (end.equilibrium.distribution.on(steady.date.grid) for end in (self.before, self.after))
+        sums = sums + linear.to_population(first.mass - last.mass)
+        for name, values in self.reform.values(old, self.horizon).items():
+            final = old_value(steady.economy, name)
+            distances = values - final
+            # Limits on assets move the grid itself, which a response on one grid cannot follow.
+            if distances.any() and name not in ("borrowing_limit", "max_assets"):
+                change = DIFFERENCE * max(distances, key=abs)
+                date = Date(
+                    steady.economy.with_arguments({name: final + change}), steady.equilibrium, old.unit
+                )
+                aggregates = self._aggregates_at(date.economy, self.unknowns.vector(steady.aggregates))
+                sums += linear.to_problem(date.problem(aggregates), date) @ distances / change
+        guess = self.steady_guess.copy()
+        residuals = self._residuals(guess, self._aggregates(guess), self._with_bequests_received(sums))
+        step = inverse.step(residuals).reshape(guess.shape)
+        if np.abs(step).max() < _LONGEST_STEP / 2:
+            return np.asarray(guess + step)
+        persistence = 0.0 if old.market.AGREED_AHEAD else 0.9
+        distance = self.before.aggregates.x - self.after.aggregates.x
+        guess[:, : self.unknowns.prices] += np.outer(persistence ** np.arange(self.horizon), distance)
+        return guess
+
+    def _aggregates(self, guess: Array) -> list[Aggregates]:
+        """What households take as given at each date."""
+        return [
+            self._aggregates_at(economy, guess[t], self._debts[t : t + 2])
+            for t, economy in enumerate(self.economies)
+        ]
+
+    def _aggregates_at(self, economy: Economy, vector: Array, debts: list[float] | None = None) -> Aggregates:
+        """From one date's unknowns, and the government's debt as that date begins and ends."""
+        given: dict[str, Any] = {"labor": self.after.aggregates.labor, "debts": debts}
+        return economy.aggregates_at(**given | self.unknowns.named(vector))
+
+    def _with_bequests_received(self, sums: Array) -> Array:
+        """Move each date's bequests, the last column, to the next date. It works in place."""
+        sums[:, -1] = np.append(self.before.equilibrium.totals.bequests, sums[:-1, -1])
+        return sums
 
     def _residuals(self, guess: Array, aggregates: list[Aggregates], sums: Array) -> Array:
-        """It first moves the bequests in `sums` to the period in which they arrive."""
-        sums[:, -1] = np.append(self._first_bequests, sums[:-1, -1])
-        rows = zip(self.dates, aggregates, sums, strict=True)
         residuals = np.array(
-            [self.unknowns.residuals(date.economy, each, totals_of(row)) for date, each, row in rows]
+            list(map(self.unknowns.residuals, self.economies, aggregates, map(totals_of, sums)))
         )
-        if self._agreed_ahead:
-            residuals[0, 0] = guess[0, 0] - self.before.unknowns["x"][0]
+        if self.before.economy.market.AGREED_AHEAD:  # the first rate was set before the news
+            residuals[0, 0] = guess[0, 0] - self.before.aggregates.x[0]
         return residuals
 
-    def _named(self, vector: Array, t: int) -> dict[str, Any]:
-        return {"labor": self.after.unknowns["labor"], "debts": self.debts[t : t + 2]} | self.unknowns.named(
-            vector
-        )
+    def _improvement(self, best: Trial, step: Array) -> Trial | None:
+        """The trial one step on, unless its residuals are much larger or households could not live there."""
+        try:
+            trial = self.evaluate(best.guess + step.reshape(best.guess.shape))
+        except ValueError:  # such as a tax rate above 1
+            return None
+        return trial if np.linalg.norm(trial.residuals) < 1.5 * np.linalg.norm(best.residuals) else None
 
-    def _check_debts(self, found: Pass, dates: int) -> None:
-        unit = self.before.equilibrium.economy.unit
-        for t, (policy, mass) in enumerate(zip(found.policies[:dates], found.masses, strict=False)):
+    def _check_borrowing_limit(self, policies: list[GridPolicy]) -> None:
+        """Raise if, at some date, households have too little cash to end the period within the limit."""
+        slack = 1e-9 * self.before.economy.unit
+        if all(policy.problem.cash[:, 0].min() > policy.problem.grid[0] - slack for policy in policies):
+            return
+        for t, (policy, mass) in enumerate(self.populations(policies)):
             problem = policy.problem
-            least = problem.grid[0] - 1e-9 * unit
-            if problem.cash[:, 0].min() < least and (short := float(mass[problem.cash < least].sum())) > 1e-8:
+            if (short := mass[problem.cash < problem.grid[0] - slack].sum()) > 1e-8:
                 levy = f", under a transfer of {problem.budget.transfer:.3g}" * (problem.budget.transfer < 0)
                 raise ValueError(
                     f"there is no path: at t = {t}, {100 * short:.3g}% of households could not get within "
@@ -208,17 +291,16 @@ class Path:
                     "smaller change, or phase it in over more periods"
                 )
 
-    def _failure(self, best: Pass, explosive: bool) -> ConvergenceError:
-        date, index = divmod(int(np.nan_to_num(np.abs(best.residuals), nan=np.inf).argmax()), len(self.end))
-        what = {
-            "x": "the asset market",
-            "labor": "the labour market",
-            "instrument": "the government's budget",
-            "bequests_to_output": "bequests",
-        }
-        name = (["x"] * self.unknowns.prices + list(self.unknowns.others))[index]
-        remedy = _EXPLOSIVE if explosive else "Try a smaller change, or phase it in"
+    def _failure(self, best: Trial, inverse: InverseJacobian) -> ConvergenceError:
+        date, column = divmod(np.abs(best.residuals).argmax(), len(self.unknowns))
+        name = (("x",) * self.unknowns.prices + self.unknowns.others)[column]
+        remedy = (
+            "The interest rate is explosive near the final steady state, so no bounded path leads there. "
+            "That happens where many households are deep in debt"
+            if inverse.explosive
+            else "Try a smaller change, or phase it in"
+        )
         return ConvergenceError(
-            f"found no path on which markets clear: the residual of {what[name]} is {best.worst:.2g} at "
-            f"t = {date}. {remedy}"
+            f"found no path on which markets clear: the residual of {_CONDITIONS[name]} is {best.worst:.2g} "
+            f"at t = {date}. {remedy}"
         )

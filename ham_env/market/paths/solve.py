@@ -1,4 +1,4 @@
-"""`solve_transition`: the path that follows a change, in a true economy or in a learned one."""
+"""`solve_transition`: a path's two steady states, its grid and horizon, and its intervals from data."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,28 +15,31 @@ from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.economy.economy import Economy
 from ham_env.market.clearing import clear_market, grid_size
 from ham_env.market.equilibrium import Equilibrium, Outcome
-from ham_env.market.paths.dates import SteadyState
-from ham_env.market.paths.jacobian import Linearization
-from ham_env.market.paths.path import Path
+from ham_env.market.paths.jacobian import SteadyState, stretched
+from ham_env.market.paths.path import PathSolver
 from ham_env.market.paths.reform import Reform
 from ham_env.market.paths.transition import Transition
+from ham_env.market.paths.welfare import settling_time
 from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 from ham_env.unwrap import unwrapped_economy
 
 TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
 ARRIVED = 6e-5  # the distance from the final steady state, in log capital, over the last tenth of the horizon
 NEARLY_ARRIVED = 1e-3  # the same, where the horizon can grow no longer. It passes with a warning
-MOST_UNKNOWNS = 8000  # the Jacobian is dense
+MOST_UNKNOWNS = 8000  # over all dates, because the Jacobian is dense
+MOST_NODES = 50_000_000  # states times grid points times dates, on the default grid. They take 1.2 GB
+FEWEST_POINTS = 40  # of the default grid, and of the draws that give intervals
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
-MOST_NODES = 50_000_000  # states times grid points times dates, which take about 2 GB
-DRAW_POINTS = 40
 DRAWS = 40
 log = logging.getLogger("ham_env")
+
+# How far each figure moves in one economy that could have given the data, or None if that has no path.
+Shifts = dict[str, Any] | None
 
 
 def solve_transition(
     start: Any,
-    change: Mapping[str, float | Sequence[float]],
+    change: Mapping[str, Any],
     decay: float | None = None,
     *,
     regularizer: str = "entropy",
@@ -51,7 +53,9 @@ def solve_transition(
         change: The new values of parameters, such as `{"labor_tax": 0.2}`. A list gives a value for each
             period, and its last stays, so that a change can be announced ahead, or temporary.
         decay: The change fades: at t it is `decay**t` of its first size. By default it lasts.
-        regularizer, grid_points: As in `solve_equilibrium`.
+        regularizer: As in `solve_equilibrium`.
+        grid_points: The number of levels of assets. By default it is that of the equilibrium, or fewer if
+            the path's policies would take over 1.2 GB.
         phase_in: At t, `min((t + 1) / phase_in, 1)` of the change applies.
 
     Example::
@@ -59,16 +63,17 @@ def solve_transition(
         result = solve_transition(gym.make("Aiyagari1994-v0"), {"labor_tax": [0, 0, 0.1, 0.2]})
         result.path["capital"], result.welfare.gain
 
-    Raises `ConvergenceError` if no prices clear the markets, or if the path does not arrive.
+    Raises `ConvergenceError` if no prices clear the markets, or if the path does not arrive. Raises
+    `ValueError` if the reform has no equilibrium, or if the path would not fit in memory.
     """
-    names = list(change) if isinstance(change, Mapping) else []
-    reform = Reform.of(model_of(start, names, "solve_transition"), change, decay, phase_in)
-    before = first_equilibrium(start, names, regularizer, grid_points)
-    result = checked_path(start, before, last_equilibrium(before, reform), reform)
-    alternatives = start.alternatives[:DRAWS] if isinstance(start, Outcome) else ()
-    if not alternatives:
-        return result
-    return with_intervals(result, posterior_shifts(result, alternatives, lambda each: each.figures))
+    economy = model_of(start, change if isinstance(change, Mapping) else (), "solve_transition")
+    reform = Reform.of(economy, change, decay, phase_in)
+    reform.check(economy)
+    before = first_equilibrium(start, economy, reform, regularizer, grid_points)
+    result = path_between(start, before, last_equilibrium(before, reform), reform)
+    if isinstance(start, Outcome) and start.alternatives:
+        add_intervals(result, start.alternatives[:DRAWS])
+    return result
 
 
 def model_of(start: Any, names: Collection[str], caller: str) -> Economy:
@@ -77,22 +82,24 @@ def model_of(start: Any, names: Collection[str], caller: str) -> Economy:
     if economy.AGGREGATE_SHOCKS:
         raise ValueError(f"{economy.id} has aggregate shocks, so it has no perfect-foresight path")
     if isinstance(start, Outcome):
-        learned = start.economy.parameters.keys() - economy.parameters.keys()
-        if refused := learned.intersection(names):
+        estimated = start.economy.parameters.keys() - economy.parameters.keys()
+        if refused := estimated.intersection(names):
             raise ValueError(f"{min(refused)} cannot change along this path: it is estimated from the data")
     return economy
 
 
 def first_equilibrium(
-    start: Any, names: Collection[str], regularizer: str, grid_points: int | None
+    start: Any, economy: Economy, reform: Reform, regularizer: str, grid_points: int | None
 ) -> Equilibrium:
-    """On a grid that suits a change of these parameters."""
-    economy = model_of(start, names, "solve_transition")
-    if grid_points is None and (economy.temperature or "temperature" in names):
-        grid_points = max(min(NOISY_POINTS, 2000 // len(economy.task.states.levels)), COARSE_POINTS)
+    """The equilibrium before the reform, on a grid at which the path fits in memory."""
     regularizer = start.regularizer if isinstance(start, Outcome) else regularizer
     usual = len(start.policy.grid) if isinstance(start, Equilibrium) else grid_size(economy, None)
-    affordable = max(MOST_NODES // (len(economy.states) * _least_horizon(economy, 200)), COARSE_POINTS)
+    horizon = _least_horizon(economy)
+    affordable = MOST_NODES // _nodes(economy, 1, horizon)
+    if grid_points is None and affordable < FEWEST_POINTS:
+        raise _too_large(economy, FEWEST_POINTS, horizon)
+    if grid_points is None and (economy.temperature or "temperature" in reform.change):
+        grid_points = min(max(2000 // len(economy.states), COARSE_POINTS), NOISY_POINTS, affordable)
     if grid_points is None and affordable < usual:  # as with a quarterly life cycle, or a survey's
         coarse = clear_market(economy, regularizer, affordable)
         fine = start if isinstance(start, Outcome) else clear_market(economy, regularizer, scan=False)
@@ -103,174 +110,208 @@ def first_equilibrium(
                 stacklevel=3,
             )
         return coarse
+    _check_memory(economy, grid_size(economy, grid_points), horizon)
     if isinstance(start, Equilibrium) and grid_points in (None, usual):
         return start
     return clear_market(economy, regularizer, grid_points)
 
 
-def _least_horizon(economy: Economy, periods: int) -> int:
-    """So many periods, or three lifetimes if that is more."""
-    return max(periods, 3 * len(economy.states.cohorts))
-
-
 def last_equilibrium(before: Equilibrium, reform: Reform, scan: bool = True) -> Equilibrium:
+    """The equilibrium after the reform, on the same grid. With `scan`, it looks for other equilibria too."""
     final = reform.final(before.economy)
-    return clear_market(final, before.regularizer, len(before.policy.grid), scan) if final else before
+    try:
+        return clear_market(final, before.regularizer, len(before.policy.grid), scan) if final else before
+    except (ConvergenceError, ValueError) as error:
+        raise restated(error, f"in the economy after the reform, {error}") from error
 
 
-def checked_path(
+def restated(error: Exception, message: str) -> Exception:
+    """An error of the same kind, `ConvergenceError` or `ValueError`, with another message."""
+    return ConvergenceError(message) if isinstance(error, ConvergenceError) else ValueError(message)
+
+
+def path_between(
     start: Any, before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: bool = False
 ) -> Transition:
-    """`follow`, with a warning for whatever the maker of `start` has not said already."""
-    regularizer = before.regularizer
-    said = before.notes(regularizer) if isinstance(start, Outcome) else []
-    notes = [*reform.notes(before.economy), *before.notes(regularizer), *after.notes(regularizer)]
-    for note in (each for each in dict.fromkeys(notes) if each not in said):
-        warnings.warn(note, stacklevel=3)
-    result = follow(before, after, reform, gains_only)
+    """The path between two equilibria, with every warning that solving `start` has not given already.
+
+    With `gains_only`, the path may end once what is left no longer matters to those alive at t = 0.
+    """
+    notes = [*reform.notes(before.economy), *after.notes(after.regularizer)]
+    before_notes = before.notes(before.regularizer)
+    for note in dict.fromkeys(notes + before_notes):
+        if not (isinstance(start, Outcome) and note in before_notes):
+            warnings.warn(note, stacklevel=3)
+    result = _solve_until_arrival(before, after, reform, gains_only)
     for note in result.notes():
         warnings.warn(note, stacklevel=3)
     if isinstance(start, Outcome):
-        start.check_path(zip(result._cleared.policies, result._cleared.masses, strict=True))
+        start.check_path(result.populations())
     return result
 
 
-def follow(before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: bool = False) -> Transition:
-    """The path between two equilibria, over a horizon that grows until it has arrived.
-
-    With `gains_only`, the distance still to go is discounted, as in the welfare of those alive at t = 0.
-    """
-    first = SteadyState.of(before, before.economy.unit)
-    last = first if after is before else SteadyState.of(after, before.economy.unit)
-    rough = _Neighbours(after, COARSE_POINTS, 1e-2, before.economy.unit).centre
-    settling = _least_horizon(before.economy, 120 if first.policy.probabilities is not None else 200)
-    moving, discount = reform.length(ARRIVED), 1.0
+def _solve_until_arrival(
+    before: Equilibrium, after: Equilibrium, reform: Reform, gains_only: bool
+) -> Transition:
+    """The path, over a horizon that grows until its last tenth is at the final steady state."""
+    economy = before.economy
+    first = SteadyState(before, economy.unit)
+    last = first if after is before else SteadyState(after, economy.unit)
+    coarse = _Neighbours(after, COARSE_POINTS, 1e-2, economy.unit).centre
+    settling = _least_horizon(economy)
+    discount = 1.0  # of the distance that is still to go
     if gains_only:
-        states, settling = before.economy.states, round(0.6 * settling)
-        discount = math.exp(-3 / len(states.cohorts)) if states.cohorts else float(np.max(states.discount))
-    horizon, earlier = (
-        max(settling + (0 if reform.decay else moving - 1), math.ceil(1.2 * moving)),
-        np.empty((0, 1)),
-    )
+        ages = len(economy.states.cohorts)
+        settling = round(0.6 * settling)
+        discount = math.exp(-3 / ages) if ages else economy.states.discount.max()
+    changing = reform.length(ARRIVED)
+    horizon = max(settling + (0 if reform.decay else changing - 1), math.ceil(1.2 * changing))
+    known = np.empty((0, 1))  # the first dates of the path at the previous horizon
     while True:
-        path = Path(first, last, reform, min(horizon, MOST_UNKNOWNS))
-        if horizon * len(path.unknowns) > MOST_UNKNOWNS:
+        solver = PathSolver(first, last, reform, min(horizon, MOST_UNKNOWNS))
+        if horizon * len(solver.unknowns) > MOST_UNKNOWNS:
             raise ConvergenceError(
                 f"the path would need {horizon:,} periods or more to converge, which is more than can be "
                 "solved. Use longer periods, or a faster decay"
             )
-        linear = Linearization(rough, path.unknowns, horizon)
-        inverse = path.inverse_jacobian(linear)
-        guess = path.first_guess(linear, inverse)
-        guess[: len(earlier)] = earlier
+        _check_memory(economy, len(before.policy.grid), horizon)
+        guess, inverse = solver.linearize(coarse)
+        guess[: len(known)] = known
         # The wealth of very patient households can drift for thousands of periods, and prices with it.
-        within = NEARLY_ARRIVED if 2 * guess.size > MOST_UNKNOWNS else ARRIVED
-        if _arrival(guess - path.end, discount, 2 * within) <= 0.9 * horizon:  # or even the guess has not
-            cleared = path.clear(guess, inverse, TOLERANCE)
-            if _arrival(distances := cleared.guess - path.end, discount, within) <= 0.9 * horizon:
-                if _arrival(distances, discount, ARRIVED) > 0.9 * horizon:
-                    message = (
-                        f"the path converges very slowly, and is cut off after {horizon:,} periods, about "
-                        f"{np.abs(distances[-horizon // 10 :]).max():.3%} from the final steady state. Its "
-                        "last dates may be off by that much"
-                    )
-                    warnings.warn(message, ConvergenceWarning, stacklevel=4)
-                return Transition(reform, (first, last), path.economies, cleared)
-            earlier = cleared.guess[: 3 * horizon // 4]
-            if _arrival(distances, discount, 5 * within) <= 0.9 * horizon:  # it has almost arrived
-                horizon += horizon // 2
-                continue
-        horizon *= 2
+        allowed = NEARLY_ARRIVED if 2 * guess.size > MOST_UNKNOWNS else ARRIVED
+        distance = _final_distance(guess - solver.steady_guess, discount)
+        if distance > 2 * allowed:  # even the guess has not arrived
+            horizon *= 2
+            continue
+        result = Transition(solver, solver.solve(guess, inverse, TOLERANCE))
+        distance = _final_distance(result.deviations, discount)
+        if distance <= allowed:
+            break
+        known = result._trial.guess[: 3 * horizon // 4]
+        horizon += horizon // 2 if distance <= 5 * allowed else horizon
+        del result
+    if distance > ARRIVED:
+        message = (
+            f"the path converges very slowly, and is cut off after {horizon:,} periods, about {distance:.3%} "
+            "from the final steady state. Its last dates may be off by that much"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return result
 
 
-def _arrival(distances: Array, discount: float, within: float) -> int:
-    """The date from which the unknowns stay so close to those of the last steady state."""
-    distance = np.abs(distances).max(axis=1) * discount ** np.arange(len(distances))
-    return int(np.flatnonzero(distance > within).max(initial=0)) + 1
+def _final_distance(deviations: Array, discount: float) -> float:
+    """The largest discounted deviation of an unknown from the steady state, over the last tenth of dates."""
+    distances = np.abs(deviations).max(axis=1) * discount ** np.arange(len(deviations))
+    return float(distances[-len(deviations) // 10 :].max())
+
+
+def _least_horizon(economy: Economy) -> int:
+    """Three lifetimes at least. Noisy choices mix the population, and so shorten the path."""
+    return max(120 if economy.temperature else 200, 3 * len(economy.states.cohorts))
+
+
+def _nodes(economy: Economy, points: int, horizon: int) -> int:
+    """The size of a path's policies, in nodes of 24 bytes. A node with noisy choices counts as 48."""
+    return len(economy.states) * points * horizon * (48 if economy.temperature else 1)
+
+
+def _check_memory(economy: Economy, points: int, horizon: int) -> None:
+    """Raise now, and not after the work, if the system will not grant the policies and the Jacobian."""
+    try:
+        np.empty(24 * _nodes(economy, points, horizon) + 200 * horizon**2, np.uint8)
+    except MemoryError:
+        raise _too_large(economy, points, horizon) from None
+
+
+def _too_large(economy: Economy, points: int, horizon: int) -> ValueError:
+    return ValueError(
+        f"the path needs too much memory: {24e-9 * _nodes(economy, points, horizon):.1f} GB, for "
+        f"{len(economy.states):,} states on {points:,} grid points over {horizon:,} periods. Lower "
+        "grid_points (--grid-points), the number of income states or, with longer periods, the number of "
+        "ages. A grid_points that you set may use all the memory there is"
+    )
 
 
 class _Neighbours:
-    """Steady states of economies that are close to a solved one, on a coarse grid."""
+    """Steady states on a coarse grid, of a solved economy (the `centre`) and of economies close to it."""
 
     def __init__(self, near: Equilibrium, points: int, tolerance: float, unit: float) -> None:
-        self._grid, self._tolerance, self._unit = near.economy.task.grid(points), tolerance, unit
+        self._grid = near.economy.task.grid(points)
+        self._tolerance = tolerance
+        self._unit = unit
         self._solver = SteadyStateSolver(near.regularizer, near)
-        self.centre = SteadyState.of(self._solver.solve(near.economy, self._grid, tolerance), unit)
+        self.centre = SteadyState(self._solver.solve(near.economy, self._grid, tolerance), unit)
 
     def solve(self, economy: Economy) -> SteadyState:
-        grid = np.interp(
-            self._grid, self._grid[[0, -1]], [-economy.borrowing_limit, economy.budget.max_assets]
-        )
-        start = economy.facing(self.centre.equilibrium.economy)
-        return SteadyState.of(self._solver.fork().solve(start, grid, self._tolerance), self._unit)
+        start = economy.facing(self.centre.economy)
+        found = self._solver.fork().solve(start, stretched(self._grid, economy), self._tolerance)
+        return SteadyState(found, self._unit)
 
 
 def posterior_shifts(
     result: Transition, economies: Sequence[Economy], read: Callable[[Transition], dict[str, Any]]
-) -> list[dict[str, Any] | None]:
-    """How far what is `read` off the path moves in other economies that could have given the data.
+) -> list[Shifts]:
+    """How far the figures that `read` takes from a path move in each economy that could have given the data.
 
-    An economy that has no path gets None. All are solved on a coarse grid, whose error cancels.
+    These paths and the estimate's own are all solved on one coarse grid, whose error cancels in the shifts.
     """
-    reform, unit = result.reform, result.before.economy.unit
+    reform = result.reform
+    estimate = result.before.economy
     first, last = (
-        _Neighbours(end, DRAW_POINTS, TOLERANCE / 3, unit) for end in (result.before, result.after)
+        _Neighbours(end, FEWEST_POINTS, TOLERANCE / 3, estimate.unit) for end in (result.before, result.after)
     )
-    course = result._cleared.guess - result._cleared.guess[-1]
-    # Draws stop once the path has all but arrived. Their shifts after that are those of their last date.
-    settled = max(_arrival(course, 1.0, 0.02 * np.abs(course).max()), reform.length(0.01), 30)
-    horizon = min(settled + len(result.before.economy.states.cohorts), len(course))
+    # These paths stop a lifetime after the estimate's has all but arrived.
+    settled = max(settling_time([np.abs(result.deviations).max(axis=1)], 0.02), reform.length(0.01), 30)
+    horizon = min(settled + len(estimate.states.cohorts), len(result.deviations))
 
-    path = Path(
-        first.centre, last.centre if result.after is not result.before else first.centre, reform, horizon
-    )
-    inverse = path.inverse_jacobian(Linearization(last.centre, path.unknowns, horizon))
-    cleared = path.clear(path.end + course[:horizon], inverse, TOLERANCE / 10)
-    centre, course = (
-        read(Transition(reform, (path.before, path.after), path.economies, cleared)),
-        cleared.guess - path.end,
-    )
-
-    def solved(economy: Economy) -> Transition:
+    def solver_in(economy: Economy) -> PathSolver:
         before = first.solve(economy)
-        ends = before, last.solve(final) if (final := reform.final(economy)) else before
-        path = Path(*ends, reform, horizon)
-        # A shift needs only two digits.
-        return Transition(
-            reform, ends, path.economies, path.clear(path.end + course, inverse, TOLERANCE / 10, 0.1)
-        )
+        final = reform.final(before.economy)
+        return PathSolver(before, last.solve(final) if final else before, reform, horizon)
 
-    shifts: list[dict[str, Any] | None] = []
+    def solved(solver: PathSolver, deviations: Array, reduction: float) -> Transition:
+        guess = solver.steady_guess + deviations[:horizon]
+        return Transition(solver, solver.solve(guess, inverse, TOLERANCE / 10, reduction))
+
+    solver = solver_in(estimate)
+    _, inverse = solver.linearize(solver.after)
+    centre = solved(solver, result.deviations, 0.0)
+    figures = read(centre)
+    centre.release_policies()
+    shifts: list[Shifts] = []
     for number, economy in enumerate(economies, 1):
         log.info("Solving the path in draw %d of %d, for its intervals", number, len(economies))
         try:
-            drawn = read(solved(economy))
-            shifts.append(
-                {
-                    name: drawn[name] - value
-                    for name, value in centre.items()
-                    if np.shape(drawn[name]) == np.shape(value)
-                }
-            )
+            drawn = read(solved(solver_in(economy), centre.deviations, 0.1))  # a shift needs only two digits
         except (ConvergenceError, ValueError):
             shifts.append(None)
+            continue
+        # A draw may have other income groups.
+        comparable = [name for name in figures if np.shape(drawn[name]) == np.shape(figures[name])]
+        shifts.append({name: drawn[name] - figures[name] for name in comparable})
     return shifts
 
 
-def with_intervals(result: Transition, drawn: Sequence[dict[str, Any] | None]) -> Transition:
-    """The result with 95% intervals, from the `posterior_shifts` of its figures."""
+def add_intervals(result: Transition, economies: Sequence[Economy]) -> list[Shifts]:
+    """Fill in the 95% `intervals` of a result, from its `posterior_shifts`, which are returned."""
+    figures = result.figures
+    result.release_policies()
+    drawn = posterior_shifts(result, economies, lambda path: path.figures)
     draws = list(filter(None, drawn))
     if len(draws) < 0.95 * len(drawn):
         message = f"{len(drawn) - len(draws)} of {len(drawn)} draws had no path, and are left out"
         warnings.warn(f"{message} of the intervals, which may be too narrow", stacklevel=3)
-    intervals = {}
-    for name, value in result.figures.items():
-        shifts = [each[name] for each in draws if name in each]
-        if name.startswith(("path.", "change.", "gain_by_birth")):
-            shifts = [np.pad(each, (0, len(value) - len(each)), mode="edge") for each in shifts]
-        shifts = [each for each in shifts if np.shape(each) == np.shape(value)]
-        if len(shifts) > 1:
-            width = stdtrit(len(shifts), 0.975) * np.sqrt(np.mean(np.square(shifts), axis=0))
+    for name, value in figures.items():
+        shifts = [draw[name] for draw in draws if name in draw]
+        if name.startswith(("path.", "change.", "gain_by_birth")):  # a draw's last shift holds from then on
+            shifts = [np.pad(shift, (0, len(value) - len(shift)), mode="edge") for shift in shifts]
+        if len(shifts) > 1 and np.shape(shifts[0]) == np.shape(value):
+            width = half_width(shifts)
             ends = (0, 1) if name == "share_gaining" else (-np.inf, np.inf)
-            intervals[name] = (np.clip(value - width, *ends), np.clip(value + width, *ends))
-    return replace(result, intervals=intervals)
+            result.intervals[name] = (np.clip(value - width, *ends), np.clip(value + width, *ends))
+    return drawn
+
+
+def half_width(shifts: Any) -> Array:
+    """Of a 95% interval: Student's t times the root mean square of the shifts, which have a row a draw."""
+    return np.asarray(stdtrit(len(shifts), 0.975) * np.sqrt(np.mean(np.square(shifts), axis=0)))
