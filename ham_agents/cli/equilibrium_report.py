@@ -166,9 +166,9 @@ def _method(settings: Mapping[str, Any]) -> str:
 
 
 def _brief(value: Any) -> str:
-    """A parameter's value, with no spaces for a line to break at."""
+    """A parameter's value, in a few characters."""
     if np.size(value) > 6:  # a chain or an age profile would fill the screen
-        return f"<{'x'.join(map(str, np.shape(value)))}>"
+        return f"<{'x'.join(map(str, np.shape(value)))} numbers>"
     if np.ndim(value):
         return f"[{','.join(map(_brief, value))}]"
     return f"{value:g}" if isinstance(value, float) else str(value)

@@ -120,6 +120,7 @@ class SolvedEconomyOptions(EconomyOptions):
             metavar="N",
             min=10,
             help="The number of levels of assets. Fewer take less time and memory, and are less accurate. "
+            "An estimate from data sets its own: this is then for the path, or the exact solution beside it. "
             "[default: by the number of states]",
         ),
     ] = None
