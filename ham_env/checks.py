@@ -37,17 +37,20 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     """A finite number between `low` and `high`; `ends` says which of them count, as in "(]"."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         x = math.nan if isinstance(value, int) and abs(value) > 1e300 else float(value)
-        above, below = x > low or (x == low and ends[0] == "["), x < high or (x == high and ends[1] == "]")
+        above = x >= low if ends[0] == "[" else x > low
+        below = x <= high if ends[1] == "]" else x < high
         if above and below and math.isfinite(x):
             return x
     raise ValueError(f"{name} must be a finite number in {interval(low, high, ends)}, got {shown(value)}")
 
 
 def interval(low: float, high: float, ends: str) -> str:
+    """An interval in the usual notation, as in "(0, 1]"."""
     return f"{'(' if low == -math.inf else ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
+    """A whole number from `low` to `high`, both included."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and low <= int(value) <= high:
         return int(value)
     raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, got {shown(value)}")
@@ -67,6 +70,7 @@ def seed(value: Any) -> int:
 
 
 def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """One of the allowed words. The error suggests the nearest."""
     allowed = list(allowed)
     if isinstance(value, str) and value in allowed:
         return value
@@ -75,6 +79,7 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
 
 
 def suggestion(word: str, allowed: Iterable[str]) -> str:
+    """A sentence that suggests the nearest allowed word, or nothing if none is near."""
     close = difflib.get_close_matches(word, list(allowed), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 

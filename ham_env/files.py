@@ -52,7 +52,7 @@ def write_atomically(path: PathLike, content: bytes | memoryview | str, overwrit
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
     finally:
-        if partial.exists():
+        with suppress(OSError):  # it is gone, or its folder could not be made
             partial.unlink()
 
 
@@ -106,7 +106,7 @@ def write_container(
             file.attrs["header"] = json.dumps(header)
             for name, values in arrays.items():
                 file.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
-        del file  # its own callback too
+        del file  # which runs its own clean-up callback while Ctrl-C is held
     write_atomically(path, buffer.getbuffer(), overwrite)
 
 
@@ -115,8 +115,7 @@ def read_container(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], 
     """The header and the arrays. Errors in reading them, or in building on them, name the file."""
     import h5py
 
-    with open(path, "rb"):  # a missing or forbidden file gets the system's own message
-        pass
+    open(path, "rb").close()  # a missing or forbidden file gets the system's own message
     try:
         if not h5py.is_hdf5(path):
             raise ValueError(f"it is not a concave-ham {kind} file: it is not HDF5")

@@ -17,6 +17,7 @@ MARKERS = "osD^v<>PX*hpd"
 def panels(
     rows: int, columns: int, width: float = 4.0, height: float = 3.2, **shared: Any
 ) -> tuple[Any, list[Any]]:
+    """A figure and its axes, row by row. Each panel is `width` by `height` inches."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
@@ -29,19 +30,23 @@ def panels(
 
 
 def series(index: int) -> dict[str, Any]:
+    """The colour and the marker of a plot's line with this index."""
     return {"color": COLORS[index % len(COLORS)], "marker": MARKERS[index % len(MARKERS)], "markersize": 4}
 
 
 def save(figure: Any, path: Path) -> None:
+    """Write the figure atomically, in the format that the path's suffix names."""
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:], dpi=150)
     write_atomically(path, image.getbuffer())
 
 
 def save_all(figures: Mapping[str, Any], folder: Path) -> None:
-    """Each as PNG and PDF. One that is None is removed, or an overwritten run's would pass for this one's."""
+    """Save each figure as PNG and PDF. For one that is None, remove the files of any earlier run."""
     for name, figure in figures.items():
         for path in (folder / f"{name}.png", folder / f"{name}.pdf"):
-            save(figure, path) if figure else path.unlink(missing_ok=True)
-            if figure:
+            if figure is None:
+                path.unlink(missing_ok=True)
+            else:
+                save(figure, path)
                 figure.set_layout_engine("none")  # the layout takes as long as the drawing, and is now done

@@ -16,7 +16,7 @@ from ham_env.economy.utility import PeriodUtility
 
 
 def split(total: Any, draws: Columns) -> list[Any]:
-    """Split a total into one part more than there are draws. Uniform draws give uniform shares."""
+    """Break a total into one part more than there are draws. Uniform draws give uniform shares."""
     parts = []
     for later, draw in zip(range(len(draws), 0, -1), draws, strict=True):
         rest = total * (1.0 - draw) ** (1.0 / later)
@@ -27,7 +27,7 @@ def split(total: Any, draws: Columns) -> list[Any]:
 
 @dataclass(frozen=True)
 class Choice:
-    """What actions stand for. The last axis of `savings` runs over assets."""
+    """What actions stand for. `savings` has a last axis that runs over assets."""
 
     savings: Array
     hours: Array
@@ -35,12 +35,17 @@ class Choice:
 
     @property
     def total(self) -> Array:
+        """Savings in all assets together."""
         return np.asarray(self.savings.sum(axis=-1))
 
 
 @dataclass(frozen=True)
 class Actions:
-    """The first entry sets total savings, and the next ones their split. A last one sets chosen hours."""
+    """The map between Box actions and the choices that they stand for, under a budget.
+
+    An action's first entry sets total savings, and the next ones their split between assets. Where hours are
+    chosen, a last entry sets them.
+    """
 
     budget: Budget
 
@@ -48,7 +53,7 @@ class Actions:
         """Savings in each asset, hours and spending, for one household or for many."""
         budget = self.budget
         hours: Any = 1.0
-        cash = budget.cash(holdings, entries[0]) if len(entries) == 1 else budget.cash(holdings, *entries)
+        cash = budget.cash(holdings, *entries)
         if budget.max_hours:
             hours, cash = self.work(holdings, entries, cash, action[-1])
         total, savings = self.savings(cash, action)
@@ -56,7 +61,8 @@ class Actions:
 
     def work(self, holdings: Columns, entries: Columns, cash: Any, entry: Any) -> tuple[Any, Any]:
         """The hours that an action's last entry stands for, and the cash that is left at those hours."""
-        budget, least = self.budget, self._least_hours(holdings, entries, cash)
+        budget = self.budget
+        least = self._least_hours(holdings, entries, cash)
         hours = least + (entry + 1.0) * 0.5 * (budget.max_hours - least)
         return hours, np.maximum(cash - budget.leisure(holdings, entries, hours), budget.min_assets)
 
@@ -75,19 +81,22 @@ class Actions:
         return Choice(np.stack(savings, axis=-1), np.broadcast_to(hours, spending.shape), spending)
 
     def action(self, observations: Array, savings: Array, hours: Any) -> Array:
-        """The inverse of `choice`."""
-        budget, state = self.budget, columns(observations)
-        cash, entries = budget.cash_of(observations), state[budget.assets :]
+        """The inverse of `choice`: the Box actions for these savings in each asset and these hours."""
+        budget = self.budget
+        cash = budget.cash_of(observations)
         if not budget.max_hours:
             return self.encode(cash, savings)
+        state = columns(observations)
+        entries = state[budget.assets :]
         least = self._least_hours(state, entries, cash)
         entry = np.clip(2 * (hours - least) / np.maximum(budget.max_hours - least, 1e-300) - 1, -1.0, 1.0)
         cash = self.work(state, entries, cash, entry)[1]
         return np.concatenate([self.encode(cash, savings), entry[..., None]], -1)
 
     def cash_after_work(self, observations: Array, actions: Array) -> Array:
-        """At the hours of these actions."""
-        cash, state = self.budget.cash_of(observations), columns(observations)
+        """Cash on hand at the hours that these actions choose."""
+        cash = self.budget.cash_of(observations)
+        state = columns(observations)
         if not self.budget.max_hours:
             return cash
         return np.asarray(self.work(state, state[self.budget.assets :], cash, _clipped(actions)[-1])[1])
@@ -98,18 +107,20 @@ class Actions:
 
     def encode(self, cash: Array, savings: Array) -> Array:
         """The entries of Box actions that stand for savings in each asset."""
-        budget, left = self.budget, np.cumsum(savings[..., ::-1], axis=-1)[..., ::-1]
+        budget = self.budget
+        left = np.cumsum(savings[..., ::-1], axis=-1)[..., ::-1]  # in each asset and those after it
         room = np.maximum(budget.ceiling(cash) - budget.min_assets, 1e-300)
-        total = np.clip(left[..., 0] - budget.min_assets, 0.0, room) / room
+        total = (left[..., 0] - budget.min_assets) / room
         kept = left[..., 1:] / np.maximum(left[..., :-1], 1e-300)
         draws = np.concatenate([total[..., None], 1.0 - kept ** np.arange(budget.assets - 1, 0, -1)], -1)
         return np.asarray(np.clip(2.0 * draws - 1.0, -1.0, 1.0))
 
     def _least_hours(self, holdings: Columns, entries: Columns, cash: Any) -> Any:
-        """0, unless a household must work to stay within the borrowing limit."""
+        """The least hours on offer: 0, unless a household must work to stay within the borrowing limit."""
         budget = self.budget
-        most, spare = budget.leisure(holdings, entries, 0.0), cash - budget.min_assets
-        share = np.clip(most - spare, 0.0, most) / (most + 1e-300)
+        full_pay = budget.leisure(holdings, entries, 0.0)
+        spare = cash - budget.min_assets
+        share = np.clip(full_pay - spare, 0.0, full_pay) / (full_pay + 1e-300)
         if isinstance(budget.schedule, Progressive):  # pay after tax is a power of hours
             return share ** (1 / (1 - budget.schedule.progressivity)) * budget.max_hours
         hours = share * budget.max_hours
@@ -124,7 +135,7 @@ def uniform_holdings(budget: Budget, draws: Columns) -> list[Any]:
 
 
 def _clipped(actions: Array) -> Array:
-    return np.asarray(np.clip(columns(actions), -1.0, 1.0))
+    return np.clip(columns(actions), -1.0, 1.0)
 
 
 @dataclass(frozen=True)

@@ -2,70 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns
-from ham_env.economy.chain import Chain, Draws
-from ham_env.economy.states import Levels, StateTable, named_columns
+from ham_env.economy.chain import Chain, Process
+from ham_env.economy.states import Levels, States, StateTable, whole_numbers
 
 
 @dataclass(frozen=True)
-class Ages:
-    """Entries are `[labor, age]`, and then the state's index if two share a level. Ages count from 0.
+class Ages(States):
+    """The entries are labour, age, and then the other entries of `base`. Ages count from 0.
 
-    States are in order of age, and within an age in that of the chain.
+    States are in order of age, and within an age in the order of `base`.
     """
 
     base: Levels
     ages: int
 
-    inputs = 0
-
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return ("labor", "age", *self.base.names[1:])
-
-    @property
-    def width(self) -> int:
-        return len(self.names)
 
     @cached_property
     def levels(self) -> Array:
         return np.tile(self.base.levels, self.ages)
 
-    @property
-    def size(self) -> int:
-        return self.ages * self.base.size
-
-    @property
-    def coarse(self) -> Ages:
-        return self
-
-    @property
+    @cached_property
     def lifespan(self) -> int:
         return self.ages
 
-    @property
-    def options(self) -> tuple[str, ...]:
-        return ("age", *self.base.options)
-
-    @property
+    @cached_property
     def prices(self) -> tuple[float, ...]:
         return self.base.prices
 
-    def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
-        others = [0, *range(2, self.width)]
-        entries[:, others] = self.base.with_options(entries[:, others], given)
-        if "age" in given:
-            entries[:, 1] = checks.number("age", given["age"], 0, self.ages - 1)
-        return entries
+    def implied(self, options: dict[str, float]) -> dict[str, float]:
+        return self.base.implied(options)
 
     def entries_of(self, index: Any) -> list[Any]:
         age, state = divmod(index, self.base.size)
@@ -73,75 +49,72 @@ class Ages:
         return [labor, age, *rest]
 
     def index_of(self, entries: Array) -> Array:
-        age = np.clip(entries[:, 1], 0, self.ages - 1).astype(np.intp)
-        if (strange := age != entries[:, 1]).any():
-            checks.integer("an observation's age", float(entries[strange, 1][0]), 0, self.ages - 1)
-        return np.asarray(age * self.base.size + self.base.index_of(np.delete(entries, 1, axis=1)))
+        age = whole_numbers("age", entries[:, 1], self.ages)
+        return np.asarray(age * self.base.size + self.base.index_of(entries[:, [0, *range(2, self.width)]]))
 
     def successors(self, state: Array) -> Array:
         age = np.minimum(state // self.base.size + 1, self.ages - 1)
         return np.asarray(age[:, None] * self.base.size + np.arange(self.base.size))
 
-    def table(self, transition: Array, discount: Array, shares: Array, efficiency: Array) -> StateTable:
-        """From the transition matrix of labour, and a column for each of the rest."""
+    def table(self, transition: Any, discount: Array, shares: Array, efficiency: Array) -> StateTable:
+        """`transition` is between the states of `base`. Each age leads only to the next."""
         import scipy.sparse as sparse
 
-        columns, size = named_columns(self), self.base.size
         cohorts = []
-        for rows in (slice(age * size, (age + 1) * size) for age in range(self.ages)):
-            own = {name: column[rows] for name, column in columns.items()}
-            cohorts.append(StateTable(self, own, transition, discount[rows], shares[rows], efficiency[rows]))
+        for rows in np.split(np.arange(self.size), self.ages):
+            columns = {name: column[rows] for name, column in self.columns.items()}
+            cohorts.append(
+                StateTable(self, columns, transition, discount[rows], shares[rows], efficiency[rows])
+            )
         ageing = sparse.kron(sparse.eye_array(self.ages, k=1), transition, format="csr")
-        return StateTable(self, columns, ageing, discount, shares, efficiency, cohorts=tuple(cohorts))
-
-    def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
-        return [(self.index_of(entries), np.ones(len(entries)))]
+        return StateTable(self, self.columns, ageing, discount, shares, efficiency, cohorts=tuple(cohorts))
 
 
-class LifeCycleProcess:
-    """Labour follows the `chain`, from the newborns' `start` shares, for as long as the household survives.
+class LifeCycleProcess(Process):
+    """Labour follows the `chain`, from the shares of the `newborns`, for as long as the household survives.
 
-    `cohorts` are the ages' shares of the population, and `growth` is next period's population over this
-    one's.
+    `profile`, `survival` and `cohorts` give each age's efficiency, probability of reaching the next age, and
+    share of the population. `growth` is next period's population over this one's.
     """
 
     def __init__(
         self, chain: Chain, newborns: Array, profile: Array, survival: Array, cohorts: Array, growth: float
     ) -> None:
-        self.chain, self.newborns, self.survival = chain, newborns, survival
-        self._profile, self._cohorts, self._growth = profile, cohorts, growth
+        self.chain = chain
+        self.start_shares = newborns
+        self.survival = survival
         self.states = Ages(cast(Levels, chain.states), len(survival))
-        self.entries_of, self.state = self.states.entries_of, self.states.index_of
+        self._profile = profile
+        self._cohorts = cohorts
+        self._growth = growth
 
-    def start(self, draws: Draws, size: int) -> Array:
-        return np.asarray(np.searchsorted(np.cumsum(self.newborns)[:-1], draws.random(size), side="right"))
-
-    def spread(self, draw: Array) -> Array:
-        return (draw * self.states.size).astype(np.intp)
+    @property
+    def efficiency(self) -> Array:
+        return np.kron(self._profile, self.chain.levels)
 
     def dies(self, state: Any, draw: Any) -> Any:
-        """Whether the draw that `step` gets ends the household's life."""
-        return draw >= self.survival.take(state // len(self.newborns))
+        return draw >= self.survival.take(state // len(self.start_shares))
 
     def step(self, state: Any, draw: Any) -> Any:
         """The draw, rescaled once survival is settled, moves labour. The dead keep their last state."""
-        age, labor = divmod(state, len(self.newborns))
+        size = len(self.start_shares)
+        age, labor = divmod(state, size)
         survival = self.survival.take(age)
-        following = (age + 1) * len(self.newborns) + self.chain.step(labor, draw / (survival + 1e-300))
+        following = (age + 1) * size + self.chain.step(labor, draw / (survival + 1e-300))
         if isinstance(state, int):
-            return int(following) if draw < survival else state
+            return following if draw < survival else state
         return np.where(draw < survival, following, state)
 
     def table(self, discounts: Array) -> StateTable:
-        chain, size, by_age = self.chain, len(self.newborns), [self.newborns]
+        size = len(self.start_shares)
+        by_age = [self.start_shares]
         for _ in self.survival[1:]:
-            by_age.append(by_age[-1] @ chain.transition)
-        shares, survival = (self._cohorts[:, None] * by_age).ravel(), np.repeat(self.survival, size)
-        discount = survival * np.tile(np.repeat(discounts, size // len(discounts)), len(by_age))
-        table = self.states.table(
-            chain.transition, discount, shares, np.outer(self._profile, chain.levels).ravel()
-        )
-        births = np.pad(self.newborns, (0, len(shares) - size)) * (1 - shares @ survival / self._growth)
+            by_age.append(by_age[-1] @ self.chain.transition)
+        shares = (self._cohorts[:, None] * by_age).ravel()
+        discount = np.kron(self.survival, np.repeat(discounts, size // len(discounts)))
+        table = self.states.table(self.chain.transition, discount, shares, self.efficiency)
+        survival = np.repeat(self.survival, size)
+        births = np.pad(self.start_shares, (0, len(shares) - size)) * (1 - shares @ survival / self._growth)
         return replace(
             table, survivors=survival / self._growth, deaths=(1 - survival) / self._growth, births=births
         )
@@ -163,7 +136,7 @@ class LifeCycleBudget(Budget):
 
     def cash(self, holdings: Columns, labor: Any, *rest: Any) -> Any:
         entries = [labor, *rest]
-        cash = self._cash_before_benefits([holdings[0] + self.bequests], self.efficiency(entries))
+        cash = self._market_cash([holdings[0] + self.bequests], self.efficiency(entries))
         untaxed = self.pension * (rest[0] >= self.working_years) + self.benefit(entries)
         return cash + untaxed / (1 + self.growth)
 
@@ -178,11 +151,12 @@ class LifeCycleBudget(Budget):
 
     def efficiency(self, entries: Columns) -> Any:
         age = entries[1]
-        if isinstance(age, int):
+        if isinstance(age, int):  # one household
             return entries[0] * self.age_profile[age]
         return entries[0] * np.take(self._profile, np.rint(age).astype(np.intp), mode="clip")
 
     def interest(self, holdings: Columns) -> Any:
+        """On the household's own assets and its share of bequests."""
         return super().interest([holdings[0] + self.bequests])
 
     @cached_property

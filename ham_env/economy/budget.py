@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ham_env import checks
 from ham_env.checks import Array
-from ham_env.economy.parts import Number, Part, Whole, parameter
+from ham_env.economy.parts import Number, Part, parameter, whole_number
 from ham_env.economy.states import Levels
 from ham_env.economy.taxes import Schedule
 
-# One entry an asset, or one for each entry of an observation that follows the assets. An entry is a float for
-# one household or an array for many, so that the environments and the solvers share each formula.
+# A column for each asset, or for each entry of an observation after the assets. A column is a float for one
+# household or an array for many, so that the environments and the solvers share each formula.
 Columns = Sequence[Any] | Array
 
 
 def columns(batch: Array) -> Array:
-    """A batch whose last axis runs over assets, as float64 columns."""
+    """A batch as float64 columns: its last axis comes first."""
     return np.moveaxis(np.asarray(batch, dtype=float), -1, 0)
 
 
@@ -30,10 +29,19 @@ class Budget:
     """What a household can afford under the market condition `z = (wage, *rents)`:
 
         (1 + consumption_tax) spending + (1 + growth) savings
-            = assets + interest - holding costs + earnings - taxes + transfer.
+            = assets + interest - holding costs + earnings - taxes + transfer + benefit.
 
     Divided by 1 + growth, that reads `price * spending + savings = cash`. Where `max_hours` is 0, hours are
     1. Otherwise `cash` counts the most hours, and a household buys its leisure back out of it.
+
+    The formulas skip the terms that are 0, because an environment runs them at every step.
+
+    Attributes:
+        depreciation, cost: For each asset. Holding b of it costs `cost * b² / 2`.
+        min_assets, max_assets: The bounds on total savings.
+        labor_tax, capital_tax, consumption_tax: Flat rates.
+        schedule: A tax on top of the flat rates.
+        benefits, benefit_labor: For each income state, its benefit in wages, and its labour.
     """
 
     z: tuple[float, ...]
@@ -53,8 +61,13 @@ class Budget:
 
     def cash(self, holdings: Columns, labor: Any, *rest: Any) -> Any:
         """Cash on hand, at the most hours. Labour and the `rest` are an observation's entries."""
-        cash = self._cash_before_benefits(holdings, labor)
+        cash = self._market_cash(holdings, labor)
         return cash + self.benefit([labor, *rest]) / (1 + self.growth) if self.benefits else cash
+
+    def cash_of(self, observations: Array) -> Array:
+        """`cash`, for an array whose last axis holds an observation."""
+        state = columns(observations)
+        return np.asarray(self.cash(state, *state[self.assets :]))
 
     def benefit(self, entries: Columns) -> Any:
         """The untaxed payment in the income state that these entries show."""
@@ -62,69 +75,44 @@ class Budget:
             return 0.0
         return self.z[0] * np.take(self.benefits, self._benefit_states.nearest(entries))
 
-    @cached_property
-    def _benefit_states(self) -> Levels:
-        return Levels(self.benefit_labor)
-
-    def _cash_before_benefits(self, holdings: Columns, labor: Any) -> Any:
-        most_earnings, transfer, assets = self._terms
-        cash = most_earnings * labor + transfer if transfer else most_earnings * labor
-        for k, gross, cost in assets:
-            held = holdings[k]
-            cash = cash + (held * (gross - 0.5 * cost * held) if cost else gross * held)
-        if self.schedule:
-            cash = cash - self.schedule(self.z[0] * labor * (self.max_hours or 1.0), self._taxable(holdings))
-        return cash / (1 + self.growth) if self.growth else cash
-
     def leisure(self, holdings: Columns, entries: Columns, hours: Any) -> Any:
-        """The cash that is given up by working less than the most."""
-        forgone = self.net_wage * self.efficiency(entries) * (self.max_hours - hours)
-        if self.schedule:
-            interest = self.interest(holdings) if self.schedule.reads_interest else 0.0
-            hourly = self.z[0] * self.efficiency(entries)
+        """The cash that is given up by working these hours, and not the most."""
+        efficiency = self.efficiency(entries)
+        forgone = self.net_wage * efficiency * (self.max_hours - hours)
+        if schedule := self.schedule:
+            interest = self.interest(holdings) if schedule.reads_interest else 0.0
+            hourly = self.z[0] * efficiency
             forgone = (
-                forgone
-                - self.schedule(hourly * self.max_hours, interest)
-                + self.schedule(hourly * hours, interest)
+                forgone - schedule(hourly * self.max_hours, interest) + schedule(hourly * hours, interest)
             )
         return forgone / (1 + self.growth) if self.growth else forgone
 
     def taxes(self, holdings: Columns, entries: Columns, hours: Any, spending: Any) -> Any:
         """What a household pays the government, less its benefit."""
-        earnings, interest = self.earnings(entries, hours), self.interest(holdings)
-        paid = self.labor_tax * earnings + self.capital_tax * interest + self.consumption_tax * spending
-        paid = paid - self.benefit(entries)
-        return paid + self.schedule(earnings, interest) if self.schedule else paid
+        earnings = self.earnings(entries, hours)
+        interest = self.interest(holdings)
+        flat = self.labor_tax * earnings + self.capital_tax * interest + self.consumption_tax * spending
+        return flat + (self.schedule(earnings, interest) if self.schedule else 0.0) - self.benefit(entries)
 
     def efficiency(self, entries: Columns) -> Any:
         """The units of labour that an hour supplies."""
         return entries[0]
 
     def earnings(self, entries: Columns, hours: Any) -> Any:
-        """Before tax."""
+        """Pay before tax."""
         return self.z[0] * self.efficiency(entries) * hours
 
     def interest(self, holdings: Columns) -> Any:
-        """Net of depreciation, and before tax and holding costs."""
-        return self._interest_on(holdings)
+        """Capital income, net of depreciation, and before tax and holding costs."""
+        return sum((self.z[1 + k] - delta) * holdings[k] for k, delta in enumerate(self.depreciation))
 
     def marginal_return(self, holdings: Array, entries: Columns, marginal_tax: Any = 0.0) -> Any:
-        """The cash that one more unit brings, in the asset where it brings most.
+        """The cash that one more unit of assets brings, in the asset where it brings most.
 
-        `marginal_tax` is the schedule's marginal rate on interest.
+        The last axis of `holdings` runs over assets. `marginal_tax` is the schedule's rate on interest.
         """
-        gross: Any = self.returns[0] - marginal_tax * (self.z[1] - self.depreciation[0])
-        if any(self.cost):
-            gross = (
-                (np.array(self.returns) - np.array(self.cost) * holdings).max(axis=-1)
-                + gross
-                - self.returns[0]
-            )
-        return gross / (1 + self.growth)
-
-    def cash_of(self, observations: Array) -> Array:
-        state = columns(observations)
-        return np.asarray(self.cash(state, *state[self.assets :]))
+        gross = (self.returns - holdings * self.cost).max(axis=-1) if any(self.cost) else self.returns[0]
+        return (gross - marginal_tax * (self.z[1] - self.depreciation[0])) / (1 + self.growth)
 
     def ceiling(self, cash: Any) -> Any:
         """The most that can be saved in total. The least is `min_assets`."""
@@ -134,7 +122,7 @@ class Budget:
 
     def bounds(self, cash: Array) -> tuple[Array, Array]:
         """The least and the most total savings."""
-        return np.full(len(cash), self.min_assets), np.maximum(self.ceiling(cash), self.min_assets)
+        return self.min_assets + 0 * cash, np.clip(cash, self.min_assets, self.max_assets)
 
     @property
     def assets(self) -> int:
@@ -148,31 +136,42 @@ class Budget:
 
     @property
     def net_wage(self) -> float:
-        """After the flat tax."""
+        """The wage after the flat tax."""
         return self.z[0] * (1 - self.labor_tax)
 
     @cached_property
     def price(self) -> float:
-        """Of spending, in savings."""
+        """The savings that a unit of spending costs."""
         return (1 + self.consumption_tax) / (1 + self.growth)
 
     @cached_property
     def returns(self) -> tuple[float, ...]:
         """The gross return on each asset, after the flat tax and before holding costs."""
         pairs = zip(self.z[1:], self.depreciation, strict=True)
-        return tuple([1 + rent - delta - self.capital_tax * (rent - delta) for rent, delta in pairs])
+        return tuple(1 + rent - delta - self.capital_tax * (rent - delta) for rent, delta in pairs)
 
-    def _interest_on(self, holdings: Columns) -> Any:
-        return sum((self.z[1 + k] - delta) * holdings[k] for k, delta in enumerate(self.depreciation))
-
-    def _taxable(self, holdings: Columns) -> Any:
-        return self._interest_on(holdings) if self.schedule and self.schedule.reads_interest else 0.0
+    def _market_cash(self, holdings: Columns, efficiency: Any) -> Any:
+        """Cash without what depends on the state in other ways than through labour: benefits and pensions."""
+        full_time_wage, assets = self._cash_terms
+        cash = full_time_wage * efficiency + self.transfer if self.transfer else full_time_wage * efficiency
+        for k, gross, cost in assets:
+            held = holdings[k]
+            cash = cash + (held * (gross - 0.5 * cost * held) if cost else gross * held)
+        if self.schedule:
+            # Not `self.interest`, because a life cycle has already added bequests to these holdings.
+            interest = Budget.interest(self, holdings) if self.schedule.reads_interest else 0.0
+            cash = cash - self.schedule(self.z[0] * efficiency * (self.max_hours or 1.0), interest)
+        return cash / (1 + self.growth) if self.growth else cash
 
     @cached_property
-    def _terms(self) -> tuple[float, float, list[tuple[int, float, float]]]:
-        """What `cash` reads, in one place, since a single environment calls it at every step."""
+    def _cash_terms(self) -> tuple[float, list[tuple[int, float, float]]]:
+        """Net pay for the most hours, and each asset's index, return and holding cost."""
         assets = list(zip(range(self.assets), self.returns, self.cost, strict=True))
-        return self.net_wage * (self.max_hours or 1.0), self.transfer, assets
+        return self.net_wage * (self.max_hours or 1.0), assets
+
+    @cached_property
+    def _benefit_states(self) -> Levels:
+        return Levels(self.benefit_labor)
 
 
 class UnaffordableError(ValueError):
@@ -180,8 +179,12 @@ class UnaffordableError(ValueError):
 
 
 def check_affordable(budget: Budget, poorest: float, where: str = "") -> None:
-    """Raise if some household could not live on this budget. The `poorest` can spend so much at most."""
-    debt, rate = -budget.min_assets, budget.marginal_return(np.zeros(budget.assets), ()) - 1
+    """Raise if some household could not live on this budget.
+
+    `poorest` is the most that the worst-off can spend at the borrowing limit, and `where` ends the message.
+    """
+    debt = -budget.min_assets
+    rate = budget.marginal_return(np.zeros(budget.assets), ()) - 1
     earnings = poorest + debt * rate
     if poorest < -1e-12 * debt:
         if earnings < 0 and budget.transfer < 0:
@@ -197,7 +200,7 @@ def check_affordable(budget: Budget, poorest: float, where: str = "") -> None:
             f"poorest could ever repay (lowest earnings {earnings:.6g} over the interest rate {rate:.6g}), "
             f"got {debt:g}{where}"
         )
-    for index, (gross, cost) in enumerate(zip(budget.returns, budget.cost, strict=True)):
+    for index, gross, cost in budget._cash_terms[1]:
         if cost * budget.max_assets >= gross:
             raise UnaffordableError(
                 f"cost of asset {index} must be below {gross / budget.max_assets:.4g}, so that cash "
@@ -206,16 +209,16 @@ def check_affordable(budget: Budget, poorest: float, where: str = "") -> None:
 
 
 def best_portfolio(budget: Budget, total: Array) -> Array:
-    """Holdings that equalize the marginal return across the assets held."""
+    """Each total, split on a new last axis so that the assets held have equal marginal returns."""
     if budget.assets == 1:
         return total[..., None]
-    returns, cost = np.array(budget.returns), np.array(budget.cost)
+    returns = np.array(budget.returns)
 
     def holdings(margin: Array) -> Array:
-        return np.asarray(np.maximum(returns - margin[..., None], 0.0) / cost)
+        return np.asarray(np.maximum(returns - margin[..., None], 0.0) / budget.cost)
 
     # The total is piecewise linear in the common margin, with a kink where each asset comes in.
-    kinks = np.append(np.sort(returns)[::-1], returns.min() - cost.max() * budget.max_assets)
+    kinks = np.append(np.sort(returns)[::-1], returns.min() - max(budget.cost) * budget.max_assets)
     return holdings(np.interp(total, holdings(kinks).sum(axis=-1), kinks))
 
 
@@ -227,9 +230,7 @@ def equivalent_total(budget: Budget, holdings: Array, grid: Array) -> Array:
     def proceeds(held: Array) -> Any:
         return (held * (budget.returns - 0.5 * held * budget.cost)).sum(axis=-1)
 
-    return np.asarray(
-        np.interp(proceeds(holdings[..., : budget.assets]), proceeds(best_portfolio(budget, grid)), grid)
-    )
+    return np.asarray(np.interp(proceeds(holdings), proceeds(best_portfolio(budget, grid)), grid))
 
 
 _LARGEST = 1e15
@@ -237,13 +238,13 @@ _LARGEST = 1e15
 
 @dataclass(frozen=True)
 class PerAsset:
-    """One number for all assets, or a list with one for each."""
+    """The check of a parameter that is one number for all assets, or a list with one for each."""
 
     each: Number
 
     def __call__(self, name: str, value: Any) -> float | tuple[float, ...]:
         if np.iterable(value) and not isinstance(value, str):
-            return tuple(self.each(name, entry) for entry in checks.array(name, value, 1).tolist())
+            return tuple(self.each(name, entry) for entry in value)
         return self.each(name, value)
 
     def __str__(self) -> str:
@@ -251,28 +252,25 @@ class PerAsset:
 
 
 def _for_each(name: str, value: float | tuple[float, ...], assets: int) -> tuple[float, ...]:
-    if isinstance(value, tuple) and len(value) != assets:
-        raise ValueError(f"{name} must be a number or a list of {assets}, got {checks.shown(list(value))}")
-    return value if isinstance(value, tuple) else (value,) * assets
+    if not isinstance(value, tuple):
+        return (value,) * assets
+    if len(value) != assets:
+        raise ValueError(f"{name} must be a number or a list of {assets}, got {list(value)}")
+    return value
 
 
 @dataclass(frozen=True)
 class BudgetSet(Part):
+    """The part that says what households can save in, and between which limits."""
+
     max_assets: float = parameter(
         20.0, "The upper bound on a household's total assets", Number(0, _LARGEST, "(]"), money=True
     )
 
-    @cached_property
+    @property
     def terms(self) -> dict[str, Any]:
         """Its terms in a household's `Budget`."""
-        return dict(
-            zip(("depreciation", "cost", "min_assets"), self.budget(), strict=True),
-            max_assets=self.max_assets,
-        )
-
-    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
-        """Each asset's depreciation and holding cost, and the least that a household may hold in total."""
-        raise NotImplementedError
+        return {"depreciation": (0.0,), "cost": (0.0,), "min_assets": 0.0, "max_assets": self.max_assets}
 
 
 @dataclass(frozen=True)
@@ -283,8 +281,9 @@ class Bond(BudgetSet):
         0.0, "The most that a household may borrow", Number(0, _LARGEST), money=True
     )
 
-    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
-        return (0.0,), (0.0,), 0.0 - self.borrowing_limit
+    @property
+    def terms(self) -> dict[str, Any]:
+        return super().terms | {"min_assets": 0.0 - self.borrowing_limit}
 
 
 @dataclass(frozen=True)
@@ -306,8 +305,9 @@ class OneAsset(Bond, _Capital):
         OneAsset(max_assets=100, depreciation=0.08, borrowing_limit=1)
     """
 
-    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
-        return _for_each("depreciation", self.depreciation, 1), (0.0,), 0.0 - self.borrowing_limit
+    @property
+    def terms(self) -> dict[str, Any]:
+        return super().terms | {"depreciation": _for_each("depreciation", self.depreciation, 1)}
 
 
 @dataclass(frozen=True)
@@ -317,7 +317,7 @@ class SeveralAssets(_Capital):
     Holding b of an asset returns `(1 + rent - depreciation) b - cost b² / 2`.
     """
 
-    assets: int = parameter(4, "The number of kinds of capital, d", Whole(1, 16))
+    assets: int = parameter(4, "The number of kinds of capital, d", whole_number(1, 16))
     cost: float | tuple[float, ...] | None = parameter(
         None,
         "Holding b of an asset costs cost × b² / 2. By default, 0.03 k / d for asset k",
@@ -328,10 +328,14 @@ class SeveralAssets(_Capital):
     def values(self) -> dict[str, Any]:
         return super().values() | ({"cost": list(self._costs)} if self.cost is None else {})
 
-    def budget(self) -> tuple[tuple[float, ...], tuple[float, ...], float]:
+    @property
+    def terms(self) -> dict[str, Any]:
         if self.assets > 1 and min(self._costs) == 0:
             raise ValueError(f"cost must be above 0 when there are several assets, got {list(self._costs)}")
-        return _for_each("depreciation", self.depreciation, self.assets), self._costs, 0.0
+        return super().terms | {
+            "depreciation": _for_each("depreciation", self.depreciation, self.assets),
+            "cost": self._costs,
+        }
 
     @property
     def _costs(self) -> tuple[float, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from bisect import bisect_right
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -15,7 +16,8 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.states import Interval, Levels, States, StateTable, repeats, spread_on
 
-_HARMLESS_VARIANCE = 0.006  # of a shock's variance. It moves the interest rate by about 0.001 points.
+# The share of a shock's variance that a grid may add. It moves the interest rate by about 0.001 points.
+_HARMLESS_VARIANCE = 0.006
 
 
 class Draws(Protocol):
@@ -24,59 +26,82 @@ class Draws(Protocol):
     def random(self, size: Any, /) -> Any: ...
 
 
-class Process(Protocol):
-    """A `state` is one number for one household, or an array for many."""
+class Process:
+    """How a household's exogenous state moves. A `state` is one number for a household, or an array for many.
 
-    @property
-    def states(self) -> States: ...
+    The defaults are for a state that is an index into a finite chain.
 
-    @property
-    def chain(self) -> Chain:
-        """The finite chain of the random shocks: without age, and without aggregate capital."""
+    Attributes:
+        states: How observations show it.
+        chain: The finite chain of the random shocks alone: without age, and without aggregate capital.
+        start_shares: The probability of starting in each state.
+    """
 
-    def table(self, discounts: Array) -> StateTable:
-        """The states as the solvers follow them, given each permanent type's discount."""
+    states: States
+    chain: Chain
+    start_shares: Array
 
-    def entries_of(self, state: Any) -> list[Any]:
-        """The entries of an observation that follow the assets. The first is labour."""
-
-    def state(self, entries: Array) -> Array:
-        """The inverse of `entries_of`, for rows of entries."""
-
-    def start(self, draws: Draws, size: int) -> Array:
-        """States drawn from the long run or, where lives end, those of newborns."""
-
-    def spread(self, draw: Array) -> Array:
-        """States spread evenly."""
-
-    def step(self, state: Any, draw: Any) -> Any: ...
+    def step(self, state: Any, draw: Any) -> Any:
+        """Next period's state, from a uniform draw."""
+        raise NotImplementedError
 
     def dies(self, state: Any, draw: Any) -> Any:
         """Whether the draw that `step` gets ends the household's life."""
-
-
-class Immortal:
-    """A process whose households live for ever."""
-
-    def dies(self, state: Any, draw: Any) -> Any:
         return False
 
+    @cached_property
+    def entries_of(self) -> Callable[[Any], list[Any]]:
+        """The function from a state to the entries of its observation, as columns."""
+        return self.states.entries_of
 
-class Chain(Immortal):
+    def state(self, entries: Array) -> Array:
+        """The inverse of `entries_of`, for entries of shape (n, width)."""
+        return self.states.index_of(entries)
+
+    def start(self, draws: Draws, size: int) -> Any:
+        """States drawn from the long run or, where lives end, those of newborns."""
+        return np.searchsorted(np.cumsum(self.start_shares)[:-1], draws.random(size), side="right")
+
+    def spread(self, draw: Array) -> Array:
+        """States that are uniform over all there are, from uniform draws."""
+        return (draw * self.states.size).astype(np.intp)
+
+    @property
+    def efficiency(self) -> Array:
+        """The units of labour that an hour supplies, in each of the solvers' states."""
+        return self.states.levels
+
+    def table(self, discounts: Array) -> StateTable:
+        """The states as the solvers follow them, given each permanent type's discount."""
+        discount = np.repeat(discounts, len(self.efficiency) // np.size(discounts))
+        return self.states.table(self.chain.transition, discount, self._table_shares, self.efficiency)
+
+    @property
+    def _table_shares(self) -> Array:
+        return self.chain.shares
+
+
+class Chain(Process):
     """A finite Markov chain. Its states are in order of rising labour or, if two share a level, as given.
 
     A permanent type is a set of states that lead to each other and to no others. Where there are several,
     `shares` says how the population starts, and so how much of it each type gets.
+
+    Attributes:
+        shares: The stationary distribution.
+        types: The states of each permanent type.
+        order: Each state's place in the user's own list of states.
     """
 
     def __init__(
         self, levels: Array, transition: Array, shares: Array | None = None, nodes: States | None = None
     ) -> None:
+        """The rows of `transition` are scaled to sum to 1. `nodes` are ready-made `states`."""
         order = np.arange(len(levels)) if repeats(levels) else np.argsort(levels)
         self.levels = levels[order]
         self.transition: Array = (transition / transition.sum(axis=1, keepdims=True))[np.ix_(order, order)]
-        self.states: States = nodes or Levels(tuple(self.levels.tolist()), order=tuple(order.tolist()))
-        self.order = np.array(getattr(nodes, "order", ()) or order)
+        self.states = nodes or Levels(tuple(self.levels.tolist()), order=tuple(order))
+        self.order = getattr(nodes, "order", ()) or order
         self.types = permanent_types(self.transition)
         if len(self.types) > 1 and shares is None:
             groups = [np.sort(order[each]).tolist() for each in self.types]
@@ -85,28 +110,22 @@ class Chain(Immortal):
                 "never lead to each other, so it has more than one stationary distribution. Set shares to "
                 "the population's share in each state"
             )
-        self.shares = _long_run(self.transition, self.types, None if shares is None else shares[order])
-        self.mean = float(self.shares @ self.levels)
-        if self.mean <= 1e-12 * self.levels.max():
+        self.shares = self.start_shares = _long_run(
+            self.transition, self.types, None if shares is None else shares[order]
+        )
+        if self.shares @ self.levels <= 1e-12 * levels.max():
             raise ValueError(f"labor is 0 in the long run under this transition, got {checks.shown(levels)}")
 
-    @property
-    def chain(self) -> Chain:
-        return self
-
     @cached_property
-    def entries_of(self) -> Any:
-        return self.states.entries_of
-
-    def table(self, discounts: Array) -> StateTable:
-        return StateTable.of(self.states, self.transition, discounts, self.shares)
+    def chain(self) -> Chain:  # type: ignore[override]
+        return self
 
     def per_state(self, name: str, values: tuple[float, ...]) -> Array:
         """A parameter that lists one value for each of the user's states, in this chain's order."""
         if len(values) != len(self.order) or min(values) < 0:
             raise ValueError(
                 f"{name} must be {len(self.order)} numbers of 0 or more, one for each income state, got "
-                f"{checks.shown(list(values))}"
+                f"{checks.shown(values)}"
             )
         return np.resize(np.take(values, self.order), len(self.levels))  # repeated for each discount type
 
@@ -115,18 +134,9 @@ class Chain(Immortal):
         """Whether, in the long run, nobody's labour ever changes."""
         return all(np.ptp(self.levels[each]) == 0 for each in self.types if self.shares[each].any())
 
-    def state(self, entries: Array) -> Array:
-        return self.states.index_of(entries)
-
-    def start(self, draws: Draws, size: int) -> Array:
-        return np.asarray(np.searchsorted(np.cumsum(self.shares)[:-1], draws.random(size), side="right"))
-
-    def spread(self, draw: Array) -> Array:
-        return (draw * len(self.levels)).astype(np.intp)
-
     def step(self, state: Any, draw: Any) -> Any:
         if isinstance(state, int):
-            return bisect_right(self._rows[state], draw)
+            return bisect_right(self._threshold_lists[state], draw)
         following = np.zeros(len(state), dtype=np.intp)
         for threshold in self._thresholds.T:
             following += draw >= threshold.take(state)
@@ -134,35 +144,40 @@ class Chain(Immortal):
 
     @cached_property
     def _thresholds(self) -> Array:
+        """For each state, the draws at which the next state changes."""
         return np.cumsum(self.transition, axis=1)[:, :-1]
 
     @cached_property
-    def _rows(self) -> list[list[float]]:
-        return list(self._thresholds.tolist())
+    def _threshold_lists(self) -> Any:
+        """The same as lists, which are faster for one household."""
+        return self._thresholds.tolist()
 
 
-class BoundedAR1(Immortal):
+class BoundedAR1(Process):
     """log n' = persistence * log n + ε, with ε uniform, so that labour stays in a fixed range.
 
     `sd` is the long-run standard deviation of log labour. The state is labour itself.
     """
 
+    states: Interval
+
     def __init__(self, sd: float, persistence: float) -> None:
         self.persistence = persistence
-        self.shock = sd * math.sqrt(3 * (1 - persistence**2))
-        reach = self.shock / (1 - persistence)
+        self.largest_shock = sd * math.sqrt(3 * (1 - persistence**2))
+        reach = self.largest_shock / (1 - persistence)
         self.states = Interval(math.exp(-reach), math.exp(reach))
 
     def entries_of(self, state: Any) -> list[Any]:
         return self.states.with_prices([state])
 
     def state(self, entries: Array) -> Array:
-        labor, low, high = entries[:, 0], self.states.low, self.states.high
-        if (outside := (labor < low * (1 - 1e-6)) | (labor > high * (1 + 1e-6))).any():
-            raise ValueError(f"labor must lie in [{low:g}, {high:g}], got {labor[outside][0]:g}")
+        labor = entries[:, 0]
+        for extreme in (labor.min(), labor.max()):
+            checks.number("labor", extreme, self.states.low * (1 - 1e-6), self.states.high * (1 + 1e-6))
         return labor
 
     def start(self, draws: Draws, size: int) -> Array:
+        """From labour 1, with enough steps to forget it."""
         labor = np.ones(size)
         for _ in range(math.ceil(math.log(1e-4) / math.log(max(self.persistence, 1e-4)))):
             labor = self.step(labor, draws.random(size))
@@ -172,16 +187,15 @@ class BoundedAR1(Immortal):
         return self.states.low + draw * (self.states.high - self.states.low)
 
     def step(self, state: Any, draw: Any) -> Any:
-        return state**self.persistence * math.e ** (self.shock * (2.0 * draw - 1.0))
-
-    def table(self, discounts: Array) -> StateTable:
-        return self.chain.table(discounts)
+        return state**self.persistence * math.e ** (self.largest_shock * (2.0 * draw - 1.0))
 
     @cached_property
-    def chain(self) -> Chain:
-        shocks, levels = self.shock * ((np.arange(1024) + 0.5) / 512 - 1), self.states.levels
+    def chain(self) -> Chain:  # type: ignore[override]
+        """From each node, 1,024 equally likely shocks, each split between its two nearest nodes."""
+        shocks = self.largest_shock * ((np.arange(1024) + 0.5) / 512 - 1)
+        levels = self.states.levels
         ahead = (narrowed(self.states, self.persistence * math.log(level) + shocks) for level in levels)
-        transition = np.array([spread_on(levels, each, np.ones(len(each))) for each in ahead])
+        transition = np.array([spread_on(levels, each, np.ones(1024)) for each in ahead])
         return Chain(levels, transition, nodes=self.states)
 
 
@@ -209,35 +223,29 @@ def with_prices(process: Any, prices: tuple[float, ...]) -> Any:
 
 
 def narrowed(states: Interval, logs: Array) -> Array:
-    """Labour with the mean of `exp(logs)`, drawn in so that splitting it between nodes restores its risk."""
-    labor = np.exp(logs)
-    extra = states.added_variance / max(float(logs.var()), 1e-300) - _HARMLESS_VARIANCE
-    keep = math.sqrt(1 - min(max(extra, 0.0), 1.0))
-    inner = np.exp(keep * (logs - logs.mean()))
-    return np.asarray(inner * labor.mean() / inner.mean())
+    """`exp(logs)` with the same mean and less variance, which splitting it between nodes then restores."""
+    excess = states.added_variance / max(logs.var(), 1e-300) - _HARMLESS_VARIANCE
+    labor = np.exp(math.sqrt(1 - np.clip(excess, 0, 1)) * (logs - logs.mean()))
+    return np.asarray(labor * np.exp(logs).mean() / labor.mean())
 
 
 def permanent_types(transition: Array) -> list[Array]:
-    """The sets of states that are never left."""
-    reach = (transition > 0) | np.eye(len(transition), dtype=bool)
-    for _ in range(len(transition).bit_length()):
-        if reach.all():
-            break
-        reach = reach.astype(np.float32) @ reach.astype(np.float32) > 0
-    returns = (reach <= reach.T).all(axis=1)
-    return [np.flatnonzero(reach[first]) for first in np.unique(reach[returns].argmax(axis=1))]
+    """The closed classes of a chain: the sets of states that are never left."""
+    reach = transition + np.eye(len(transition)) > 0
+    for _ in range(len(transition).bit_length()):  # each product doubles the number of steps
+        reach = reach @ reach.astype(np.float32) > 0
+    recurrent = (reach <= reach.T).all(axis=1)
+    return [np.flatnonzero(reach[first]) for first in np.unique(reach[recurrent].argmax(axis=1))]
 
 
-def _long_run(transition: Array, types: list[Array], start: Array | None) -> Array:
-    arrived = np.zeros(len(transition))
-    if start is None or len(types) == 1:
-        arrived[types[0]] = 1.0
-    else:
-        passing = np.setdiff1d(np.arange(len(start)), np.concatenate(types))
-        visits = np.linalg.solve(
-            np.eye(len(passing)) - transition[np.ix_(passing, passing)].T, start[passing]
-        )
-        arrived = start + visits @ transition[passing]
+def _long_run(transition: Array, types: list[Array], first: Any) -> Array:
+    """The long-run distribution. The shares `first` that it starts from matter only with several types."""
+    arrived = np.ones(len(transition))
+    if len(types) > 1:  # add those who start in transient states to the types that they end in
+        transient = np.setdiff1d(np.arange(len(first)), np.concatenate(types))
+        leaving = transition[transient]
+        visits = np.linalg.solve(np.eye(len(transient)) - leaving[:, transient].T, first[transient])
+        arrived = first + visits @ leaving
     shares = np.zeros(len(transition))
     for each in types:
         shares[each] = arrived[each].sum() * _stationary(transition[np.ix_(each, each)])
@@ -245,7 +253,10 @@ def _long_run(transition: Array, types: list[Array], start: Array | None) -> Arr
 
 
 def _stationary(matrix: Array) -> Array:
-    """By Grassmann, Taksar and Heyman's (1985) elimination, which stays exact for rare transitions."""
+    """The stationary distribution, by Grassmann, Taksar and Heyman's (1985) elimination.
+
+    It subtracts nothing, so it stays exact for rare transitions. It overwrites the matrix.
+    """
     for last in range(len(matrix) - 1, 0, -1):
         matrix[:last, last] /= matrix[last, :last].sum()
         matrix[:last, :last] += np.outer(matrix[:last, last], matrix[last, :last])

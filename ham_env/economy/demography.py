@@ -14,24 +14,27 @@ from ham_env.economy.ages import LifeCycleBudget, LifeCycleProcess
 from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain, Process
 from ham_env.economy.market import Aggregates
-from ham_env.economy.parts import POSITIVE, Number, Numbers, Part, Whole, parameter
-from ham_env.economy.states import States
+from ham_env.economy.parts import LIST, POSITIVE, Number, Part, parameter, whole_number
 
 
 @dataclass(frozen=True)
 class Demography(Part):
     """Households live for ever."""
 
-    DISCOUNTS = Number(0, 1, "()")  # at which lifetime utility is finite
+    DISCOUNTS = Number(0, 1, "()")  # the discount factors at which lifetime utility is finite
     MORTAL = False
-    PENNILESS = (
-        "a household with a labor level of 0 and no assets"  # for errors: who may have nothing to spend
-    )
+    # For errors: who may have nothing to spend.
+    PENNILESS = "a household with a labor level of 0 and no assets"
 
     @property
-    def dies_early(self) -> bool:
-        """Whether some die before the last age, and so leave bequests."""
-        return False
+    def payroll_tax(self) -> float:
+        """The rate on earnings that pays for pensions."""
+        return 0.0
+
+    @property
+    def population_factor(self) -> float:
+        """Next period's population over this one's."""
+        return 1.0
 
     @property
     def ages(self) -> Array:
@@ -42,15 +45,6 @@ class Demography(Part):
     def age_unit(self) -> str:
         return "periods"
 
-    @property
-    def payroll_tax(self) -> float:
-        return 0.0
-
-    @property
-    def population_factor(self) -> float:
-        """Next period's population over this one's."""
-        return 1.0
-
     def following(self, previous: Demography) -> Demography:
         """On a path, this part at the date after `previous`, whose population it inherits."""
         return self
@@ -59,14 +53,12 @@ class Demography(Part):
         """A household's states, given those of its labour."""
         return labor
 
-    def efficiency(self, states: States) -> Array:
-        """The units of labour that an hour supplies, in each state."""
-        return states.levels
-
     def statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        """What results report of it."""
         return {}
 
     def budget(self, terms: dict[str, Any], aggregates: Aggregates | None) -> Budget:
+        """A household's budget, from the terms that the other parts give it."""
         return Budget(**terms)
 
 
@@ -92,11 +84,13 @@ class LifeCycle(Demography):
         ham_env.register("Mine-v0", preferences=CRRA(), shocks=DiscreteAR1(), demography=ages)
     """
 
-    age_profile: tuple[float, ...] = parameter((1.0, 0.0), "Labour efficiency at each age", Numbers())
+    age_profile: tuple[float, ...] = parameter((1.0, 0.0), "Labour efficiency at each age", LIST)
     survival: tuple[float, ...] = parameter(
-        (1.0, 0.0), "The probability of reaching the next age, at each age. The last is 0", Numbers()
+        (1.0, 0.0), "The probability of reaching the next age, at each age. The last is 0", LIST
     )
-    working_years: int = parameter(1, "The number of ages before the pension starts", Whole(1, MOST_AGES))
+    working_years: int = parameter(
+        1, "The number of ages before the pension starts", whole_number(1, MOST_AGES)
+    )
     replacement_rate: float = parameter(
         0.0, "The pension, as a share of mean earnings at working ages", Number(0)
     )
@@ -104,7 +98,7 @@ class LifeCycle(Demography):
     newborn_shares: tuple[float, ...] | None = parameter(
         None,
         "The newborns' share in each state of labour. By default, the stationary distribution",
-        Numbers(),
+        LIST,
         optional=True,
     )
     _: KW_ONLY
@@ -129,19 +123,15 @@ class LifeCycle(Demography):
     MORTAL = True
     PENNILESS = "a newborn with no income (labor or age_profile is 0 at age 0) and no bequest"
 
-    @property
-    def dies_early(self) -> bool:
-        return min(self.survival[:-1]) < 1
-
     def unknowns(self) -> tuple[str, ...]:
         return ("bequests_to_output",)
 
-    @property
+    @cached_property
     def ages(self) -> Array:
         periods = np.arange(len(self.survival))
         return periods if self.first_age is None else self.first_age + self.age_step * periods
 
-    @property
+    @cached_property
     def age_unit(self) -> str:
         return "periods" if self.first_age is None else "years"
 
@@ -155,7 +145,7 @@ class LifeCycle(Demography):
 
     @cached_property
     def payroll_tax(self) -> float:
-        return self.replacement_rate * (1 / self._working - 1)
+        return self.replacement_rate * (1 / self._working_share - 1)
 
     @cached_property
     def population_factor(self) -> float:
@@ -173,14 +163,13 @@ class LifeCycle(Demography):
                 "a life cycle needs a finite chain of labour, such as MarkovLabor or DiscreteAR1"
             )
         self.check()
-        profile, survival = np.array(self.age_profile), np.array(self.survival)
         return LifeCycleProcess(
-            labor, self._newborns(labor), profile, survival, self.cohorts, self.population_factor
-        )
-
-    def efficiency(self, states: States) -> Array:
-        return np.asarray(
-            states.levels * np.repeat(self.age_profile, len(states.levels) // len(self.survival))
+            labor,
+            self._newborns(labor),
+            np.array(self.age_profile),
+            np.array(self.survival),
+            self.cohorts,
+            self.population_factor,
         )
 
     def budget(self, terms: dict[str, Any], aggregates: Aggregates | None) -> Budget:
@@ -189,7 +178,7 @@ class LifeCycle(Demography):
             raise ValueError(
                 "a life cycle has one asset, and its borrowing_limit must be 0: nobody may die in debt"
             )
-        terms = terms | self.statistics(aggregates)
+        terms = terms | self.statistics(aggregates)  # the pension, the payroll tax and bequests
         return LifeCycleBudget(
             **terms,
             age_profile=self.age_profile,
@@ -198,13 +187,14 @@ class LifeCycle(Demography):
 
     def statistics(self, aggregates: Aggregates) -> dict[str, float]:
         return {
-            "pension": self.replacement_rate * aggregates.earnings / self._working,
+            "pension": self.replacement_rate * aggregates.earnings / self._working_share,
             "payroll_tax": self.payroll_tax,
             "bequests": aggregates.bequests_to_output * aggregates.output,
         }
 
     def check(self) -> None:
-        ages, survival = len(self.age_profile), self.survival
+        ages = len(self.age_profile)
+        survival = self.survival
         if len(survival) != ages or not 2 <= ages <= MOST_AGES:
             raise ValueError(
                 f"age_profile and survival must each have one entry for each of 2 to {MOST_AGES:,} ages, got "
@@ -226,12 +216,13 @@ class LifeCycle(Demography):
         if self.payroll_tax >= 1:
             raise ValueError(
                 f"replacement_rate={self.replacement_rate:g} needs a payroll tax of {self.payroll_tax:.0%}, "
-                f"because only {self._working:.0%} of the population is of working age"
+                f"because only {self._working_share:.0%} of the population is of working age"
             )
 
     def notes(self) -> list[str]:
-        profile, years = np.array(self.age_profile), self.working_years
-        last = int(np.flatnonzero(profile > 0.5 * profile.max())[-1]) + 1
+        profile = np.array(self.age_profile)
+        years = self.working_years
+        last = np.flatnonzero(profile > 0.5 * profile.max())[-1] + 1  # the ages of full-time work
         if last > years:
             return [
                 f"the pension starts at age {years}, but age_profile keeps households at work until {last}. "
@@ -245,15 +236,16 @@ class LifeCycle(Demography):
         return []
 
     @cached_property
-    def _working(self) -> float:
+    def _working_share(self) -> float:
         return float(self.cohorts[: self.working_years].sum())
 
     @property
     def _next_cohorts(self) -> Array:
-        """Per head of this period's population."""
+        """Next period's cohorts, per head of this period's population."""
         return np.append(self.cohorts[0] * (1 + self.population_growth), (self.cohorts * self.survival)[:-1])
 
     def _newborns(self, chain: Chain) -> Array:
+        """The newborns' share in each of the chain's states."""
         if self.newborn_shares is None:
             return chain.shares
         shares = chain.per_state("newborn_shares", self.newborn_shares)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import mul
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,40 +24,54 @@ from ham_env.economy.task import Task
 from ham_env.economy.taxes import OwnSchedule
 from ham_env.economy.utility import Disutility, PeriodUtility, Utility
 
-HORIZON = 200
+HORIZON = 200  # the steps after which an episode is truncated, where nobody dies
 MOST_TRANSITIONS = 30_000_000  # between states. The solvers keep three copies, of 12 bytes an entry
 
 
 @dataclass(frozen=True)
 class Economy(Specification):
-    """Its `states` and its `period` are all that a household's problem needs."""
+    """What environments, solvers and learners read of an economy, at one market condition.
 
+    `states` and `period` are the household's true problem, `task` is what a learner may know of it, and
+    `aggregates` is what the household takes as given.
+    """
+
+    # `CycleEconomy` changes these.
     AGGREGATE_SHOCKS = False
-    OPTIMUM_POINTS: ClassVar[int | None] = None  # of the grid on which policies are scored, if not the usual
-    RATE_RANGE = 0.0  # how far, relatively, the interest rate strays over time
+    OPTIMUM_POINTS: ClassVar[int | None] = None  # the size of the grid that scores use, if not the usual one
+    RATE_RANGE = 0.0  # the share by which the interest rate strays over time
 
     # The household
 
     @cached_property
     def income(self) -> Process:
+        """How a household's exogenous state moves: its labour, and any type, age and observed prices."""
         labor = self.shocks.process(self.z[0])
-        if not hasattr(labor, "states"):
+        if not isinstance(labor, Process):
             raise ValueError(
                 f"{type(self.shocks).__name__}.process must return a process of labour, such as "
                 f"MarkovLabor(labor, transition).process(wage), got {checks.shown(labor)}"
             )
         types = self.preferences.discount_types
-        _check_size(len(labor.states.levels) * types, len(self.demography.ages) or 1)
-        labor = with_types(labor, types)
-        return self.demography.process(with_prices(labor, self.z * self.market.observe_prices))
+        size = len(labor.states.levels) * types
+        ages = len(self.demography.ages) or 1
+        if size**2 * ages > MOST_TRANSITIONS:
+            raise ValueError(
+                f"the economy is too large: {size:,} income states, times {ages:,} ages, pass the limit of "
+                f"{MOST_TRANSITIONS:,} transitions between states. Use fewer income states or "
+                "discount_types, or fewer and longer ages"
+            )
+        prices = self.z if self.market.observe_prices else ()
+        return self.demography.process(with_prices(with_types(labor, types), prices))
 
     @cached_property
     def states(self) -> StateTable:
+        """The exogenous states, as the solvers follow them."""
         return self.income.table(self.preferences.discounts * self.growth_weight)
 
     @property
     def population_states(self) -> StateTable:
-        """Those over which a population is spread: without aggregate capital, which all share."""
+        """The states over which a population is spread: without aggregate capital, which all share."""
         return self.states
 
     @cached_property
@@ -73,7 +88,7 @@ class Economy(Specification):
 
     @property
     def utility(self) -> Utility:
-        """Of spending. With `toil`, it is what `CFQI.fit_shocks` takes."""
+        """The utility of spending. With `toil`, it is what `CFQI.fit_shocks` takes."""
         return self.period_utility.of_spending
 
     @property
@@ -84,12 +99,9 @@ class Economy(Specification):
     @cached_property
     def growth_weight(self) -> float:
         """What growth multiplies the discount by, once consumption is detrended."""
-        growth = self.market.growth
-        return (
-            float((1 + growth) ** self.preferences.homogeneity(self.unit, self.most_spending))
-            if growth
-            else 1.0
-        )
+        if not self.market.growth:
+            return 1.0
+        return math.pow(1 + self.market.growth, self.preferences.homogeneity(self.unit, self.most_spending))
 
     @cached_property
     def task(self) -> Task:
@@ -101,26 +113,24 @@ class Economy(Specification):
 
     @cached_property
     def unit(self) -> float:
-        """The order of earnings. The wage counts in powers of 1,000, so that prices leave it alone."""
-        return typical_level(self._efficiency) * 1000.0 ** round(math.log(self.z[0], 1000))
+        """The scale of earnings. The wage counts in powers of 1,000, so that prices leave it alone."""
+        return typical_level(self.income.efficiency) * 1000.0 ** round(math.log(self.z[0], 1000))
 
     @cached_property
     def most_spending(self) -> float:
-        """Generously."""
-        span = self._assets["max_assets"] - self._assets["min_assets"]
-        most = 1.5 * span + 3 * max(self.unit, self._efficiency.max())
-        return float(
-            self.unit * 4 ** math.ceil(math.log(most / self.unit, 4))
-        )  # so that tables can be reused
+        """A generous bound on spending. It is `unit` times a power of 4, so that tables can be reused."""
+        span = self._asset_terms["max_assets"] + self.borrowing_limit
+        most = 1.5 * span + 3 * max(self.unit, self.income.efficiency.max())
+        return self.unit * 4.0 ** math.ceil(math.log(most / self.unit, 4))
 
     @property
     def poorest(self) -> float:
         """What a household in the worst state, at the borrowing limit, can spend at most."""
-        return float(self._spare().min())
+        return float(self._spendable().min())
 
     @property
     def borrowing_limit(self) -> float:
-        return float(0.0 - self._assets["min_assets"])
+        return 0.0 - float(self._asset_terms["min_assets"])
 
     @property
     def needs_simulation(self) -> bool:
@@ -158,37 +168,50 @@ class Economy(Specification):
         debts: tuple[float, float] | None = None,
         z: tuple[float, ...] | None = None,
     ) -> Aggregates:
-        """`debts` are this period's and the next. By default both are `debt_to_output` of output."""
-        z, capital = z or self.market.prices_at(x), self.market.demand_at(x) * labor
+        """All aggregates at one date, from the unknowns among them.
+
+        `debts` are this period's and the next. By default both are `debt_to_output` of output. `z` is by
+        default the market's prices at x, and the instrument the one that `Government.balancing` finds.
+        """
+        government = self.government
+        z = z or self.market.prices_at(x)
+        capital = self.market.demand_at(x) * labor
+        held = capital.tolist()  # floats, since a path asks thousands of times
+        deltas = self._asset_terms["depreciation"]
+        rents = sum(map(mul, z[1:], held))
+        depreciation = sum(map(mul, deltas, held))
+        output = z[0] * labor + rents
+        rate = z[1] - deltas[0]
         trend = (1 + self.market.growth) * self.demography.population_factor
-        rents = depreciation = stock = 0.0
-        for rent, delta, held in zip(z[1:], self._assets["depreciation"], capital.tolist(), strict=True):
-            rents, depreciation, stock = rents + rent * held, depreciation + delta * held, stock + held
-        output, rate = z[0] * labor + rents, z[1] - self._assets["depreciation"][0]
-        debt, next_debt = (
-            debts or (dict(self.government.held).get("debt", self.government.debt_to_output * output),) * 2
+        debt, next_debt = debts or [dict(government.held).get("debt", government.debt_to_output * output)] * 2
+        aggregates = Aggregates(
+            x,
+            labor,
+            instrument,
+            bequests_to_output,
+            z,
+            capital,
+            output,
+            interest=rents - depreciation + rate * debt,
+            investment=depreciation + (trend - 1) * sum(held),
+            debt=debt,
+            debt_service=(1 + rate) * debt - trend * next_debt,
         )
-        interest, investment = rents - depreciation + rate * debt, depreciation + (trend - 1) * stock
-        rest = z, capital, output, interest, investment, debt, (1 + rate) * debt - trend * next_debt
-        aggregates = Aggregates(x, labor, instrument, bequests_to_output, *rest)
-        if instrument is None and self.government.taxes:
-            instrument = self.government.balancing(aggregates, self._rough_revenue)
-            return Aggregates(x, labor, instrument, bequests_to_output, *rest)
+        if instrument is None and government.taxes:
+            return aggregates._replace(instrument=government.balancing(aggregates, self._rough_revenue))
         return aggregates
 
     def budget_at(self, z: tuple[float, ...], aggregates: Aggregates | None) -> Budget:
-        terms = self._assets | {
-            "z": z,
-            "max_hours": self.preferences.hours_limit,
-            "growth": self.market.growth,
-        }
+        """The budget at these prices. It needs the `aggregates` only if it `depends_on_aggregates`."""
+        terms = dict(
+            self._asset_terms, z=z, max_hours=self.preferences.hours_limit, growth=self.market.growth
+        )
         if aggregates:
             terms |= self.government.apply(aggregates, self.demography.payroll_tax, self._schedule_of)
-            terms |= self._benefits
-        return self.demography.budget(terms, aggregates)
+        return self.demography.budget(terms | self._benefits, aggregates)
 
     def excess_supply(self, supply: Array) -> Array:
-        """Of each asset, as a share."""
+        """The excess supply of each asset, as a share, if households hold `supply` of it."""
         return self.market.residuals(self.aggregates, Totals(supply, self.labor), self.borrowing_limit)
 
     def answer(self, totals: Totals) -> tuple[float, ...]:
@@ -196,15 +219,16 @@ class Economy(Specification):
         return self.market.answer(self.aggregates, totals, self.borrowing_limit)
 
     def statistics(self) -> dict[str, float]:
-        """Those that follow from the market condition alone."""
+        """The results that follow from the market condition alone."""
         aggregates = self.aggregates
-        wealth = {"wealth": float(aggregates.capital.sum()) + aggregates.debt}
+        found = self.market.statistics(aggregates)
+        found["wealth"] = float(aggregates.capital.sum()) + aggregates.debt
         if self.budget.benefits:
-            paid = self.budget.benefit(list(self.states.columns.values()))
-            wealth["benefits_paid"] = float(self.states.shares @ paid)
-        return self.market.statistics(aggregates) | wealth | self.policy_statistics(aggregates)
+            found["benefits_paid"] = float(self.states.shares @ self.budget.benefit(self._entries))
+        return found | self.policy_statistics(aggregates)
 
     def policy_statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        """Those of the government and of pensions, at one date."""
         return self.government.statistics(aggregates) | self.demography.statistics(aggregates)
 
     # Other market conditions
@@ -212,6 +236,8 @@ class Economy(Specification):
     def replace(self, **arguments: Any) -> Economy:
         """The economy with these parameters. A `z` that is given must be one at which households can live."""
         economy = self.with_arguments(arguments)
+        for part in economy.parts.values():
+            part.check()
         economy.check_parts()
         if arguments.get("z") is not None:
             economy.check_prices()
@@ -222,9 +248,8 @@ class Economy(Specification):
         economy = replace(self, z=z, given={**self.given, "z": list(z)}, **condition)
         if x is not None:
             vars(economy)["x"] = x
-        if "states" in vars(self) and not (
-            self.shocks.follows_wage or self.market.observe_prices or self.AGGREGATE_SHOCKS
-        ):
+        states_move = self.shocks.follows_wage or self.market.observe_prices or self.AGGREGATE_SHOCKS
+        if "states" in vars(self) and not states_move:  # building them again would slow the solvers
             vars(economy).update(income=self.income, states=self.states)
         return economy
 
@@ -248,21 +273,22 @@ class Economy(Specification):
         return self.under(self.z, self.x, effective_hours=labor / self.states.mean_labor)
 
     def following(self, totals: Totals) -> Economy:
-        """The economy at the same prices, whose other aggregates answer what households did."""
+        """The economy at the same prices, whose hours, bequests and instrument answer what households did."""
         economy = self.working(totals.labor)
-        if self.demography.unknowns():
+        if self.demography.MORTAL:
             economy = economy.under(
                 self.z, self.x, bequests_to_output=totals.bequests / economy.aggregates.output
             )
-        if self.government.unknowns():
-            error = totals.taxes - economy._rough_revenue(
-                economy.aggregates._replace(instrument=self.aggregates.instrument)
-            )
-            instrument = self.government.balancing(
-                economy.aggregates, lambda each: economy._rough_revenue(each) + error
-            )
-            economy = economy.under(self.z, self.x, instrument=instrument)
-        return economy
+        if not self.government.unknowns():
+            return economy
+        # The rough revenue says how taxes move with the instrument, and what was paid sets their level.
+        error = totals.taxes - economy._rough_revenue(
+            economy.aggregates._replace(instrument=self.aggregates.instrument)
+        )
+        instrument = self.government.balancing(
+            economy.aggregates, lambda each: economy._rough_revenue(each) + error
+        )
+        return economy.under(self.z, self.x, instrument=instrument)
 
     def step_toward(self, start: Array, goal: Array) -> Array:
         """`goal`, or coordinates on the way there if households could not live at its prices."""
@@ -278,13 +304,9 @@ class Economy(Specification):
     # Checks
 
     def check_parts(self) -> None:
-        """Raise for a fault that no other prices would mend."""
-        for part in self.parts.values():
-            part.check_overrides()
-            part.check()
-        self.market.check_prices(self.z, len(self._assets["depreciation"]))
-        self.utility(self.unit)
-        self._benefits  # noqa: B018  It checks them, even if they are all 0.
+        """Raise if the parts, each sound alone, do not fit together at any prices."""
+        self.market.check_prices(self.z, len(self._asset_terms["depreciation"]))
+        self.utility(self.unit)  # tabulating a user's utility checks it
         if (
             self.market.observe_prices
             and self.government.balance == "consumption_tax"
@@ -293,19 +315,21 @@ class Economy(Specification):
             raise ValueError(
                 "observe_prices needs one consumption tax at all prices. Set instrument to its rate"
             )
-        for discount in (self.preferences.discounts * self.growth_weight).tolist():
+        for discount in self.preferences.discounts * self.growth_weight:
             name = "discount" if discount == self.discount else "discount, with its spread and growth,"
             self.demography.DISCOUNTS(name, discount)
         self.government.check_budget(self.budget, self.task.most_earnings, 1 / self.task.discount - 1)
         # Bequests are 0 in equilibrium if nobody dies early, whatever the environment was given.
-        certain = self.demography.MORTAL and not self.demography.dies_early
-        (self.under(self.z, bequests_to_output=0.0) if certain else self).check_consumption()
+        no_bequests = (
+            self.states.deaths is not None and not self.states.deaths[self.states.discount > 0].any()
+        )
+        (self.under(self.z, bequests_to_output=0.0) if no_bequests else self).check_consumption()
 
     def check_consumption(self) -> None:
         """Raise if some households start with nothing to spend, and that has an infinite disutility."""
         # Later in life, households will have saved against having no income.
         newborn = len(self.states.cohorts[0]) if self.states.cohorts else None
-        if self.budget.min_assets == 0 and abs(self._spare()[:newborn].min()) < 1e-9 * self.unit:
+        if self.budget.min_assets == 0 and abs(self._spendable()[:newborn].min()) < 1e-9 * self.unit:
             self.preferences.check_zero_consumption(self.demography.PENNILESS)
 
     def check_prices(self) -> None:
@@ -316,6 +340,7 @@ class Economy(Specification):
         check_affordable(self.budget, self.poorest, where)
 
     def check_one_discount(self, purpose: str) -> None:
+        """Raise if there are discount types. `purpose` is a verb, as in "to {purpose} a policy"."""
         if self.preferences.discount_types > 1:
             raise ValueError(
                 f"discount_types must be 1 to {purpose} a policy, since an RL environment has one "
@@ -326,23 +351,23 @@ class Economy(Specification):
         """What a user who set these arguments might not expect."""
         notes = [note for part in self.parts.values() for note in part.notes()]
         wage = self.budget.wage
-        unit = typical_level(self._efficiency) * wage
-        if not 1 / 5 < unit < 5:
-            notes += self.preferences.unit_notes(unit / wage if 1 / 5 < wage < 5 else unit)
-        left = [
+        earnings = typical_level(self.income.efficiency) * wage
+        if not 1 / 5 < earnings < 5:
+            notes += self.preferences.unit_notes(earnings / wage if 1 / 5 < wage < 5 else earnings)
+        unscaled = [
             f"{name}={self.arguments[name]}"
             for name, declared in self.parameters.items()
             if declared.money and name not in self.given and np.any(self.arguments.get(name))
         ]
-        if left and not 1 / 8 < unit < 8:
+        if unscaled and not 1 / 8 < earnings < 8:
             notes.append(
-                f"earnings are about {unit:.3g}, but the defaults {' and '.join(left)} are meant for "
+                f"earnings are about {earnings:.3g}, but the defaults {' and '.join(unscaled)} are meant for "
                 f"earnings of about 1. Set them in your own unit of money"
             )
         return notes
 
     @cached_property
-    def _assets(self) -> dict[str, Any]:
+    def _asset_terms(self) -> dict[str, Any]:
         """The terms of the budget that the budget set gives."""
         return self.budget_set.terms
 
@@ -357,42 +382,28 @@ class Economy(Specification):
         benefits = chain.per_state("benefits", self.government.benefits)
         return {"benefits": tuple(benefits.tolist()), "benefit_labor": tuple(chain.levels.tolist())}
 
-    @cached_property
-    def _efficiency(self) -> Array:
-        return self.demography.efficiency(self.income.states)
+    @property
+    def _entries(self) -> list[Array]:
+        return list(self.states.columns.values())
 
-    def _spare(self) -> Array:
+    def _spendable(self) -> Any:
         """What a household at the borrowing limit can spend in each state."""
         least = self.budget.min_assets
-        return np.asarray(
-            self.budget.cash([least] * self.budget.assets, *self.states.columns.values()) - least
-        )
+        return self.budget.cash([least] * self.budget.assets, *self._entries) - least
 
     def _schedule_of(self, government: Government) -> OwnSchedule:
+        """A user's tax, on the scale of this economy."""
         return OwnSchedule(
-            government, self.demography.payroll_tax, self.unit, self._assets["max_assets"], self.id
+            government, self.demography.payroll_tax, self.unit, self._asset_terms["max_assets"], self.id
         )
 
     def _rough_revenue(self, aggregates: Aggregates) -> float:
-        """If all households held the same assets and worked the same hours. For flat taxes that is exact."""
-        states, output = self.states, aggregates.output
-        holdings = aggregates.capital + aggregates.debt - aggregates.bequests_to_output * output
-        purchases = self.government.outlays(aggregates)["spending"]
-        spending, hours = output - aggregates.investment - purchases, aggregates.labor / states.mean_labor
-        budget = self.budget_at(aggregates.z, aggregates)
-        return float(
-            states.shares @ budget.taxes(holdings.tolist(), list(states.columns.values()), hours, spending)
-        )
-
-
-def _check_size(states: int, ages: int) -> None:
-    """Refuse a transition matrix that would fill the memory, before it is built."""
-    if states**2 * ages > MOST_TRANSITIONS:
-        raise ValueError(
-            f"the economy is too large: {states:,} income states, times {ages:,} ages, have "
-            f"{states**2 * ages:,} transitions, and the limit is {MOST_TRANSITIONS:,}. Use fewer income "
-            "states or discount_types, or fewer and longer ages"
-        )
+        """Revenue if all households had the same assets and hours, which is exact for flat taxes."""
+        holdings = aggregates.capital + aggregates.debt - aggregates.bequests_to_output * aggregates.output
+        spending = aggregates.output - aggregates.investment - self.government.outlays(aggregates)["spending"]
+        hours = aggregates.labor / self.states.mean_labor
+        taxes = self.budget_at(aggregates.z, aggregates).taxes(holdings, self._entries, hours, spending)
+        return float(self.states.shares @ taxes)
 
 
 def economy_of(env: Any) -> Economy:

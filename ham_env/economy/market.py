@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import POSITIVE, Flag, Number, Part, parameter
+from ham_env.economy.parts import FLAG, POSITIVE, Number, Part, check_hook, parameter
 
 
 class Aggregates(NamedTuple):
-    """Per head, and detrended by growth. The first four are the unknowns, and the rest follow from them.
+    """What households take as given at one date, per head and detrended by growth.
+
+    The first four are the unknowns, and the rest follow from them.
 
     Attributes:
         x: The coordinates of prices. For a firm, the log of capital per unit of labour.
@@ -51,12 +53,12 @@ class Aggregates(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Means over the population.
+    """What households add up to: means over the population.
 
     Attributes:
         assets: Of each kind, that the living brought into the period. Under aggregate shocks, the law of
             motion that their capital follows.
-        taxes: All that they pay, but for the payroll tax that finances pensions.
+        taxes: All that they pay, less benefits, and without the payroll tax that finances pensions.
         bequests: What those who died at the end of the last period left.
     """
 
@@ -68,6 +70,8 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Market(Part):
+    """The part that sets prices. `Firm`, `Bonds` and `cycle.economy.CyclicalFirm` implement it."""
+
     _: KW_ONLY
     growth: float = parameter(
         0.0,
@@ -78,7 +82,7 @@ class Market(Part):
     observe_prices: bool = parameter(
         False,
         "Append z to each observation, so that one policy can serve all prices",
-        Flag(),
+        FLAG,
         optional=True,
         fixed="it only changes what is observed",
     )
@@ -115,9 +119,11 @@ class Market(Part):
         raise NotImplementedError
 
     def statistics(self, aggregates: Aggregates) -> dict[str, float]:
+        """The other results that follow from the aggregates."""
         raise NotImplementedError
 
     def check_prices(self, z: tuple[float, ...], assets: int) -> None:
+        """Raise if `z` has the wrong form for this market and so many assets."""
         raise NotImplementedError
 
 
@@ -133,25 +139,20 @@ class Bonds(Market):
         return 1.0, math.expm1(-x[0] / self._SCALE)
 
     def point(self, rents: Array) -> Array:
-        return np.asarray(-self._SCALE * np.log1p(rents))
+        return -self._SCALE * np.log1p(rents)
 
     def demand_at(self, x: Array) -> Array:
         return np.zeros_like(x)
 
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
         """Excess supply: (mean holdings - government debt) / (borrowing limit + government debt)."""
-        if aggregates.debt < 0 and debt_limit + aggregates.debt <= 0:
-            raise ValueError(
-                f"with a negative debt_to_output the government lends {-aggregates.debt:.4g} a household, so "
-                f"borrowing_limit must be above that, got {debt_limit:g}"
-            )
         if debt_limit + aggregates.debt <= 0:
             raise ValueError(
-                "borrowing_limit or debt_to_output must be above 0 in a bond market: if nobody may borrow, "
-                "nobody can lend, and every low enough rate clears it. A tiny limit gives the highest such "
-                "rate"
+                f"in a bond market borrowing_limit must be above {0 - aggregates.debt:.4g}, which is what "
+                f"the government lends a household, got {debt_limit:g}: or else every low enough rate clears "
+                "it. Raise borrowing_limit or debt_to_output. A tiny limit gives the highest such rate"
             )
-        return np.asarray((totals.assets - aggregates.debt) / (debt_limit + abs(aggregates.debt)))
+        return (totals.assets - aggregates.debt) / (debt_limit + abs(aggregates.debt))
 
     def answer(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> tuple[float, ...]:
         """No firm prices bonds, so the rate falls a little if they are in excess supply."""
@@ -188,21 +189,24 @@ class Firm(Market):
     HOOKS: ClassVar[tuple[str, ...]] = ("output", "prices", "demand")  # the last two, for closed forms
 
     def output(self, capital: Array, labor: float) -> float:
-        """At productivity 1. Concave, with constant returns to scale. `capital` is by asset."""
+        """Output at productivity 1: concave, with constant returns. `capital` has shape (assets,)."""
         raise ValueError(f"{type(self).__name__} must define output(capital, labor)")
 
     def produce(self, capital: Array, labor: float) -> float:
+        """Output at the firm's `productivity`."""
         return self.productivity * float(np.sum(self.call_hook("output", capital, labor)))
 
     def prices(self, capital: Array, labor: float = 1.0) -> tuple[float, ...]:
         """The marginal products `z = (wage, *rents)`."""
-        inputs, step = np.append(labor, capital), 1e-5
-        more, less = (inputs * (1 + sign * step * np.eye(len(inputs))) for sign in (1, -1))
-        rises = np.array([self._made(up) - self._made(down) for up, down in zip(more, less, strict=True)])
-        return tuple((rises / (2 * step * inputs)).tolist())
+        inputs = np.append(labor, capital)
+        rises = [
+            self._output_of(inputs + step) - self._output_of(inputs - step) for step in np.diag(1e-5 * inputs)
+        ]
+        return tuple((rises / (2e-5 * inputs)).tolist())
 
     def answer(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> tuple[float, ...]:
-        supply, labor = totals.assets - aggregates.debt, totals.labor
+        supply = totals.assets - aggregates.debt
+        labor = totals.labor
         if not (np.all(supply > 0) and labor > 0):
             raise ValueError(
                 "the firm needs capital above 0 and labour above 0, but under this policy they are "
@@ -212,38 +216,39 @@ class Firm(Market):
 
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
         """Excess supply: (households' assets - government debt) / the firm's demand for capital - 1."""
-        return np.asarray(
-            (totals.assets - aggregates.debt)
-            / aggregates.capital
-            * (aggregates.labor / max(totals.labor, 1e-9 * aggregates.labor))
-            - 1
-        )
+        # The firm's demand is for the labour that households did supply.
+        demand = aggregates.capital * max(totals.labor / aggregates.labor, 1e-9)
+        return (totals.assets - aggregates.debt) / demand - 1
 
     def prices_of(self, aggregates: Aggregates, depreciation: tuple[float, ...]) -> dict[str, float]:
+        """With several assets, the rent and the interest rate are averages."""
         capital = float(aggregates.capital.sum())
-        rent, delta = (
-            float(aggregates.capital / capital @ each) for each in (aggregates.z[1:], depreciation)
-        )
-        prices = {"wage": aggregates.z[0], "rent": rent, "interest_rate": rent - delta}
-        return prices | {"capital": capital, "labor": aggregates.labor}
+        rent, delta = (np.array([aggregates.z[1:], depreciation]) @ (aggregates.capital / capital)).tolist()
+        return {
+            "wage": aggregates.z[0],
+            "rent": rent,
+            "interest_rate": rent - delta,
+            "capital": capital,
+            "labor": aggregates.labor,
+        }
 
     def statistics(self, aggregates: Aggregates) -> dict[str, float]:
-        output, capital = aggregates.output, float(aggregates.capital.sum())
+        output = aggregates.output
         return {
             "output": output,
-            "capital_to_output": capital / output,
+            "capital_to_output": float(aggregates.capital.sum()) / output,
             "saving_rate": aggregates.investment / output,
         }
 
     def demand_at(self, x: Array) -> Array:
-        return np.asarray(np.exp(x))
+        return np.exp(x)
 
     def demand(self, rents: Array) -> Array:
         """The capital for each unit of labour whose marginal products are these rents."""
         from scipy.optimize import least_squares
 
         def residual(x: Array) -> Array:
-            return np.asarray(np.log(np.maximum(self.prices_at(x)[1:], 1e-300) / rents))
+            return np.log(np.maximum(self.prices_at(x)[1:], 1e-300) / rents)
 
         self._check(len(rents))
         with np.errstate(all="ignore"):
@@ -260,7 +265,7 @@ class Firm(Market):
         return self.prices(np.exp(x))
 
     def point(self, rents: Array) -> Array:
-        return np.asarray(np.log(self.demand(rents)))
+        return np.log(self.demand(rents))
 
     def mix(self, capital: float, assets: int) -> Array:
         """A total of capital, split as the firm would split it at equal rents."""
@@ -274,34 +279,27 @@ class Firm(Market):
             )
         self._check(assets)
 
-    def _made(self, inputs: Array) -> float:
+    def _output_of(self, inputs: Array) -> float:
+        """Output, from labour followed by each kind of capital."""
         return self.produce(inputs[1:], float(inputs[0]))
 
+    @lru_cache(maxsize=16)  # noqa: B019
     def _check(self, assets: int) -> None:
-        if assets in self._checked:
-            return
-        name, inputs = f"{type(self).__name__}.output", np.ones((41, assets + 1))
-        inputs[:, 1:] = np.geomspace(0.1, 100, 41)[:, None]
-        made, doubled = (np.array([self._made(scale * row) for row in inputs]) for scale in (1, 2))
-        slopes = np.diff(made) / np.diff(inputs[:, 1])
-        tried = "for capital from 0.1 to 100 times labour"
-        if not np.isfinite(made).all():
-            raise ValueError(f"{name} must be finite {tried}")
-        if not np.allclose(doubled, 2 * made, rtol=1e-8, atol=0):
-            raise ValueError(
-                f"{name} must have constant returns to scale: doubling its inputs must double its output"
-            )
-        if slopes.min() < 0 or slopes[0] <= 0:
-            raise ValueError(f"{name} must rise with capital, {tried}")
-        if np.diff(slopes).max() > 1e-9 * slopes[0] or slopes[-1] > (1 - 1e-6) * slopes[0]:
-            raise ValueError(
-                f"{name} must be strictly concave in capital, so that its marginal product falls, {tried}"
-            )
-        self._checked.add(assets)
-
-    @cached_property
-    def _checked(self) -> set[int]:
-        return set()
+        """Raise unless `output` has the shape that gives one price for each amount of capital."""
+        capital = np.geomspace(0.1, 100, 41)
+        made, doubled = np.array(
+            [[self.produce(np.full(assets, n * k), n) for k in capital] for n in (1.0, 2.0)]
+        )
+        slopes = np.diff(made) / np.diff(capital)
+        faults = {
+            "output must be finite, but is not": ~np.isfinite(made),
+            "output must have constant returns to scale, but has not": np.abs(doubled - 2 * made)
+            > 2e-8 * np.abs(made),
+            "output must rise with capital, but does not": (slopes < 0) | (slopes[0] <= 0),
+            "output must be strictly concave in capital, but is not": (np.diff(slopes) > 1e-9 * slopes[0])
+            | (slopes[-1] > (1 - 1e-6) * slopes[0]),
+        }
+        check_hook(type(self).__name__, faults, capital=capital)
 
 
 @dataclass(frozen=True)
@@ -327,7 +325,7 @@ class CobbDouglas(Firm):
     def prices_at(self, x: Array) -> tuple[float, ...]:
         if len(x) > 1:
             return super().prices_at(x)
-        capital = math.exp(x[0])  # in floats, since a transition path asks thousands of times
+        capital = math.exp(x[0])  # in floats, because a transition path asks thousands of times
         output = self.productivity * capital**self.capital_share
         return (1 - self.capital_share) * output, self.capital_share * output / capital
 
@@ -335,9 +333,10 @@ class CobbDouglas(Firm):
         mix = self._shares(len(rents)) / rents
         return np.asarray(mix * self.produce(mix, 1.0) ** (1 / (1 - self.capital_share)))
 
-    def _check(self, assets: int) -> None:
+    def _check(self, assets: int) -> None:  # type: ignore[override]
         """Its formula meets every assumption."""
 
     def _shares(self, assets: int) -> Array:
+        """Each asset's share of output, α_k."""
         weights = np.arange(1, assets + 1) ** -1.5
         return np.asarray(self.capital_share * weights / weights.sum())

@@ -38,9 +38,9 @@ class ObservedBudget(Budget):
 
     def _by_row(self, after_labor: Columns, formula: Callable[[Budget], Any]) -> Any:
         """The formula, on the budget at the prices that end each row. Without those columns, at `z`."""
-        z = tuple(after_labor[-len(self.z) :]) if len(after_labor) >= len(self.z) else self.z
+        z: Any = tuple(after_labor[-len(self.z) :]) if len(after_labor) >= len(self.z) else self.z
         if self.economy is None:  # the formulas take arrays of prices as they are
-            return formula(Budget(**budget_terms(self) | {"z": z}))
+            return formula(Budget(**dict(budget_terms(self), z=z)))
         prices = np.stack(np.broadcast_arrays(*z), axis=-1)
         result = np.zeros(prices.shape[:-1])
         for each in np.unique(prices.reshape(-1, len(z)), axis=0):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import Field, dataclass, field, fields, replace
-from functools import cache
-from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
+from functools import cache, partial
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -41,60 +41,41 @@ class Number:
 
 
 @dataclass(frozen=True)
-class Whole:
-    low: int
-    high: int
+class _Rule:
+    """A check that is a function of a parameter's name and value, with the words for what it allows."""
 
-    def __call__(self, name: str, value: Any) -> int:
-        return checks.integer(name, value, self.low, self.high)
+    function: Callable[[str, Any], Any]
+    allowed: str
 
-    def __str__(self) -> str:
-        return f"{self.low} to {self.high}"
-
-
-@dataclass(frozen=True)
-class Choice:
-    words: tuple[str, ...]
-
-    def __call__(self, name: str, value: Any) -> str:
-        return checks.choice(name, value, self.words)
+    def __call__(self, name: str, value: Any) -> Any:
+        return self.function(name, value)
 
     def __str__(self) -> str:
-        return " or ".join(self.words)
+        return self.allowed
 
 
-class Flag:
-    """The check of a parameter that is True or False."""
-
-    __call__ = staticmethod(checks.flag)
-
-    def __str__(self) -> str:
-        return "true or false"
+def whole_number(low: int, high: int) -> Check:
+    return _Rule(partial(checks.integer, low=low, high=high), f"{low} to {high}")
 
 
-@dataclass(frozen=True)
-class Numbers:
-    """A list of numbers or, with two axes, a table."""
-
-    axes: int = 1
-
-    def __call__(self, name: str, value: Any) -> tuple[Any, ...]:
-        rows = checks.array(name, value, self.axes).tolist()
-        return tuple(rows if self.axes == 1 else map(tuple, rows))
-
-    def __str__(self) -> str:
-        return "a list" if self.axes == 1 else "a table"
+def one_of(words: Collection[str]) -> Check:
+    return _Rule(partial(checks.choice, allowed=words), " or ".join(words))
 
 
+FLAG = _Rule(checks.flag, "true or false")
+LIST = _Rule(lambda name, value: tuple(checks.array(name, value, 1).tolist()), "a list")
+TABLE = _Rule(lambda name, value: tuple(map(tuple, checks.array(name, value, 2).tolist())), "a table")
 POSITIVE = Number(0, ends="(]")
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """What `parameter` declares."""
+
     meaning: str
     check: Check
-    money: bool
-    optional: bool
+    money: bool = False
+    optional: bool = False
     fixed: str = ""
 
 
@@ -133,17 +114,20 @@ class Part:
 
     def __post_init__(self) -> None:
         for name, declared in self.parameters().items():
-            if not (getattr(self, name) is None and getattr(type(self), name) is None):
-                vars(self)[name] = declared.check(name, getattr(self, name))
+            value = getattr(self, name)
+            if value is not None or getattr(type(self), name) is not None:  # None passes if it is the default
+                vars(self)[name] = declared.check(name, value)
 
     @classmethod
+    @cache
     def parameters(cls) -> dict[str, Parameter]:
-        return _declared(cast(Hashable, cls))
+        """The fields that were declared with `parameter`."""
+        return {each.name: each.metadata["parameter"] for each in fields(cls) if "parameter" in each.metadata}
 
     def set(self, arguments: Mapping[str, Any]) -> Self:
-        """This part, with those of the arguments that are its own."""
-        own = {name: value for name, value in arguments.items() if name in self.parameters()}
-        return replace(self, **own) if own else self
+        """A copy with those of the arguments that are this part's parameters."""
+        changes = {name: value for name, value in arguments.items() if name in self.parameters()}
+        return replace(self, **changes) if changes else self
 
     def values(self) -> dict[str, Any]:
         """The arguments that rebuild this part, as JSON values."""
@@ -166,19 +150,12 @@ class Part:
                 result = hook(*inputs)
             return [each + zeros for each in result] if isinstance(result, tuple) else result + zeros
         except Exception as error:
-            ranges = " and ".join(
-                f"{argument} from {np.min(values):.4g} to {np.max(values):.4g}"
-                for argument, values in zip(inspect.signature(hook).parameters, inputs, strict=False)
-            )
+            named = dict(zip(inspect.signature(hook).parameters, inputs, strict=False))
             raise ValueError(
-                f"{type(self).__name__}.{name} failed on {ranges}: {error}. A hook gets NumPy arrays, and "
-                "must return numbers for all their entries. Use np.maximum, np.minimum, np.where and np.log "
-                "in place of max, min, if and math.log, and end with `return`"
+                f"{type(self).__name__}.{name} failed on {_ranges(named)}: {error}. A hook gets NumPy "
+                "arrays, and must return numbers for all their entries. Use np.maximum, np.minimum, np.where "
+                "and np.log in place of max, min, if and math.log, and end with `return`"
             ) from error
-
-    def check_overrides(self) -> None:
-        """Refuse a user's subclass that changes what the solvers would not, or not everywhere, follow."""
-        _check_overrides(cast(Hashable, type(self)))
 
     def check(self) -> None:
         """Raise if the parameters contradict each other."""
@@ -192,35 +169,48 @@ class Part:
         return ()
 
 
-@cache
-def _check_overrides(kind: Any) -> None:
-    own = [each for each in kind.__mro__[:-1] if not each.__module__.startswith(("ham_env.", "ham_agents."))]
-    base = next(each for each in kind.__mro__ if each not in own)
-    allowed = {*base.HOOKS, "notes", "check", "CIRCUMSTANCES"}
-    hooks = f"It may define {' and '.join(base.HOOKS)}" if base.HOOKS else f"{base.__name__} has no hooks"
-    for each in own:
-        declared = vars(each).get("__annotations__", {}) if "__dataclass_fields__" in vars(each) else {}
-        for name, value in vars(each).items():
-            if name.startswith("__") or name in allowed or name in declared:
+def check_hook(owner: str, faults: Mapping[str, Any], remedy: str = "", **inputs: Any) -> None:
+    """Raise at the first fault of a user's formula, with where it is and the range that was tried.
+
+    `faults` maps each complaint to a mask of where it holds, in the shape of the named `inputs`.
+    """
+    for fault, where in faults.items():
+        if np.any(where):
+            at = " and ".join(
+                f"{name} {np.take(each, np.argmax(where)):.4g}" for name, each in inputs.items()
+            )
+            raise ValueError(
+                f"{owner}.{fault} at {at}. It was tried on {_ranges(inputs)}. Mend the formula there{remedy}"
+            )
+
+
+def _ranges(inputs: Mapping[str, Any]) -> str:
+    return " and ".join(
+        f"{name} from {np.min(each):.4g} to {np.max(each):.4g}" for name, each in inputs.items()
+    )
+
+
+def check_overrides(kind: Any) -> None:
+    """Refuse a user's subclass of a part that changes what the solvers would not everywhere follow."""
+    base = next(each for each in kind.__mro__ if each.__module__.startswith(("ham_env.", "ham_agents.")))
+    for subclass in (each for each in kind.__mro__ if each not in base.__mro__):
+        declared = inspect.get_annotations(subclass) if "__dataclass_fields__" in vars(subclass) else {}
+        for name, value in vars(subclass).items():
+            if name.startswith("__") or name in (*base.HOOKS, "notes", "check", "CIRCUMSTANCES", *declared):
                 continue
             if isinstance(value, Field) or name in base.__dataclass_fields__:
                 raise ValueError(
-                    f"{each.__name__}.{name} would be ignored. Decorate the class with "
+                    f"{subclass.__name__}.{name} would be ignored. Decorate the class with "
                     f"@dataclass(frozen=True), and declare it with a type, as in `{name}: float = "
                     "parameter(...)`"
                 )
             if hasattr(base, name):
                 raise ValueError(
-                    f"{each.__name__} overrides {base.__name__}.{name}, which is not a hook. {hooks}. The "
-                    "hooks are Government.tax, Preferences.u, LeisurePreferences.u, Firm.output and "
-                    "Shocks.process"
+                    f"{subclass.__name__} overrides {base.__name__}.{name}, which is not a hook. The hooks "
+                    "are Government.tax, Preferences.u, LeisurePreferences.u, Firm.output and Shocks.process"
                 )
 
 
-@cache
-def _declared(kind: Any) -> dict[str, Parameter]:
-    return {each.name: each.metadata["parameter"] for each in fields(kind) if "parameter" in each.metadata}
-
-
 def plain(value: Any) -> Any:
+    """A number, or a list or table of them, as a JSON value."""
     return np.asarray(value).tolist()

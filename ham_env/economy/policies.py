@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import itertools
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any, Protocol, TypeVar, cast
 
@@ -18,9 +16,15 @@ from ham_env.economy.actions import Choice
 from ham_env.economy.chain import Draws
 from ham_env.economy.task import Task
 
-_nodes, _weights = np.polynomial.legendre.leggauss(48)
-NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2  # Gauss-Legendre on [0, 1]
-_EDGE = 1 + 1e-5
+
+def _gauss_legendre(points: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+NODES, WEIGHTS = _gauss_legendre(48)
+_EDGE = 1 + 1e-5  # beyond it, an action is outside the box by more than rounding
 
 
 class Predictor(Protocol):
@@ -62,10 +66,12 @@ class RandomPolicy:
 
     def action_distribution(self, observations: Array) -> tuple[Array, Array]:
         """With one asset: actions of shape (n, nodes, entries), and probabilities of shape (n, nodes)."""
-        parts = [(share, *kind.action_distribution(observations)) for share, kind in self.types()]
-        return np.hstack([actions for _, actions, _ in parts]), np.hstack(
-            [share * p for share, _, p in parts]
-        )
+        actions, probabilities = [], []
+        for share, kind in self.types():
+            nodes, weights = kind.action_distribution(observations)
+            actions.append(nodes)
+            probabilities.append(share * weights)
+        return np.hstack(actions), np.hstack(probabilities)
 
     @one_or_many
     def predict(self, observations: Array) -> Array:
@@ -127,13 +133,13 @@ def quadrature(hours: bool) -> tuple[Array, Array]:
     """Gauss-Legendre nodes, a row for each uniform draw (two if hours are chosen), and their weights."""
     if not hours:
         return NODES[None], WEIGHTS
-    (first, first_weights), (second, second_weights) = map(np.polynomial.legendre.leggauss, (24, 8))
-    nodes = np.array([np.repeat(first, len(second)), np.tile(second, len(first))])
-    return (nodes + 1) / 2, np.outer(first_weights, second_weights).ravel() / 4
+    savings, savings_weights = _gauss_legendre(24)
+    work, work_weights = _gauss_legendre(8)
+    return np.array([np.repeat(savings, 8), np.tile(work, 24)]), np.kron(savings_weights, work_weights)
 
 
 def _edge_quadrature() -> tuple[Array, Array]:
-    """The same for two draws, moved toward the edges, where no leisure or no consumption is a singularity."""
+    """`quadrature` for two draws, denser at the edges, where no leisure or no consumption is singular."""
     t, weights = quadrature(hours=True)
     return t**3 * (10 - 15 * t + 6 * t**2), weights * np.prod(30 * (t * (1 - t)) ** 2, axis=0)
 
@@ -144,7 +150,7 @@ def act(policy: Policy, task: Task, observations: Array, draws: Draws | None = N
         policy = policy.for_task(task)
         if draws is not None:
             return policy.sample(observations, draws)
-    return np.asarray(np.clip(raw_actions(policy, task, observations.astype(np.float32)), -1.0, 1.0))
+    return np.clip(raw_actions(policy, task, observations.astype(np.float32)), -1.0, 1.0)
 
 
 def raw_actions(policy: Policy, task: Task, batch: Array) -> Array:
@@ -154,7 +160,7 @@ def raw_actions(policy: Policy, task: Task, batch: Array) -> Array:
         raise ValueError(f"a policy must be a function or have a predict method, got {checks.shown(policy)}")
     # Stable-Baselines3 explores unless told not to, and returns its hidden state too.
     options = {"deterministic": True} if _takes_deterministic(function) else {}
-    answer = call(function, batch, options)
+    answer = _call(function, batch, **options)
     answer = to_numpy(answer[0] if isinstance(answer, tuple) else answer)
     try:
         actions = np.asarray(answer, dtype=float)
@@ -168,7 +174,7 @@ def raw_actions(policy: Policy, task: Task, batch: Array) -> Array:
 
 
 def count_outside(actions: Array) -> int:
-    """The rows that are outside the box by more than rounding."""
+    """The number of rows that are outside the box by more than rounding."""
     if actions.min() >= -_EDGE and actions.max() <= _EDGE:
         return 0
     return int((np.abs(actions) > _EDGE).any(axis=1).sum())
@@ -208,12 +214,12 @@ def acting(policy: Policy) -> Policy:
 def _takes_deterministic(function: Callable[..., object]) -> bool:
     try:
         return "deterministic" in inspect.signature(function).parameters
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # a built-in function may have no signature
         return False
 
 
-def call(function: Callable[..., Any], batch: Array, options: Mapping[str, Any]) -> Any:
-    """`function(batch, **options)`, with the batch as a tensor if the function needs one.
+def _call(function: Any, batch: Array, **options: Any) -> Any:
+    """`function(batch)`, with the batch as a PyTorch tensor if the function needs one.
 
     A `torch.nn.Module` gets a tensor of its own dtype, on its device. Any other function gets the array and,
     if it cannot take one, a tensor. A module, or the owner of a method, is in evaluation mode meanwhile.
@@ -221,50 +227,30 @@ def call(function: Callable[..., Any], batch: Array, options: Mapping[str, Any])
     torch = sys.modules.get("torch")
     if torch is None:  # then the policy cannot be using it
         return function(batch, **options)
-    owner = function if isinstance(function, torch.nn.Module) else getattr(function, "__self__", None)
-    module = owner if isinstance(owner, torch.nn.Module) else None
-    with _evaluating(module):
-        if module is function:
-            return function(_to_tensor(torch, batch, module), **options)
-        try:
-            return function(batch, **options)
-        except (TypeError, AttributeError, RuntimeError) as error:
-            if "ndarray" not in str(error):
-                raise
-            try:
-                return function(_to_tensor(torch, batch, module), **options)
-            except Exception as second:
-                error.add_note(f"Given a tensor instead of an array, the policy raised {second!r}")
-                raise error from None
+    owner = getattr(function, "__self__", function)
+    module = owner if isinstance(owner, torch.nn.Module) else torch.nn.Identity()
+
+    def tensor() -> Any:
+        values = torch.from_numpy(batch.copy())
+        weights = filter(torch.is_floating_point, [*module.parameters(), *module.buffers()])
+        return values.to(next(weights, values))
+
+    training = [layer for layer in module.modules() if getattr(layer, "training", False)]
+    try:
+        for layer in training:
+            layer.training = False
+        return function(tensor() if module is function else batch, **options)
+    except (TypeError, AttributeError, RuntimeError) as error:
+        if "ndarray" not in str(error):
+            raise
+        return function(tensor(), **options)
+    finally:
+        for layer in training:
+            layer.training = True
 
 
 def to_numpy(values: Any) -> Any:
     """A tensor's values as an array, whatever its device, dtype and gradient. Anything else is unchanged."""
-    torch = sys.modules.get("torch")
-    if torch is not None and isinstance(values, torch.Tensor):
-        return values.detach().cpu().double().numpy()
-    if torch is not None and isinstance(values, list):
-        return [to_numpy(row) for row in values]
-    return values
-
-
-def _to_tensor(torch: Any, batch: Array, module: Any) -> Any:
-    weights = () if module is None else itertools.chain(module.parameters(), module.buffers())
-    like = next((weight for weight in weights if weight.is_floating_point()), None)
-    tensor = torch.from_numpy(batch.copy())
-    return tensor if like is None else tensor.to(like.device, like.dtype)
-
-
-@contextmanager
-def _evaluating(module: Any) -> Iterator[None]:
-    """Turn off dropout and the updates of batch normalisation, and then restore each layer's mode."""
-    training = (
-        [] if module is None else [layer for layer in module.modules() if getattr(layer, "training", False)]
-    )
-    for layer in training:
-        layer.training = False
-    try:
-        yield
-    finally:
-        for layer in training:
-            layer.training = True
+    if isinstance(values, list):
+        return list(map(to_numpy, values))
+    return values.detach().cpu().double().numpy() if hasattr(values, "detach") else values

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import POSITIVE, Number, Part, Whole, parameter
+from ham_env.economy.parts import POSITIVE, Number, Part, parameter, whole_number
 from ham_env.economy.tabulation import finite_at_zero, tabulate_leisure, tabulate_spending
 from ham_env.economy.utility import CobbDouglasLeisure, Disutility, PeriodUtility, Power, Separable, Utility
 
@@ -34,7 +34,7 @@ class BasePreferences(Part):
     discount_types: int = parameter(
         1,
         "The number of permanent types, of equal mass, that differ in their discount factor",
-        Whole(1, 25),
+        whole_number(1, 25),
         optional=True,
     )
     discount_spread: float = parameter(
@@ -50,9 +50,9 @@ class BasePreferences(Part):
 
     @property
     def discounts(self) -> Array:
-        """Each type's."""
+        """Each permanent type's discount factor."""
         spread = np.linspace(-1, 1, self.discount_types) if self.discount_types > 1 else np.zeros(1)
-        return np.asarray(self.discount + self.discount_spread * spread)
+        return self.discount + self.discount_spread * spread
 
     @property
     def hours_limit(self) -> float:
@@ -70,22 +70,21 @@ class BasePreferences(Part):
     def homogeneity(self, unit: float, most: float) -> float:
         """The degree at which u(λc, h) = λ^degree u(c, h) + a constant, as balanced growth needs."""
         utility = self.period_utility(unit, most)
-        scale, hours = np.meshgrid([0.3, 1.0, 3.0], self.hours_limit * np.array([0.2, 0.5]))
-        free, doubled = utility.of_spending.home_production, 2 * scale * unit
-        spending = (scale * unit + free, doubled + 2 * free)
-        by_spending = [utility.marginal(each - free, hours) for each in spending]
-        degrees = [1 + np.log2(by_spending[1] / by_spending[0])]
+        spending, hours = np.meshgrid(
+            unit * np.array([0.3, 1.0, 3.0]), self.hours_limit * np.array([0.2, 0.5])
+        )
+        doubled = 2 * spending + utility.of_spending.home_production  # which doubles consumption
+        degrees = [1 + np.log2(utility.marginal(doubled, hours) / utility.marginal(spending, hours))]
         if self.hours_limit:
-            by_hours = [
-                utility.level(each - free, hours) - utility.level(each - free, hours / 2) for each in spending
-            ]
-            degrees.append(np.log2(by_hours[1] / by_hours[0]))
+            before, after = (
+                utility.level(c, hours) - utility.level(c, hours / 2) for c in (spending, doubled)
+            )
+            degrees.append(np.log2(after / before))
         if not np.ptp(degrees) < 1e-4:
             raise ValueError(
                 "growth needs a utility that is homogeneous in consumption, or there is no balanced growth "
-                f"path, and that of {type(self).__name__} is not"
-                + ". With chosen hours, use consumption_share, or use frisch with risk_aversion=1"
-                * isinstance(self, CRRA)
+                f"path, and that of {type(self).__name__} is not. CRRA is with fixed hours, with "
+                "consumption_share, or with frisch and risk_aversion=1"
             )
         return round(float(np.mean(degrees)), 7)
 
@@ -98,9 +97,10 @@ class BasePreferences(Part):
             )
 
     def check_zero_consumption(self, who: str) -> None:
-        """Raise if a household cannot be left with nothing to spend."""
+        """Raise if the utility of spending nothing is infinite. `who` describes those who would."""
 
     def unit_notes(self, unit: float) -> list[str]:
+        """Warnings for parameters in utils, where incomes are about `unit` and far from 1."""
         return []
 
 
@@ -150,10 +150,15 @@ class Preferences(BasePreferences):
     def period_utility(self, unit: float, most: float) -> PeriodUtility:
         return Separable(self.utility(unit, most), self.disutility(unit))
 
+    @lru_cache(maxsize=8)  # noqa: B019  The solvers rebuild equal preferences at each trial.
     def utility(self, unit: float, most: float) -> Utility:
-        return _of_spending(self, unit, most)
+        """`u`, checked and tabulated."""
+        return tabulate_spending(
+            type(self).__name__, partial(self.call_hook, "u"), partial(self.call_hook, "marginal"), unit, most
+        )
 
     def disutility(self, unit: float) -> Disutility | None:
+        """The disutility of hours, or None if they are not chosen."""
         if not self.frisch:
             return None
         if math.log(self.max_hours) > 500 * self.frisch:
@@ -199,8 +204,13 @@ class LeisurePreferences(BasePreferences):
         """Optional: the derivatives of `u` in consumption and in hours. By default they are numerical."""
         raise NotImplementedError
 
+    @lru_cache(maxsize=8)  # noqa: B019  The solvers rebuild equal preferences at each trial.
     def period_utility(self, unit: float, most: float) -> PeriodUtility:
-        return _of_consumption_and_hours(self, unit, most)
+        defined = type(self).marginal is not LeisurePreferences.marginal
+        marginals = partial(self.call_hook, "marginal") if defined else None
+        return tabulate_leisure(
+            type(self).__name__, partial(self.call_hook, "u"), marginals, unit, most, self.max_hours
+        )
 
     def check_zero_consumption(self, who: str) -> None:
         if not finite_at_zero(lambda zero: self.call_hook("u", zero, zero)):
@@ -240,7 +250,7 @@ class CRRA(Preferences):
             self.risk_aversion, self.consumption_share, self.home_production, self._unit(unit)
         )
 
-    def utility(self, unit: float, most: float) -> Utility:
+    def utility(self, unit: float, most: float) -> Utility:  # type: ignore[override]
         return Power(self.risk_aversion, self.home_production, self._unit(unit))
 
     def reward_scale(self, unit: float) -> float:
@@ -277,10 +287,11 @@ class CRRA(Preferences):
 
     @property
     def _degree(self) -> float:
+        """Of homogeneity in consumption."""
         return self.consumption_share * (1 - self.risk_aversion)
 
     def _unit(self, unit: float) -> float:
-        """c is counted in `unit`s where the formula's constant would take half of a reward's digits."""
+        """The unit of consumption: 1, or `unit` where the formula's constant would swamp the rewards."""
         return unit if self._degree * math.log10(unit) < -8 and self.risk_aversion > 1 else 1.0
 
 
@@ -298,12 +309,14 @@ class GivenUtility(BasePreferences):
 
     @classmethod
     def beside(
-        cls, told: BasePreferences, function: PeriodUtility, unit: float, degree: float | None
+        cls, other: BasePreferences, function: PeriodUtility, unit: float, degree: float | None
     ) -> GivenUtility:
-        """With the patience, the temperature and the hours on offer of `told`."""
-        shared = {name: getattr(told, name) for name in BasePreferences.parameters()}
-        scale, endowment = told.reward_scale(unit), replace(told, max_hours=1e6).hours_limit
-        return cls(**shared, function=function, endowment=endowment, scale=scale, degree=degree)
+        """Preferences with this utility, and the discount, temperature and hours limit of `other`."""
+        shared = {name: getattr(other, name) for name in BasePreferences.parameters()}
+        endowment = replace(other, max_hours=1e6).hours_limit
+        return cls(
+            **shared, function=function, endowment=endowment, scale=other.reward_scale(unit), degree=degree
+        )
 
     @property
     def hours_limit(self) -> float:
@@ -321,19 +334,3 @@ class GivenUtility(BasePreferences):
 
 _ZERO_CONSUMPTION = "{}.u is not finite at 0, so every labor level must be above 0: {} would consume nothing"
 _cobb_douglas = lru_cache(maxsize=8)(CobbDouglasLeisure)  # so that its table is made once
-
-
-@lru_cache(maxsize=8)
-def _of_spending(own: Preferences, unit: float, most: float) -> Utility:
-    u, marginal = (partial(own.call_hook, name) for name in ("u", "marginal"))
-    return tabulate_spending(type(own).__name__, u, marginal, unit, most)
-
-
-@lru_cache(maxsize=8)
-def _of_consumption_and_hours(own: LeisurePreferences, unit: float, most: float) -> PeriodUtility:
-    marginals = (
-        partial(own.call_hook, "marginal") if type(own).marginal is not LeisurePreferences.marginal else None
-    )
-    return tabulate_leisure(
-        type(own).__name__, partial(own.call_hook, "u"), marginals, unit, most, own.max_hours
-    )

@@ -23,10 +23,11 @@ class QFunction(Protocol):
     def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
         """Q, less a constant, at savings of shape (n, choices, assets). By default, at the best hours."""
 
-    def best_savings(self, observations: Array) -> Array: ...
+    def best_savings(self, observations: Array) -> Array:
+        """The savings that maximise Q, of shape (n, assets)."""
 
     def best_hours(self, observations: Array, savings: Array) -> Array:
-        """For each of those choices of savings. They are 1 where they are not chosen."""
+        """The best hours for each choice of savings, of shape (n, choices). Fixed hours are 1."""
 
     def predict_value(self, observations: Array, actions: Array) -> Array: ...
 
@@ -58,7 +59,8 @@ class RegularizedPolicy(RandomPolicy):
     """
 
     def __init__(self, q: QFunction, temperature: float, regularizer: str = "entropy") -> None:
-        self._q, self._budget = q, q.task.budget
+        self._q = q
+        self._budget = q.task.budget
         # A learned Q that observes prices serves all of them. The exact one names its own.
         self.z = getattr(q, "z", None) if q.task.observe_prices else self._budget.z
         self.temperature = checks.number("temperature", temperature, 0)
@@ -96,18 +98,22 @@ class RegularizedPolicy(RandomPolicy):
         )
 
     def _quadrature(self, observations: Array) -> tuple[Array, Array, Array]:
-        """Zoom in on the interval that holds the mass, so that any temperature gets the same precision."""
-        low, high = (bound[:, None] for bound in self._q.bounds(observations))
-        low, width = low.copy(), high - low
+        """The start and width of each row's interval of savings, and the probabilities of `NODES` in it.
+
+        The interval zooms in on the mass, so that any temperature gets the same precision.
+        """
+        low, high = np.array(self._q.bounds(observations), float)[..., None]
+        width = high - low
         density = np.empty((len(observations), len(NODES)))
-        edges = np.concatenate([[0.0], NODES, [1.0]])
+        edges = np.r_[0.0, NODES, 1.0]
         rows = np.arange(len(observations))
         while len(rows):
             q = self._q.q(observations[rows], (low[rows] + width[rows] * NODES)[..., None])
             advantage = q - q.max(axis=1, keepdims=True)
             density[rows] = REGULARIZERS[self.regularizer](advantage, width[rows], self.temperature)
             inside = density[rows] > 0
-            left, right = edges[inside.argmax(axis=1)], edges[-1 - inside[:, ::-1].argmax(axis=1)]
+            left = edges[inside.argmax(axis=1)]
+            right = edges[-1 - inside[:, ::-1].argmax(axis=1)]
             zoom = (right - left < 0.7) & (width[rows, 0] > 1e-10 * self._q.task.unit)
             rows, left, right = rows[zoom], left[zoom, None], right[zoom, None]
             low[rows] += width[rows] * left
@@ -116,6 +122,7 @@ class RegularizedPolicy(RandomPolicy):
         return low, width, mass / mass.sum(axis=1, keepdims=True)
 
     def _invert(self, observations: Array, draws: Draws) -> Array:
+        """Draw savings in one asset, by inverting their distribution function."""
         low, width, probabilities = self._quadrature(observations)
         draw = draws.random((len(observations), 1))
         below = np.cumsum(probabilities, axis=1) - probabilities
@@ -137,10 +144,11 @@ class RegularizedPolicy(RandomPolicy):
 
         for sweep in range(sweeps):
             for k in range(assets):
-                total, other = savings.sum(axis=1), (k + 1 + sweep % (assets - 1)) % assets
+                total = savings.sum(axis=1)
+                other = (k + 1 + sweep % (assets - 1)) % assets
                 reach = np.maximum(-savings[:, k], low - total), high - total
                 savings = _slice_step(log_density, savings, axes[k], *reach, draws)
-                reach = -savings[:, k], savings[:, other].copy()
+                reach = -savings[:, k], savings[:, other]
                 savings = _slice_step(log_density, savings, axes[k] - axes[other], *reach, draws)
         return savings
 

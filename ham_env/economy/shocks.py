@@ -11,9 +11,11 @@ import numpy as np
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.chain import BoundedAR1, Chain, Process, permanent_types
-from ham_env.economy.parts import POSITIVE, Choice, Number, Numbers, Part, Whole, parameter
+from ham_env.economy.parts import LIST, POSITIVE, TABLE, Number, Part, one_of, parameter, whole_number
 
-STATES, SD, PERSISTENCE = Whole(2, 100), Number(0, 2), Number(-1, 1, "()")
+STATES = whole_number(2, 100)
+SD = Number(0, 2)
+PERSISTENCE = Number(-1, 1, "()")
 
 
 def tauchen(states: int, sd: float, persistence: float) -> tuple[Array, Array]:
@@ -69,15 +71,19 @@ def _checked(states: int, sd: float, persistence: float) -> tuple[int, float, fl
 MAX_STATES = 400
 _METHODS = {"tauchen": tauchen, "rouwenhorst": rouwenhorst}
 _CERTAIN = Chain(np.ones(1), np.ones((1, 1)))
-_SD = "The stationary standard deviation of log labour efficiency"
-_PERSISTENCE = "The AR(1) coefficient of log labour efficiency"
+_SD_MEANING = "The stationary standard deviation of log labour efficiency"
+_PERSISTENCE_MEANING = "The AR(1) coefficient of log labour efficiency"
+_bounded_ar1 = lru_cache(maxsize=8)(BoundedAR1)  # so that its chain is made once
 
 
 @dataclass(frozen=True)
 class Shocks(Part):
+    """The part that gives the process of labour."""
+
     HOOKS = ("process", "follows_wage", "start")
 
     def process(self, wage: float) -> Process:
+        """The process of labour at this wage."""
         raise ValueError(f"{type(self).__name__} must define process(wage)")
 
     @property
@@ -101,17 +107,17 @@ class MarkovLabor(Shocks):
     """
 
     labor: tuple[float, ...] = parameter(
-        (0.0, 1.0), "Labour efficiency in each income state. Levels may repeat", Numbers()
+        (0.0, 1.0), "Labour efficiency in each income state. Levels may repeat", LIST
     )
     transition: tuple[tuple[float, ...], ...] = parameter(
         ((0.5, 0.5), (0.1, 0.9)),
         "The transition matrix: entry (i, j) is the probability of moving from state i to j",
-        Numbers(2),
+        TABLE,
     )
     shares: tuple[float, ...] | None = parameter(
         None,
         "The population's share in each state. Needed only if the chain has permanent types",
-        Numbers(),
+        LIST,
         optional=True,
     )
     job_loss_elasticity: float = parameter(
@@ -127,7 +133,8 @@ class MarkovLabor(Shocks):
         chain = self._chain
         if not self.follows_wage:
             return chain
-        lowest, transition = chain.levels == chain.levels.min(), chain.transition.copy()
+        lowest = chain.levels == chain.levels.min()
+        transition = chain.transition.copy()
         transition[np.ix_(~lowest, lowest)] *= (wage / self.reference_wage) ** self.job_loss_elasticity
         return Chain(chain.levels, transition, self.start, chain.states)
 
@@ -137,23 +144,26 @@ class MarkovLabor(Shocks):
 
     @property
     def start(self) -> Array | None:
-        """Each type's weight, and nothing of how it spreads over the type's states."""
+        """Each permanent type's share, spread evenly over its states, so that it reveals no transition."""
         if self.shares is None:
             return None
-        chain, start = self._chain, np.zeros(len(self.labor))
+        chain = self._chain
+        start = np.zeros(len(self.labor))
         for each in chain.types:
-            start[each] = chain.shares[each].sum() / len(each)
+            start[each] = chain.shares[each].mean()
         return start
 
     def notes(self) -> list[str]:
         notes = []
-        sums = {"the rows of transition": np.sum(self.transition, axis=1), "shares": np.sum(self.shares or 1)}
-        for name, total in sums.items():
-            if np.abs(total - 1).max() > 1e-6:
-                worst = np.ravel(total)[np.abs(total - 1).argmax()]
-                notes.append(f"{name} look rounded (one sum is {worst:.6g}), and were rescaled to sum to 1")
-        if self.shares is not None and len(self._chain.types) == 1:
-            long_run = Chain(np.ones(len(self.labor)), np.array(self.transition)).shares  # in the given order
+        worst = np.abs(np.append(np.sum(self.transition, axis=1), np.sum(self.shares or 1)) - 1).max()
+        if worst > 1e-6:
+            notes.append(
+                f"the rows of transition, or shares, look rounded (one sum is off by {worst:.2g}), and were "
+                "rescaled to sum to 1"
+            )
+        chain = self._chain
+        if self.shares and len(chain.types) == 1:
+            long_run = chain.shares[np.argsort(chain.order)]
             if np.abs(long_run - self.shares).max() > 0.01:
                 notes.append(
                     "shares has no effect, because transition has no permanent types: its stationary "
@@ -161,41 +171,33 @@ class MarkovLabor(Shocks):
                 )
         return notes
 
-    @cached_property
-    def _chain(self) -> Chain:
-        return self._checked_chain()
-
+    @property
     @lru_cache(maxsize=8)  # noqa: B019  Each dataset of a run rebuilds its economy from equal arguments.
-    def _checked_chain(self) -> Chain:
-        levels, transition, size = np.array(self.labor), np.array(self.transition), len(self.labor)
-        if not 1 <= size <= MAX_STATES:
-            raise ValueError(f"labor must have from 1 to {MAX_STATES} levels, got {size}")
+    def _chain(self) -> Chain:
+        levels = np.array(self.labor)
+        size = checks.integer("the number of labor levels", len(levels), 1, MAX_STATES)
         if levels.min() < 0 or levels.max() > 1e12:
             raise ValueError(f"labor levels must lie in [0, 1e12], got {checks.shown(levels)}")
+        transition = np.array(self.transition)
         if transition.shape != (size, size):
             raise ValueError(f"transition must be {size} by {size}, like labor, got shape {transition.shape}")
-        turned = np.abs(transition.sum(axis=0) - 1).max() < 1e-3
+        hint = ". Its columns do: transpose it" if np.allclose(transition.sum(axis=0), 1, atol=1e-3) else ""
         for index, row in enumerate(transition):
-            _check_probabilities(
-                f"transition row {index}", row, ". Its columns do: transpose it" * bool(turned)
-            )
+            _check_probabilities(f"transition row {index}", row, hint)
         if self.shares is None:
             return Chain(levels, transition)
         if len(self.shares) != size:
             raise ValueError(f"shares must have {size} entries, like labor, got {checks.shown(self.shares)}")
-        _check_probabilities("shares", np.array(self.shares))
-        return Chain(levels, transition, np.array(self.shares))
+        return Chain(levels, transition, _check_probabilities("shares", np.array(self.shares)))
 
 
-def _check_probabilities(name: str, probabilities: Array, hint: str = "") -> None:
+def _check_probabilities(name: str, probabilities: Array, hint: str = "") -> Array:
+    """The probabilities, if they sum to 1 as nearly as a paper's, which are printed to two decimals."""
     if probabilities.min() < 0:
         raise ValueError(f"{name} must have no negative entry, got {probabilities.min():g}")
-    # Each printed entry may be off by half of its last digit. Papers print two decimals or more.
-    decimals = next(
-        (k for k in range(2, 7) if np.abs(probabilities.round(k) - probabilities).max() < 1e-9), 7
-    )
-    if abs(probabilities.sum() - 1) > min(len(probabilities) * 0.5 * 10.0**-decimals, 0.03) + 1e-6:
+    if abs(probabilities.sum() - 1) > min(0.005 * len(probabilities), 0.03) + 1e-6:
         raise ValueError(f"{name} must sum to 1, but sums to {probabilities.sum():.8g}{hint}")
+    return probabilities
 
 
 @dataclass(frozen=True)
@@ -207,27 +209,28 @@ class DiscreteAR1(Shocks):
         DiscreteAR1(income_states=7, income_sd=0.4, income_persistence=0.9)
     """
 
-    income_sd: float = parameter(0.4, _SD, SD)
-    income_persistence: float = parameter(0.6, _PERSISTENCE, PERSISTENCE)
+    income_sd: float = parameter(0.4, _SD_MEANING, SD)
+    income_persistence: float = parameter(0.6, _PERSISTENCE_MEANING, PERSISTENCE)
     income_states: int = parameter(7, "The number of income states", STATES)
     income_method: str = parameter(
         "tauchen",
         "Tauchen's chain spans ±3 income_sd. Rouwenhorst's matches both moments exactly",
-        Choice(tuple(_METHODS)),
+        one_of(_METHODS),
     )
 
     def process(self, wage: float) -> Process:
         return self._chain
 
     def notes(self) -> list[str]:
+        """A warning if the chain misses the standard deviation or the persistence of log labour."""
         chain = self._chain
         if chain.riskless:
             return []
         logs = np.log(chain.levels) - chain.shares @ np.log(chain.levels)
         variance = chain.shares @ logs**2
-        # From the mean squared change, which keeps its digits when persistence is next to 1.
+        # 1 less the persistence, from the mean squared change, which keeps its digits next to 1.
         decay = chain.shares @ (chain.transition * (logs - logs[:, None]) ** 2).sum(axis=1) / (2 * variance)
-        # Table II's own chains are up to 17% too wide, and are the standard all the same.
+        # Aiyagari's (1994) own chains are up to 17% too wide, and are the standard all the same.
         if (
             abs(math.sqrt(variance) / self.income_sd - 1) < 0.2
             and abs(decay / (1 - self.income_persistence) - 1) < 0.15
@@ -243,13 +246,13 @@ class DiscreteAR1(Shocks):
     def _chain(self) -> Chain:
         if self.income_sd == 0:
             return _CERTAIN
-        method = _METHODS[self.income_method]
-        labor, transition = method(self.income_states, self.income_sd, self.income_persistence)
-        if len(permanent_types(np.where(transition > 1e-100, transition, 0.0))) > 1:
+        labor, transition = _METHODS[self.income_method](
+            self.income_states, self.income_sd, self.income_persistence
+        )
+        if len(permanent_types(transition > 1e-100)) > 1:
             raise ValueError(
                 f"at income_persistence={self.income_persistence:g}, Tauchen's chain never leaves its "
-                f"states. "
-                'Set income_method="rouwenhorst"'
+                'states. Set income_method="rouwenhorst"'
             )
         return Chain(labor, transition)
 
@@ -258,14 +261,10 @@ class DiscreteAR1(Shocks):
 class ContinuousAR1(Shocks):
     """`log e' = income_persistence * log e + ε`, with uniform ε, so that labour has a bounded range."""
 
-    income_sd: float = parameter(0.3, _SD, Number(0, 0.6))
+    income_sd: float = parameter(0.3, _SD_MEANING, Number(0, 0.6))
     income_persistence: float = parameter(
-        0.6, _PERSISTENCE, Number(0, 0.9), fixed="it sets the range of continuous labour"
+        0.6, _PERSISTENCE_MEANING, Number(0, 0.9), fixed="it sets the range of continuous labour"
     )
 
     def process(self, wage: float) -> Process:
-        return self._process
-
-    @cached_property
-    def _process(self) -> Process:
-        return BoundedAR1(self.income_sd, self.income_persistence) if self.income_sd > 1e-6 else _CERTAIN
+        return _bounded_ar1(self.income_sd, self.income_persistence) if self.income_sd > 1e-6 else _CERTAIN

@@ -12,32 +12,34 @@ from ham_env.economy.budget import BudgetSet
 from ham_env.economy.demography import Demography
 from ham_env.economy.government import INSTRUMENTS, Government
 from ham_env.economy.market import Market
-from ham_env.economy.parts import POSITIVE, Number, Numbers, Parameter, Part, plain
+from ham_env.economy.parts import LIST, POSITIVE, Number, Parameter, Part, plain
 from ham_env.economy.preferences import BasePreferences
 from ham_env.economy.shocks import Shocks
 
-PARTS = ("preferences", "budget_set", "shocks", "government", "market", "demography")
+# Each part's field, and the class that it must be an instance of.
+PARTS = {
+    "preferences": BasePreferences,
+    "budget_set": BudgetSet,
+    "shocks": Shocks,
+    "government": Government,
+    "market": Market,
+    "demography": Demography,
+}
 MARKET_CONDITION = {
     "z": Parameter(
         "Prices: the wage and each asset's rental rate. With aggregate shocks, the law of motion of capital",
-        Numbers(),
-        False,
-        False,
+        LIST,
     ),
     "effective_hours": Parameter(
         "Where hours are chosen, their mean weighted by labour efficiency. It determines tax revenue",
         POSITIVE,
-        False,
-        True,
     ),
     "instrument": Parameter(
         "The value of the tax rate or share of output that balance names. By default, it would balance the "
         "budget at z if all households were alike",
         Number(),
-        False,
-        True,
     ),
-    "bequests_to_output": Parameter("Accidental bequests, as a share of output", Number(0), False, True),
+    "bequests_to_output": Parameter("Accidental bequests, as a share of output", Number(0)),
 }
 
 
@@ -60,7 +62,7 @@ class Specification:
     effective_hours: float = 1.0
     given: Mapping[str, Any] = field(default_factory=dict, compare=False)
     _: KW_ONLY
-    demography: Demography = field(default_factory=Demography)
+    demography: Demography = Demography()  # noqa: RUF009  It is frozen.
     instrument: float | None = None
     bequests_to_output: float = 0.0
 
@@ -70,9 +72,10 @@ class Specification:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        own = {name: p for part in self.parts.values() for name, p in part.parameters().items()}
+        """All that `gym.make` takes: the parts' parameters, and the market condition."""
+        of_parts = {name: each for part in self.parts.values() for name, each in part.parameters().items()}
         condition = ("effective_hours", "instrument", *self.demography.unknowns())
-        return {"z": MARKET_CONDITION["z"], **own} | {name: MARKET_CONDITION[name] for name in condition}
+        return {"z": MARKET_CONDITION["z"], **of_parts} | {name: MARKET_CONDITION[name] for name in condition}
 
     @cached_property
     def arguments(self) -> dict[str, Any]:
@@ -98,7 +101,10 @@ class Specification:
         return self.preferences.hours_limit > 0
 
     def scalar(self, name: str, purpose: str) -> tuple[float, Number]:
-        """The value and the range of a parameter that is one real number. Any other is refused by name."""
+        """The value and the range of a parameter that is one real number. Any other is refused by name.
+
+        `purpose` completes the refusal, as in "discount cannot {purpose}".
+        """
         declared = self.parameters[checks.choice(f"{self.id} parameter", name, self.parameters)]
         allowed = getattr(declared.check, "each", declared.check)
         values = [getattr(part, name) for part in self.parts.values() if name in part.parameters()]
@@ -110,12 +116,12 @@ class Specification:
         if not (values and isinstance(values[0], float) and isinstance(allowed, Number)):
             why = "it is not a single real number" if values else "it is found in equilibrium"
             raise ValueError(f"{name} cannot {purpose}, because {why}")
-        return values[
-            0
-        ], self.demography.DISCOUNTS if name == "discount" and not self.market.growth else allowed
+        if name == "discount" and not self.market.growth:
+            allowed = self.demography.DISCOUNTS
+        return values[0], allowed
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
-        """With these parameters, each checked alone."""
+        """A copy with these parameters. Each is checked alone, and not against the others."""
         for name in arguments:
             checks.choice(f"{self.id} parameter", name, self.parameters)
         changes: dict[str, Any] = {name: part.set(arguments) for name, part in self.parts.items()}

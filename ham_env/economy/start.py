@@ -1,4 +1,4 @@
-"""Where households start."""
+"""Where households start: the reset distribution, and the reset options."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 
-_FLOAT32 = 2.0**-23
+_ROUNDING = 1 + 2.0**-23  # the factor by which float32 may move a limit
 
 
 def start(
@@ -22,21 +22,22 @@ def start(
 ) -> tuple[list[Array], Array]:
     """Holdings and income states of `size` households: from the reset distribution, or as `options` say.
 
-    Households who can die start at birth, with no assets. The options are `assets` and the states' own.
+    Households who can die start at birth, with no assets. The options are `assets` and `States.options`.
     """
-    income, states = economy.income, economy.income.states
+    income = economy.income
+    states = income.states
     holdings, state = _draw(economy, draws, size)
-    given = {
-        checks.choice("reset option", name, ("assets", *states.options)): value
-        for name, value in (options or {}).items()
-    }
-    if "assets" in given:
-        holdings = [np.full(size, amount) for amount in _holdings(economy.budget, given.pop("assets"))]
-    elif states.lifespan:
-        holdings = [np.zeros(size) for _ in holdings]
+    if states.lifespan:
+        holdings = [np.zeros(size)]
+    given = {}
+    for name, value in (options or {}).items():
+        if checks.choice("reset option", name, ("assets", *states.options)) == "assets":
+            holdings = [np.full(size, amount) for amount in _checked_holdings(economy.budget, value)]
+        else:
+            given[name] = checks.number(name, np.squeeze(value).tolist())
     if given:
-        entries = np.column_stack(income.entries_of(state)).astype(float)
-        state = income.state(states.with_options(entries, {k: _plain(value) for k, value in given.items()}))
+        entries = dict(zip(states.names, income.entries_of(state), strict=True)) | states.implied(given)
+        state = income.state(np.column_stack([np.full(size, entries[name], float) for name in states.names]))
     return holdings, state
 
 
@@ -53,18 +54,13 @@ def _draw(economy: Economy, draws: Draws, size: int) -> tuple[list[Array], Array
     return holdings, economy.income.start(draws, size)
 
 
-def _holdings(budget: Budget, given: Any) -> Array:
+def _checked_holdings(budget: Budget, given: Any) -> Array:
     """The assets asked for. A float32 observation may lie just past a limit, and is put on it."""
     assets = checks.array("assets", np.atleast_1d(given), 1)
     if len(assets) != budget.assets:
         raise ValueError(f"assets must have {budget.assets} entries, got {checks.shown(assets)}")
     low, high = budget.min_assets, budget.max_assets
-    for amount in (*assets.tolist(), float(assets.sum())):
-        if not low * (1 + _FLOAT32) <= amount <= high * (1 + _FLOAT32):
-            checks.number("assets", amount, low, high)
+    for amount in (*assets, assets.sum()):
+        checks.number("assets", amount, low * _ROUNDING, high * _ROUNDING)
     assets = np.clip(assets, low, high)
-    return np.asarray(assets * (high / assets.sum()) if assets.sum() > high else assets)
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    return assets * (high / max(assets.sum(), high))

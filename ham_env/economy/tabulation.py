@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ham_env.checks import Array
+from ham_env.economy.parts import check_hook
 from ham_env.economy.utility import LEAST_CONSUMPTION, FrischTable, Tabulated, Utility
 
 OfOne = Callable[[Any], Any]
@@ -20,11 +21,12 @@ _STEP = 1e-3  # of finite differences, relative
 _ROUNDING = 1e-11  # a smaller relative difference has under five digits, and is not used
 _END = 0.3  # the distance, in logs, over which the slope at a table's end is measured
 _SLACK = 1e-3  # by which a log marginal may move the wrong way before that counts as convex
+_REMEDY = ", or lower max_assets: the range leaves the solvers room above the richest household's cash"
 
 
 @dataclass(frozen=True, eq=False)
 class _Supplied(Tabulated):
-    """Rewards come from the function itself, and the solvers read the table."""
+    """A user's utility of spending. Rewards come from `u` itself, and the solvers read the table."""
 
     u: OfOne
     least: float
@@ -34,8 +36,7 @@ class _Supplied(Tabulated):
 
 
 def finite_at_zero(function: OfOne) -> bool:
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(function(np.zeros(1))).all())
+    return bool(np.isfinite(function(np.zeros(1))).all())
 
 
 def tabulate_spending(name: str, u: OfOne, marginal: OfOne, unit: float, most: float) -> Utility:
@@ -44,54 +45,42 @@ def tabulate_spending(name: str, u: OfOne, marginal: OfOne, unit: float, most: f
     shift = unit if finite_at_zero(marginal) else 0.0
     nodes = np.linspace(math.log(shift or 1e-7 * unit), math.log(most + shift), _NODES)
     spending = np.maximum(np.exp(nodes) - shift, 0.0)
-    with np.errstate(all="ignore"):
-        levels, slopes = (f(spending) + 0 * spending for f in (u, marginal))
+    levels, slopes = u(spending), marginal(spending)
     kept = ~((slopes >= 0) & (slopes < 1e-200) | (slopes > 1e200))  # the rest leave the range of floats
-    nodes, spending, levels, slopes = nodes[kept], spending[kept], levels[kept], slopes[kept]
+    nodes, spending, levels, slopes = np.array([nodes, spending, levels, slopes]).compress(kept, axis=1)
     _check_shape(name, spending, levels, slopes)
     least = 0.0 if finite_at_zero(u) else LEAST_CONSUMPTION * unit
     return _Supplied(nodes, _falling(nodes, np.log(slopes)), shift, float(levels[-1]), u, least)
 
 
 def _falling(nodes: Array, log_marginal: Array) -> Array:
-    """A linear stretch gets a trace of curvature, so that marginal utility has an inverse."""
+    """Log marginal utility, made to fall strictly even on a linear stretch, so that it has an inverse."""
     falls = np.minimum(np.diff(log_marginal), -1e-6 * np.diff(nodes))
     return np.asarray(log_marginal[0] + np.append(0.0, np.cumsum(falls)))
 
 
 def _check_shape(name: str, spending: Array, u: Array, marginal: Array) -> None:
+    """Raise unless `u` is increasing and concave, and `marginal` is its derivative, up to rounding."""
     if len(spending) < 2:
         raise ValueError(f"{name}.marginal must be above 0, and within the range of floats")
-    width, rise = np.diff(spending), np.diff(u)
-    rounding = 1e-13 * np.maximum(np.abs(u[1:]), np.abs(u).min() + 1e-2 * np.median(np.abs(u)))
-    chord, error = rise / width, rounding / width + 1e-9 * np.abs(marginal[1:])
+    width = np.diff(spending)
+    chord = np.diff(u) / width
+    rounding = 1e-13 * np.maximum(np.abs(u[1:]), np.abs(u).min() + 1e-2 * np.median(np.abs(u))) / width
+    error = rounding + 1e-9 * np.abs(marginal[1:])
     faults = {
         "u and marginal must be finite above 0, but are not": ~np.isfinite(u + marginal),
-        "u must be increasing, but it falls": (marginal[1:] < 0) | (rise < -rounding),
+        "u must be increasing, but it falls": (marginal[1:] < 0) | (chord < -rounding),
         "u must be concave, but its slope rises": np.diff(chord) > error[1:] + error[:-1],
         "marginal must be the derivative of u, but is not": (chord > marginal[:-1] + error)
         | (chord < marginal[1:] - error),
     }
-    for fault, where in faults.items():
-        if where.any():
-            raise ValueError(f"{name}.{fault} at spending {spending[where.argmax()]:.4g}{_tried(spending)}")
-
-
-def _tried(consumption: Array) -> str:
-    """The end of a refusal: the range on which a utility must hold, and the remedy."""
-    return (
-        f". It is tried for consumption up to {consumption.max():.4g}, which leaves the solvers room above "
-        "the richest household's cash. Mend the formula on that range, or lower max_assets to shorten it"
-    )
+    check_hook(name, faults, _REMEDY, spending=spending)
 
 
 def on_vectors(function: OfTwo, first: Any, second: Any) -> Any:
-    """Call a user's function with two vectors of one length, whatever the shapes of the arguments."""
-    if isinstance(first, float) and isinstance(second, float):
-        return float(np.asarray(function(np.array([first]), np.array([second]))).item())
-    zeros = np.zeros(np.broadcast(first, second).shape)
-    result = function((first + zeros).ravel(), (second + zeros).ravel())
-    return (result + zeros.ravel()).reshape(zeros.shape)
+    """Call a function with two new vectors of one length, whatever the shapes of the arguments."""
+    first, second = np.broadcast_arrays(first, second)
+    return np.reshape(function(first.astype(float).ravel(), second.astype(float).ravel()), first.shape)[()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +115,7 @@ class GeneralUtility:
 
 
 def table_nodes(unit: float, most: float, max_hours: float) -> tuple[Array, Array]:
-    """Consumption and hours, densest where households live."""
+    """The levels of consumption and of hours in a utility's table, densest where households are."""
     top = math.log(max(most / unit, 40.0))
     logs = np.concatenate([np.arange(-16, -4, 0.15), np.arange(-4, 3, 0.0175), np.arange(3, top + 0.2, 0.1)])
     odds = 2 * np.sinh(np.linspace(-2.45, 1.95, 260))
@@ -148,15 +137,18 @@ def tabulate_leisure(
             )
         u_c, u_h = _derivatives(name, u, marginals, c, h, level, max_hours)
         log_uc, log_disutility = np.log(u_c), np.log(-u_h)
-        bounded = bool(log_uc[0, 30] > log_uc[0, 40] - 1 and log_uc[0, 30] < log_uc[0, 40] + 1e-2)
+        # Marginal utility is finite at 0 if it has levelled off where consumption is tiny.
+        bounded = -1 < log_uc[0, 30] - log_uc[0, 40] < 1e-2
         edges = on_vectors(u, np.array([0.0, unit]), np.array([hours[0], max_hours]))
-    shift = unit * bounded
+    shift = unit if bounded else 0.0
     usable = np.isfinite(log_uc) & (np.abs(log_uc) < 400) & (consumption > 1e-4 * shift)
     if usable[0].sum() < 20:
         raise ValueError(f"{name}.u must rise with consumption, but is flat")
     nodes = np.log(consumption + shift)
-    idle = nodes[usable[0]], _falling(nodes[usable[0]], log_uc[0, usable[0]])
-    of_spending = Tabulated(*idle, shift, float(level[0, usable[0]][-1]))
+    idle = usable[0]  # the first row has next to no hours
+    of_spending = Tabulated(
+        nodes[idle], _falling(nodes[idle], log_uc[0, idle]), shift, float(level[0, idle][-1])
+    )
     return GeneralUtility(
         u,
         of_spending,
@@ -186,70 +178,75 @@ def _derivatives(
         "u must be concave, but its slope in consumption rises": np.diff(np.log(u_c), append=np.nan) > _SLACK,
     }
     if marginals:
-        given = [np.broadcast_to(each, c.size).reshape(c.shape) for each in marginals(c.ravel(), h.ravel())]
+        given = np.reshape(marginals(c.ravel(), h.ravel()), (2, *c.shape))
         smooth = np.abs(np.diff(np.log(u_c), prepend=np.nan)) < 1
-        wrong = smooth & ((np.abs(given[0] / u_c - 1) > 1e-2) | (np.abs(given[1] / u_h - 1) > 1e-2))
+        wrong = smooth & (np.abs(given / [u_c, u_h] - 1) > 1e-2).any(axis=0)
         faults["marginal must return the derivatives of u, but does not"] = wrong & (wrong.mean() > 0.01)
-        u_c, u_h = (np.where(np.isfinite(level), each, np.nan) for each in given)
-    for fault, where in faults.items():
-        if where.any():
-            place = np.flatnonzero(where)[where.sum() // 2]
-            raise ValueError(
-                f"{name}.{fault} at consumption {c.flat[place]:.4g} and hours {h.flat[place]:.4g}{_tried(c)}"
-            )
+        u_c, u_h = np.where(np.isfinite(level), given, np.nan)
+    check_hook(name, faults, _REMEDY, consumption=c, hours=h)
     return u_c, u_h
 
 
 def _frisch_table(
     name: str, idle: Tabulated, nodes: Array, hours: Array, log_uc: Array, log_disutility: Array
 ) -> FrischTable:
-    """From tables by hours and consumption to tables by marginal utility and hours."""
+    """Turn tables by hours and consumption into tables by marginal utility and hours.
+
+    `idle` is the utility without work. `nodes` are `log(consumption + idle.shift)`. The two tables have shape
+    (hours, nodes), and are NaN where they are not known.
+    """
     rows = idle.nodes
     if idle.shift:  # below the first node, households would like to spend less than nothing
         rows = np.append(rows[0] - np.geomspace(12, 1e-3, 60), rows)
-    log_wealth, kept, spent, costs = -np.interp(rows, *idle.table), [], [], []
-    for index, (log_marginal, cost) in enumerate(zip(log_uc, log_disutility, strict=True)):
-        known = np.isfinite(log_marginal)
-        both = np.isfinite(cost[known])
-        if both.sum() >= 20:
-            own = -_falling(nodes[known], log_marginal[known])
-            kept.append(index)
-            spent.append((own, nodes[known]))
-            costs.append((own[both], cost[known][both]))
-    if len(kept) < 5:
+    log_wealth = -np.interp(rows, *idle.table)
+
+    # For each level of hours, two curves over log wealth: log consumption, and log disutility.
+    kept = np.isfinite(log_uc + log_disutility).sum(axis=1) >= 20
+    if kept.sum() < 5:
         raise ValueError(f"{name}.u must fall with hours, but is flat. For fixed hours, subclass Preferences")
-    spent_slopes, cost_slopes, columns = end_slopes(spent), end_slopes(costs), []
-    for consumption, (own, cost) in zip(spent, costs, strict=True):
+    consumptions, costs = [], []
+    for log_marginal, cost in zip(log_uc[kept], log_disutility[kept], strict=True):
+        known = np.isfinite(log_marginal)
+        wealth = -_falling(nodes[known], log_marginal[known])
+        both = np.isfinite(cost[known])
+        consumptions.append((wealth, nodes[known]))
+        costs.append((wealth[both], cost[known][both]))
+
+    consumption_slopes, cost_slopes = end_slopes(consumptions), end_slopes(costs)
+    columns = []
+    for consumption, (wealth, cost) in zip(consumptions, costs, strict=True):
         # Those who spend nothing can spend no less, so their disutility stays as it is there.
-        corner = continued(np.log([idle.shift or 1e-300]), *consumption[::-1], 1 / spent_slopes)
+        corner = continued(np.log([idle.shift or 1e-300]), *consumption[::-1], 1 / consumption_slopes)
         columns.append(
             (
-                continued(np.maximum(log_wealth, corner), own, cost, cost_slopes),
-                continued(log_wealth, *consumption, spent_slopes) - rows,
-                (log_wealth >= own[0]) & (log_wealth <= own[-1]),
+                continued(np.maximum(log_wealth, corner), wealth, cost, cost_slopes),
+                continued(log_wealth, *consumption, consumption_slopes) - rows,
+                np.where((log_wealth >= wealth[0]) & (log_wealth <= wealth[-1]), 0, np.nan),
             )
         )
-    disutility, ratio, measured = (np.array(each).T for each in zip(*columns, strict=True))
+    # Each has shape (log_wealth, hours). The last is 0 where a curve was measured, and NaN beyond its ends.
+    disutility, ratio, measured = np.transpose(columns, (1, 2, 0)).copy()
+
     # Along a constant marginal utility of consumption, concavity means that hours get ever more costly.
-    rises, log_hours = np.diff(disutility), np.log(hours[kept])
-    if (
-        convex := (rises < -_SLACK * np.diff(log_hours) - 2e-4) & measured[:, 1:] & measured[:, :-1]
-    ).mean() > 0.002:
-        row, column = np.argwhere(convex)[convex.sum() // 2]
-        spending = math.exp(rows[row] + ratio[row, column]) - idle.shift
-        raise ValueError(
-            f"{name}.u must be concave in consumption and hours together, but is not at consumption "
-            f"{spending:.4g} and hours {hours[kept][column]:.4g}"
-        )
-    trace = 1e-4 * log_hours  # of curvature, so that a linear disutility has one best number of hours
-    middle = len(kept) // 2
-    rising = np.hstack(
-        [
-            np.minimum.accumulate((disutility - trace)[:, middle::-1], axis=1)[:, :0:-1],
-            np.maximum.accumulate((disutility - trace)[:, middle:], axis=1),
-        ]
+    log_hours = np.log(hours[kept])
+    convex = (
+        np.diff(disutility + measured, append=np.nan) < -_SLACK * np.diff(log_hours, append=np.nan) - 2e-4
     )
-    return FrischTable(log_wealth, log_hours, *map(np.ascontiguousarray, (rising + trace, ratio)))
+    check_hook(
+        name,
+        {"u must be concave in consumption and hours together, but is not": convex & (convex.mean() > 0.002)},
+        consumption=np.exp(rows[:, None] + np.where(convex, ratio, 0)) - idle.shift,
+        hours=hours[kept] + 0 * ratio,
+    )
+
+    # Remove rounding's dips, outward from the middle. A trace of curvature gives even a linear disutility one
+    # best number of hours.
+    trace = 1e-4 * log_hours
+    disutility -= trace
+    middle = len(log_hours) // 2
+    disutility[:, middle::-1] = np.minimum.accumulate(disutility[:, middle::-1], axis=1)
+    disutility[:, middle:] = np.maximum.accumulate(disutility[:, middle:], axis=1)
+    return FrischTable(log_wealth, log_hours, disutility + trace, ratio)
 
 
 def end_slopes(curves: list[tuple[Array, Array]]) -> Array:
@@ -262,7 +259,7 @@ def end_slopes(curves: list[tuple[Array, Array]]) -> Array:
         reach = min(_END, nodes[-1] - nodes[0])
         inner = np.interp([nodes[0] + reach, nodes[-1] - reach], nodes, heights)
         slopes.append([(inner[0] - heights[0]) / reach, (heights[-1] - inner[1]) / reach])
-    return np.asarray(np.median(slopes, axis=0))
+    return np.median(slopes, axis=0)
 
 
 def continued(x: Array, nodes: Array, heights: Array, slopes: Array) -> Array:

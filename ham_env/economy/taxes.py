@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ham_env.checks import Array
-from ham_env.economy.parts import plain
+from ham_env.economy.parts import Part, check_hook, plain
 from ham_env.economy.tabulation import on_vectors
 
 
@@ -30,7 +30,7 @@ UNTAXED = MarginalRates(np.arange(2.0), np.arange(2.0), np.zeros((2, 2)), np.zer
 
 
 class Schedule(Protocol):
-    """What a household pays beyond the budget's flat rates. Its marginal rates do not fall."""
+    """What a household pays beyond the budget's flat rates."""
 
     @property
     def reads_interest(self) -> bool: ...
@@ -39,6 +39,8 @@ class Schedule(Protocol):
     def marginal_rates(self) -> MarginalRates: ...
 
     def __call__(self, earnings: Any, interest: Any) -> Any: ...
+
+    def to_json(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
@@ -50,23 +52,17 @@ class Progressive:
     mean: float
 
     reads_interest = False
+    to_json = asdict
 
     def __call__(self, earnings: Any, interest: Any) -> Any:
-        return earnings - (1 - self.rate) * self.mean**self.progressivity * earnings ** (
-            1 - self.progressivity
-        )
+        p = self.progressivity
+        return earnings - (1 - self.rate) * self.mean**p * earnings ** (1 - p)
 
     @cached_property
     def marginal_rates(self) -> MarginalRates:
-        at_mean, p = math.log((1 - self.rate) * (1 - self.progressivity)), self.progressivity
-        log_kept = np.array([[at_mean, at_mean - p]] * 2)
+        at_mean = math.log((1 - self.rate) * (1 - self.progressivity))
+        log_kept = np.array([[at_mean, at_mean - self.progressivity]] * 2)
         return UNTAXED._replace(log_earnings=math.log(self.mean) + UNTAXED.log_earnings, log_kept=log_kept)
-
-
-class Taxing(Protocol):
-    def call_hook(self, name: str, *inputs: Any) -> Any: ...
-
-    def parameters(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
@@ -77,143 +73,107 @@ class OwnSchedule:
     government, by which a stored policy finds it again.
     """
 
-    government: Taxing
+    government: Part
     payroll_tax: float
     unit: float
     max_assets: float
     economy: str = field(default="", compare=False)
 
     def __call__(self, earnings: Any, interest: Any) -> Any:
-        """Without the flat rate on interest, if there is one: the budget levies that itself."""
+        """The tax, without any flat rate on interest: the budget levies that itself."""
         tax = self.formula(earnings, interest if self.reads_interest else 0.0)
-        if not (math.isfinite(tax) if isinstance(tax, float) else np.isfinite(tax).all()):
-            tax, earnings, interest = map(np.ravel, np.broadcast_arrays(tax, earnings, interest))
-            place = np.isfinite(tax).argmin()
-            raise ValueError(
-                f"{self._name} must be finite, but is not {_at(earnings[place], interest[place])}"
-            )
-        return tax + self.payroll_tax * earnings if self.payroll_tax else tax
+        if not np.isfinite(tax).all():
+            self._refuse({"tax must be finite, but is not": ~np.isfinite(tax)}, earnings, interest)
+        return tax
 
     def formula(self, earnings: Any, interest: Any) -> Any:
-        """The user's `tax`, for floats or for arrays of any shapes."""
-        return on_vectors(partial(self.government.call_hook, "tax"), earnings, interest)
+        """The whole tax, unchecked, for floats or for arrays of any shapes."""
+        tax = on_vectors(partial(self.government.call_hook, "tax"), earnings, interest)
+        return tax + self.payroll_tax * earnings
 
     @property
     def reads_interest(self) -> bool:
         return self.flat_on_interest is None
 
+    # Each trial of a solver makes an equal schedule, so these two are also cached by value.
+
     @cached_property
+    @lru_cache(maxsize=16)  # noqa: B019
     def flat_on_interest(self) -> float | None:
         """The rate on interest, if it is the same for everybody."""
-        return _flat_on_interest(self)
+        earnings = self.unit * np.array([0, 0.1, 0.4, 1, 2, 5, 30, 1000])[:, None]
+        interest = np.setdiff1d(self._interest_nodes(0.5), 0)
+        with np.errstate(all="ignore"):
+            base = self.formula(earnings, 0.0)
+            rates = (self.formula(earnings, interest) - base) / interest
+        flat = np.abs(rates - rates[0, -1]) <= 1e-12 + 1e-14 * np.abs(base / interest)
+        return float(rates[0, -1]) if flat.all() else None
 
     @property
+    @lru_cache(maxsize=4)  # noqa: B019
     def marginal_rates(self) -> MarginalRates:
-        return _marginal_rates(self)
+        """By differences across a cell, which turn a kink into a steep ramp."""
+        reads = self.reads_interest
+        step = 0.016 if reads else 0.004
+        logs = np.r_[-14 : -4 : 10 * step, -4:4:step, 4 : 9 : 10 * step]
+        interest = self._interest_nodes(2 * step) if reads else UNTAXED.interest
+        y, i = np.meshgrid(self.unit * np.exp(logs), interest * reads)
+        # One width in both directions, so that a tax on total income gets the same ramp in both.
+        width = step / 2 * (y + np.abs(i))
+        least = np.maximum(y - width, 0.0)
+        with np.errstate(all="ignore"):
+            on_earnings = (self.formula(y + width, i) - self.formula(least, i)) / (y + width - least)
+            on_interest = (self.formula(y, i + width * reads) - self.formula(y, i - width * reads)) / (
+                2 * width
+            )
+        # Where the formula is not defined, as at a negative income, the next higher interest stands in.
+        for rates in (on_earnings, on_interest):
+            for row in reversed(range(len(rates) - 1)):
+                rates[row] = np.where(np.isfinite(rates[row]), rates[row], rates[row + 1])
+        return MarginalRates(interest, np.log(y[0]), np.log(np.maximum(1 - on_earnings, 1e-9)), on_interest)
 
     def to_json(self) -> dict[str, Any]:
         values = {name: plain(getattr(self.government, name)) for name in self.government.parameters()}
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {"government": values}
+        return asdict(self) | {"government": values}
 
     def check(self, earnings: float, interest: tuple[float, float], chosen_hours: bool) -> None:
-        """Raise unless the schedule is convex, and leaves something of more income, up to these incomes."""
+        """Raise unless the household's problem stays concave, up to these earnings and over this interest.
+
+        The tax must be convex in what households choose: their interest, and perhaps their earnings.
+        """
         y, i = np.meshgrid(
             earnings * np.linspace(0, 1, 120) ** 2, np.interp(np.linspace(0, 1, 61) ** 2, [0, 1], interest)
         )
-        dy, di = 0.02 * y + 1e-3 * self.unit, 0.02 * np.abs(i) + 1e-3 * self.unit
+        dy = 0.02 * y + 1e-3 * self.unit
+        di = 0.02 * np.abs(i) + 1e-3 * self.unit
         y, i = y + dy, i + di
-
-        def tax(up: float, across: float) -> Array:
-            return np.asarray(
-                self(y + up * dy, i + across * di) + (self.flat_on_interest or 0.0) * (i + across * di)
-            )
-
-        middle = tax(0, 0)
-        # Steps as long as the gaps between points, so that no jump or kink can lie between them.
-        lines = {"earnings": (middle, y), "interest": (middle.T, i.T)}
-        alone = (
-            self(y[-1, -1], i[-1, -1]) + (self.flat_on_interest or 0.0) * i[-1, -1],
-            self(y[0, 0], i[0, 0]) + (self.flat_on_interest or 0.0) * i[0, 0],
-        )
-        if not np.allclose(alone, middle[[-1, 0], [-1, 0]]):
-            raise ValueError(
-                f"{self._name} must tax each household alone, but its result depends on the other entries. "
-                "Use np.maximum and np.minimum, not np.max and np.min"
-            )
-        faults = {}
-        for base, (paid, income) in lines.items():
-            rates = np.diff(paid) / np.diff(income)
-            error = 1e-9 + 1e-13 * np.abs(paid[:, 1:]) / np.diff(income)
-            falls = np.pad(np.diff(rates) < -error[:, 1:] - error[:, :-1], ((0, 0), (1, 1)))
-            if chosen_hours or base == "interest":  # earnings that nobody chooses may be taxed in any way
-                faults[f"must have marginal rates that do not fall, but that on {base} falls"] = falls
-            faults[f"must have marginal rates below 1, but that on {base} is not"] = np.pad(
-                rates >= 1, ((0, 0), (1, 0))
-            )
-        faults = {fault: where.T if "interest" in fault else where for fault, where in faults.items()}
-        bend = np.minimum(tax(1, 1) + tax(-1, -1), tax(1, -1) + tax(-1, 1)) - 2 * middle
+        paid = self.formula(y, i)
+        faults = {
+            "tax must be finite, but is not": ~np.isfinite(paid),
+            "tax must tax each household alone, with np.maximum and not np.max, but does not": not np.isclose(
+                paid[30, 60], self.formula(y[30, 60], i[30, 60])
+            ),
+        }
+        for axis, (base, income) in enumerate({"interest": i, "earnings": y}.items()):
+            # Steps as long as the gaps between points, so that no jump or kink can lie between them.
+            gap = np.diff(income, axis=axis, prepend=np.nan)
+            rates = np.diff(paid, axis=axis, prepend=np.nan) / gap
+            if chosen_hours or base == "interest":
+                falls = np.diff(rates, axis=axis, append=np.nan) < -2e-9 - 2e-13 * np.abs(paid) / gap
+                faults[f"tax must have marginal rates that do not fall, but that on {base} falls"] = falls
+            faults[f"tax must have marginal rates below 1, but that on {base} is not"] = rates >= 1
         if chosen_hours:
-            faults["must be convex in earnings and interest together, but is not"] = bend < -1e-10 * (
-                y + np.abs(i)
-            )
-        for fault, where in faults.items():
-            if where.any():
-                raise ValueError(
-                    f"{self._name} {fault} {_at(y.flat[where.argmax()], i.flat[where.argmax()])}. It is "
-                    f"tried for earnings up to {y.max():.4g} and interest from {i.min():.4g} to {i.max():.4g}"
-                )
+            diagonals = [self.formula(y + dy, i + up) + self.formula(y - dy, i - up) for up in (di, -di)]
+            concave = np.minimum(*diagonals) - 2 * paid < -1e-10 * (y + np.abs(i))
+            faults["tax must be convex in earnings and interest together, but is not"] = concave
+        self._refuse(faults, y, i)
 
-    @property
-    def _name(self) -> str:
-        return f"{type(self.government).__name__}.tax"
+    def _refuse(self, faults: dict[str, Any], earnings: Any, interest: Any) -> None:
+        earnings, interest = np.broadcast_arrays(earnings, interest)
+        check_hook(type(self.government).__name__, faults, earnings=earnings, interest=interest)
 
-
-def _at(earnings: float, interest: float) -> str:
-    return f"at earnings {earnings:.4g} and interest {interest:.4g}"
-
-
-def _interest_nodes(schedule: OwnSchedule, step: float) -> Array:
-    scale = 0.2 * schedule.unit
-    low, high = (math.asinh(share * schedule.max_assets / scale) for share in (0.1, 1.0))
-    return np.asarray(scale * np.sinh(step * np.arange(-math.ceil(low / step), math.ceil(high / step) + 1)))
-
-
-@lru_cache(maxsize=16)
-def _flat_on_interest(schedule: OwnSchedule) -> float | None:
-    interest = _interest_nodes(schedule, 0.5)
-    earnings, interest = (
-        schedule.unit * np.array([0, 0.1, 0.4, 1, 2, 5, 30, 1000])[:, None],
-        interest[interest != 0],
-    )
-    with np.errstate(all="ignore"):
-        base, paid = (schedule.formula(earnings, each) for each in (0.0, interest))
-        rates = (paid - base) / interest
-    flat = np.abs(rates - rates[0, -1]) <= 1e-12 + 1e-14 * np.abs(base / interest)
-    return float(rates[0, -1]) if flat.all() else None
-
-
-@lru_cache(maxsize=4)
-def _marginal_rates(schedule: OwnSchedule) -> MarginalRates:
-    """By differences across a cell, which turn a kink into a steep ramp."""
-    step = 0.016 if schedule.reads_interest else 0.004
-    logs = np.concatenate([np.arange(-14, -4, 10 * step), np.arange(-4, 4, step), np.arange(4, 9, 10 * step)])
-    interest = _interest_nodes(schedule, 2 * step) if schedule.reads_interest else np.zeros(1)
-    y, i = np.meshgrid(schedule.unit * np.exp(logs), interest)
-    # One width in both directions, so that a tax on total income gets the same ramp in both.
-    width = step / 2 * (y + np.abs(i))
-
-    def tax(earnings: Array, interest: Array) -> Array:
-        return np.asarray(schedule.formula(earnings, interest))
-
-    with np.errstate(all="ignore"):
-        least = np.maximum(y - width, 0.0)
-        on_earnings = (tax(y + width, i) - tax(least, i)) / (y + width - least) + schedule.payroll_tax
-        if not schedule.reads_interest:
-            log_kept = np.log(np.maximum(1 - on_earnings, 1e-9)).repeat(2, axis=0)
-            return MarginalRates(UNTAXED.interest, np.log(y[0]), log_kept, np.zeros_like(log_kept))
-        on_interest = (tax(y, i + width) - tax(y, i - width)) / (2 * width)
-    # Where the formula is not defined, as at a negative income, the next higher interest stands in.
-    for rates in (on_earnings, on_interest):
-        for row in reversed(range(len(rates) - 1)):
-            rates[row] = np.where(np.isfinite(rates[row]), rates[row], rates[row + 1])
-    return MarginalRates(interest, np.log(y[0]), np.log(np.maximum(1 - on_earnings, 1e-9)), on_interest)
+    def _interest_nodes(self, step: float) -> Array:
+        """From -0.1 to 1 times `max_assets`, densest around 0."""
+        scale = 0.2 * self.unit
+        low, high = np.ceil(np.arcsinh(np.array([0.1, 1.0]) * self.max_assets / scale) / step)
+        return scale * np.sinh(step * np.arange(-low, high + 1))

@@ -45,14 +45,16 @@ class Utility(Protocol):
 
     @property
     def home_production(self) -> float:
-        """What counts as consumption beside spending."""
+        """What counts as consumption on top of spending."""
 
     def __call__(self, spending: Any) -> Any:
         """The reward, of one float or of an array."""
 
-    def level(self, spending: Array) -> Array: ...
+    def level(self, spending: Array) -> Array:
+        """The reward less `offset`."""
 
-    def marginal(self, spending: Array) -> Array: ...
+    def marginal(self, spending: Array) -> Array:
+        """Marginal utility."""
 
     def spending_at(self, marginal: Array) -> Array:
         """The inverse of `marginal`."""
@@ -60,7 +62,8 @@ class Utility(Protocol):
     def log_marginal_at(self, spending: Array) -> Array: ...
 
     @property
-    def pieces(self) -> PowerPieces: ...
+    def pieces(self) -> PowerPieces:
+        """`level`, in the form that compiled kernels take."""
 
     @property
     def table(self) -> tuple[Array, Array]:
@@ -81,25 +84,27 @@ class Power:
 
     @property
     def offset(self) -> float:
+        """The formula's constant. Near log utility it is huge, and stays in `level` to cancel."""
         return 1 / (self.risk_aversion - 1) if self.risk_aversion > 1.5 else 0.0
 
     def __call__(self, spending: Any) -> Any:
-        consumption, power = self._consumption(spending), 1.0 - self.risk_aversion
+        consumption = self._consumption(spending)
+        power = 1.0 - self.risk_aversion
         if abs(power) > 1e-4:
             return (consumption**power - 1.0) / power
         library = math if isinstance(consumption, float) else np
         log = library.log(consumption)
-        return library.expm1(power * log) / power if power else log  # next to 1, the 1 would swallow it
+        return library.expm1(power * log) / power if power else log  # which keeps the digits of a tiny power
 
     def level(self, spending: Array) -> Array:
-        power, consumption = 1.0 - self.risk_aversion, self._consumption(np.asarray(spending))
+        power = 1.0 - self.risk_aversion
+        consumption = self._consumption(np.asarray(spending))
         if not power:
             return np.asarray(_fast().log(consumption))
         return np.asarray(_fast().power(consumption, power, 1 / power) if self.offset else self(spending))
 
     def marginal(self, spending: Array) -> Array:
-        consumption = np.asarray(spending + self.home_production if self.home_production else spending, float)
-        consumption = consumption if self.unit == 1 else consumption / self.unit
+        consumption = np.asarray(self._unfloored(spending), float)
         return np.asarray(_fast().power(consumption, -self.risk_aversion, 1 / self.unit, LEAST_CONSUMPTION))
 
     def log_marginal_at(self, spending: Array) -> Array:
@@ -119,14 +124,18 @@ class Power:
 
     @cached_property
     def pieces(self) -> PowerPieces:
-        nodes, power = math.log(self.unit) + np.array([-1.0, 0.0]), 1.0 - self.risk_aversion
+        nodes = math.log(self.unit) + np.array([-1.0, 0.0])
+        powers = np.array([1.0 - self.risk_aversion])
         levels = self.level(np.exp(nodes) - self.home_production)
         least = LEAST_CONSUMPTION * self.unit
-        return PowerPieces(nodes, levels, np.ones(2), np.array([power]), float(self.home_production), least)
+        return PowerPieces(nodes, levels, np.ones(2), powers, float(self.home_production), least)
+
+    def _unfloored(self, spending: Any) -> Any:
+        consumption = spending + self.home_production if self.home_production else spending
+        return consumption if self.unit == 1 else consumption / self.unit
 
     def _consumption(self, spending: Any) -> Any:
-        consumption = spending + self.home_production if self.home_production else spending
-        consumption = consumption if self.unit == 1 else consumption / self.unit
+        consumption = self._unfloored(spending)
         if isinstance(consumption, float):
             return consumption if consumption > LEAST_CONSUMPTION else LEAST_CONSUMPTION
         return np.maximum(consumption, LEAST_CONSUMPTION)
@@ -134,7 +143,7 @@ class Power:
 
 @cache
 def _fast() -> Any:
-    """Imported on first use, so that an environment does not wait for Numba."""
+    """The module `elementary`, imported on first use so that an environment does not wait for Numba."""
     return importlib.import_module("ham_env.elementary")
 
 
@@ -153,7 +162,7 @@ class Tabulated:
     home_production: float = field(default=0.0, kw_only=True)
 
     def __call__(self, spending: Any) -> Any:
-        return self.level(np.asarray(spending)) + self.offset
+        return self.level(spending) + self.offset
 
     def level(self, spending: Array) -> Array:
         return np.asarray(_fast().piecewise_power(np.asarray(spending, float), self.pieces))
@@ -162,7 +171,7 @@ class Tabulated:
         return np.asarray(_fast().exp(self.log_marginal_at(spending)))
 
     def log_marginal_at(self, spending: Array) -> Array:
-        return np.asarray(np.interp(self._log(spending), *self.table))
+        return np.asarray(np.interp(_fast().log(np.asarray(spending + self.shift, float)), *self.table))
 
     def spending_at(self, marginal: Array) -> Array:
         x, y = self.table
@@ -172,38 +181,26 @@ class Tabulated:
 
     @cached_property
     def pieces(self) -> PowerPieces:
-        nodes, least = np.ascontiguousarray(self.nodes), math.exp(self.table[0][0])
-        return PowerPieces(nodes, self._levels, self._scales, self._powers, float(self.shift), least)
-
-    @cached_property
-    def _powers(self) -> Array:
-        """One less the relative risk aversion, on each piece."""
-        powers = 1 + np.diff(self.log_marginal) / np.diff(self.nodes)
-        return np.where(powers == 0, 1e-100, powers)
-
-    @cached_property
-    def _scales(self) -> Array:
-        return np.asarray(np.exp(self.nodes + self.log_marginal))
-
-    @cached_property
-    def _levels(self) -> Array:
-        """Summed from the top, because the first pieces can be huge."""
-        gains = -self._scales[1:] * np.expm1(-self._powers * np.diff(self.nodes)) / self._powers
-        return np.append(-np.cumsum(gains[::-1])[::-1], 0.0)
+        powers = 1 - self._risk_aversions
+        powers[powers == 0] = 1e-100  # a power this small gives the logarithm
+        scales = np.exp(self.nodes + self.log_marginal)
+        gains = -scales[1:] * np.expm1(-powers * np.diff(self.nodes)) / powers
+        levels = np.append(-np.cumsum(gains[::-1])[::-1], 0.0)  # from the top: the first gains can be huge
+        least = math.exp(self.table[0][0])
+        return PowerPieces(np.array(self.nodes), levels, scales, powers, float(self.shift), least)
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
         """With its end pieces continued, for as long as floats can hold them."""
         x, y = self.nodes, self.log_marginal
-        slopes = 1 - self._powers[[0, -1]]
-        runs = np.clip(np.array([600 - y[0], 600 + y[-1]]) / slopes, 1e-9, 25.0)
-        return (
-            np.concatenate([[x[0] - runs[0]], x, [x[-1] + runs[1]]]),
-            np.concatenate([[y[0] + slopes[0] * runs[0]], y, [y[-1] - slopes[1] * runs[1]]]),
-        )
+        first, last = self._risk_aversions[[0, -1]]
+        down, up = np.clip([(600 - y[0]) / first, (600 + y[-1]) / last], 1e-9, 25.0)
+        return np.r_[x[0] - down, x, x[-1] + up], np.r_[y[0] + first * down, y, y[-1] - last * up]
 
-    def _log(self, spending: Array) -> Array:
-        return np.asarray(_fast().log(np.maximum(spending + self.shift, math.exp(self.table[0][0]))))
+    @property
+    def _risk_aversions(self) -> Any:
+        """Relative risk aversion on each piece."""
+        return -np.diff(self.log_marginal) / np.diff(self.nodes)
 
 
 class FrischTable(NamedTuple):
@@ -270,25 +267,29 @@ class Disutility:
         return cls(np.array([0.0, 1.0]), math.log(weight) + np.array([0.0, 1 / frisch]))
 
     def __call__(self, hours: Any) -> Any:
+        log_hours, piece, log_marginal = self._at(hours)
+        return self._constants.take(piece) + np.exp(log_hours + log_marginal) / (1 + self._slopes.take(piece))
+
+    def marginal(self, hours: Any) -> Any:
+        return np.exp(self._at(hours)[2])
+
+    def _at(self, hours: Any) -> tuple[Any, Any, Any]:
+        """Log hours, the piece that they are on, and the log of the marginal disutility there."""
         x = np.log(np.maximum(hours, 1e-300))
         piece = np.searchsorted(self.nodes[1:-1], x)
-        rise = np.exp(x + self._log_marginal(piece, x)) / (1 + self._slopes.take(piece))
-        return self._constants.take(piece) + rise
-
-    def marginal(self, hours: Any) -> Array:
-        x = np.log(np.maximum(hours, 1e-300))
-        return np.asarray(np.exp(self._log_marginal(np.searchsorted(self.nodes[1:-1], x), x)))
-
-    def _log_marginal(self, piece: Any, x: Array) -> Any:
-        return self.log_marginal.take(piece) + self._slopes.take(piece) * (x - self.nodes.take(piece))
+        return (
+            x,
+            piece,
+            self.log_marginal.take(piece) + self._slopes.take(piece) * (x - self.nodes.take(piece)),
+        )
 
     @cached_property
-    def _slopes(self) -> Array:
-        return np.asarray(np.diff(self.log_marginal) / np.diff(self.nodes))
+    def _slopes(self) -> Any:
+        return np.diff(self.log_marginal) / np.diff(self.nodes)
 
     @cached_property
     def _constants(self) -> Array:
-        """They join the pieces, and make no work cost nothing."""
+        """Each piece's constant of integration: the pieces join, and no work costs nothing."""
         jumps = np.exp(self.nodes + self.log_marginal)[1:-1] * np.diff(1 / (1 + self._slopes))
         return np.append(0.0, -np.cumsum(jumps))
 
@@ -343,27 +344,26 @@ class CobbDouglasLeisure:
 
     def marginal(self, spending: Array, hours: Any) -> Array:
         leisure = np.maximum(1.0 - hours, LEAST_CONSUMPTION)
-        return np.asarray(self.of_spending.marginal(spending) * leisure ** self._powers[1])
+        return np.asarray(self.of_spending.marginal(spending) * leisure**self._leisure_power)
 
     @cached_property
     def of_spending(self) -> Utility:
-        logs, log_unit = np.array([-1.0, 10.0]), math.log(self.unit)
-        log_marginal = math.log(self.share) - log_unit + (self._powers[0] - 1) * logs
-        top = float(self._outer(math.exp(self.share * logs[-1])))
-        free = self.home_production
-        return Tabulated(logs + log_unit, log_marginal, free, top, home_production=free)
+        logs = np.array([-1.0, 10.0])  # of consumption. One power needs only two nodes
+        log_marginal = math.log(self.share / self.unit) - self._curvature * logs
+        top = self._outer(math.exp(self.share * logs[-1]))
+        home = self.home_production
+        return Tabulated(logs + math.log(self.unit), log_marginal, home, top, home_production=home)
 
     @cached_property
     def frisch_table(self) -> FrischTable:
         # Hours at even steps of their log odds, so that both they and leisure are resolved.
         odds = np.sinh(np.linspace(-2.7, 2.7, 1500)) * 2
-        log_hours, log_leisure = -np.logaddexp(0, -odds), -np.logaddexp(0, odds)
-        log_wealth, curvature = np.arange(2.0)[:, None], 1 - self._powers[0]
-        ratio = np.tile(self._powers[1] / curvature * log_leisure, (2, 1))
-        log_consumption = (
-            ratio + math.log(self.unit) + (log_wealth + math.log(self.share / self.unit)) / curvature
-        )
-        substitution = math.log(1 / self.share - 1) + log_consumption - log_leisure  # -u_h / u_c
+        log_hours = -np.logaddexp(0, -odds)
+        log_leisure = log_hours - odds
+        log_wealth = np.arange(2.0)[:, None]
+        ratio = np.tile(self._leisure_power / self._curvature * log_leisure, (2, 1))
+        log_idle = math.log(self.unit) + (log_wealth + math.log(self.share / self.unit)) / self._curvature
+        substitution = math.log(1 / self.share - 1) + log_idle + ratio - log_leisure  # log(-u_h / u_c)
         return FrischTable(log_wealth[:, 0], log_hours, substitution - log_wealth, ratio)
 
     def _composite(self, spending: Any, hours: Any) -> Any:
@@ -371,9 +371,13 @@ class CobbDouglasLeisure:
         return consumption**self.share * np.maximum(1.0 - hours, LEAST_CONSUMPTION) ** (1 - self.share)
 
     @property
-    def _powers(self) -> tuple[float, float]:
-        """Of consumption and of leisure."""
-        return self.share * (1 - self.risk_aversion), (1 - self.share) * (1 - self.risk_aversion)
+    def _curvature(self) -> float:
+        """Relative risk aversion in consumption alone."""
+        return 1 - self.share * (1 - self.risk_aversion)
+
+    @property
+    def _leisure_power(self) -> float:
+        return (1 - self.share) * (1 - self.risk_aversion)
 
     @cached_property
     def _outer(self) -> Power:

@@ -59,7 +59,7 @@ def make(role, base, **hooks):
             "preferences",
             Preferences,
             {"u": lambda _, c: -((c - 130) ** 2), "marginal": lambda _, c: 2 * (130 - c)},
-            "u must be increasing.* spending 1[23].* up to 256.*lower max_assets",
+            "u must be increasing.* spending 1[23].* to 256.*lower max_assets",
         ),
     ],
 )

@@ -1,4 +1,4 @@
-"""Economies by id."""
+"""Economies by id: `register` adds one, and `make_economy` builds it with a user's arguments."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ from ham_env.economy.demography import Demography
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.government import Government
 from ham_env.economy.market import CobbDouglas, Market
+from ham_env.economy.parts import check_overrides
 from ham_env.economy.preferences import BasePreferences
 from ham_env.economy.shocks import Shocks
-from ham_env.economy.specification import MARKET_CONDITION
+from ham_env.economy.specification import MARKET_CONDITION, PARTS
 
 Prices = tuple[float, ...]
 
@@ -73,35 +74,41 @@ def register(
     module = Path(caller.filename).stem if module == "__main__" else module
     if env_id in CATALOG and CATALOG[env_id].module.startswith(__package__):
         raise ValueError(f"{env_id} is one of the library's own ids. Choose another")
-    parts = preferences, budget_set or OneAsset(), shocks, government or Government(), market or CobbDouglas()
-    demography = demography or Demography()
-    bases = BasePreferences, BudgetSet, Shocks, Government, Market, Demography
-    for part, base in zip((*parts, demography), bases, strict=True):
-        if not isinstance(part, base):
-            raise ValueError(
-                f"{env_id} needs an instance of {base.__name__.removeprefix('Base')}, got "
-                f"{checks.shown(part)}"
-            )
+    defaults = kind(
+        env_id,
+        preferences,
+        budget_set or OneAsset(),
+        shocks,
+        government or Government(),
+        market or CobbDouglas(),
+        (),
+        effective_hours,
+        demography=demography or Demography(),
+        bequests_to_output=bequests_to_output,
+    )
     names = [*MARKET_CONDITION, "economy", "render_mode"]
-    names += [name for part in (*parts, demography) for name in part.parameters()]
+    for role, part in defaults.parts.items():
+        if not isinstance(part, PARTS[role]):
+            raise ValueError(
+                f"{role} must be an instance of {PARTS[role].__name__}, got {checks.shown(part)}"
+            )
+        names += part.parameters()
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"{env_id} has two parameters called {twice[0]!r}")
     prices = z if callable(z) else _patient_prices if z is None else lambda _: tuple(z)
-    defaults = kind(
-        env_id, *parts, (), effective_hours, demography=demography, bequests_to_output=bequests_to_output
-    )
     CATALOG[env_id] = Entry(defaults, prices, module)
     gym.registry.pop(env_id, None)
     gym.register(
         env_id,
         entry_point="ham_env.envs.household:HouseholdEnv",
         vector_entry_point="ham_env.envs.vector:HouseholdVectorEnv",
-        max_episode_steps=None if demography.MORTAL else HORIZON,  # a life ends by itself
+        max_episode_steps=None if defaults.demography.MORTAL else HORIZON,  # a life ends by itself
         kwargs={"economy": full_id(env_id)},
     )
 
 
 def _patient_prices(economy: Economy) -> Prices:
+    """The market's prices at three quarters of the rate of time preference."""
     rents = 0.75 * max(1 / economy.discount - 1, 0.0) + np.array(economy.budget_set.terms["depreciation"])
     return economy.market.prices_at(economy.market.point(rents))
 
@@ -113,7 +120,7 @@ def full_id(env_id: str) -> str:
 
 
 def _entry(env_id: str) -> Entry:
-    """A module that the id names is never imported here."""
+    """The entry of `Id-v0` or `module:Id-v0`. The module is never imported: a file may have named it."""
     module, _, name = str(env_id).rpartition(":")
     if name not in CATALOG and module not in ("", "ham_env"):
         raise ValueError(
@@ -131,12 +138,12 @@ def defaults_of(env_id: str) -> Economy:
 def make_economy(env_id: str, arguments: Mapping[str, Any]) -> Economy:
     """The economy of an id, with these arguments."""
     entry = _entry(env_id)
-    changes: dict[str, Any] = {name: part.set(arguments) for name, part in entry.defaults.parts.items()}
-    economy = replace(entry.defaults, **changes)
-    for part in economy.parts.values():  # before its prices call on them
-        part.check_overrides()
-    z = () if arguments.get("z") is not None else entry.prices(economy)
-    return replace(economy, z=z).replace(**arguments)
+    for part in entry.defaults.parts.values():
+        check_overrides(type(part))
+    economy = entry.defaults.with_arguments(arguments)
+    if not economy.z:
+        economy = replace(economy, z=entry.prices(economy))
+    return economy.replace(**arguments)
 
 
 def announce(economy: Economy) -> Economy:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -16,16 +17,19 @@ from ham_env.economy.cycle.states import Cycle, CycleBudget, CycleProcess, resti
 from ham_env.economy.economy import Economy
 from ham_env.economy.government import Government
 from ham_env.economy.market import Aggregates, CobbDouglas, Market, Totals
-from ham_env.economy.parts import POSITIVE, Number, Numbers, parameter
+from ham_env.economy.parts import POSITIVE, TABLE, Number, parameter
 from ham_env.economy.shocks import MarkovLabor, Shocks
 from ham_env.economy.states import StateTable
 
 _TIMES = ("bad", "good")
-_PROBABILITY, _RATE = Number(0, 0.999), Number(0, 1, "[)")
+_PROBABILITY = Number(0, 0.999)
+_RATE = Number(0, 1, "[)")
 
 
 @dataclass(frozen=True)
 class ScaledAsset(OneAsset):
+    """One asset, whose default cap grows with the economy."""
+
     max_assets: float | None = parameter(  # type: ignore[assignment]
         None,
         "The upper bound on a household's assets. By default, 15 times steady-state capital without risk",
@@ -44,16 +48,17 @@ class Spells(Shocks):
         ((0.6, 0.25), (0.75, 1 / 3)),
         "The probability of staying unemployed, by the aggregate state of this period (row) and the next "
         "(column)",
-        Numbers(2),
+        TABLE,
     )
 
     @classmethod
     def nearest(cls, counted: Array, unemployment: Array) -> Spells:
-        """The spells in a counted chain.
+        """The spells in a counted chain between the four states.
 
-        Its job losses would not quite leave the firm the labour that it hires.
+        Its job losses are left out, because they would not quite leave the firm the labour that it hires.
         """
-        flows, jobless = counted.reshape(2, 2, 2, 2), unemployment[:, None]
+        flows = counted.reshape(2, 2, 2, 2)  # by today's aggregate state and job, and tomorrow's
+        jobless = unemployment[:, None]
         aggregate = jobless * flows[:, 0].sum(axis=2) + (1 - jobless) * flows[:, 1].sum(axis=2)
         stay = flows[:, 0, :, 0] / np.maximum(flows[:, 0].sum(axis=2), 1e-300)
         least, most = ((unemployment - lost) / np.maximum(jobless, 1e-300) for lost in (1 - jobless, 0.0))
@@ -74,15 +79,10 @@ class Spells(Shocks):
                 f"cannot take unemployment from {unemployment[today]:g} to {unemployment[tomorrow]:g}: the "
                 f"probability of losing a job would be {lose[today, tomorrow]:.3g}"
             )
-        aggregate = np.array(
-            [
-                [self.persistence_bad, 1 - self.persistence_bad],
-                [1 - self.persistence_good, self.persistence_good],
-            ]
-        )
-        jobless = np.stack(
-            [stay, np.clip(lose, 0, 1)], axis=1
-        )  # by today's times and job, and tomorrow's times
+        bad, good = self.persistence_bad, self.persistence_good
+        aggregate = np.array([[bad, 1 - bad], [1 - good, good]])
+        # The risk of having no job, by today's aggregate state and job, and tomorrow's aggregate state.
+        jobless = np.stack([stay, np.clip(lose, 0, 1)], axis=1)
         return np.asarray(
             (aggregate[:, None, :, None] * np.stack([jobless, 1 - jobless], axis=-1)).reshape(4, 4)
         )
@@ -98,9 +98,7 @@ class Insurance(Government):
 
     def check(self) -> None:
         if self.unknowns():
-            name = next(
-                (name for name in self.values() if name not in ("labor_tax", "capital_tax", "benefit")), "tax"
-            )
+            name = min(self.values().keys() - {"labor_tax", "capital_tax", "benefit"})
             raise ValueError(
                 f"with aggregate shocks the government only rebates flat taxes, so it takes no {name}"
             )
@@ -154,22 +152,22 @@ class CyclicalFirm(Market):
 
     @property
     def hired(self) -> Array:
+        """The labour that the firm employs, in bad and in good times."""
         return np.asarray(self.time_endowment * (1 - self.unemployment))
 
     @property
     def average(self) -> CobbDouglas:
+        """The firm with the mean productivity."""
         return CobbDouglas(self.capital_share, productivity=float(np.mean(self.productivities)))
 
     def prices_at(self, x: Array) -> tuple[float, ...]:
         pull = np.exp(x[2:])
         return tuple(np.column_stack([pull * x[:2], 1 - pull]).ravel().tolist())
 
-    def demand_at(self, x: Array) -> Array:
-        return np.asarray(np.exp(x[:2].mean(keepdims=True)))
-
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
         """The step in x toward the law that households' capital follows, to first order."""
-        x, error = aggregates.x, totals.assets - aggregates.z
+        x = aggregates.x
+        error = totals.assets - aggregates.z
         return np.asarray(
             np.append(error[::2] + error[1::2] * x[:2], -error[1::2]) / np.tile(np.exp(x[2:]), 2)
         )
@@ -178,7 +176,8 @@ class CyclicalFirm(Market):
         return tuple(totals.assets.tolist())
 
     def point_of(self, z: tuple[float, ...]) -> Array:
-        return np.append(resting_points(z), [math.log(1 - slope) for slope in z[1::2]])
+        """The coordinates x of a law of motion."""
+        return np.append(resting_points(z), np.log(np.subtract(1, z[1::2])))
 
     def check_prices(self, z: tuple[float, ...], assets: int) -> None:
         if len(z) != 4 or not all(-1 < slope < 1 for slope in z[1::2]):
@@ -193,7 +192,7 @@ _ROOM = 15  # the default cap, over the capital without risk
 
 @dataclass(frozen=True)
 class CycleEconomy(Economy):
-    """What households supply here, the answer of Ψ, is the law that fits their capital."""
+    """Its market condition is a law of motion. What households "supply" is the law that they follow."""
 
     budget_set: ScaledAsset
     government: Insurance
@@ -213,10 +212,11 @@ class CycleEconomy(Economy):
 
     @cached_property
     def budget(self) -> CycleBudget:
-        market, government = self.market, self.government
+        market = self.market
+        government = self.government
         return CycleBudget(
             self.z,
-            **self._assets,
+            **self._asset_terms,
             capital_tax=government.capital_tax,
             capital_share=market.capital_share,
             productivity=market.productivities,
@@ -226,8 +226,8 @@ class CycleEconomy(Economy):
 
     @cached_property
     def unit(self) -> float:
-        """As the law moves, rewards keep their unit."""
-        return float(1000.0 ** round(math.log(self._calm_prices[0] * self.market.time_endowment, 1000)))
+        """From the prices without risk, so that rewards keep their unit as the law moves."""
+        return float(1000.0 ** round(math.log(self._riskless_prices[0] * self.market.time_endowment, 1000)))
 
     @cached_property
     def x(self) -> Array:
@@ -238,13 +238,13 @@ class CycleEconomy(Economy):
         z = named.get("z") or self.market.prices_at(x)
         return Aggregates(x, labor, None, 0.0, z, np.zeros(1), math.nan, math.nan, math.nan, 0.0, 0.0)
 
-    def replace(self, **arguments: Any) -> Economy:
-        """`z` may also be a row for each aggregate state.
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        """`z` may also have a row for each aggregate state."""
+        z = np.array(arguments.get("z"), object)
+        return super().with_arguments({**arguments, "z": list(z.flat)} if z.shape == (2, 2) else arguments)
 
-        A law that the new scale rules out gives way to a rough one.
-        """
-        if np.iterable(z := arguments.get("z")) and np.shape(np.array(z, object)) == (2, 2):
-            arguments["z"] = [number for row in z for number in row]
+    def replace(self, **arguments: Any) -> Economy:
+        """If `z` is not given, and the new parameters rule the old law out, `rough_law` takes its place."""
         economy = super().replace(**arguments)
         try:
             economy.check_prices()
@@ -253,9 +253,6 @@ class CycleEconomy(Economy):
         return economy
 
     def check_parts(self) -> None:
-        for part in self.parts.values():
-            part.check_overrides()
-            part.check()
         self.demography.DISCOUNTS("discount", self.discount)
         refused = {
             "frisch must be 0, and consumption_share 1,": self.chooses_hours,
@@ -264,17 +261,19 @@ class CycleEconomy(Economy):
             "discount_types must be 1": self.preferences.discount_types > 1,
             "there can be no life cycle": self.demography.unknowns(),
         }
-        for rule in (rule for rule, broken in refused.items() if broken):
-            raise ValueError(
-                f"{rule} in {self.id}, whose households differ only in their jobs and their assets"
-            )
+        for rule, broken in refused.items():
+            if broken:
+                raise ValueError(
+                    f"{rule} in {self.id}, whose households differ only in their jobs and their assets"
+                )
         self.market.check_prices(self.z, 1)
         self.utility(self.task.unit)  # a benefit of 0 passes: households then always keep something back
 
     def check_prices(self) -> None:
         if max(self.z[1::2]) > 1 - 1e-5 or min(self.z[1::2]) < 0:
             raise UnaffordableError(f"the slopes in z must lie in [0, 0.99999], got {list(self.z[1::2])}")
-        rest, cap = resting_points(self.z), self.budget.max_assets
+        rest = resting_points(self.z)
+        cap = self.budget.max_assets
         if rest.max() > math.log(cap) or rest.min() < math.log(1e-6 * cap) or np.ptp(rest) > 3:
             raise UnaffordableError(
                 f"under z={self.z}, the laws of motion have fixed points at log capital {rest[0]:.4g} and "
@@ -290,68 +289,77 @@ class CycleEconomy(Economy):
     @cached_property
     def without_cycle(self) -> Economy:
         """The stationary economy with the average productivity, incomes and moves between jobs."""
-        shares, market = self.income.chain.shares.reshape(2, 2), self.market
-        flows = (shares.reshape(4, 1) * self._transition).reshape(2, 2, 2, 2).sum(axis=(0, 2)) + np.array(
-            [0, 1e-12]
-        )
-        labor = (shares + 1e-12) * np.reshape(self.budget.incomes, (2, 2))
-        shocks = MarkovLabor(
-            labor.sum(axis=0) / (shares + 1e-12).sum(axis=0), flows / flows.sum(axis=1, keepdims=True)
-        )
+        shares = self.income.chain.shares.reshape(2, 2)  # by aggregate state and job
+        flows = np.einsum("aj,ajbk->jk", shares, self._transition.reshape(2, 2, 2, 2))
+        flows[:, 1] += 1e-12  # so that the row of the unemployed exists, even if there are none
+        labor: Any = np.average(np.reshape(self.budget.incomes, (2, 2)), 0, shares + 1e-12)
+        shocks = MarkovLabor(labor, flows / flows.sum(axis=1, keepdims=True))
         government = Government(capital_tax=self.government.capital_tax)
         return Economy(
-            self.id, self.preferences, self._capped, shocks, government, market.average, self._calm_prices
+            self.id,
+            self.preferences,
+            self._capped,
+            shocks,
+            government,
+            self.market.average,
+            self._riskless_prices,
         )
 
     def rough_law(self, capital: float | None = None) -> tuple[float, ...]:
-        """That of a representative household, to first order: around this capital, or that without risk."""
-        market, capital = self.market, capital or self._calm_capital
-        share, delta = market.capital_share, self._assets["depreciation"][0]
-        output = market.average.produce(np.array([capital]), market.hired.mean())
-        rent, spent = share * output / capital, max(output / capital - delta, 1e-3 * output / capital)
-        marginal = self.preferences.period_utility(self.unit, 3 * (capital + output)).of_spending.marginal(
-            spent * capital * np.array([1, 1.01])
-        )
-        aversion = max(math.log(marginal[0] / marginal[1], 1.01), 0.01)
-        gross, bend = 1 + rent - delta, self.discount * rent * (1 - share)
-        trace = 1 + gross + bend * spent / aversion
+        """A representative household's law of motion, log-linearised at this capital or that without risk."""
+        market = self.market
+        capital = capital or self._riskless_capital
+        share = market.capital_share
+        delta = self._asset_terms["depreciation"][0]
+        # Output and consumption are per unit of capital.
+        output = market.average.produce(np.array([capital]), market.hired.mean()) / capital
+        consumption = max(output - delta, 1e-3 * output)
+        rent = share * output
+        utility = self.preferences.period_utility(self.unit, 3 * capital * (1 + output)).of_spending
+        marginal = utility.marginal(consumption * capital * np.array([1, 1.01]))
+        risk_aversion = max(math.log(marginal[0] / marginal[1], 1.01), 0.01)
+        # The slope is the stable root of the Euler equation and the resource constraint.
+        gross = 1 + rent - delta
+        curvature = self.discount * rent * (1 - share)
+        trace = 1 + gross + curvature * consumption / risk_aversion
         slope = min((trace - math.sqrt(max(trace**2 - 4 * gross, 0.0))) / 2, 0.9999)
-        leave = self._transition[[1, 3], :].reshape(2, 2, 2).sum(axis=2)[[0, 1], [1, 0]] + 1e-9
-        fading = aversion * leave.sum() / spent
-        response = (self.discount * rent * (1 - leave.sum()) + fading * output / capital) / (
-            aversion * (gross - slope) / spent + bend + fading
+        # The intercepts respond to output's deviation in each aggregate state, which fades as states switch.
+        switch = np.array([self._transition[1, 2:].sum(), self._transition[3, :2].sum()]) + 1e-9
+        fading = risk_aversion * switch.sum() / consumption
+        response = (self.discount * rent * (1 - switch.sum()) + fading * output) / (
+            risk_aversion * (gross - slope) / consumption + curvature + fading
         )
         shocks = np.log(market.productivities * market.hired ** (1 - share))
-        intercepts = (1 - slope) * math.log(capital) + response * (
-            shocks - np.average(shocks, weights=leave[::-1])
-        )
-        return float(intercepts[0]), slope, float(intercepts[1]), slope
+        deviations = shocks - np.average(shocks, weights=switch[::-1])
+        bad, good = ((1 - slope) * math.log(capital) + response * deviations).tolist()
+        return bad, slope, good, slope
 
     @cached_property
     def _transition(self) -> Array:
-        own, unemployment = self.shocks, self.market.unemployment
-        if not isinstance(own, Spells):  # a learner's counted chain
-            own = Spells.nearest(own.process(1.0).chain.transition, unemployment)
-        return own.transition(unemployment)
+        spells = self.shocks
+        if not isinstance(spells, Spells):  # a learner's counted chain
+            spells = Spells.nearest(spells.process(1.0).chain.transition, self.market.unemployment)
+        return spells.transition(self.market.unemployment)
 
     @cached_property
-    def _calm_prices(self) -> tuple[float, ...]:
+    def _riskless_prices(self) -> tuple[float, ...]:
         rate = (1 / self.discount - 1) / (1 - self.government.capital_tax)
         firm = self.market.average
         return firm.prices_at(firm.point(rate + np.array(self.budget_set.terms["depreciation"])))
 
     @property
-    def _calm_capital(self) -> float:
+    def _riskless_capital(self) -> float:
         return float(
-            self.market.average.demand(np.array(self._calm_prices[1:]))[0] * self.market.hired.mean()
+            self.market.average.demand(np.array(self._riskless_prices[1:]))[0] * self.market.hired.mean()
         )
 
     @cached_property
-    def _assets(self) -> dict[str, Any]:
+    def _asset_terms(self) -> dict[str, Any]:
         return self._capped.terms
 
     @cached_property
     def _capped(self) -> OneAsset:
-        own = self.budget_set
-        cap = own.max_assets or float(f"{_ROOM * self._calm_capital:.2g}")
-        return OneAsset(max_assets=cap, depreciation=own.depreciation, borrowing_limit=own.borrowing_limit)
+        """The budget set, with its default cap worked out."""
+        return self.budget_set.set(
+            {"max_assets": self.budget_set.max_assets or float(f"{_ROOM * self._riskless_capital:.2g}")}
+        )

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns
-from ham_env.economy.chain import Chain, Draws, Immortal
-from ham_env.economy.states import Recurrent, StateTable, repeats
+from ham_env.economy.chain import Chain, Draws, Process
+from ham_env.economy.states import States, StateTable, repeats
 
 JOBS = np.array([0.0, 1.0, 0.0, 1.0])  # labour in the four states: bad times, and then good
 
 
-def aggregate_state_of(productivity: Sequence[float], entries: Sequence[Any]) -> Any:
+def aggregate_state_of(productivity: Sequence[float], entries: Columns) -> Any:
     """0 in bad times and 1 in good, from the entries that follow labour."""
     if len(entries) > 2:
         return (entries[2] > 0.5) * 1
@@ -27,11 +26,11 @@ def aggregate_state_of(productivity: Sequence[float], entries: Sequence[Any]) ->
 
 def resting_points(law: Sequence[float]) -> Array:
     """The log capital at which each of the two laws would come to rest. Capital stays between them."""
-    return np.asarray(np.divide(law[::2], np.subtract(1, law[1::2])))
+    return np.divide(law[::2], np.subtract(1, law[1::2]))
 
 
 @dataclass(frozen=True)
-class Cycle(Recurrent):
+class Cycle(States):
     """Entries are `[labor, productivity, capital]`, and the aggregate state if productivity does not tell.
 
     Solvers follow log capital on Chebyshev nodes, and read a polynomial between them. Lotteries between nodes
@@ -42,25 +41,23 @@ class Cycle(Recurrent):
     law: tuple[float, ...]
     nodes: int = 6
 
-    size, inputs = 4, 0  # Q is not concave in capital, so concave heads do not read it
+    size = 4  # Q is not concave in capital, so a concave head for one state does not read it
 
     @cached_property
-    def width(self) -> int:
-        return 4 if repeats(np.array(self.productivity)) else 3
-
-    @property
     def names(self) -> tuple[str, ...]:
-        return ("labor", "productivity", "capital", "times")[: self.width]
+        return ("labor", "productivity", "capital", *["times"] * repeats(np.array(self.productivity)))
 
     @property
     def options(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys((*self.names, "times")))
+        return (*self.names[:3], "times")
 
-    def with_options(self, entries: Array, given: Mapping[str, Any]) -> Array:
-        """`times` is 0 for bad ones and 1 for good, and sets productivity too."""
-        if "times" in given:
-            entries[:, 1::2] = self.coarse.entries_of(2 * checks.integer("times", given["times"], 0, 1))[1::2]
-        return super().with_options(entries, given)
+    def implied(self, options: dict[str, float]) -> dict[str, float]:
+        """The option `times` is 0 in a recession and 1 in a boom, and sets productivity too."""
+        if "times" not in options:
+            return options
+        if options["times"] not in (0, 1):
+            raise ValueError(f"times must be 0 or 1, got {options['times']:g}")
+        return {"productivity": self.productivity[int(options["times"])]} | options
 
     @cached_property
     def levels(self) -> Array:
@@ -80,14 +77,14 @@ class Cycle(Recurrent):
         return self.entries(index // self.nodes, self._logs.take(index % self.nodes))
 
     def entries(self, index: Any, log_capital: Any) -> list[Any]:
-        aggregate = index // 2
-        return [index % 2 * 1.0, np.take(self.productivity, aggregate), np.exp(log_capital), aggregate * 1.0][
-            : self.width
-        ]
+        """The columns for one of the four jobs and aggregate states, at any capital."""
+        aggregate, job = divmod(index, 2)
+        entries = [job * 1.0, np.take(self.productivity, aggregate), np.exp(log_capital), aggregate * 1.0]
+        return entries[: self.width]
 
     def index_of(self, entries: Array) -> Array:
         labor, productivity, capital = entries.T[:3]
-        aggregate = aggregate_state_of(self.productivity, list(entries.T[1:]))
+        aggregate = aggregate_state_of(self.productivity, entries.T[1:])
         faults = {
             "labor must be 0 or 1": (labor, np.abs(labor - (labor > 0.5)) > 1e-5),
             f"productivity must be one of {list(self.productivity)}": (
@@ -105,51 +102,57 @@ class Cycle(Recurrent):
         first = self.index_of(entries) * self.nodes
         return [(first + node, weight) for node, weight in enumerate(self.weights(np.log(entries[:, 2])))]
 
-    def lift(self, transition: Array) -> Array:
-        """The solvers' transition matrix, from that between jobs and aggregate states."""
-        ahead = [
-            self.weights(self.law[2 * aggregate] + self.law[2 * aggregate + 1] * self._logs).T
-            for aggregate in (0, 0, 1, 1)
-        ]
-        return np.vstack([np.kron(row, weights) for row, weights in zip(transition, ahead, strict=True)])
+    def table(self, transition: Any, discount: Array, shares: Array, efficiency: Array) -> StateTable:
+        """`transition` may be between the four jobs and aggregate states. Capital then follows the law."""
+        if len(transition) < len(self.levels):
+            laws = np.reshape(self.law, (2, 2)).repeat(2, axis=0)
+            ahead = [self.weights(intercept + slope * self._logs).T for intercept, slope in laws]
+            transition = np.vstack(list(map(np.kron, transition, ahead)))
+        return super().table(transition, discount, shares, efficiency)
 
     def weights(self, log_capital: Array) -> Array:
         """Each node's weight in the polynomial, a row a node. Beyond the span, they are those of its edge."""
         middle, reach = self.span
         where = np.clip((log_capital - middle) / reach, -1.0, 1.0)
-        return np.asarray(self._inverse @ np.polynomial.polynomial.polyvander(where, self.nodes - 1).T)
+        return self._inverse @ np.polynomial.polynomial.polyvander(where, self.nodes - 1).T
 
     @cached_property
     def _logs(self) -> Array:
-        return np.asarray(self.span[0] + self.span[1] * np.polynomial.chebyshev.chebpts1(self.nodes))
+        """Log capital at the nodes."""
+        return self.span[0] + self.span[1] * np.polynomial.chebyshev.chebpts1(self.nodes)
 
     @cached_property
     def _inverse(self) -> Array:
+        """The matrix from the powers of a point to the nodes' weights."""
         return np.linalg.inv(np.vander(np.polynomial.chebyshev.chebpts1(self.nodes), increasing=True)).T
 
 
-class CycleProcess(Immortal):
+class CycleProcess(Process):
     """Jobs and the aggregate state follow a chain of four states, and capital follows the law.
 
     A household's state is one complex number, so that it moves as others do: the chain's state, plus i times
     log capital.
     """
 
+    states: Cycle
+
     def __init__(self, transition: Array, states: Cycle) -> None:
-        self.states, self.chain = states, Chain(JOBS, transition, nodes=states.coarse)
+        self.states = states
+        self.chain = Chain(JOBS, transition, nodes=states.coarse)
         self._rest = resting_points(states.law)
 
     def entries_of(self, state: Any) -> list[Any]:
         return self.states.entries(_whole(state.real), state.imag)
 
     def state(self, entries: Array) -> Array:
-        index, (middle, reach) = self.states.index_of(entries), self.states.span
+        index = self.states.index_of(entries)
+        middle, reach = self.states.span
         if (outside := np.abs(np.log(entries[:, 2]) - middle) > reach + 1e-6).any():
             low, high = np.exp([middle - reach, middle + reach])
             raise ValueError(
                 f"under this law, capital must lie in [{low:.5g}, {high:.5g}], got {entries[outside, 2][0]:g}"
             )
-        return np.asarray(index + 1j * np.log(entries[:, 2]))
+        return index + 1j * np.log(entries[:, 2])
 
     def start(self, draws: Draws, size: int) -> Array:
         """Capital is uniform in logs, between the laws' resting points."""
@@ -162,15 +165,15 @@ class CycleProcess(Immortal):
         return np.asarray(index + 1j * np.interp(rest, [0, 1], self._rest))
 
     def step(self, state: Any, draw: Any) -> Any:
-        index, law = _whole(state.real), self.states.law
-        intercept, slope = (np.take(law[first::2], index // 2) for first in (0, 1))
+        index = _whole(state.real)
+        intercept, slope = (np.take(self.states.law[first::2], index // 2) for first in (0, 1))
         return self.chain.step(index, draw) + 1j * (intercept + slope * state.imag)
 
-    def table(self, discounts: Array) -> StateTable:
-        """Its rows take expectations, with some negative weights, and its `shares` are those of a reset."""
+    @property
+    def _table_shares(self) -> Array:
+        """Those of a reset, since capital has no stationary distribution on the nodes."""
         start = self.states.weights(np.interp((np.arange(200) + 0.5) / 200, [0, 1], self._rest)).mean(axis=1)
-        transition, shares = self.states.lift(self.chain.transition), np.kron(self.chain.shares, start)
-        return StateTable.of(self.states, transition, discounts, shares)
+        return np.kron(self.chain.shares, start)
 
 
 def _whole(number: Any) -> Any:
@@ -179,9 +182,10 @@ def _whole(number: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class CycleBudget(Budget):
-    """Pairs are for bad and good times. `incomes` are in wages and after tax, for each of the four states.
+    """The budget at the prices that an observation's aggregate state and capital imply.
 
-    Where no productivity and capital are given, they are those of bad times, at the law's middle.
+    `productivity` and the labour that is `hired` are for bad and good times. `incomes` are in wages and after
+    tax, for each of the four states. Without those entries, prices are those of bad times at typical capital.
     """
 
     capital_share: float
@@ -208,7 +212,7 @@ class CycleBudget(Budget):
         return wage, self.capital_share * output / capital - self.depreciation[0]
 
     def cash(self, holdings: Columns, labor: Any, *aggregates: Any) -> Any:
-        aggregate, capital = self._read(aggregates)
+        aggregate, capital = self._state_and_capital(aggregates)
         wage, rate = self.prices(aggregate, capital)
         earnings = wage * np.take(self.incomes, 2 * aggregate + (labor > 0.5))
         return (
@@ -216,18 +220,20 @@ class CycleBudget(Budget):
         )
 
     def earnings(self, entries: Columns, hours: Any) -> Any:
-        return self.prices(*self._read(tuple(entries[1:])))[0] * self.hired[0] * entries[0]
+        return self.prices(*self._state_and_capital(entries[1:]))[0] * self.hired[0] * entries[0]
 
     def marginal_return(self, holdings: Array, entries: Columns, marginal_tax: Any = 0.0) -> Any:
-        return 1 + (1 - self.capital_tax) * self.prices(*self._read(tuple(entries[1:])))[1]
+        return 1 + (1 - self.capital_tax) * self.prices(*self._state_and_capital(entries[1:]))[1]
 
-    def _read(self, aggregates: tuple[Any, ...]) -> tuple[Any, Any]:
+    def _state_and_capital(self, aggregates: Columns) -> tuple[Any, Any]:
+        """The aggregate state and capital, from the entries that follow labour."""
         return (
             (aggregate_state_of(self.productivity, aggregates), aggregates[1])
-            if aggregates
+            if len(aggregates)
             else (0, self._middle)
         )
 
     @cached_property
     def _middle(self) -> float:
+        """Typical capital: between the resting points of the two laws."""
         return float(np.exp(resting_points(self.z).mean()))
