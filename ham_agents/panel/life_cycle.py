@@ -84,7 +84,9 @@ class PanelLifeCycle:
     @cached_property
     def ages(self) -> Array:
         """The age at the middle of each period, less half a year, since a survey counts completed years."""
-        return self.first_age + (np.arange(len(self.survival)) + 0.5) / self.periods_per_year - 0.5
+        return np.asarray(
+            self.first_age + (np.arange(len(self.survival)) + 0.5) / self.periods_per_year - 0.5
+        )
 
     @cached_property
     def default_profile(self) -> Array:
@@ -94,7 +96,8 @@ class PanelLifeCycle:
         earns = yearly[year] > 0
         retired = year >= self.annual.working_years
         earns_in_retirement = earns & retired & ("working_years" not in self.given)
-        return self._annual_profile(self.ages) * np.where(self._working, earns | retired, earns_in_retirement)
+        earning = np.where(self._working, earns | retired, earns_in_retirement)
+        return np.where(earning, self._annual_profile(self.ages), 0.0)
 
     def profile(self, survey: AgeProfile, household_weights: Array | None = None) -> Array:
         """The survey's profile at the ages that it covers, and the default's shape at the others."""
@@ -141,4 +144,6 @@ class PanelLifeCycle:
     def _annual_profile(self, ages: Array) -> Array:
         """The environment's profile at these ages, held level beyond its first and last years of work."""
         years = np.flatnonzero(self.annual.age_profile)
-        return np.interp(ages, self.annual_first_age + years, np.take(self.annual.age_profile, years))
+        return np.asarray(
+            np.interp(ages, self.annual_first_age + years, np.take(self.annual.age_profile, years))
+        )

@@ -169,7 +169,7 @@ def _read(source: Any, reading: dict[str, Any], setting: PanelEconomy) -> Panel:
         # These two count periods, so a first reading must find how long a period is.
         if setting.given.keys() & {"working_years", "survival"}:
             with warnings.catch_warnings(action="ignore"):
-                periods_per_year = read_panel(source, **reading | {"age": None}).periods_per_year
+                periods_per_year = read_panel(source, **dict[str, Any](reading, age=None)).periods_per_year
         reading["working_ages"] = setting.life_cycle(periods_per_year).working_ages
     return read_panel(source, **reading)
 

@@ -1,4 +1,13 @@
-"""Income panels: from a survey file to a finite chain of labour levels."""
+"""Income panels: from a survey file to a finite chain of labour levels.
+
+    panel.py        `read_panel` and its result, `Panel`. Start here
+    reading/        From a file to scaled incomes
+    age_profile.py  The regressions that take out the effects of age and of controls
+    data.py         The panel's arrays, which the readers hand to the estimators
+    dynamics/       `estimate_dynamics`: from those arrays to a Markov chain
+
+`ham_agents.panel` solves an economy with that chain.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The age profile of income: a smoothed regression of log income on age."""
+"""The predictable part of log income: a smoothed regression on age, and one on controls such as education.
+
+SciPy is imported where it is used, so that a panel without either does not load it.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,10 @@ import numpy as np
 from ham_env.checks import Array
 
 OLDEST = 120  # years. A greater age is taken as an error
-FEWEST_ROWS = 10  # at an age that counts as covered, unless most ages have as few
+MAX_CATEGORIES = 2000  # of a control
+FEW_NUMBERS = 12  # up to so many distinct values of a control, each has its own effect
+_SPLINE_PIECES = 6
+_FEWEST_ROWS = 10  # at an age that counts as covered, unless most ages have as few
 _ORDER = 3  # of the penalised differences, so that a quadratic hump is not flattened
 _ROUGHNESS = np.geomspace(3e-4, 0.3, 13)  # the standard deviations of those differences that are tried
 
@@ -27,8 +33,11 @@ class AgeProfile:
 
     Attributes:
         age: Each row's age, in whole years.
+        logs: Each row's log income.
         weight: Each row's weight, which is 0 for a row that is left out.
-        others: A sparse matrix of the other regressors, which span a constant.
+        household: Each row's household, for the bootstrap.
+        others: The other regressors, as a sparse matrix of shape (rows, regressors),
+            which span a constant.
         working_ages: The youngest and the oldest age whose rows were kept.
     """
 
@@ -47,88 +56,132 @@ class AgeProfile:
     @cached_property
     def covered(self) -> Array:
         """Whether each of `ages` has enough rows to be estimated."""
-        rows = self._rows
-        return np.asarray(rows >= min(FEWEST_ROWS, np.median(rows[rows > 0]) / 2))
+        return self._rows >= min(_FEWEST_ROWS, np.median(self._rows[self._rows > 0]) / 2)
 
     def effects(self, household_weights: Array | None = None) -> Array:
-        """At each of `ages`, with a mean of 0 over the rows. A bootstrap counts each household so often."""
-        if household_weights is None:
-            gram, target = self._full_sample
-        else:
+        """`f` at each of `ages`, with a mean of 0 over the rows.
+
+        `household_weights` counts each household that many times, for a bootstrap.
+        """
+        gram, target = self._full_sample
+        if household_weights is not None:
             gram, target = self._normal_equations(self.weight * household_weights[self.household])
-        return self._solve(gram + self._smoothing * self._penalty, target)
+        return np.linalg.solve(gram + self._penalty(self._smoothing), target)
 
     @property
     def trend_variation(self) -> float:
-        """The share of the variance of age that the other regressors leave, to tell its effect by."""
+        """The share of the variance of age that the other regressors leave, to identify `f` by."""
         deviations = self.ages - np.average(self.age, weights=self.weight)
-        total = self.weight @ deviations[self._index] ** 2
+        total = self._mass @ deviations**2
         return float(deviations @ self._full_sample[0] @ deviations / total) if total > 1e-9 else 0.0
 
     def summary(self) -> dict[str, Any]:
         """At the covered ages: the rows, and the profile before smoothing (`data`) and after (`fitted`)."""
         gram, target = self._full_sample
-        raw, covered = self._solve(gram + 1e-6 * self._smoothing * self._penalty, target), self.covered
-        return {
-            "ages": self.ages[covered].tolist(),
-            "rows": self._rows[covered].tolist(),
-            "data": np.exp(raw[covered]).tolist(),
-            "fitted": np.exp(self.effects()[covered]).tolist(),
+        unsmoothed = np.linalg.solve(gram + self._penalty(1e-6 * self._smoothing), target)
+        columns = {
+            "ages": self.ages,
+            "rows": self._rows,
+            "data": np.exp(unsmoothed),
+            "fitted": np.exp(self.effects()),
         }
+        return {name: values[self.covered].tolist() for name, values in columns.items()}
 
     @cached_property
     def _index(self) -> Array:
-        return np.asarray(self.age - self.age.min())
+        """Each row's position in `ages`."""
+        return np.asarray(self.age - self.ages[0])
 
     @cached_property
     def _rows(self) -> Array:
-        return np.bincount(self._index[self.weight > 0], minlength=len(self.ages))
+        """The number of rows that count, at each of `ages`."""
+        return np.bincount(self._index, self.weight > 0).astype(int)
+
+    @cached_property
+    def _mass(self) -> Array:
+        """The rows' total weight at each of `ages`."""
+        return np.bincount(self._index, self.weight)
 
     @cached_property
     def _full_sample(self) -> tuple[Array, Array]:
         return self._normal_equations(self.weight)
 
-    @cached_property
-    def _penalty(self) -> Array:
-        differences = np.diff(np.eye(len(self.ages)), _ORDER, axis=0)
-        return np.asarray(differences.T @ differences)
+    def _penalty(self, smoothing: float) -> Array:
+        """The quadratic form that penalises the roughness of `f`, of shape (ages, ages).
+
+        It also holds the mean of `f` at 0, since the other regressors have a constant.
+        """
+        identity = np.eye(len(self.ages))
+        differences = np.diff(identity, _ORDER, axis=0)
+        anchor = np.outer(self._mass, self._mass) / self._mass.sum() + 1e-6 * identity
+        return np.asarray(smoothing * differences.T @ differences + anchor)
 
     @cached_property
     def _smoothing(self) -> float:
+        """The weight of the roughness penalty with the highest marginal likelihood."""
         gram, target = self._full_sample
-        # Unequal weights leave fewer rows, in effect.
-        variance = max(np.cov(self.logs, aweights=self.weight, ddof=0).item(), 1e-6)
-        variance *= self.weight @ self.weight / self.weight.sum()
+        noise = max(np.cov(self.logs, aweights=self.weight, ddof=0).item(), 1e-6)
+        noise *= self.weight @ self.weight / self.weight.sum()  # unequal weights leave fewer rows, in effect
 
-        def log_likelihood(smoothing: float) -> float:
-            precision = gram + smoothing * self._penalty
-            determinant = np.linalg.slogdet(self._anchored(precision))[1]
-            free = max(len(target) - _ORDER, 0)
-            return float(
-                target @ self._solve(precision, target) / variance + free * np.log(smoothing) - determinant
-            )
+        def log_likelihood(smoothing: float) -> Any:
+            precision = gram + self._penalty(smoothing)
+            fit = target @ np.linalg.solve(precision, target) / noise
+            return fit + max(len(target) - _ORDER, 0) * np.log(smoothing) - np.linalg.slogdet(precision)[1]
 
-        return float(max(variance / _ROUGHNESS**2, key=log_likelihood))
+        return float(max(noise / _ROUGHNESS**2, key=log_likelihood))
 
     def _normal_equations(self, weight: Array) -> tuple[Array, Array]:
-        """Those of the ages' effects, with the other regressors partialled out."""
-        from scipy import linalg, sparse
-
-        rows, size = len(weight), len(self.ages)
+        """X'WX and X'Wy for the dummies X of the ages, with the other regressors partialled out."""
         weighted = self.others.T.multiply(weight).tocsr()
-        dummies = sparse.csr_array((np.ones(rows), self._index, np.arange(rows + 1)), shape=(rows, size))
-        cross = np.column_stack([(weighted @ dummies).toarray(), weighted @ self.logs])
-        gram = (weighted @ self.others).toarray()
-        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
-        fitted = linalg.lstsq(gram / scale / scale.T, cross / scale, cond=1e-10)[0] / scale
-        explained = cross[:, :-1].T @ fitted
-        mass, totals = (np.bincount(self._index, each, size) for each in (weight, weight * self.logs))
-        return np.diag(mass) - explained[:, :-1], totals - explained[:, -1]
+        cross = np.column_stack([(weighted @ _dummies(self._index)).toarray(), weighted @ self.logs])
+        explained = cross[:, :-1].T @ _least_squares(weighted @ self.others, cross)
+        gram = np.diag(np.bincount(self._index, weight)) - explained[:, :-1]
+        return gram, np.bincount(self._index, weight * self.logs) - explained[:, -1]
 
-    def _anchored(self, precision: Array) -> Array:
-        """The other regressors hold a constant, so the effects' mean is set to 0."""
-        mass = np.bincount(self._index, self.weight, len(self.ages))
-        return np.asarray(precision + np.outer(mass, mass) / mass.sum() + 1e-6 * np.eye(len(mass)))
 
-    def _solve(self, precision: Array, target: Array) -> Array:
-        return np.asarray(np.linalg.solve(self._anchored(precision), target))
+def control_effects(
+    controls: list[Array], logs: Array, weight: Array, group: Array, households: int
+) -> Array:
+    """Each row's fitted effect of the controls, in a weighted regression with a constant for each `group`."""
+    design, width = regressors(controls, group, households)
+    weighted = design.T.multiply(weight).tocsr()
+    target = weighted @ (logs - np.average(logs, weights=weight))
+    # The blocks overlap, since each holds a constant. Any solution gives the same incomes after scaling.
+    coefficients = _least_squares(weighted @ design, target[:, None])
+    return np.ravel(design[:, :width] @ coefficients[:width])
+
+
+def regressors(controls: list[Array], group: Array, households: int) -> tuple[Any, int]:
+    """The sparse design matrix, and how many of its columns are the controls'. The groups' constants follow.
+
+    A control of integers holds categories. One of floats gets a cubic spline, unless it has few values.
+    """
+    from scipy import sparse
+    from scipy.interpolate import BSpline
+
+    blocks = []
+    for values in controls:
+        distinct, codes = np.unique(values, return_inverse=True)
+        # A large panel can afford an effect for each year of age, or for each numbered region.
+        if values.dtype.kind != "f" or len(distinct) <= np.clip(households // 100, FEW_NUMBERS, 200):
+            blocks.append(_dummies(codes))
+        else:
+            knots = np.unique(np.quantile(values, np.linspace(0, 1, _SPLINE_PIECES + 1)))
+            blocks.append(BSpline.design_matrix(values, np.pad(knots, 3, mode="edge"), 3))
+    constants = _dummies(group if group.max() < MAX_CATEGORIES else 0 * group)
+    return sparse.hstack([*blocks, constants], format="csr"), sum(block.shape[1] for block in blocks)
+
+
+def _dummies(codes: Array) -> Any:
+    """A sparse matrix of shape (rows, codes), with a 1 in the column of each row's code."""
+    from scipy import sparse
+
+    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+
+
+def _least_squares(gram: Any, targets: Array) -> Array:
+    """Solve normal equations that may be singular, for each column of `targets`. `gram` is sparse."""
+    from scipy import linalg
+
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
+    return np.asarray(linalg.lstsq(gram.toarray() / scale / scale.T, targets / scale, cond=1e-10)[0] / scale)

@@ -1,4 +1,4 @@
-"""The arrays of a cleaned panel, which the readers produce and the estimators take."""
+"""The arrays of a cleaned panel, which the readers produce and the estimators take, and sums over them."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ import numpy as np
 from ham_env.checks import Array
 from ham_env.panel.age_profile import AgeProfile
 
+_BLOCK = 32_768  # rows at a time. Temporary arrays as long as a large panel cost more than the sums.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelData:
-    """`Panel` documents the fields, and adds the methods that need the estimators."""
+    """The fields of `Panel`, which documents them, and adds the methods that need the estimators."""
 
     income: Array
     household: Array
@@ -33,6 +35,25 @@ class PanelData:
 
     @cached_property
     def logs(self) -> Array:
-        logs = np.asarray(np.log(self.income))
+        """The logarithm of each row's income."""
+        logs: Array = np.log(self.income)
         logs.flags.writeable = False
         return logs
+
+
+def moments(group: Array, weights: Array, values: Array, centre: float = 0.0) -> Array:
+    """The weighted sums of 1, of `values - centre` and of its square in each group, of shape (3, groups)."""
+    sums = np.zeros((3, group.max() + 1))
+    for first in range(0, len(group), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        term = weights[block]
+        deviations = values[block] - centre
+        for row in sums:
+            row += np.bincount(group[block], term, len(row))
+            term = term * deviations
+    return sums
+
+
+def variance(values: Array, weights: Array) -> float:
+    """The weighted variance, with no correction for the size of the sample."""
+    return float(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +12,6 @@ from ham_env import checks
 from ham_env.checks import shown
 from ham_env.panel.age_profile import OLDEST
 from ham_env.panel.data import PanelData
-from ham_env.panel.reading.clean import clean
-from ham_env.panel.reading.columns import Wanted
-from ham_env.panel.reading.files import read_table
-from ham_env.panel.reading.missing import Missing, declared
-from ham_env.panel.reading.table import option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,11 +39,10 @@ class Panel(PanelData):
     """
 
     def __repr__(self) -> str:
-        report = self.report
         return (
-            f"Panel({self.households:,} households, {len(self.income):,} rows, "
-            f"{report['first_period']} to {report['last_period']}, period of {report['period']})"
-        )
+            "Panel({households:,} households, {rows_used:,} rows, {first_period} to {last_period}, "
+            "period of {period})"
+        ).format_map(self.report)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with the columns `household`, `time`, `income` and `weight`, and any `age`."""
@@ -82,7 +76,7 @@ def read_panel(
     period_step: int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
-    missing: Missing = None,
+    missing: float | str | Iterable[float | str] | None = None,
     control: str | Sequence[str] | None = None,
     wide: bool = False,
     periods_per_year: float | None = None,
@@ -110,7 +104,8 @@ def read_panel(
         day_first: Whether 01/02/2001 is in February, if the dates are ambiguous.
         period_step: How many years, quarters, months or waves a period spans. Inferred by default.
         sheet: The Excel sheet, R data frame or file in an archive, where several have the columns.
-        encoding: A text file's encoding, if neither Unicode nor Windows-1252.
+        encoding: The encoding of a text, SPSS, SAS or R file, where it is not evident. Text is otherwise
+            read as Unicode or Windows-1252.
         missing: Missing-value codes, as numbers, text or value labels. "educ=99" is for one column.
         control: Columns such as age or education, whose effect on income is not counted as risk.
         wide: The table has a column for each period, and `income` is the part that their names share.
@@ -131,22 +126,30 @@ def read_panel(
         print(panel.report["dropped"])
         panel.plot().savefig("fit.png")
     """
+    checks.require("pandas", "pandas")
+    checks.require("pyarrow", "pandas")
+    from ham_env.panel.reading.cells import declared_codes
+    from ham_env.panel.reading.clean import clean
+    from ham_env.panel.reading.columns import Wanted
+    from ham_env.panel.reading.files import read_table
+
     given = {"id": id, "time": time, "income": income, "weight": weight, "age": age, "control": control}
     wanted = Wanted.of(given, checks.flag("wide", wide))
     names = {"time": time or "year", **wanted.names}
-    codes = declared(missing, names)
-    log_income, detrend = checks.flag("log_income", log_income), checks.flag("detrend", detrend)
+    codes = declared_codes(missing, names)
+    log_income = checks.flag("log_income", log_income)
+    detrend = checks.flag("detrend", detrend)
     floor = checks.number("floor (a share of mean income)", floor, 0, 0.9)
     if decimal not in (None, ".", ","):
-        raise ValueError(f"{option('decimal')} must be '.' or ',', got {shown(decimal)}")
+        raise ValueError(f"decimal (--decimal) must be '.' or ',', got {shown(decimal)}")
     if day_first is not None:
-        day_first = checks.flag("day_first", day_first)
+        checks.flag("day_first", day_first)
     if period_step is not None:
         period_step = checks.integer("period_step", period_step, 1, 10_000)
-    if encoding is not None and not isinstance(encoding, str):
-        raise ValueError(f"{option('encoding')} must be a name such as 'cp1250', got {shown(encoding)}")
+    if not isinstance(encoding, str | None):
+        raise ValueError(f"encoding (--encoding) must be a name such as 'cp1250', got {shown(encoding)}")
     if periods_per_year is not None:
-        periods_per_year = checks.number(option("periods_per_year"), periods_per_year, 0.01, 366)
+        periods_per_year = checks.number("periods_per_year (--periods-per-year)", periods_per_year, 0.01, 366)
     if np.shape(working_ages) != (2,):
         raise ValueError(f"working_ages must be two ages, such as (20, 64), got {shown(working_ages)}")
     youngest = checks.integer("the first of working_ages", working_ages[0], 0, OLDEST - 1)
@@ -156,7 +159,6 @@ def read_panel(
         read_table(source, wanted, sheet, encoding),
         names,
         codes,
-        wide=wide,
         log_income=log_income,
         floor=floor,
         detrend=detrend,

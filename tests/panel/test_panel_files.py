@@ -216,11 +216,11 @@ def test_excel(tmp_path):
 
     with pd.ExcelWriter(path, mode="a") as book:
         typed.replace(800, "none given").to_excel(book, sheet_name="Draft", index=False)
-    with pytest.raises(ValueError, match=r"sheets 'Data', 'Draft'.*--sheet"):
+    with pytest.raises(ValueError, match=r"both 'Data' and 'Draft'.*--sheet"):
         read_panel(path, **COLUMNS)
     with pytest.raises(ValueError, match="sheet 'Draft', row 6: 'none given'"):
         read_panel(path, **COLUMNS, sheet="draft")
-    with pytest.raises(ValueError, match="Its sheets are: 'About', 'Data', 'Draft'"):
+    with pytest.raises(ValueError, match="Its tables are: 'About', 'Data', 'Draft'"):
         read_panel(path, **COLUMNS, sheet="Sheet1")
 
 

@@ -151,6 +151,46 @@ def test_birth_years_logs_codes_and_wide_tables_give_the_same_profile():
         ham_env.read_panel(frame.assign(age=frame.age.where(frame.age < 70, -9)), **COLUMNS)
 
 
+@pytest.mark.parametrize(
+    "brackets",
+    [
+        lambda rows: rows.age // 5 * 5,
+        lambda rows: rows.age // 5 * 5 + 2.5,
+        lambda rows: rows.age // 10 * 10 + 4,
+        lambda rows: pd.cut(rows.age, [0, 24, 34, 49, 99], labels=[21, 30, 42, 57]),
+        lambda rows: (rows.year - rows.age) // 5 * 5,
+        lambda rows: rows.age.where(rows.id % 5 == 0, rows.age // 5 * 5),
+    ],
+)
+def test_brackets_of_ages_or_of_birth_years_are_flagged(brackets):
+    with pytest.warns(UserWarning, match="look like brackets"):
+        ham_env.read_panel(survey(300, ages=(20, 58)).assign(age=brackets), **COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("households", "waves", "years"), [(15, 6, 1), (40, 2, 1), (300, 3, 5), (300, 8, 0.25)]
+)
+def test_true_ages_are_not_taken_for_brackets(households, waves, years):
+    for seed in range(5):
+        frame = survey(households, waves, (20, 50), years, seed)
+        born = frame.year.astype(str).str[:4].astype(int) - frame.age
+        for ages in (frame.age, born.groupby(frame.id).transform("first")):
+            assert "brackets" not in str(
+                ham_env.read_panel(frame.assign(age=ages), **COLUMNS).report["notes"]
+            )
+
+
+@pytest.mark.parametrize("role", ["age", "weight", "control"])
+def test_a_column_that_is_filled_only_in_the_first_waves_is_named(role):
+    frame = survey(300, ages=(20, 58))
+    options = COLUMNS | {"age": None, role: "born"}
+    born = frame.year - frame.age
+    with pytest.raises(ValueError, match=f"missing {role}: 1,500"):
+        ham_env.read_panel(frame.assign(born=born.where(frame.year < 2001)), **options)
+    with pytest.warns(UserWarning, match=f"missing {role}: 1,200"):
+        ham_env.read_panel(frame.assign(born=born.where(frame.year < 2002)), **options)
+
+
 def test_weights_undo_a_biased_sample():
     frame = survey(12_000)
     first = frame.groupby("id").transform("first")

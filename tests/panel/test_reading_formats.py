@@ -106,7 +106,7 @@ def test_a_sheet_or_a_nameless_file_beside_a_readme(tmp_path):
         SURVEY[:8].to_excel(book, sheet_name="Draft")
     path = saved(tmp_path, zipped({"about.txt": "Hello", "book.xlsx": (tmp_path / "book.xlsx").read_bytes()}))
     assert_same(path, SURVEY, sheet="final")
-    with pytest.raises(ValueError, match=r"no table 'last'.*'book.xlsx'"):
+    with pytest.raises(ValueError, match=r"'book.xlsx' has no table 'last'.*'Final', 'Draft'"):
         read_panel(path, **COLUMNS, sheet="last")
 
 
@@ -347,6 +347,42 @@ def test_wide_with_weights_controls_and_codes(tmp_path):
         assert panel.income == pytest.approx(expected.income) and panel.weight == pytest.approx(
             expected.weight
         )
+
+
+@pytest.mark.parametrize("save", [pd.DataFrame.to_parquet, pd.DataFrame.to_feather])
+def test_the_index_and_the_column_levels_that_pandas_saves(save):
+    wide = widened("income{}".format)
+    for frame in (
+        wide,
+        wide.set_axis(pd.RangeIndex(1, 41, name="id")),  # only its ends are stored
+        SURVEY.pivot(index="id", columns="year"),
+        SURVEY.assign(other=1.0).astype({"year": str}).pivot(index="id", columns="year").reset_index(),
+    ):
+        save(frame, "panel")
+        assert_same("panel", SURVEY, wide=True)
+    save(SURVEY.assign(notes=[[1]] * 160).set_index(["year", "id"]), "panel")
+    assert_same("panel", SURVEY)
+    with pytest.raises(ValueError, match="'notes' holds lists"):
+        read_panel("panel", **COLUMNS, control="notes")
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_xport])
+@pytest.mark.parametrize(
+    "encoding", ["latin-1", "latin_1", "utf_8", "utf-8-sig", "mac_roman", "euc_kr", "1250"]
+)
+def test_pythons_names_of_encodings(write, encoding):
+    write(SURVEY, "panel")
+    assert_same("panel", SURVEY, encoding=encoding)
+
+
+def test_pandas_still_has_the_private_fields_that_the_stata_reader_uses():
+    frame = SURVEY.assign(year=pd.to_datetime(SURVEY.year.astype(str)))
+    frame.to_stata(
+        "panel", write_index=False, convert_dates={"year": "tq"}, value_labels={"income": {1: "a"}}
+    )
+    with pd.read_stata("panel", iterator=True) as reader:
+        reader.variable_labels()
+        assert (reader._nobs, reader._fmtlist[1], reader._lbllist) == (160, "%tq", ["", "", "income"])
 
 
 def test_a_row_of_totals_is_no_household():

@@ -88,10 +88,8 @@ def packed(*parts):
 
 def write_r_files():
     many = r_range(40_000_000)
-    Path("range.rds").write_bytes(RDS + many)
     Path("frame.rds").write_bytes(RDS + r_frame(id=r_as_character(many), year=many, income=many))
     Path("frame.RData").write_bytes(b"RDX3\n" + RDS + r_tagged(p=r_frame(id=many, year=many, income=many)))
-    Path("zeros.rds").write_bytes(packed((RDS + ints(13, 100_000_000), 1), (bytes(4_000_000), 100)))
     Path("strings.rds").write_bytes(packed((RDS + ints(16, 21_000_000), 1), (r_string("") * 10**6, 21)))
 
 
@@ -114,6 +112,7 @@ def write_arrow_files():
 
 
 def write_other_files():
+    Path("zeros.rds").write_bytes(packed((RDS + ints(13, 540_000_000), 1), (bytes(4_000_000), 540)))
     Path("rows.csv.gz").write_bytes(packed((b"id,year,income\n", 1), (b"1,1,1\n" * 10**6, 60)))
     Path("line.csv.gz").write_bytes(packed((b"id,year,income", 1), (b"," * 10**6, 100)))
     # These two say in their headers how many rows they have.
@@ -154,6 +153,12 @@ def test_the_limits_hold_before_the_memory_is_spent(python, write):
     assert list(outcomes) == names
     for name, (message, megabytes) in outcomes.items():
         assert re.search(f"{name}.* which is the limit", message) and megabytes < 150, (name, megabytes)
+
+
+def test_a_compact_vector_that_is_no_table_is_not_expanded():
+    Path("range.rds").write_bytes(RDS + r_range(2 * 10**9))
+    with pytest.raises(ValueError, match="holds no table"):
+        read_panel("range.rds", **COLUMNS)
 
 
 def test_large_objects_beside_the_panel_are_left_alone():

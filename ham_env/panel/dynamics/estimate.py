@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +10,13 @@ import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.panel.data import PanelData
-from ham_env.panel.dynamics.cross_validation import log_score_difference
+from ham_env.panel.data import PanelData, variance
 from ham_env.panel.dynamics.fit import Fit, plot_fit
 from ham_env.panel.dynamics.groups import IncomeGroups, group_incomes
 from ham_env.panel.dynamics.hidden import HiddenDynamics
-from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution, variance
+from ham_env.panel.dynamics.markov import MarkovChain, stationary_distribution
 from ham_env.panel.dynamics.pairs import Pairs, row_weights
 from ham_env.panel.dynamics.variances import LAGS_FOR_TYPES
-from ham_env.panel.reading.table import option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +24,9 @@ if TYPE_CHECKING:
 DYNAMICS = ("auto", "markov", "hidden")
 _HIDDEN = "dynamics='hidden' (--dynamics hidden)"
 _FEWEST_HOUSEHOLDS = 20  # seen more than once, for a hidden level
-_UNEQUAL = 0.05  # weights that leave a smaller share of the households, in effect, are questioned
+_LEAST_EFFECTIVE_SHARE = 0.05  # of the households. A smaller effective sample size gets a warning
+_BATCHES = _FEWEST_HOUSEHOLDS  # of held-out households, whose spread gives the standard error of a log score
+_UNIFORM_WEIGHT = 1e-3  # of a uniform distribution in each forecast, so that one outlier cannot decide
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,9 +34,11 @@ class Dynamics:
     """A panel's estimated income process. `shocks()` gives it as a Markov chain, for any solver.
 
     Attributes:
+        pairs: The panel, with the lags at which its households are seen again.
         model: The first-order chain's groups, or the hidden model.
         reason: Why that model was chosen.
         groups: The first-order chain's groups, whichever model was chosen. None if they do not mix.
+        measurement_error: The share of the transitory shock's variance that is left out of `shocks()`.
         held_out: The hidden model's cross-validated log score less the chain's, and its standard error.
     """
 
@@ -63,6 +65,7 @@ class Dynamics:
 
     @property
     def name(self) -> str:
+        """The model that was fitted: "markov" or "hidden"."""
         return "markov" if isinstance(self.model, IncomeGroups) else "hidden"
 
     def shocks(self, household_weights: Array | None = None) -> MarkovChain:
@@ -74,12 +77,12 @@ class Dynamics:
 
     @cached_property
     def fit(self) -> Fit:
-        """Of incomes as they are reported, with their measurement error."""
-        hidden = isinstance(self.model, HiddenDynamics) and self.model
-        return Fit.of(self.pairs, hidden.process().chain() if hidden else self.shocks())
+        """The moments of the data and the model. Both include any measurement error."""
+        return Fit.of(self.pairs, replace(self, measurement_error=0).shocks())
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """The model, its fit and any age profile, as JSON values. `plot_fit` draws it."""
         difference, error = self.held_out or (None, None)
         dynamics = {
             "model": self.name,
@@ -113,20 +116,20 @@ class Dynamics:
                 "Incomes change no more over many periods than over one, so every lasting difference counts "
                 "as permanent, and not as risk. A small or short panel can hide a persistent component."
             )
-        if (effective := _effective_households(panel)) < _UNEQUAL * panel.households:
+        if (effective := _effective_households(panel)) < _LEAST_EFFECTIVE_SHARE * panel.households:
             notes.append(
                 f"The weights are so unequal that {panel.households:,} households have an effective sample "
-                f"size of {effective:,.0f}. Check that {option('weight')} holds no missing-value codes."
+                f"size of {effective:,.0f}. Check that weight (--weight) holds no missing-value codes."
             )
         if self.groups is None:
             notes.append(
                 "The panel shows no mobility, or only one way, between some of its income groups. Check that "
-                f"{option('income')} holds no missing-value codes, and that the sample is of one population."
+                "income (--income) holds no missing-value codes, and that the sample is of one population."
             )
         if self.name == "hidden" and _drifts(self.pairs):
             notes.append(
-                f"Incomes drift over time, which the model leaves out. Check {option('detrend')} and "
-                f"{option('control')}."
+                "Incomes drift over time, which the model leaves out. Check detrend (--detrend) and "
+                "control (--control)."
             )
         if differences := self.fit.describe_differences():
             hint = (
@@ -139,13 +142,15 @@ class Dynamics:
         return notes
 
     def _components(self) -> dict[str, Any]:
+        """For hidden dynamics, the variance of each component and the persistence of the level."""
         if not isinstance(self.model, HiddenDynamics):
             return {}
         process = self.model.process()
         values, shares = process.levels
-        deviations = values - shares @ values
+        deviations = values - process.levels.mean
         shock = variance(
-            np.clip(shares @ values + process.shocks.values, *process.bounds), process.shocks.probabilities
+            np.clip(process.levels.mean + process.shocks.values, *process.bounds),
+            process.shocks.probabilities,
         )
         variances = {
             "types": variance(*process.types),
@@ -189,7 +194,7 @@ def estimate_dynamics(
     obstacle = _obstacle_to_hidden(pairs)
     if dynamics == "hidden" or measurement_error:
         if obstacle:
-            asked = option("measurement_error") if measurement_error else _HIDDEN
+            asked = "measurement_error (--measurement-error)" if measurement_error else _HIDDEN
             raise ValueError(f"{asked} cannot be used: {obstacle}. Leave it out for a first-order chain")
         reason = "as asked" if dynamics == "hidden" else "since only that model has measurement error"
         return Dynamics(pairs, HiddenDynamics(pairs), reason, _groups_if_any(panel), measurement_error)
@@ -202,10 +207,12 @@ def estimate_dynamics(
 
 
 def _cross_validated(pairs: Pairs) -> Dynamics:
-    groups, hidden = _groups_if_any(pairs.panel), HiddenDynamics(pairs)
+    """The model that better predicts held-out households."""
+    groups = _groups_if_any(pairs.panel)
+    hidden = HiddenDynamics(pairs)
     if groups is None:
         return Dynamics(pairs, hidden, "since no first-order chain links all the income groups", None)
-    difference, error = log_score_difference(hidden, groups)
+    difference, error = _log_score_difference(hidden, groups)
     score = f"log score, hidden minus first-order: {difference:.4f}, standard error {error:.4f}"
     if difference > 0:
         reason = f"since it predicts held-out households better than a first-order chain ({score})"
@@ -221,17 +228,17 @@ def check_options(dynamics: str, levels: int | None, measurement_error: float) -
         "measurement_error (a share of the transitory shock's variance)", measurement_error, 0, 1
     )
     if dynamics == "hidden" and levels is not None:
-        raise ValueError(f"{option('levels')} is for a first-order chain, not for hidden dynamics")
+        raise ValueError("levels (--levels) is for a first-order chain, not for hidden dynamics")
     if share and (dynamics == "markov" or levels is not None):
         raise ValueError(
-            f"{option('measurement_error')} needs hidden dynamics: a first-order chain has no transitory "
-            f"shock. Leave out {option('dynamics' if levels is None else 'levels')}"
+            "measurement_error (--measurement-error) needs hidden dynamics: a first-order chain has no "
+            "transitory shock. Leave out levels (--levels) and dynamics (--dynamics)"
         )
     return share
 
 
 def _obstacle_to_hidden(pairs: Pairs) -> str | None:
-    """What keeps a hidden level from being fitted."""
+    """Why hidden dynamics cannot be fitted to this panel, or None if they can."""
     if len(pairs.lags) == 1:
         return "two periods cannot distinguish a persistent shock from a transitory one"
     if (seen := int((np.bincount(pairs.panel.household) > 1).sum())) < _FEWEST_HOUSEHOLDS:
@@ -242,7 +249,10 @@ def _obstacle_to_hidden(pairs: Pairs) -> str | None:
 
 
 def _groups_if_any(panel: PanelData) -> IncomeGroups | None:
-    """Permanent types can keep the groups from mixing, and then only the first-order chain fails."""
+    """The income groups, or None if incomes change but never cross between some groups.
+
+    Permanent types can keep the groups from mixing, and then only the first-order chain fails.
+    """
     try:
         return group_incomes(panel)
     except ValueError:
@@ -263,3 +273,54 @@ def _drifts(pairs: Pairs) -> bool:
     count, earlier, later = pairs.sums(row_weights(pairs.panel, None)).sum(axis=0).T[:3]
     drift = (np.abs(later - earlier) / count)[count > 0.1 * count.max()][-1]
     return bool(drift > 0.5 * np.sqrt(variance(pairs.panel.logs, pairs.panel.weight)))
+
+
+def _log_score_difference(hidden: HiddenDynamics, groups: IncomeGroups) -> tuple[float, float]:
+    """The hidden model's log score minus the first-order chain's, and the standard error of the difference.
+
+    Each is fitted to half of the households, and forecasts the bin of one income from the bin of an earlier
+    one in the other half, and then the halves swap. The score is the mean log predictive probability.
+    """
+    panel = hidden.panel
+    # Only households that are seen twice are assigned to a batch, so that both folds have some.
+    batch = np.full(panel.households, -1)
+    repeated = np.flatnonzero(np.bincount(panel.household) > 1)
+    batch[repeated] = np.random.default_rng(0).permutation(len(repeated)) % _BATCHES
+    leads = []
+    sizes = []
+    for fold in range(2):
+        training = (batch % 2 != fold).astype(float)
+        lead = _log_forecasts(hidden.tables(training)) - _log_forecasts(
+            _chain_tables(hidden, groups, training)
+        )
+        for number in range(fold, _BATCHES, 2):
+            held_out = hidden.counts(row_weights(panel, 1.0 * (batch == number)))
+            leads.append(np.vdot(held_out, lead))
+            sizes.append(held_out.sum())
+    mean = np.sum(leads) / np.sum(sizes)
+    return float(mean), float(np.linalg.norm(leads - mean * np.array(sizes)) / np.sum(sizes))
+
+
+def _chain_tables(hidden: HiddenDynamics, groups: IncomeGroups, household_weights: Array) -> Array:
+    """The probability of each pair of the hidden model's bins under the chain, as `hidden.tables` gives."""
+    _, flows = groups.count(household_weights)
+    flows = flows + 1e-9 * flows.sum()  # half of the households may never leave some group
+    transition = flows / flows.sum(axis=1, keepdims=True)
+    # The joint distribution of group and bin. A row between two bins is split between them.
+    weight = row_weights(hidden.panel, household_weights)
+    bins = hidden.bins.count + 1
+    cell = groups.group * bins + hidden.position.astype(int)
+    upper = weight * (hidden.position % 1)
+    cells = len(flows) * bins
+    joint = np.bincount(cell, weight - upper, cells) + np.bincount(cell + 1, upper, cells)
+    joint = joint.reshape(-1, bins)[:, :-1] + 1e-12
+    emission = joint / joint.sum(axis=1, keepdims=True)
+    return np.array(
+        [joint.T @ np.linalg.matrix_power(transition, lag) @ emission for lag in hidden.pairs.lags]
+    )
+
+
+def _log_forecasts(tables: Array) -> Array:
+    """The log probability of the later bin given the earlier, from tables of their joint probability."""
+    forecasts = (tables + 1e-100) / (tables + 1e-100).sum(axis=2, keepdims=True)
+    return np.asarray(np.log((1 - _UNIFORM_WEIGHT) * forecasts + _UNIFORM_WEIGHT / tables.shape[2]))

@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MODELS = {"markov": "First-order chain", "hidden": "Hidden dynamics"}
-_YEARS, _MOST_LAGS = 10, 60
+_YEARS = 10  # the longest lag that is compared, but at least so many periods
+_MOST_LAGS = 60
 _CRITICAL_T = 3.0  # standard errors, since a dozen moments are compared at once
 
 
 class Moment(NamedTuple):
+    """How one moment is shown and judged."""
+
     title: str
     in_view: tuple[float, ...]  # values that a figure of it should span
     # A difference below the larger of these is too small to matter, however many rows make it certain.
@@ -39,10 +42,10 @@ MOMENTS = {
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Each array has a row for each of `MOMENTS`, and a column for each lag from 1.
+    """The moments of log income in the data, with their jackknife standard errors, and in the model.
 
-    Growth is the change in log income over the lag. The data has NaN where no household is seen that many
-    periods apart.
+    Each array has a row for each of `MOMENTS`, and a column for each lag from 1. Growth is the change in log
+    income over the lag. The data has NaN where no household is seen that many periods apart.
     """
 
     data: Array
@@ -68,8 +71,8 @@ class Fit:
         )
 
     def to_dict(self) -> dict[str, dict[str, list[float | bool | None]]]:
-        columns = {"data": self.data, "standard_error": self.standard_error, "model": self.model}
-        columns["differs"] = self.differs
+        """By moment, the lists `data`, `standard_error`, `model` and `differs`, with None for NaN."""
+        columns = vars(self) | {"differs": self.differs}
         return {
             key: {
                 name: [x if np.isfinite(x) else None for x in values[row].tolist()]
@@ -108,7 +111,7 @@ def plot_fit(*fits: Mapping[str, Any]) -> Figure:
         look = {"fmt": "o", "color": "black", "markersize": 3.5, "elinewidth": 0.9, "zorder": 3}
         ax.errorbar(lags, data, 1.96 * errors, label="Data, with 95% interval", **look)
         for color, fit in zip(COLORS, fits, strict=False):
-            model, name = np.array(fit[key]["model"], dtype=float), _MODELS[fit["dynamics"]["model"]]
+            model = np.array(fit[key]["model"], dtype=float)
             ax.plot(
                 lags,
                 model,
@@ -116,7 +119,7 @@ def plot_fit(*fits: Mapping[str, Any]) -> Figure:
                 linewidth=2,
                 marker="_" if len(lags) == 1 else "",
                 markersize=20,
-                label=name,
+                label=_MODELS[fit["dynamics"]["model"]],
             )
         ax.set(xlabel="Lag, in periods", title=moment.title, xlim=(0.5, len(lags) + 0.5))
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
@@ -128,7 +131,7 @@ def plot_fit(*fits: Mapping[str, Any]) -> Figure:
 
 
 def _plot_age_profile(ax: Any, age: Mapping[str, Any]) -> None:
-    """With a solved economy, in its units and over its whole working life."""
+    """Draw `report["age"]`: with a solved economy, in its units and over its whole working life."""
     model = age.get("model")
     scale = model["scale"] if model else 1.0
     ax.plot(age["ages"], scale * np.array(age["data"]), "o", color="black", markersize=3.5, label="Data")
@@ -151,7 +154,8 @@ def _expected_sums(chain: MarkovChain, lags: int) -> Array:
     """What `Pairs.sums` would give for one pair at each lag, on average."""
     x, y = np.meshgrid(np.log(chain.labor), np.log(chain.labor), indexing="ij")
     terms = np.array([np.ones_like(x), x, y, x**2, y**2, *((y - x) ** power for power in (2, 3, 4))])
-    joint, sums = np.diag(chain.shares), []
+    joint = np.diag(chain.shares)
+    sums = []
     for _ in range(lags):
         joint = joint @ chain.transition
         sums.append(np.tensordot(terms, joint))
@@ -159,6 +163,7 @@ def _expected_sums(chain: MarkovChain, lags: int) -> Array:
 
 
 def _moments(sums: Array) -> Array:
+    """From sums of shape (..., lags, 8), as `Pairs.sums` has them, to `MOMENTS` of shape (..., 4, lags)."""
     with np.errstate(all="ignore"):
         _, x, y, xx, yy, second, third, fourth = np.moveaxis(sums / sums[..., :1], -1, 0)
         correlation = ((xx + yy - second) / 2 - x * y) / np.sqrt((xx - x**2) * (yy - y**2))

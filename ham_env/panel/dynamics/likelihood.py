@@ -19,7 +19,8 @@ from ham_env.jit import kernel
 from ham_env.panel.dynamics.variances import Variances
 
 # A Dirichlet prior centred on the starting values. It keeps the chain irreducible.
-_PRIOR_TRANSITIONS, _PRIOR_DRAWS = 10.0, 1.0
+_PRIOR_TRANSITIONS = 10.0  # pseudo-counts
+_PRIOR_DRAWS = 1.0  # of a type, and of a shock
 # Weights of the roughness penalty on the log probabilities of transitions, types and shocks.
 _SMOOTHING = 10.0, 100.0, 0.01
 # An unrestricted transition matrix can mimic types, so the likelihood identifies their variance only weakly.
@@ -45,6 +46,7 @@ class Components:
 
     @cached_property
     def fundamental(self) -> Array:
+        """The chain's fundamental matrix, which gives the stationary distribution and its gradient."""
         return np.linalg.inv(np.eye(len(self.transition)) - self.transition + 1)
 
 
@@ -52,23 +54,31 @@ class Components:
 class Lattice:
     """Log income on evenly spaced bins. `levels` of them, from `first` on, are the persistent level's values.
 
-    A sum beyond either end counts for that end, as incomes below the floor do.
+    A sum beyond either end counts for that end, as incomes below the floor do. The model's parameters are
+    logits, in one vector: the rows of the transition matrix, then the types, then the shocks.
+
+    Attributes:
+        types: The number of bins in the histogram of types, which is odd.
+        lags: Those at which pairs are counted.
     """
 
     bins: int
     first: int
     levels: int
-    types: int  # odd
+    types: int
     lags: Array
 
     @property
     def shocks(self) -> int:
+        """The number of bins in the histogram of shocks, which can reach any bin from any other."""
         return 2 * self.bins - 1
 
     def pack(self, transition: Array, types: Array, shocks: Array) -> Array:
+        """One vector, in the order of the logits."""
         return np.concatenate([transition.ravel(), types, shocks])
 
     def unpack(self, logits: Array) -> Components:
+        """The probabilities that these logits stand for."""
         transition, types, shocks = np.split(logits, [self.levels**2, self.levels**2 + self.types])
         return Components(softmax(transition.reshape(self.levels, -1)), softmax(types), softmax(shocks))
 
@@ -82,10 +92,12 @@ class Lattice:
     def likelihood(self, logits: Array, counts: Array, pseudo_counts: Array) -> tuple[float, Array]:
         """The log-likelihood of the pairs plus the log density of the Dirichlet prior, and its gradient."""
         components = self.unpack(logits)
-        paths, emission = self._level_pairs(components), self._emission(components)
+        paths = self._level_pairs(components)
+        emission = self._emission(components)
         joint = paths[self.lags]
         with_types = _add_types(joint, components.types)
-        forward, backward = with_types @ emission, with_types.transpose(0, 2, 1) @ emission
+        forward = with_types @ emission
+        backward = with_types.transpose(0, 2, 1) @ emission
         tables = emission.T @ forward + 1e-100
         probabilities = self.pack(components.transition, components.types, components.shocks)
         value = np.vdot(counts, np.log(tables)) + pseudo_counts @ np.log(probabilities + 1e-100)
@@ -103,9 +115,8 @@ class Lattice:
         d_transition = paths[:-1].reshape(-1, self.levels).T @ d_paths[1:].reshape(-1, self.levels)
         d_transition += np.outer(components.shares, components.fundamental @ d_paths[0].diagonal())
         expected = self.pack(d_transition, d_types, d_shocks) * probabilities + pseudo_counts
-        return float(value), expected - probabilities * np.bincount(self.distribution, expected)[
-            self.distribution
-        ]
+        totals = np.bincount(self.distribution, expected)  # for the derivative of each distribution's softmax
+        return float(value), expected - probabilities * totals[self.distribution]
 
     @cached_property
     def distribution(self) -> Array:
@@ -113,7 +124,7 @@ class Lattice:
         return np.repeat(np.arange(self.levels + 2), [*[self.levels] * self.levels, self.types, self.shocks])
 
     def _level_pairs(self, components: Components) -> Array:
-        """The probability of two levels, at every lag from 0 to the longest."""
+        """The probability of two levels, at [lag, earlier level, later level], for every lag from 0."""
         paths = np.empty((self.lags[-1] + 1, self.levels, self.levels))
         paths[0] = np.diag(components.shares)
         for lag in range(1, len(paths)):
@@ -121,7 +132,7 @@ class Lattice:
         return paths
 
     def _emission(self, components: Components) -> Array:
-        """The probability of each bin, given type + level."""
+        """The probability of each bin (column), given the sum of type and level (row)."""
         rows = len(self._emission_index)
         probabilities = np.bincount(
             self._emission_index.ravel(), np.tile(components.shocks, rows), rows * self.bins
@@ -142,19 +153,21 @@ def offsets(count: int) -> Array:
 
 
 def softmax(logits: Array) -> Array:
+    """Probabilities along the last axis, none of them exactly 0."""
     probabilities = np.exp(np.maximum(logits - logits.max(axis=-1, keepdims=True), -60))
     return np.asarray(probabilities / probabilities.sum(axis=-1, keepdims=True))
 
 
 @kernel
 def _add_types(joint: Array, types: Array) -> Array:
-    """A type shifts both incomes of a pair alike."""
+    """From pairs of levels to pairs of type + level, by lag. A type shifts both of a pair alike."""
     lags, levels, _ = joint.shape
     result = np.zeros((lags, levels + len(types) - 1, levels + len(types) - 1))
     for lag in range(lags):
         for shift in range(len(types)):
             for i in range(levels):
-                row, share = result[lag, shift + i, shift:], types[shift]
+                row = result[lag, shift + i, shift:]
+                share = types[shift]
                 for j in range(levels):
                     row[j] += share * joint[lag, i, j]
     return result
@@ -162,12 +175,16 @@ def _add_types(joint: Array, types: Array) -> Array:
 
 @kernel
 def _add_types_backward(joint: Array, types: Array, d_result: Array) -> tuple[Array, Array]:
+    """The derivatives by the arguments of `_add_types`, given the derivative by its result."""
     lags, levels, _ = joint.shape
-    d_joint, d_types = np.zeros(joint.shape), np.zeros(len(types))
+    d_joint = np.zeros(joint.shape)
+    d_types = np.zeros(len(types))
     for lag in range(lags):
         for shift in range(len(types)):
             for i in range(levels):
-                row, share, total = d_result[lag, shift + i, shift:], types[shift], 0.0
+                row = d_result[lag, shift + i, shift:]
+                share = types[shift]
+                total = 0.0
                 for j in range(levels):
                     d_joint[lag, i, j] += share * row[j]
                     total += joint[lag, i, j] * row[j]
@@ -203,14 +220,17 @@ class PenalizedLikelihood:
     @cached_property
     def start(self) -> Array:
         """Starting values: the logits of nearly normal components with the moment estimates' variances."""
-        lattice, initial = self.lattice, self.initial
+        lattice = self.lattice
+        initial = self.initial
         marginal = self.counts.sum(axis=(0, 1))
-        marginal[0] *= 1 if lattice.first >= 0 else 1e-6
+        if lattice.first < 0:  # incomes at the floor would pull the mean down
+            marginal[0] *= 1e-6
         level = (
             lattice.first + np.arange(lattice.levels) - marginal @ np.arange(lattice.bins) / marginal.sum()
         )
         # Symmetric jumps, tilted toward the mean. This form keeps the variance however rare jumps are.
-        rho, variance = initial.persistence, max(initial.level, _MIN_VARIANCE)
+        rho = initial.persistence
+        variance = max(initial.level, _MIN_VARIANCE)
         transition = _normal_logits(level - level[:, None], variance * (1 - rho**2) / rho)
         transition -= (level**2 - level[:, None] ** 2) / (2 * variance * (1 + rho))
         types = -(offsets(lattice.types) ** 2) / (2 * max(initial.types, _MIN_VARIANCE))
@@ -230,7 +250,8 @@ class PenalizedLikelihood:
     def _variance_residual(self, logits: Array) -> tuple[float, Array]:
         """The scaled distance of the types' variance from its moment estimate, and its gradient."""
         is_type = self.lattice.distribution == self.lattice.levels
-        shares, shifts = softmax(logits[is_type]), offsets(self.lattice.types)
+        shares = softmax(logits[is_type])
+        shifts = offsets(self.lattice.types)
         squares = (shifts - shares @ shifts) ** 2
         scale = _TYPES_TOLERANCE * max(self.initial.types, _MIN_VARIANCE)
         slope = np.zeros_like(logits)
@@ -239,8 +260,8 @@ class PenalizedLikelihood:
 
     def _hessian(self, logits: Array) -> Array:
         """An approximate Hessian, which gives the data a third of the complete-data information."""
-        lattice, components = self.lattice, self.lattice.unpack(logits)
-        draws = lattice.pack(
+        components = self.lattice.unpack(logits)
+        draws = self.lattice.pack(
             components.shares[:, None] * components.transition, components.types, components.shocks
         )
         information = np.diag(self.counts.sum() * draws / 3 + self._pseudo_counts + 0.01)
@@ -255,6 +276,7 @@ class PenalizedLikelihood:
 
     @cached_property
     def _pseudo_counts(self) -> Array:
+        """The parameters of the Dirichlet prior, one for each logit."""
         components = self.lattice.unpack(self.start)
         transition = _PRIOR_TRANSITIONS * components.transition / self.lattice.levels
         return self.lattice.pack(
@@ -271,9 +293,14 @@ def _normal_logits(deviations: Array, variance: float) -> Array:
 
 
 def _with_floor(transition: Array, shocks: Array, table: Array, below: int) -> tuple[Array, Array]:
-    """Logits that reach the floor about as often as `table` does: by a shock, or by a spell at level 0."""
+    """Logits of transitions and shocks that reach the floor about as often as the pairs in `table` do.
+
+    They do so by a shock or, if the floor is persistent, by a spell at the lowest level. `below` is the
+    number of levels under the floor.
+    """
     table = table + 1e-8 * table.sum()
-    stay, enter = table[0, 0] / table[0].sum(), table[1:, 0].sum() / table[1:].sum()
+    stay = table[0, 0] / table[0].sum()
+    enter = table[1:, 0].sum() / table[1:].sum()
     if stay < enter + _FLOOR_PERSISTENCE:
         shocks[:3] += enter / 3
     else:
@@ -285,7 +312,11 @@ def _with_floor(transition: Array, shocks: Array, table: Array, below: int) -> t
 
 @cache
 def _roughness(levels: int, types: int, shocks: int, spells: bool) -> sparse.csr_array:
-    """A quadratic form in the logits. It asks that a jump's probability vary smoothly with the level."""
+    """The roughness penalty, as a quadratic form in the logits.
+
+    It asks that the histograms be smooth, and that a jump's probability vary smoothly with the level. With
+    `spells` at the floor, the lowest level is exempt.
+    """
     before, at, after = (sparse.eye(levels - 2 - spells, levels, spells + k) for k in range(3))
     differences = [sparse.kron(before, before) - 2 * sparse.kron(at, at) + sparse.kron(after, after)]
     differences += [sparse.csr_array(np.diff(np.eye(count), 3, axis=0)) for count in (types, shocks)]

@@ -11,10 +11,10 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.jit import kernel
 from ham_env.panel.data import PanelData
-from ham_env.panel.reading.table import option
 
-LONGEST_LAG = 240
-_FIRST_LAGS, _LATER_LAGS = 6, 6
+LONGEST_LAG = 240  # periods
+_FIRST_LAGS = 6  # a long panel keeps all of these
+_LATER_LAGS = 6  # and so many of the others
 _BATCHES = 499  # a prime, so that no pattern in the ids lines up with the batches
 
 
@@ -28,11 +28,12 @@ class Pairs:
     @classmethod
     def of(cls, panel: PanelData) -> Pairs:
         """Every lag that is not rare. A long panel keeps the first few, and ever fewer of the rest."""
-        counts = _pairs_by_lag(panel)
+        counts = _count(panel.household, panel.time)
         lags = np.flatnonzero(counts > 0.01 * counts.max())
         if not len(lags):
             raise ValueError(
-                f"no household is seen twice within {LONGEST_LAG} periods. Check {option('periods_per_year')}"
+                f"no household is seen twice within {LONGEST_LAG} periods. Check periods_per_year "
+                "(--periods-per-year)"
             )
         if len(lags) > _FIRST_LAGS + _LATER_LAGS:
             later = np.geomspace(_FIRST_LAGS, len(lags), _LATER_LAGS + 1).round().astype(int) - 1
@@ -66,15 +67,11 @@ class Pairs:
         return slots
 
 
-def _pairs_by_lag(panel: PanelData) -> Array:
-    counts = np.zeros(LONGEST_LAG + 1, dtype=np.int64)
-    _count(panel.household, panel.time, counts)
-    counts[0] = 0
-    return counts
-
-
 def jackknife(statistic: Callable[[Array], Array], sums: Array) -> Array:
-    """Rows whose products, summed, give the covariance of a statistic of the batches' total."""
+    """The jackknife's deviations of a statistic of the total of `sums`, with a row for each batch left out.
+
+    They are scaled so that `deviations.T @ deviations` is the statistic's covariance.
+    """
     with np.errstate(all="ignore"):
         without = statistic(sums.sum(axis=0) - sums)
     return np.asarray((without - without.mean(axis=0)) * np.sqrt(1 - 1 / len(sums)))
@@ -94,19 +91,23 @@ def row_weights(panel: PanelData, household_weights: Array | None) -> Array:
 
 
 @kernel
-def _count(household: Array, time: Array, counts: Array) -> None:
+def _count(household: Array, time: Array) -> Array:
+    """The number of pairs at each lag from 0."""
+    counts = np.zeros(LONGEST_LAG + 1)
     for later in range(len(time)):
         for earlier in range(later - 1, -1, -1):
             lag = time[later] - time[earlier]
             if household[earlier] != household[later] or lag >= len(counts):
                 break
             counts[lag] += 1
+    return counts
 
 
 @kernel
 def _tabulate(
     household: Array, time: Array, slots: Array, position: Array, weight: Array, tables: Array
 ) -> None:
+    """Add each pair to `tables`, as `Pairs.tables` describes."""
     for later in range(len(time)):
         if weight[later] == 0:
             continue
@@ -117,7 +118,8 @@ def _tabulate(
             lag = time[later] - time[earlier]
             if household[earlier] != household[later] or lag >= len(slots):
                 break
-            slot, i = slots[lag], int(position[earlier])
+            slot = slots[lag]
+            i = int(position[earlier])
             if slot >= 0:
                 share = position[earlier] - i
                 tables[slot, i, j] += (1 - share) * down
@@ -130,6 +132,7 @@ def _tabulate(
 def _sum_powers(
     household: Array, time: Array, slots: Array, logs: Array, weight: Array, floor: float, sums: Array
 ) -> None:
+    """Add each pair to `sums`, as `Pairs.sums` describes."""
     for later in range(len(time)):
         batch = household[later] % len(sums)
         for earlier in range(later - 1, -1, -1):
@@ -137,7 +140,8 @@ def _sum_powers(
             if household[earlier] != household[later] or lag >= len(slots):
                 break
             if slots[lag] >= 0:
-                x, y = logs[earlier], logs[later]
+                x = logs[earlier]
+                y = logs[later]
                 terms = (1.0, x, y, x * x, y * y, (y - x) ** 2, (y - x) ** 3, (y - x) ** 4)
                 counted = weight[later] * (1 if min(x, y) > floor else 1e-6)
                 for index in range(len(terms)):

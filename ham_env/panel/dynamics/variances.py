@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
@@ -19,7 +20,8 @@ from ham_env.panel.dynamics.pairs import jackknife
 LAGS_FOR_TYPES = 3  # with the total, four moments for four unknowns
 _CRITICAL_T = 1.28  # a one-sided test at the 10% level
 _STRICT_CRITICAL_T = 2.5
-_INTERVAL_T, _RANGE_POINTS = 1.96, 50
+_INTERVAL_T = 1.96
+_RANGE_POINTS = 50  # tried on each side of the estimate, for its interval
 _TOTAL_WEIGHT = 10.0  # makes the components add up to the total
 _SHORT_LIVED = (0.4, 0.6, 0.8)  # autocorrelations, each tried if it becomes negligible within the panel
 _NEGLIGIBLE = 0.005
@@ -27,6 +29,8 @@ _NEGLIGIBLE = 0.005
 
 @dataclass(frozen=True)
 class Variances:
+    """The variance of each component of log income, and the autocorrelation of the level."""
+
     shock: float
     level: float
     types: float
@@ -35,23 +39,32 @@ class Variances:
 
 @dataclass(frozen=True, eq=False)
 class VarianceDecomposition:
-    """A panel's moments, each scaled by the weight of its residual. A lag with no pairs has no weight."""
+    """A regression of a panel's moments on the components' loadings. Its coefficients are their variances.
+
+    The moments are half the variance of growth at each of `lags`, and last the variance of log income.
+
+    Attributes:
+        scale: The weight of each moment's residual. A lag with no pairs has none.
+        target: The moments, times `scale`.
+        jackknife_deviations: Of shape (batches, moments). They give the covariance of `target`.
+    """
 
     lags: Array
     scale: Array
     target: Array
-    jackknife_deviations: Array  # their cross-products give the covariance of the moments
+    jackknife_deviations: Array
 
     @classmethod
     def of(cls, lags: Array, sums: Array) -> VarianceDecomposition:
         """`sums` come from `Pairs.sums`."""
-        pairs, moments = sums[..., 0].sum(axis=0), np.nan_to_num(_moments(sums.sum(axis=0)))
+        pairs = sums[..., 0].sum(axis=0)
+        moments = np.nan_to_num(_moments(sums.sum(axis=0)))
         scale = np.append(np.sqrt(pairs / pairs.sum()), _TOTAL_WEIGHT)
         scale /= np.maximum(moments, 1e-4 * moments[-1])
         return cls(lags, scale, moments * scale, np.nan_to_num(jackknife(_moments, sums)) * scale)
 
     def resampled(self, sums: Array) -> VarianceDecomposition:
-        """With a resample's moments, but the whole panel's weights and covariance."""
+        """The regression with a resample's moments, but the whole panel's weights and covariance."""
         moments = _moments(sums.sum(axis=0))
         seen = np.isfinite(moments)
         return VarianceDecomposition(
@@ -75,27 +88,20 @@ class VarianceDecomposition:
         """A 95% confidence interval for the variance of types, by inverting a test."""
         if not self._types_identified or self._without_level():
             return None
-        types, best = self._loadings(1), self._types
+        types = self._loadings(1)
+        best = self._types
         long_lived = self.target[-1] / self.scale[-1] - self._given_types(best).shock
 
         def wald(size: float) -> float:
-            return (
-                self._t_statistic_given_level(types, self._transitory_loadings, self.target - size * types)
-                ** 2
-            )
-
-        def accepted(size: float) -> bool:
-            return wald(size) < limit
+            unexplained = self.target - size * types
+            return self._t_statistic_given_level(types, self._transitory_loadings, unexplained) ** 2
 
         limit = wald(best) + _INTERVAL_T**2  # the minimum is above 0 where the constraint types >= 0 binds
         # Outward from the estimate, since the test loses its power where nothing fits.
-        directions = (np.linspace(best, end, _RANGE_POINTS) for end in (0, long_lived))
-        kept = [
-            best,
-            self.variances().types,
-            *(size for way in directions for size in takewhile(accepted, way)),
-        ]
-        return float(min(kept)), float(max(kept))
+        accepted = [best, self.variances().types]
+        for end in (0, long_lived):
+            accepted += takewhile(lambda size: wald(size) < limit, np.linspace(best, end, _RANGE_POINTS))
+        return float(min(accepted)), float(max(accepted))
 
     @property
     def least_in_resamples(self) -> float:
@@ -128,12 +134,14 @@ class VarianceDecomposition:
 
     @cached_property
     def _types(self) -> float:
+        """The estimated variance of types, whether or not it is significant."""
         return float(self._fit([self._loadings(1), *self._transitory_loadings], self.target)[1][0])
 
     @cached_property
     def _transitory_loadings(self) -> list[Array]:
         """The transitory shock, and a short-lived AR(1) if it is significant, which could pass for types."""
-        shock, types = self._loadings(0), self._loadings(1)
+        shock = self._loadings(0)
+        types = self._loadings(1)
         fast = [self._loadings(each) for each in _SHORT_LIVED if each ** self.lags[-1] < _NEGLIGIBLE]
         t_statistics = [self._t_statistic_given_level(each, [types, shock], self.target) for each in fast]
         if len(self.lags) > LAGS_FOR_TYPES and max(t_statistics, default=0) > _STRICT_CRITICAL_T:
@@ -141,6 +149,7 @@ class VarianceDecomposition:
         return [shock]
 
     def _given_types(self, types: float) -> Variances:
+        """The best fit of the shock and the level, when types have this variance."""
         persistence, (shock, level) = self._fit([self._loadings(0)], self.target - types * self._loadings(1))
         return Variances(shock, level, types, persistence)
 
@@ -149,11 +158,14 @@ class VarianceDecomposition:
         return np.asarray(np.append(1 - persistence**self.lags, 1) * self.scale)
 
     def _fit(self, parts: list[Array], target: Array) -> tuple[float, Array]:
-        """The persistence of the level that best completes these parts, and the variances, with its last."""
+        """Fit `target` with the loadings `parts` and a level whose persistence is free.
 
-        def solve(log_decay: float) -> tuple[Array, float]:
-            sizes, norm = nnls(np.column_stack([*parts, self._loadings(1 - np.exp(log_decay))]), target)
-            return sizes, norm
+        Returns that persistence, and the variances of the parts followed by the level's.
+        """
+
+        def solve(log_decay: float) -> Any:
+            """The variances, and the norm of the residual."""
+            return nnls(np.column_stack([*parts, self._loadings(1 - np.exp(log_decay))]), target)
 
         grid = np.linspace(np.log(0.005 / self.lags[-1]), np.log(0.9), 25)
         best = int(np.argmin([solve(each)[1] for each in grid]))
@@ -162,6 +174,7 @@ class VarianceDecomposition:
         return float(1 - np.exp(log_decay)), solve(log_decay)[0]
 
     def _t_statistic_given_level(self, candidate: Array, parts: list[Array], target: Array) -> float:
+        """The t-statistic of adding `candidate` to `_fit`, allowing for the error in the persistence."""
         persistence, sizes = self._fit(parts, target)
         fitted = [*parts, self._loadings(persistence)]
         slope = np.append(self.lags * persistence ** (self.lags - 1), 0) * self.scale

@@ -6,47 +6,55 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
-from ham_env.checks import require, shown
+from ham_env.checks import shown
 from ham_env.data.text import decode, read_bytes
-from ham_env.panel.reading.columns import ColumnsNotFound, Wanted
-from ham_env.panel.reading.table import HEADER_ROWS, MAX_BYTES, Table, check_rows
+from ham_env.panel.reading.columns import Source, Wanted
+from ham_env.panel.reading.table import (
+    BLOCK_BYTES,
+    HEADER_ROWS,
+    MAX_BYTES,
+    ColumnsNotFound,
+    Table,
+    check_rows,
+)
 
 _SEPARATORS = ",;\t|"
-_LONGEST_LINE = 2**23
-
-_CELL = re.compile(r'"[^"]*"|\S+')
-_RULE = re.compile(r"[-=+_| ]*")
+_CELL = re.compile(r'"[^"]*"|\S+')  # where spaces separate the cells
+_RULE = re.compile(r"[-=+_| ]*")  # a line that is drawn under a header
 
 
-def read_text(path: Path, wanted: Wanted, name: str, encoding: str | None) -> Table:
+def read_text(source: Source) -> Table:
+    """Read a table whose cells are separated by commas, semicolons, tabs, bars or spaces."""
     try:
-        _check_size(path, name)
-        return _read_delimited(decode(read_bytes(path, MAX_BYTES), name, encoding).encode(), wanted, name)
-    except ColumnsNotFound:
-        raise
+        _check_size(source.path, source.name)
+        data = decode(read_bytes(source.path, MAX_BYTES), source.name, source.encoding).encode()
+        return _read_delimited(data, source.wanted, source.name)
     except ValueError as error:
-        if _names_the_columns(path, wanted):
+        if _names_the_columns(source.path, source.wanted):
             raise
-        raise ColumnsNotFound(str(error)) from None  # such as a readme in another encoding, or a PDF
+        # An archive may go on to its next file: this is a readme in another encoding, say, or a PDF.
+        raise ColumnsNotFound(str(error)) from None
 
 
 def _check_size(path: Path, name: str) -> None:
     """Count the lines before the file is loaded."""
-    feeds = returns = 0
+    lines = 0
     with path.open("rb") as stream:
-        while block := stream.read(_LONGEST_LINE):
-            ends = block.count(b"\n"), block.count(b"\r") if b"\r" in block else 0
-            if len(block) == _LONGEST_LINE and not any(ends):
-                raise ValueError(f"{name} has a line of over {_LONGEST_LINE:,} bytes, which is the limit")
-            feeds, returns = feeds + ends[0], returns + ends[1]
-            # Windows tools that translate line ends twice write two returns to a line.
-            check_rows(name, (feeds if 2 * feeds >= returns - 2 else returns) - HEADER_ROWS)
+        while block := stream.read(BLOCK_BYTES):
+            ends = block.count(b"\n") or block.count(b"\r")
+            if len(block) == BLOCK_BYTES and not ends:
+                raise ValueError(f"{name} has a line of over {BLOCK_BYTES:,} bytes, which is the limit")
+            lines += ends
+            check_rows(name, lines - HEADER_ROWS)
 
 
 def _names_the_columns(path: Path, wanted: Wanted) -> bool:
@@ -58,46 +66,45 @@ def _names_the_columns(path: Path, wanted: Wanted) -> bool:
 
 
 def _read_delimited(data: bytes, wanted: Wanted, name: str) -> Table:
-    """`data` is UTF-8 with "\\n" line ends."""
+    """Find the header, and read the rows below it. `data` is UTF-8 with "\\n" line ends."""
     lines = [line.decode() for line in islice(io.BytesIO(data), HEADER_ROWS)]
     score, separator, header, above = _find_header(lines, wanted, name)
     if not wanted.complete(score):
         spaced_score, first = _find_spaced_header(lines, wanted)
         if spaced_score[0] > score[0] and (wanted.complete(spaced_score) or separator not in lines[first]):
             data = _with_tabs(data, first, wanted, name)
-            separator, above = "\t", first + 1
+            separator = "\t"
+            above = first + 1
             header = [cell.strip('"') for cell in data.split(b"\n", above)[first].decode().split("\t")]
     found = wanted.find(header, name)
     check_rows(name, (data.count(b"\n") - HEADER_ROWS) * found.periods)
-    stream = io.BytesIO(data)
-    start = sum(len(stream.readline()) for _ in range(above))
-
-    def records() -> Iterator[tuple[int, list[str]]]:
-        return _records(data, start, above, separator, name)
+    start = sum(map(len, islice(io.BytesIO(data), above)))  # of the rows, in bytes
+    records = partial(_records, data, above, separator, name)
 
     def locate(row: int) -> str:
         return f"line {next(islice(records(), row, None))[0]}"
 
-    def read(names: list[str], positions: dict[str, int]) -> Any:
-        frame = _read_regular(data, start, separator, len(names), positions)
-        return _read_ragged(records(), separator, names, positions, name) if frame is None else frame
+    def read(width: int, positions: dict[str, int]) -> pd.DataFrame:
+        frame = _read_regular(data, start, separator, width, positions)
+        return _read_ragged(records(), separator, width, positions, name) if frame is None else frame
 
     frame = None
     # R writes each row's name before its cells, and nothing above the names.
     top = [cells for _, cells in islice(records(), HEADER_ROWS) if cells]
     if {len(cells) for cells in top} == {len(header) + 1} and any(cells[-1].strip() for cells in top):
-        frame = read(["", *header], {"": 0} | {role: i + 1 for role, i in found.positions.items()})
+        frame = read(len(header) + 1, {"": 0} | {role: i + 1 for role, i in found.positions.items()})
         row_names = frame.pop("")
         if not row_names[row_names != ""].is_unique:
             frame = None  # the cell too many is something else, such as a decimal comma
     if frame is None:
-        frame = read(header, found.positions)
+        frame = read(len(header), found.positions)
     return Table(frame, found.names, name, locate, comma_separated=separator == ",")
 
 
 def _find_header(lines: list[str], wanted: Wanted, name: str) -> tuple[tuple[int, int], str, list[str], int]:
     """The header's score, the separator, the header's cells, and the number of lines up to its last."""
-    best, found = (0, 0), None
+    best = (0, 0)
+    found = None
     for first in range(len(lines)):
         for separator in _SEPARATORS:
             # Each line gets a fresh start, so that a stray quote in a title cannot swallow the header.
@@ -108,7 +115,8 @@ def _find_header(lines: list[str], wanted: Wanted, name: str) -> tuple[tuple[int
                 continue
             score = wanted.score(cells)
             if score > best:
-                best, found = score, (separator, cells, first + reader.line_num)
+                best = score
+                found = separator, cells, first + reader.line_num
         if wanted.complete(best):
             break
     if found is None:
@@ -117,36 +125,31 @@ def _find_header(lines: list[str], wanted: Wanted, name: str) -> tuple[tuple[int
 
 
 def _read_regular(data: bytes, start: int, separator: str, width: int, positions: dict[str, int]) -> Any:
-    """The fast way, for a file with one full row on every line. Otherwise None."""
-    pd, arrow, arrow_csv = (require(module, "pandas") for module in ("pandas", "pyarrow", "pyarrow.csv"))
+    """Read a file with one full row on every line, which Arrow does quickly. For any other, return None."""
     try:
         table = arrow_csv.read_csv(
-            arrow.BufferReader(arrow.py_buffer(data).slice(start)),
-            arrow_csv.ReadOptions(column_names=[str(i) for i in range(width)], use_threads=False),
+            pa.BufferReader(pa.py_buffer(data).slice(start)),
+            arrow_csv.ReadOptions(column_names=list(map(str, range(width))), use_threads=False),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
             arrow_csv.ConvertOptions(
                 include_columns=[str(i) for i in set(positions.values())],
-                column_types={str(i): arrow.large_string() for i in positions.values()},
+                column_types={str(i): pa.large_string() for i in positions.values()},
             ),
         )
-    except arrow.ArrowInvalid:
+    except pa.ArrowInvalid:
         return None
     if table.num_rows != data.count(b"\n", start) + (not data.endswith(b"\n")):
         return None  # a cell of several lines, or a quote that is never closed
     return pd.DataFrame({role: pd.arrays.ArrowStringArray(table[str(i)]) for role, i in positions.items()})
 
 
-def _records(
-    data: bytes, start: int, above: int, separator: str, name: str
-) -> Iterator[tuple[int, list[str]]]:
-    """Each row below the header, with the line it starts on."""
-    stream = io.BytesIO(data)
-    stream.seek(start)
+def _records(data: bytes, above: int, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each row below the first `above` lines, with the number of the line that it starts on."""
     ended = False
 
     def lines() -> Iterator[str]:
         nonlocal ended
-        yield from map(bytes.decode, stream)
+        yield from map(bytes.decode, islice(io.BytesIO(data), above, None))
         ended = True
 
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
@@ -164,23 +167,21 @@ def _records(
 def _read_ragged(
     records: Iterator[tuple[int, list[str]]],
     separator: str,
-    header: list[str],
+    width: int,
     positions: dict[str, int],
     name: str,
 ) -> Any:
-    """Row by row. Short rows, such as footnotes, are padded; long ones would shift the columns."""
-    pd = require("pandas", "pandas")
-    width = len(header)
+    """Read row by row. A short row, such as a footnote, is padded. A long one would shift the columns."""
     parts = []
     while batch := list(islice(records, 100_000)):
-        rows = np.full((len(batch), len(positions)), "", dtype=object)
-        for row, (line, cells) in enumerate(batch):
+        rows = []
+        for line, cells in batch:
             if any(cell.strip() for cell in cells[width:]):
                 raise ValueError(
                     f"{name}, line {line}: {shown(separator.join(cells))} has {len(cells)} cells and the "
                     f"header has {width}. Put quotes around a value that holds {separator!r}"
                 )
-            rows[row] = [cells[i] if i < len(cells) else "" for i in positions.values()]
+            rows.append([cells[i] if i < len(cells) else "" for i in positions.values()])
         parts.append(pd.DataFrame(rows, columns=list(positions), dtype="string[pyarrow]"))
     if not parts:
         raise ValueError(f"{name} has no rows below its header")
@@ -188,7 +189,7 @@ def _read_ragged(
 
 
 def _find_spaced_header(lines: Sequence[str], wanted: Wanted) -> tuple[tuple[int, int], int]:
-    """The best score of a line as a header, and that line."""
+    """The line that is most like a header whose cells are separated by spaces: its score and its index."""
     scores = [max(map(wanted.score, (_CELL.findall(line), re.split(r"\s\s+", line)))) for line in lines]
     for first, score in enumerate(scores):
         below = next((line for line in lines[first + 1 :] if not _RULE.fullmatch(line.strip())), "")
@@ -223,8 +224,10 @@ def _with_tabs(data: bytes, first: int, wanted: Wanted, name: str) -> bytes:
 
 
 def _by_position(lines: list[str], wanted: Wanted, name: str) -> list[str] | None:
-    """Where cells are empty or hold spaces, only the alignment tells the columns apart."""
-    pd = require("pandas", "pandas")
+    """The lines with tabs between their aligned columns, or None if the alignment is not clear.
+
+    Where cells are empty or hold spaces, only the alignment tells the columns apart.
+    """
     text = io.StringIO("\n".join(line for line in lines if line))
     cells = pd.read_fwf(text, header=None, dtype=str, na_filter=False, infer_nrows=len(lines)).to_numpy()
     if not wanted.complete(wanted.score(cells[0])):

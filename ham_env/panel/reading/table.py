@@ -1,73 +1,98 @@
-"""The wanted columns of a table, still unparsed."""
+"""The wanted columns of a file, still unparsed, and what the readers of all formats share."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import date
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from ham_env.checks import Array, require, shown
-from ham_env.panel.reading.stored_dates import DateStorage
+from ham_env.checks import Array, shown
+from ham_env.panel.reading.dates import DateStorage
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 2 * 2**30
+BLOCK_BYTES = 2**23  # read at a time, where a file is measured before it is loaded
 HEADER_ROWS = 200  # how far down a header is looked for
 
-Labels = Mapping[float, str]  # what a statistical package shows in place of a stored number
 
-_MISSING = [
-    *("", ".", "..", "...", "-", "--", "–", "—", "?", "\\n", "._"),
-    *("na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "#null!", "missing"),
-    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's
-]
-_SPACES = " \t\n\u00a0\u2009\u202f\u200b\u3000"
-_FULL_WIDTH = "\uff01-\uff5e"
+class ColumnsNotFound(ValueError):
+    """The table lacks the columns, so another in the same file may be the one."""
+
+
+class Unreadable(ValueError):
+    """The file cannot be opened, so whether it has the columns is unknown."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """`frame` has a column for each role, and its index counts the source's rows from 0.
+    """The cells of the columns that the user named.
 
-    The roles are "id", "time", "income", "weight", "age" and "control". Further columns of one kind are
-    "id 2" and so on, and a wide table's are "income@2001" and so on.
+    Each column has a role: "id", "time", "income", "weight", "age" or "control". Further columns of one kind
+    are "id 2" and so on, and those of a wide table are "income@2001" and so on.
+
+    Attributes:
+        frame: A column for each role. Its index identifies each row in the source.
+        columns: The source's name for each role.
+        name: The source, as messages name it.
+        locate: From a value of the index to its place in the source, such as "line 12" or "row 12".
+        labels: The text that a statistical package shows for each stored number, by the column's name.
+        dates: How a column's numbers stand for dates, by the column's name.
+        epoch: The day from which the source's program counts, for dates that have lost their format.
+        notes: The warnings so far. Every table that is derived from this one adds to the same list.
     """
 
-    frame: Any
-    columns: Mapping[str, str]  # the source's name for each role
+    frame: pd.DataFrame
+    columns: Mapping[str, str]
     name: str
-    locate: Callable[[int], str]  # from the index to "line 12" or "row 12"
+    locate: Callable[[int], str]
     comma_separated: bool = False
-    labels: Mapping[str, Labels] = field(default_factory=dict)  # by role
-    dates: Mapping[str, DateStorage] = field(default_factory=dict)  # by role, where numbers stand for dates
-    epoch: date | None = None  # from which the source's program counts dates that have lost their format
-    notes: tuple[str, ...] = ()
+    labels: Mapping[str, Mapping[float, str] | None] = field(default_factory=dict)
+    dates: Mapping[str, DateStorage | None] = field(default_factory=dict)
+    epoch: str | None = None
+    notes: list[str] = field(default_factory=list)
 
-    def roles(self, of_kind: str) -> list[str]:
-        return [role for role in self.columns if kind(role) == of_kind]
+    def roles(self, *kinds: str) -> list[str]:
+        """The roles of these kinds, in the order of `kinds`."""
+        return [role for wanted in kinds for role in self.columns if kind(role) == wanted]
 
-    def keep(self, rows: Array) -> Table:
-        return self if rows.all() else replace(self, frame=self.frame[rows])
+    def select(self, rows: Array) -> Table:
+        """The table with only these rows, given as a mask or as positions."""
+        return replace(self, frame=self.frame.iloc[rows])
 
     def place(self, row: int) -> str:
-        return self.locate(int(self.frame.index[row]))
+        """Where the row at this position is in the source."""
+        return self.locate(self.frame.index[row])
 
-    def fault(self, role: str, row: int, cause: str) -> ValueError:
-        cell, column = shown(self.frame[role].iloc[row]), shown(self.columns[role])
-        return ValueError(f"{self.name}, {self.place(row)}: {cell} in column {column} {cause}")
+    def refuse(self, role: str, bad: ArrayLike, cause: str) -> None:
+        """Raise an error that names the first cell of the column for which `bad` is true, if there is one."""
+        if np.any(bad):
+            row = int(np.argmax(bad))
+            raise ValueError(
+                f"{self.name}, {self.place(row)}: {shown(self.frame[role].iloc[row])} in column "
+                f"{shown(self.columns[role])} {cause}"
+            )
+
+    def warn(self, role: str, remark: str) -> None:
+        """Note something about a column. `remark` continues a sentence that starts with the column's name."""
+        self.notes.append(f"{shown(self.columns[role])} {remark}")
 
 
 def kind(role: str) -> str:
+    """The role without its number or period: "id" for "id 2", and "income" for "income@2001"."""
     return re.split("[ @]", role)[0]
 
 
-def option(name: str) -> str:
-    """An option as both Python and the command line spell it."""
-    return f"{name} (--{name.replace('_', '-')})"
+def plain(name: object) -> str:
+    """A name without case, stray spaces or quotes."""
+    text = unicodedata.normalize("NFKC", "" if name is None else str(name)).replace("\u200b", "")
+    return " ".join(text.casefold().split()).strip("\"'# ")
 
 
 def check_rows(name: str, rows: int) -> None:
@@ -77,70 +102,51 @@ def check_rows(name: str, rows: int) -> None:
 
 def check_bytes(name: str, size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"{name} unpacks to over {MAX_BYTES:,} bytes, which is the limit")
+        raise Unreadable(f"{name} unpacks to over {MAX_BYTES:,} bytes, which is the limit")
 
 
-def text_bytes(column: Any) -> int:
-    """The least that a column takes once each row has its own copy of a text that rows now share."""
-    if column.dtype == "category":
-        lengths = np.array([*(len(str(text)) for text in column.cat.categories.tolist()), 0])
-        return int(lengths[column.cat.codes.to_numpy()].sum())
-    if column.dtype == object:
-        return sum(len(cell) for cell in column.to_numpy() if isinstance(cell, str | bytes))
-    return 0
+@contextmanager
+def reading(name: str, file_format: str) -> Iterator[None]:
+    """Turn the dozen kinds of exception with which libraries meet a damaged file into one that names it."""
+    try:
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # they are about styles and classes, which are not read
+            yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, ValueError) and (name in str(error) or "(--" in str(error)):
+            raise  # one of this package's, which already names the file or an option
+        raise Unreadable(
+            f"cannot read {name} as {file_format}: {shown(str(error))}. Save it as .xlsx or CSV, without a "
+            "password"
+        ) from error
 
 
-def plain(name: object) -> str:
-    """A column name without case, stray spaces or quotes."""
-    text = unicodedata.normalize("NFKC", "" if name is None else str(name)).replace("\u200b", "")
-    return " ".join(text.casefold().split()).strip("\"'# ")
-
-
-def is_text(column: Any) -> bool:
-    return bool(column.dtype == "string")
-
-
-def tidy(column: Any, role: str) -> Any:
-    """The column with its text trimmed and every spelling of "missing" made NA."""
-    pd = require("pandas", "pandas")
-    empty = _MISSING if kind(role) == "control" else [*_MISSING, "none"]  # which is a level of schooling
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        names, codes = column.cat.categories, column.cat.codes.to_numpy()
-        names = pd.array(names.to_numpy()) if names.dtype.kind in "iu" else names.array
-        column = pd.Series(names.take(codes, allow_fill=True), index=column.index)
-    if pd.api.types.infer_dtype(column) == "string":
-        return _tidy_text(column.astype("string[pyarrow]").str.strip(_SPACES), empty)
-    if column.dtype == object:  # a spreadsheet's mix of text, numbers and dates
-        cells = pd.Series([_tidy_cell(cell, empty) for cell in column], index=column.index, dtype=object)
-        # Beside an empty cell, whole numbers would become floats, and long ids would lose their last digits.
-        return (
-            cells.astype("string") if pd.api.types.infer_dtype(cells) == "integer" else cells.infer_objects()
+def choose(readers: Mapping[str, Callable[[], Table]], name: str, sheet: str | None = None) -> Table:
+    """Of a file's sheets, data frames or members, read the one called `sheet`, or that with the columns."""
+    keys = [key for key in readers if sheet is None or plain(key) == plain(sheet)]
+    if readers and not keys:
+        raise ColumnsNotFound(
+            f"{name} has no table {shown(sheet)}. Its tables are: {', '.join(map(shown, readers))}"
         )
-    return column
-
-
-def _tidy_text(text: Any, empty: list[str]) -> Any:
-    arrow, compute = require("pyarrow", "pandas"), require("pyarrow.compute", "pandas")
-    cells = arrow.array(text)
-    if compute.all(compute.ascii_is_decimal(cells)).as_py():
-        return text
-    if not compute.all(compute.string_is_ascii(cells)).as_py():
-        foreign = compute.match_substring_regex(cells, rf"[^\P{{Nd}}0-9]|[{_FULL_WIDTH}]").fill_null(False)
-        rows = foreign.to_numpy(zero_copy_only=False)
-        text = text.mask(rows, text[rows].map(_western_digits)) if rows.any() else text
-    if text.str.startswith(("'", '="', '"')).any():  # how spreadsheets mark a number as text
-        text = text.str.replace(r"""^=?["']([^"']*)["']?$""", r"\1", regex=True)
-    return text.mask(text.str.lower().isin(empty))
-
-
-def _western_digits(text: str) -> str:
-    """Not all of Unicode's normal form, which would make a digit of a footnote's raised number."""
-    text = re.sub(f"[{_FULL_WIDTH}]", lambda found: unicodedata.normalize("NFKC", found[0]), text)
-    return re.sub(r"\d", lambda found: str(int(found[0])), text)
-
-
-def _tidy_cell(cell: object, empty: list[str]) -> object:
-    if not isinstance(cell, str):
-        return cell
-    text = (cell if cell.isascii() else _western_digits(cell)).strip(_SPACES)
-    return None if text.lower() in empty else text
+    tables = {}
+    lacking = []
+    unopened = []
+    for key in keys:
+        try:
+            tables[key] = readers[key]()
+        except ColumnsNotFound as error:
+            lacking.append(str(error))
+        except (Unreadable, ImportError) as error:
+            unopened.append(error)
+        if len(tables) > 1:
+            both = " and ".join(map(shown, tables))
+            raise ValueError(f"{name} has the columns in both {both}. Choose with sheet (--sheet)")
+    if not tables:
+        raise unopened[0] if unopened else ColumnsNotFound("\n".join(lacking[:5]) or f"{name} holds no table")
+    key, table = tables.popitem()
+    # One of these might have been the panel that the user meant.
+    table.notes.extend(f"{shown(key)} was read, and another was skipped: {error}." for error in unopened[:3])
+    return table
