@@ -142,7 +142,7 @@ def showing_progress() -> Iterator[None]:
             logger.removeHandler(records)
 
 
-@dataclass
+@dataclass(eq=False)  # so that it is hashable, as d3rlpy's logger needs
 class _PipeGuard:
     """A text stream that discards its output once the pipe behind it has closed."""
 

@@ -179,3 +179,11 @@ def test_a_path_from_a_log_is_saved_before_its_intervals(ham, monkeypatch):
     ham(*words.split(), "--grid-points", 60)
     first, last = saved
     assert "intervals" not in first and "intervals" in last and first["welfare_gain"] == last["welfare_gain"]
+
+
+def test_d3rlpys_logger_can_write_to_a_commands_output(capsys):
+    import structlog
+
+    with output.surviving_closed_pipes():
+        structlog.PrintLogger(sys.stdout).msg("logged")
+    assert capsys.readouterr().out == "logged\n"
