@@ -16,7 +16,7 @@ from scipy.stats import trim_mean
 import ham_env
 from ham_agents import CFQIConfig, ConcaveHAMConfig
 from ham_agents.benchmark.baselines import baseline_config
-from ham_agents.benchmark.published import STEPS
+from ham_agents.benchmark.leaderboard import STEPS
 from ham_agents.bridge.training import train
 from ham_env.data.behaviors import TIERS
 

@@ -12,7 +12,7 @@ import replay
 from ham_agents import run_benchmark
 from ham_agents.benchmark.algorithms import OTHER_RIVALS, UNTUNED
 from ham_agents.benchmark.baselines import BASELINES
-from ham_agents.benchmark.published import BOARDS, RESULTS, STEPS
+from ham_agents.benchmark.leaderboard import BOARDS, RESULTS, STEPS
 from ham_agents.text import to_csv
 
 TIMED = "aiyagari/medium-10k-v0"  # its first draw is trained by d3rlpy's own loop, for the times

@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 from ham_agents import run_ope
-from ham_agents.benchmark.suites import SUITES
-from ham_agents.ope.results import OPEResults
+from ham_agents.benchmark.sources import SUITES
+from ham_agents.ope.scoring import OPEResults
 from ham_agents.text import to_csv, to_markdown
 from ham_env import plotting
 

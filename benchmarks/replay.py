@@ -33,7 +33,7 @@ COLUMNS = (
 
 class Replayed(Algorithm):
     def trainer(self):
-        return partial(train, self.parcel.open(), steps=self.steps)
+        return partial(train, self.parcel.open(), steps=self.columns["steps"])
 
 
 def in_the_benchmark():
@@ -41,9 +41,9 @@ def in_the_benchmark():
 
     def replayed(*arguments):
         algorithm = resolve(*arguments)
-        return Replayed(**vars(algorithm)) if algorithm.steps else algorithm
+        return Replayed(**vars(algorithm)) if algorithm.columns["steps"] else algorithm
 
-    return mock.patch("ham_agents.benchmark.runner.resolve", replayed)
+    return mock.patch("ham_agents.benchmark.scoring.resolve", replayed)
 
 
 def train(config, data, seed, steps):
@@ -52,7 +52,8 @@ def train(config, data, seed, steps):
     if any(getattr(part, "lr_scheduler_factory", None) for part in vars(config).values()):
         return training.train(config, data, seed, steps)
     with quiet_d3rlpy() as d3rlpy:  # before the seed is set, since a buffer draws random numbers
-        stacked = training.StackedBuffer(data.to_d3rlpy(), d3rlpy.dataset.TransitionMiniBatch).rows
+        buffer = data.to_d3rlpy()
+        stacked = training.all_transitions(buffer.episodes, buffer.transition_picker)
     algorithm = training.train(config, data, seed, PLAIN_STEPS)
     rows = d3rlpy.torch_utility.TorchMiniBatch.from_batch(
         stacked,

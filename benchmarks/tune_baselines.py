@@ -24,7 +24,7 @@ import ham_env
 from ham_agents.benchmark.baselines import SHARED, WINNERS, baseline_config
 from ham_agents.benchmark.jobs import Job, digest, run_jobs
 from ham_agents.benchmark.overrides import written
-from ham_agents.benchmark.suites import SUITES
+from ham_agents.benchmark.sources import SUITES
 from ham_agents.text import to_csv
 from ham_env.data.behaviors import TIERS
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ham_agents import heads
     from ham_agents.benchmark.leaderboard import leaderboard
-    from ham_agents.benchmark.runner import run_benchmark
+    from ham_agents.benchmark.scoring import run_benchmark
     from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
-    from ham_agents.ope.runner import run_ope
+    from ham_agents.ope.scoring import run_ope
     from ham_agents.panel.solve import solve_panel
 
 __all__ = [
@@ -35,8 +35,8 @@ _HOMES = {
     "ConcaveHAMConfig": "equilibrium.concave_ham",
     "leaderboard": "benchmark.leaderboard",
     "load": "cfqi.learner",
-    "run_benchmark": "benchmark.runner",
-    "run_ope": "ope.runner",
+    "run_benchmark": "benchmark.scoring",
+    "run_ope": "ope.scoring",
     "solve_panel": "panel.solve",
 }
 

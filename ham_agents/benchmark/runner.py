@@ -1,182 +1,279 @@
-"""The benchmark: every algorithm on every dataset with every seed, scored against the exact optimum."""
+"""Every method on every dataset with every seed. A method is an algorithm or an off-policy estimator.
+
+A kind of run is a subclass of `Results`, which says how one run is scored and how the runs are summarised.
+There are two: `BenchmarkResults` in `scoring.py`, and `OPEResults` in `ope/scoring.py`.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import importlib.metadata
-import math
+import numbers
 import re
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
-import ham_env
-from ham_agents.benchmark.algorithms import Algorithm, resolve, with_settings
-from ham_agents.benchmark.baselines import SHARED
-from ham_agents.benchmark.comparisons import write_comparisons
-from ham_agents.benchmark.jobs import Job, Progress, Row, run_jobs
-from ham_agents.benchmark.results import BenchmarkResults, write_results
-from ham_agents.benchmark.sources import Source, named, require_distinct, seeds_of, sources_of
-from ham_agents.benchmark.summary import write_summary
+from ham_agents.benchmark.jobs import Job, Progress, Row, run_jobs, saved_rows
+from ham_agents.benchmark.sources import Source, has_other_rewards
+from ham_agents.benchmark.summary import SIMULATOR_MARK, grouped, succeeded
+from ham_agents.benchmark.user_code import Parcel, imported
+from ham_agents.text import to_csv, to_markdown
 from ham_env import checks
 from ham_env.data.transitions import Transitions
 from ham_env.envs import access
-from ham_env.files import PathLike
-
-DEFAULT_STEPS = 10_000
-_LIBRARIES = ("concave-ham", "numpy", "scipy", "numba", "gymnasium", "torch", "d3rlpy")
+from ham_env.files import write_atomically
 
 
-def run_benchmark(
-    algorithms: Any,
-    datasets: Any,
-    out: PathLike,
-    *,
-    seeds: int | Iterable[int] = 5,
-    draws: int = 1,
-    steps: int = DEFAULT_STEPS,
-    settings: Mapping[str, Any] | None = None,
-    jobs: int = 1,
-    cluster: str | None = None,
-    retry_failed: bool = False,
-    progress: Progress | None = None,
-) -> BenchmarkResults:
-    """Train each algorithm on each dataset with each seed, and score its policy with `evaluate`.
+@dataclass(frozen=True)
+class Method:
+    """An algorithm or an estimator, ready to be sent to a worker.
 
-    Args:
-        algorithms: A list, or a dict by name, of built-in names, `"module:attribute"`, functions
-            `train(dataset, seed)` that return a policy, and configs of CFQI or d3rlpy.
-        datasets: A list, or a dict by name, of whatever `load_dataset` takes, and `Transitions`. A suite's
-            name, such as "all-v0", stands for its datasets.
-        out: The folder for the runs, tables and figures. Runs that it already holds are not repeated.
-        seeds: How many, from 0, or the seeds themselves.
-        draws: How many draws of each standard dataset. Every seed runs on each, plus 10,000 times the draw,
-            so that no two runs start alike.
-        steps: Gradient steps for d3rlpy's algorithms.
-        settings: Values by name, such as `{"alpha": 0.5}`, for every config that has such a field, and
-            every `train` that has such a keyword argument.
-        jobs: Local processes.
-        cluster: The address of a Dask scheduler, to use instead.
-        retry_failed: Run again what failed before.
-        progress: Called with the number of finished runs, their total and the latest row.
-
-    Returns:
-        A list with a dict for each run, which also has `to_frame()` and `plot()`. A run's `used_simulator`
-        is true if the algorithm stepped, sampled or solved the true environment. If it has a critic, the run
-        also has the measures of `diagnose`, such as `overestimation`.
-
-    Example:
-        >>> run_benchmark(["cfqi", "bc"], "aiyagari-v0", "runs/first", seeds=3, steps=4000)
+    Attributes:
+        name: Its name in the results, which shows the settings that the user gave.
+        parcel: Its function or config.
+        identity: A hash that changes whenever its settings or the user's code do.
+        columns: What else its runs record, and are keyed by.
     """
-    steps, out = checks.integer("steps", steps, 1, 10**9), Path(out)
-    seeds, specs = seeds_of(seeds), named("algorithms", algorithms)
 
-    @functools.cache
-    def resolved(tier: str) -> list[Algorithm]:
-        return with_settings([resolve(spec, steps, name, tier) for name, spec in specs], settings or {})
+    name: str
+    parcel: Parcel
+    identity: str
+    columns: Row
 
-    require_distinct("algorithms", {(algorithm.name, algorithm.identity) for algorithm in resolved(SHARED)})
-    sources = sources_of(datasets, draws)
-    if (out / "results.csv").exists() and not (out / "runs").is_dir():
-        raise FileExistsError(
-            f"{out / 'results.csv'} exists and is not this benchmark's. Choose another folder"
+
+def parcel_of(kind: str, spec: Any, name: str | None, built_in: Mapping[str, Any]) -> Parcel:
+    """The parcel of a built-in name, of "module:attribute" or of an object. `name` replaces its own."""
+    if not isinstance(spec, str):
+        return Parcel(
+            name or str(getattr(spec, "__name__", type(spec).__name__.removesuffix("Config"))), spec
+        )
+    if ":" in spec:
+        return imported(spec, name or spec, kind)
+    return Parcel(
+        name or spec, built_in[checks.choice(f"{kind} (your own is module:function)", spec, built_in)]
+    )
+
+
+class Results(list[Row]):
+    """A list with a dict for each run of one kind.
+
+    Attributes:
+        METHOD: The column that names the method.
+        REASON: The column that says why a run failed.
+        FOLDER: The subfolder that holds a file for each run.
+        SCORES: The main scores, which are None in a failed run.
+        HEADINGS: Those of the scores in `table`.
+        ANY_UNITS: Whether the scores stay valid if the logged rewards are in other units.
+    """
+
+    METHOD: ClassVar[str]
+    REASON: ClassVar[str]
+    FOLDER: ClassVar[str]
+    SCORES: ClassVar[Sequence[str]]
+    HEADINGS: ClassVar[Sequence[str]]
+    ANY_UNITS: ClassVar[bool]
+
+    def __init__(self, rows: Iterable[Row] = ()) -> None:
+        first = dict.fromkeys((self.METHOD, "dataset", "seed", "status", *self.SCORES))
+        super().__init__(first | {"draw": 0} | row for row in rows)
+
+    @staticmethod
+    def score(method: Any, source: Source, data: Transitions, seed: int) -> Row:
+        """Do one run, and return its scores."""
+        raise NotImplementedError
+
+    def summary(self) -> list[Row]:
+        """A dict for each method and dataset, with the counts of its runs and their average scores."""
+        return [
+            self._summary_line(runs)
+            for method_runs in grouped(self, self.METHOD).values()
+            for runs in grouped(method_runs, "dataset").values()
+        ]
+
+    def _summary_line(self, runs: list[Row]) -> Row:
+        good = succeeded(runs)
+        return {
+            self.METHOD: runs[0][self.METHOD],
+            "dataset": runs[0]["dataset"],
+            "size": runs[0]["size"],
+            "runs": len(good),
+            "failed": len(runs) - len(good),
+            **self._averages(good),
+            "warned": _count(good, "warning"),
+            "used_simulator": _count(good, "used_simulator"),
+        }
+
+    def _averages(self, runs: list[Row]) -> Row:
+        """The scores of a line of the summary, from its runs that succeeded."""
+        raise NotImplementedError
+
+    def _cells(self, line: Row) -> list[str]:
+        """The scores of a line of the summary, as text."""
+        raise NotImplementedError
+
+    def header(self) -> list[str]:
+        """The headings of `table`."""
+        return [self.METHOD.title(), "Dataset", "Runs", *self.HEADINGS]
+
+    def table(self) -> list[list[str]]:
+        """The cells of `summary`, as text."""
+        return [
+            [
+                line[self.METHOD] + SIMULATOR_MARK * bool(line["used_simulator"]),
+                line["dataset"],
+                str(line["runs"])
+                + "".join(f" ({line[kind]} {kind})" for kind in ("failed", "warned") if line[kind]),
+                *self._cells(line),
+            ]
+            for line in self.summary()
+        ]
+
+    def marked(self) -> Self:
+        """The runs, with a mark after the name of each method that ever used the simulator."""
+        online = {run[self.METHOD] for run in self if run.get("used_simulator")}
+        return type(self)(
+            run | {self.METHOD: run[self.METHOD] + SIMULATOR_MARK * (run[self.METHOD] in online)}
+            for run in self
         )
 
-    work = [
-        Job(
-            {"algorithm": a.name, "seed": seed, "steps": a.steps, "settings": a.identity}
-            | a.columns
-            | source.columns,
-            partial(_train_and_score, a, source, seed),
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame` with a row for each run."""
+        return checks.require("pandas", "pandas").DataFrame(self._flat())
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(runs={len(self)}, {self.METHOD}s={len(grouped(self, self.METHOD))}, "
+            f"datasets={len(grouped(self, 'dataset'))}, failed={_count(self, self.REASON)}, "
+            f"used_simulator={_count(self, 'used_simulator')})"
         )
-        for seed in seeds
-        for source in sources
-        for a in resolved(source.tier)
-    ]
 
-    def record(done: int, total: int, row: Row) -> None:
-        write_results(out)
-        if progress:
-            progress(done, total, row)
+    def save_runs(self, out: Path) -> None:
+        """Write the files that list every run."""
+        write_atomically(out / "results.csv", to_csv(self._flat()))
 
-    rows = run_jobs(work, out / "runs", jobs, cluster, record, retry_failed)
-    write_results(out)
-    write_summary(rows, out)
-    write_comparisons(rows, out)
-    for (algorithm, dataset), note in {
-        (r["algorithm"], r["dataset"]): r["warning"] for r in rows if r.get("warning")
-    }.items():
-        warnings.warn(f"{algorithm} on {dataset}: {note}", stacklevel=2)
-    return BenchmarkResults(rows)
+    def save_summary(self, out: Path) -> None:
+        """Write the summary's tables and figures."""
+        write_atomically(out / "summary.csv", to_csv(self.summary()))
+        write_atomically(out / "summary.md", to_markdown(self.header(), self.table()))
 
+    def _flat(self) -> list[Row]:
+        return [{name: cell for name, cell in run.items() if not isinstance(cell, dict)} for run in self]
 
-def _train_and_score(algorithm: Algorithm, source: Source, seed: int) -> Row:
-    data = source.load()
-    env, logged = data.make_env(), data[:]  # an algorithm may rescale its dataset in place
-    with contextlib.redirect_stdout(sys.stderr):
-        train = algorithm.trainer()
-        wall, processor = time.perf_counter(), time.process_time()
-        with access.recording() as in_training:
-            policy = train(data, source.own_seed(seed))
-    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
-    with recorded_warnings() as said, access.recording() as in_scoring:
-        score = ham_env.evaluate(policy, env)
-    # Scoring is one use. Any more are the policy's own.
-    used_simulator = bool(in_training) or in_scoring.total() > 1 or _is_exact_solution(policy)
-    critic, problem = _critic_measures(policy, env, logged)
-    remarks = {"used_simulator": used_simulator, "warning": joined_warnings(said + problem)}
-    return {**asdict(score), **critic, **remarks, **times, **versions()}
+    @classmethod
+    def run(
+        cls,
+        methods_for: Callable[[Source], Sequence[Method]],
+        sources: Sequence[Source],
+        out: Path,
+        seeds: int | Iterable[int],
+        jobs: int,
+        cluster: str | None,
+        retry_failed: bool,
+        progress: Progress | None,
+    ) -> Self:
+        """Run each source's methods with each seed, except where `out` holds the run, and write the files.
 
+        The other arguments are those of `run_benchmark`.
+        """
+        pairs = [(method, source) for source in sources for method in methods_for(source)]
+        work = [
+            Job(
+                {cls.METHOD: method.name, "seed": seed, "settings": method.identity}
+                | method.columns
+                | source.columns,
+                partial(cls._one_run, method, source, seed),
+                cls.REASON,
+            )
+            for seed in _seeds(seeds)
+            for method, source in pairs
+        ]
+        keys = {(method.name, source.columns["dataset"], source.draw) for method, source in pairs}
+        if len({job.key for job in work}) > len(keys) * len({job.settings["seed"] for job in work}):
+            raise ValueError(
+                f"two different {cls.METHOD}s or datasets have the same name. Pass a dict of names instead "
+                "of a list"
+            )
+        folder = out / cls.FOLDER
+        if not folder.is_dir() and any((out / name).exists() for name in ("results.csv", "runs", "ope-runs")):
+            raise FileExistsError(f"{out} holds another command's results. Choose another folder")
 
-def _critic_measures(policy: Any, env: Any, data: Transitions) -> tuple[Row, list[str]]:
-    """`diagnose`'s columns, if there is a critic. If it fails, the run keeps its score, with a warning."""
-    if not hasattr(policy, "predict_value"):
-        return {}, []
-    with warnings.catch_warnings(record=True) as caught, access.recording():
-        warnings.simplefilter("always", UserWarning)
-        try:
-            measures = ham_env.diagnose(policy, env, data).measures
-        except Exception as error:
-            return {}, [f"the critic could not be diagnosed: {type(error).__name__}: {error}"]
-    if math.isnan(measures["overestimation"]):  # d3rlpy's BC has the method, but no critic
-        return {}, []
-    del measures["consumption_loss"]
-    return measures, [str(each.message) for each in caught if "critic" in str(each.message)]
+        def save_runs() -> None:
+            """From every run in the folder, so that no command drops an earlier one's rows."""
+            runs = cls(saved_rows(folder))
+            runs.sort(key=itemgetter(cls.METHOD, "dataset", "draw", "seed"))
+            runs.save_runs(out)
 
+        def record(done: int, total: int, row: Row) -> None:
+            save_runs()
+            if progress:
+                progress(done, total, row)
 
-def _is_exact_solution(policy: Any) -> bool:
-    """Catches a solution that was computed before training began, as when a module is imported."""
-    from ham_env.household.best_response import Household
+        results = cls(run_jobs(work, folder, jobs, cluster, record, retry_failed))
+        save_runs()
+        results.save_summary(out)
+        notes = {
+            f"{run[cls.METHOD]} on {run['dataset']}": run["warning"] for run in results if run.get("warning")
+        }
+        for place, note in notes.items():
+            warnings.warn(f"{place}: {note}", stacklevel=3)
+        return results
 
-    owner = getattr(policy, "__self__", policy)
-    return isinstance(getattr(owner, "_q", owner), Household)
+    @classmethod
+    def _one_run(cls, method: Method, source: Source, seed: int) -> Row:
+        """A run's scores, with its warnings, which would be lost on a worker."""
+        data = source.load()
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            if not isinstance(source.data, str) and has_other_rewards(data, cls.ANY_UNITS):
+                warnings.warn(
+                    "the logged rewards are not the economy's, yet the scores use the economy's reward",
+                    stacklevel=1,
+                )
+            scores = cls.score(method, source, data, seed + 10_000 * source.draw)  # no two runs start alike
+        notes = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+        distinct = {re.sub(r"\d", "", note): note for note in notes}  # other than in their numbers
+        return {**scores, "warning": ". ".join(distinct.values()), **versions()}
 
 
 @contextlib.contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """A list that gets the block's user warnings when it ends. A worker's would otherwise be lost."""
-    said: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield said
-    said.extend(str(each.message) for each in caught if issubclass(each.category, UserWarning))
-
-
-def joined_warnings(said: Iterable[str]) -> str:
-    """A run's `warning`. Messages that differ only in their numbers appear once."""
-    return ". ".join({re.sub(r"\d", "", note): note for note in said}.values())
+def watched() -> Iterator[Row]:
+    """A row that gets the block's `seconds` and `cpu_seconds`, and whether it `used_simulator`."""
+    row: Row = {}
+    wall = time.perf_counter()
+    processor = time.process_time()
+    with access.recording() as uses:
+        yield row
+    row.update(
+        seconds=time.perf_counter() - wall,
+        cpu_seconds=time.process_time() - processor,
+        used_simulator=bool(uses),
+    )
 
 
 def versions() -> Row:
     """The versions of Python and of the installed libraries that a result depends on."""
     found = {"python_version": sys.version.split()[0]}
-    for library in _LIBRARIES:
+    for library in ("concave_ham", "numpy", "scipy", "numba", "gymnasium", "torch", "d3rlpy"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[f"{library.replace('-', '_')}_version"] = importlib.metadata.version(library)
+            found[f"{library}_version"] = importlib.metadata.version(library)
     return found
+
+
+def _seeds(seeds: int | Iterable[int]) -> list[int]:
+    """Checked seeds, from their number or from the seeds themselves."""
+    if isinstance(seeds, numbers.Number):
+        seeds = range(checks.integer("seeds", seeds, 1, 10_000))
+    if not (checked := list(map(checks.seed, seeds))):  # type: ignore[arg-type]
+        raise ValueError("seeds must not be empty")
+    return checked
+
+
+def _count(runs: Iterable[Row], column: str) -> int:
+    return sum(bool(run.get(column)) for run in runs)

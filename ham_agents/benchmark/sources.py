@@ -1,75 +1,72 @@
-"""The datasets and seeds of a command, in a form that can be sent to a worker."""
+"""The datasets of a command, in a form that can be sent to a worker, and named suites of them."""
 
 from __future__ import annotations
 
 import copy
-import numbers
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+
 import ham_env
-from ham_agents.benchmark.baselines import SHARED
-from ham_agents.benchmark.economies import UserEconomy, user_economy
 from ham_agents.benchmark.jobs import Row, digest
-from ham_agents.benchmark.suites import SUITES
+from ham_agents.benchmark.user_code import Parcel
 from ham_env import checks
+from ham_env.data.behaviors import TIERS
 from ham_env.data.standard import standard_name
 from ham_env.data.transitions import Transitions
+from ham_env.economy.catalog import CATALOG, full_id, make_economy, register
+
+# Written out, since a suite must stay as it is when a family is added.
+OTHER_FAMILIES = (
+    *("aiyagari-continuous", "aiyagari-hours", "krusell-smith", "life-cycle"),
+    *("multi-asset-1", "multi-asset-2", "multi-asset-4", "multi-asset-8"),
+)
+_AIYAGARI = [f"aiyagari/{tier}-10k-v0" for tier in TIERS]
+_ALL = _AIYAGARI + [f"{family}/{tier}-10k-v0" for family in OTHER_FAMILIES for tier in ("uniform", "medium")]
+SUITES = {
+    "aiyagari-v0": _AIYAGARI,
+    "all-v0": [name for name in _ALL if "life-cycle" not in name],
+    "all-v1": _ALL,
+}
 
 
 @dataclass(frozen=True)
 class Source:
-    """A dataset's columns, and what a worker needs: a standard name, or else the rows and their economy."""
+    """One draw of one dataset.
+
+    Attributes:
+        columns: What each of its runs records about it.
+        data: A standard dataset's name, or else the rows.
+        draw: Which sample from a standard dataset's recipe.
+        tier: "family/tier" for a standard dataset, whose settings the baselines get. Otherwise empty.
+        economy: For an economy that the user registered: the parcel of its parts, and its module.
+    """
 
     columns: Row
     data: str | Transitions
-    economy: UserEconomy | None
-    tier: str  # whose settings the baselines get, as "family/tier"
+    draw: int
+    tier: str
+    economy: tuple[Parcel, str] | None
 
     def load(self) -> Transitions:
-        """The rows, which a run may change in place."""
-        if self.economy:
-            self.economy.install()
+        """The rows, which a run may change in place. On a worker, it registers the user's economy."""
         if isinstance(self.data, str):
-            return ham_env.load_dataset(self.data, self.columns.get("draw", 0))
+            return ham_env.load_dataset(self.data, self.draw)
+        if self.economy and not isinstance(self.economy[0], Parcel):  # it has been sent to a worker
+            _register(self.data.env_id, *self.economy)
         return copy.deepcopy(self.data)
-
-    def own_seed(self, seed: int) -> int:
-        """What a run on this draw is given, so that no two runs start alike."""
-        return int(seed + 10_000 * self.columns.get("draw", 0))
 
 
 def sources_of(datasets: Any, draws: int) -> list[Source]:
     """Every draw of every dataset. A suite's name stands for its datasets."""
-    pairs = [
-        pair
-        for name, source in named("datasets", datasets)
-        for pair in (
-            [(None, each) for each in SUITES[source]]
-            if isinstance(source, str) and source in SUITES
-            else [(name, source)]
-        )
-    ]
-    sources = [
-        _source(name, source, draw)
-        for draw in range(checks.integer("draws", draws, 1, 1000))
-        for name, source in pairs
-    ]
-    require_distinct(
-        "datasets", {(s.columns["dataset"], s.columns["fingerprint"]) for s in sources[: len(pairs)]}
-    )
-    return sources
-
-
-def seeds_of(seeds: int | Iterable[int]) -> list[int]:
-    """From their number, or from the seeds themselves."""
-    if isinstance(seeds, numbers.Number):
-        seeds = range(checks.integer("seeds", seeds, 1, 10_000))
-    if not (checked := [checks.seed(seed) for seed in seeds]):  # type: ignore[union-attr]
-        raise ValueError("seeds must not be empty")
-    return checked
+    pairs: list[tuple[str | None, Any]] = []
+    for name, dataset in named("datasets", datasets):
+        is_suite = isinstance(dataset, str) and dataset in SUITES
+        pairs += named("datasets", SUITES[dataset]) if is_suite else [(name, dataset)]
+    return [_source(*pair, draw) for draw in range(checks.integer("draws", draws, 1, 1000)) for pair in pairs]
 
 
 def named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
@@ -81,25 +78,75 @@ def named(kind: str, given: Any) -> list[tuple[str | None, Any]]:
     return list(given.items()) if isinstance(given, Mapping) else [(None, entry) for entry in given]
 
 
-def require_distinct(kind: str, identities: set[tuple[str, str]]) -> None:
-    """Raise if one name stands for two hashes."""
-    if len(dict(identities)) < len(identities):
-        raise ValueError(f"two different {kind} have the same name. Pass a dict of names instead of a list")
+def has_other_rewards(data: Transitions, any_units: bool) -> bool:
+    """Whether the logged rewards differ from the economy's own by more than noise.
+
+    The rows are cut into ten groups by the true reward, and by each entry of the observation and the action.
+    The rewards differ if, in any group, the mean gap is beyond both chance and 2% of the rewards' spread.
+
+    Args:
+        data: The log. Fewer than 100 rows are too few to tell.
+        any_units: Allow a shift and a positive factor, which change no optimal policy.
+    """
+    if len(data) < 100:
+        return False
+    _, choice = data.task.decode(data.observations, data.actions)
+    true = make_economy(data.env_id, data.arguments).period.utility(choice.spending, choice.hours)
+    # Rounding to float32 distorts the utility of those who spend almost nothing.
+    table = np.column_stack([data.rewards, true, data.observations, data.actions])
+    logged, true, *entries = table[true >= np.quantile(true, 0.05, method="lower")].T
+    gaps = logged - true
+    if any_units:
+        slope, shift = np.polyfit(true, logged, 1)
+        gaps = logged - slope * true - shift
+        error = (gaps.std() / np.sqrt(len(true)) + 1e-12 * abs(shift)) / true.std()
+        if slope <= min(3 * error, 1 - 5 * error):  # they do not rise with the true ones
+            return True
+    return any(
+        abs(group.mean()) > 6 * max(group.std(), gaps.std()) / np.sqrt(len(group)) + 0.02 * logged.std()
+        for key in (true, *entries)
+        for group in np.array_split(gaps[np.argsort(key)], 10)
+    )
 
 
-def _source(name: str | None, source: Any, draw: int) -> Source:
-    if draw and isinstance(source, Transitions):
+def _source(name: str | None, dataset: Any, draw: int) -> Source:
+    if not isinstance(dataset, Transitions):
+        data = ham_env.load_dataset(dataset, draw)
+        default_name = os.fspath(dataset)
+    elif draw:
         raise ValueError("only standard datasets have further draws. Give them by name")
-    data = source if isinstance(source, Transitions) else ham_env.load_dataset(source, draw)
-    own = f"{data.behavior}-{len(data)}" if data is source else os.fspath(source)
-    economy = user_economy(data.env_id)
+    else:
+        data = dataset
+        default_name = f"{data.behavior}-{len(data)}"
+    economy = _user_economy(data.env_id)
     columns = {
-        "dataset": name or own,
+        "dataset": name or default_name,
         "size": len(data),
         "fingerprint": data.fingerprint(),
-        "economy": digest([data.env_id, data.arguments, *([economy.parcel.identity] if economy else [])]),
+        "economy": digest([data.env_id, data.arguments, *([economy[0].identity] if economy else [])]),
     }
-    columns |= {"draw": draw} if draw else {}  # so that runs stored without one still resume
-    standard = standard_name(data)
-    tier = f"{standard.partition('/')[0]}/{data.behavior}" if standard else SHARED
-    return Source(columns, own if own in ham_env.list_datasets() else data, economy, tier)
+    if draw:  # runs that were stored without one must still be found
+        columns["draw"] = draw
+    tier = (standard_name(data) or "").rsplit("-", 2)[0]
+    return Source(
+        columns, default_name if default_name in ham_env.list_datasets() else data, draw, tier, economy
+    )
+
+
+def _user_economy(env_id: str) -> tuple[Parcel, str] | None:
+    """What `_register` needs, or None for the library's economies, which every worker has."""
+    if full_id(env_id) == env_id:
+        return None
+    entry = CATALOG[env_id]
+    parts = {
+        name: (type(part), {field.name: getattr(part, field.name) for field in fields(part) if field.init})
+        for name, part in entry.defaults.parts.items()
+    }
+    rest = {"effective_hours": entry.defaults.effective_hours, "kind": type(entry.defaults)}
+    return Parcel(env_id, (parts, entry.prices, rest)), entry.module
+
+
+def _register(env_id: str, parcel: Parcel, module: str) -> None:
+    parts, prices, rest = parcel.open()
+    register(env_id, **{name: kind(**values) for name, (kind, values) in parts.items()}, z=prices, **rest)
+    CATALOG[env_id] = replace(CATALOG[env_id], module=module)

@@ -1,135 +1,158 @@
-"""Interquartile means with bootstrap intervals (Agarwal et al., 2021), as tables and plots."""
+"""Statistics and figures of many runs, after Agarwal et al. (2021).
+
+They are interquartile means with bootstrap intervals, probabilities of improvement and performance profiles.
+"""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby, permutations
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from scipy.stats import trim_mean
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.text import label, percent, to_csv, to_markdown
+from ham_agents.text import label
 from ham_env import plotting
 from ham_env.checks import Array
-from ham_env.files import write_atomically
 
-ALL, RESAMPLES = "all", 2000
 SIMULATOR_MARK = " (used the simulator)"
-HEADER = ("Algorithm", "Dataset", "Runs", "Consumption loss", "95% interval", "Normalized", "Seconds")
+ENDS = ("", "_low", "_high")  # of the names of a mean's column, and of its interval's
+LEAST_LOSS = 1e-7  # a smaller one is drawn here, since the axes are logarithmic
+_RESAMPLES = 2000
 
 
-def resample(runs: Array, draws: Array, rng: np.random.Generator) -> Array:
-    """A hierarchical bootstrap, a row a resample: first the draws of the data, then the seeds in each."""
-    _, counts = np.unique(draws, return_counts=True)
-    runs, firsts = runs[np.argsort(draws, kind="stable")], np.cumsum(counts) - counts
-    picked = np.repeat(rng.integers(len(counts), size=(RESAMPLES, len(counts))), counts, axis=1)
-    return np.asarray(runs[firsts[picked] + rng.integers(counts[picked])])
+def grouped(rows: Iterable[Row], *columns: str) -> dict[Any, list[Row]]:
+    """The rows by their value in a column, or by the tuple of their values in several, in order."""
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(itemgetter(*columns)(row), []).append(row)
+    return groups
 
 
-def interquartile_mean(
-    strata: Sequence[Array], draws: Sequence[Array] | None = None
-) -> tuple[float, float, float]:
-    """The mean of the middle half of all runs, and its 95% interval from resampling within each dataset."""
-    if not sum(map(len, strata)):
+def succeeded(runs: Iterable[Row]) -> list[Row]:
+    """The runs that did not fail."""
+    return [run for run in runs if run["status"] == "ok"]
+
+
+def formatted(value: float, form: str) -> str:
+    """A number for a table, or "n/a"."""
+    return "n/a" if math.isnan(value) else format(value, form)
+
+
+def ranking_loss(run: Row, failed: float = math.inf) -> float:
+    """What a run is ranked by: its consumption loss, or `failed` if it has none."""
+    return float(run["consumption_loss"]) if run["status"] == "ok" else failed
+
+
+def interquartile_mean(runs: Sequence[Row], score: Callable[[Row], float]) -> tuple[float, float, float]:
+    """The mean of the middle half of the runs' scores, and the ends of its 95% interval.
+
+    The interval is a hierarchical bootstrap. Within each dataset it resamples the draws, and then the seeds.
+    """
+    if not runs:
         return math.nan, math.nan, math.nan
-    rng, pairs = np.random.default_rng(0), zip(strata, draws or map(np.zeros_like, strata), strict=True)
-    resampled = np.hstack([resample(runs, own, rng) for runs, own in pairs if len(runs)])
-    low, high = np.percentile(trim_mean(resampled, 0.25, axis=1), [2.5, 97.5])
-    return float(trim_mean(np.concatenate(strata), 0.25)), float(low), float(high)
+    rng = np.random.default_rng(0)
+    resampled = []  # for each dataset, scores of shape (resamples, runs)
+    for stratum in grouped(runs, "dataset").values():
+        stratum.sort(key=itemgetter("draw"))
+        _, firsts, counts = np.unique([run["draw"] for run in stratum], return_index=True, return_counts=True)
+        draws = rng.integers(len(counts), size=(_RESAMPLES, len(counts))).repeat(counts, axis=1)
+        resampled.append(np.take(list(map(score, stratum)), firsts[draws] + rng.integers(counts[draws])))
+    low, high = np.percentile(trim_mean(np.hstack(resampled), 0.25, axis=1), [2.5, 97.5]).tolist()
+    return float(trim_mean(list(map(score, runs)), 0.25)), low, high
 
 
-def summarize(rows: Sequence[Row]) -> list[Row]:
-    """A row for each algorithm and dataset and, where there are several datasets, one over all of them."""
-    summary = []
-    for algorithm in dict.fromkeys(row["algorithm"] for row in rows):
-        own = [row for row in rows if row["algorithm"] == algorithm]
-        groups = {row["dataset"]: [r for r in own if r["dataset"] == row["dataset"]] for row in own}
-        cells = [(name, [runs]) for name, runs in groups.items()]
-        for dataset, strata in [*cells, (ALL, list(groups.values()))] if len(groups) > 1 else cells:
-            good = [[run for run in runs if run["status"] == "ok"] for runs in strata]
-            line = {
-                "algorithm": algorithm,
-                "dataset": dataset,
-                "size": strata[0][0]["size"] if len(strata) == 1 else None,
-            }
-            line |= {"runs": sum(map(len, good)), "failed": sum(map(len, strata)) - sum(map(len, good))}
-            draws = [np.array([run.get("draw", 0) for run in runs]) for runs in good]
-            for score in ("consumption_loss", "normalized", "seconds"):
-                estimate = interquartile_mean(
-                    [np.array([run[score] for run in runs]) for runs in good], draws
-                )
-                line |= dict(zip((score, f"{score}_low", f"{score}_high"), estimate, strict=True))
-            line["warned"] = sum(bool(run.get("warning")) for runs in good for run in runs)
-            line["used_simulator"] = sum(bool(run.get("used_simulator")) for runs in good for run in runs)
-            summary.append(line)
-    return summary
+def improvements(runs: Sequence[Row]) -> list[Row]:
+    """For each pair of algorithms, the probability that a run of one loses less on the same data.
+
+    Datasets weigh the same, a tie counts half, and a failed run loses to any other. The 95% interval
+    resamples draws, and then seeds.
+    """
+    by_data = {name: grouped(each, "dataset", "draw") for name, each in grouped(runs, "algorithm").items()}
+    table = []
+    for (one, ours), (other, theirs) in permutations(by_data.items(), 2):
+        rng = np.random.default_rng(0)
+        by_dataset = []
+        for _, draws in groupby(sorted(ours.keys() & theirs.keys()), itemgetter(0)):
+            wins = np.array([_wins(ours[draw], theirs[draw], rng) for draw in draws])
+            picked = rng.integers(len(wins), size=wins.shape)
+            picked[:, 0] = range(len(wins))  # the first column is the sample itself
+            by_dataset.append(np.take_along_axis(wins, picked, axis=0).mean(axis=0))
+        probability, *resampled = np.mean(by_dataset, axis=0).tolist()
+        low, high = np.percentile(resampled, [2.5, 97.5]).tolist()
+        table.append({"algorithm": one, "beats": other, "probability": probability, "low": low, "high": high})
+    return table
 
 
-def table(summary: Sequence[Row]) -> list[list[str]]:
-    """The cells of `summarize`'s rows as text, in the order of `HEADER`."""
-    return [
-        [
-            line["algorithm"] + SIMULATOR_MARK * bool(line.get("used_simulator")),
-            line["dataset"],
-            f"{line['runs']}"
-            + "".join(f" ({line[kind]} {kind})" for kind in ("failed", "warned") if line.get(kind)),
-            percent(line["consumption_loss"]),
-            f"{percent(line['consumption_loss_low'])} to {percent(line['consumption_loss_high'])}"
-            if line["runs"] > 1
-            else "n/a",
-            f"{line['normalized']:.2f}".replace("nan", "n/a"),
-            f"{line['seconds']:.1f}".replace("nan", "n/a"),
-        ]
-        for line in summary
-    ]
+def _wins(ours: list[Row], theirs: list[Row], rng: np.random.Generator) -> Array:
+    """The share of pairs of runs that ours win, and then the same in each resample of both."""
+    losses = np.ix_(*(list(map(ranking_loss, runs)) for runs in (ours, theirs)))
+    wins = np.less(*losses) + 0.5 * np.equal(*losses)
+    left, right = (rng.multinomial(size, np.full(size, 1 / size), _RESAMPLES) / size for size in wins.shape)
+    return np.append(wins.mean(), ((left @ wins) * right).sum(axis=1))
 
 
-def write_summary(rows: Sequence[Row], out: Path) -> None:
-    """Write `summary.csv`, `summary.md` and the figures of loss against size and time in `out`."""
-    summary = summarize(rows)
-    write_atomically(out / "summary.csv", to_csv(summary))
-    write_atomically(out / "summary.md", to_markdown(HEADER, table(summary)))
-    plotting.save(plot(summary, "size", "Transitions"), out / "loss_by_size.png")
-    plotting.save(plot(summary, "seconds", "Training time (s)"), out / "loss_by_time.png")
+def panel_figure(panels: dict[str, list[Row]], series: str, draw: Callable[..., Any], **axis: Any) -> Any:
+    """A figure with a panel for each title, and a legend.
 
-
-def plot(summary: Sequence[Row], across: str, title: str) -> Any:
-    """A figure of loss against the column `across`, with a panel a tier and a line an algorithm."""
-
-    def tier(line: Row) -> str:
-        return re.sub(r"-\d+[km]?(-v\d+)?$", "", line["dataset"])
-
-    lines = sorted((line for line in summary if line["size"] and line["runs"]), key=lambda line: line["size"])
-    tiers = list(dict.fromkeys(map(tier, lines))) or ["No run succeeded"]
-    algorithms = list(dict.fromkeys(line["algorithm"] for line in summary))
-    not_offline = {line["algorithm"] for line in summary if line.get("used_simulator")}
-    columns = min(len(tiers), 3)
+    Args:
+        panels: The rows of each panel, by its title.
+        series: The column whose values each get a colour and an entry in the legend.
+        draw: `draw(ax, rows, look)` plots one series in the style `look`, and returns its lines.
+        axis: The labels and scales of every panel.
+    """
+    panels = panels or {"No run succeeded": []}
+    columns = min(len(panels), 3)
     figure, axes = plotting.panels(
-        -(-len(tiers) // columns), columns, 6.0 if columns == 1 else 4.0, sharey=True
+        math.ceil(len(panels) / columns), columns, 6.4 if columns == 1 else 4.0, sharey="yscale" in axis
     )
-    handles, spots = {}, [max(line[across], 1e-4) for line in lines] or [1.0]
-    for ax, name in zip(axes, tiers, strict=False):
-        ax.set(title=label(name), xlabel=title, xscale="log", xlim=(min(spots) / 3.2, max(spots) * 3.2))
-        for index, algorithm in enumerate(algorithms):
-            own = [line for line in lines if line["algorithm"] == algorithm and tier(line) == name]
-            if own:
-                x = [max(line[across], 1e-4) for line in own]
-                loss, low, high = np.maximum(
-                    [[100 * line[f"consumption_loss{end}"] for line in own] for end in ("", "_low", "_high")],
-                    1e-5,
-                )
-                mark = SIMULATOR_MARK * (algorithm in not_offline)
-                handles[label(algorithm) + mark] = ax.plot(x, loss, **plotting.series(index))[0]
-                ax.vlines(x, low, high, color=plotting.series(index)["color"])
-        ax.set_yscale("log")
-    for ax in axes[::columns]:
-        ax.set_ylabel("Consumption loss (%)")
-    for ax in axes[len(tiers) :]:
+    legend: dict[str, Any] = {}
+    for ax, (title, rows) in zip(axes, panels.items(), strict=False):
+        ax.set(title=label(title), **axis)
+        for name, members in grouped(rows, series).items():
+            legend.setdefault(label(name))
+            legend[label(name)] = draw(ax, members, plotting.series(list(legend).index(label(name))))[0]
+    for ax in axes[len(panels) :]:
         ax.remove()
-    if handles:
-        figure.legend(handles.values(), handles.keys(), loc="outside right upper", frameon=False)
+    if legend:
+        figure.legend(legend.values(), legend, loc="outside right upper", frameon=False)
     return figure
+
+
+def loss_figure(summary: Sequence[Row], column: str, xlabel: str) -> Any:
+    """Loss against a column of the summary, with a panel for each tier and a line for each algorithm."""
+
+    def draw(ax: Any, lines: list[Row], look: Row) -> Any:
+        lines.sort(key=itemgetter("size"))
+        x = [max(line[column], 1e-4) for line in lines]
+        losses = [[line["consumption_loss" + end] for line in lines] for end in ENDS]
+        loss, low, high = 100 * np.maximum(losses, LEAST_LOSS)
+        ax.vlines(x, low, high, color=look["color"])
+        return ax.plot(x, loss, **look)
+
+    lines = [
+        line | {"tier": re.sub(r"-\d+[km]?(-v\d+)?$", "", line["dataset"])}
+        for line in summary
+        if line["size"] and line["runs"]
+    ]
+    axis = {"xlabel": xlabel, "ylabel": "Consumption loss (%)", "xscale": "log", "yscale": "log"}
+    return panel_figure(grouped(lines, "tier"), "algorithm", draw, **axis)
+
+
+def profiles(runs: list[Row]) -> Any:
+    """A figure of the share of each algorithm's runs that lose no more than a given loss."""
+    least = np.clip(min(map(ranking_loss, runs)), LEAST_LOSS, 0.1) / 2
+
+    def draw(ax: Any, members: list[Row], look: Row) -> Any:
+        losses = np.sort(np.maximum(list(map(ranking_loss, members)), LEAST_LOSS))
+        edges = np.r_[least, losses[losses < 1], 1]
+        shares = np.searchsorted(losses, edges, side="right") / len(losses)
+        return ax.step(100 * edges, 100 * shares, where="post", markevery=max(len(edges) // 8, 1), **look)
+
+    axis = {"xlabel": "Consumption loss (%)", "ylabel": "Runs with at most this loss (%)", "xscale": "log"}
+    return panel_figure({"Performance profiles": runs}, "algorithm", draw, **axis)

@@ -17,8 +17,7 @@ class FusedAdamFactory(AdamFactory):  # type: ignore[misc]
 
     def create_optimizer(self, named_modules: Iterable[Any], lr: float) -> Adam:
         plain = super().create_optimizer(named_modules, lr)
-        own = {name: plain.defaults[name] for name in ("lr", "betas", "eps", "weight_decay", "amsgrad")}
-        return Adam(plain.param_groups[0]["params"], **own, fused=True)
+        return Adam(plain.param_groups[0]["params"], **plain.defaults | {"fused": True})
 
 
 @dataclass

@@ -24,8 +24,6 @@ from ham_agents.cli import (
     benchmark,
     collect,
     equilibrium,
-    leaderboard,
-    ope,
     optimize,
     parameters,
     reproduce,
@@ -52,8 +50,8 @@ for command in (
     parameters.parameters,
     collect.collect,
     benchmark.benchmark,
-    leaderboard.leaderboard,
-    ope.ope,
+    benchmark.leaderboard,
+    benchmark.ope,
     reproduce.reproduce,
 ):
     app.command(cls=GroupedHelp)(with_groups(command))

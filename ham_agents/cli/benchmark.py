@@ -1,38 +1,101 @@
+"""`ham benchmark`, `ham ope` and `ham leaderboard`."""
+
+import importlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from ham_agents.cli import options
 from ham_agents.cli.output import print_table, say
-from ham_agents.text import percent, to_json
+from ham_agents.text import percent, printable, to_json
 
-Draws = Annotated[int, Option(help="Independent samples of each standard dataset. Every seed runs on each.")]
-RetryFailed = Annotated[bool, Option("--retry-failed", help="Run again what failed before.")]
-
-
-def chosen_datasets(suite: str | None, datasets: list[str] | None) -> list[str]:
-    """What `--suite` and `--dataset` name together."""
-    from ham_agents.benchmark.suites import SUITES
-    from ham_env import checks
-
-    return [*([checks.choice("suite", suite, SUITES)] if suite else []), *(datasets or ())]
+Seeds = Annotated[int, Option(help="Runs on each draw of each dataset.")]
 
 
-def run_name(row: dict[str, Any], draws: int) -> str:
-    """A run's dataset, draw and seed, for a line of progress."""
-    draw = f", draw {row.get('draw', 0)}" if draws > 1 else ""
-    return f"{row['dataset']}{draw}, seed {row['seed']}"
+@dataclass(frozen=True)
+class RunOptions:
+    """What `ham benchmark` and `ham ope` share."""
+
+    TITLE = "Runs"
+
+    dataset: Annotated[list[str] | None, Option(help="A name or a file. Repeatable.")] = None
+    suite: Annotated[str | None, Option(help="A named set of datasets: aiyagari-v0, all-v0 or all-v1.")] = (
+        None
+    )
+    draws: Annotated[int, Option(help="Independent samples of each standard dataset.")] = 1
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="NAME=JSON",
+            help="Change a config's setting or a function's keyword argument, in every method that has it. "
+            "Example: --set alpha=0.5. Repeatable.",
+        ),
+    ] = None
+    jobs: options.Jobs = 1
+    cluster: options.Cluster = None
+    retry_failed: Annotated[bool, Option("--retry-failed", help="Run again what failed before.")] = False
+    as_json: options.Json = False
+
+    def call(
+        self,
+        run: Callable[..., Any],
+        methods: list[str],
+        default_dataset: str,
+        out: Path | None,
+        outcome: Callable[[Any], str],
+        **arguments: Any,
+    ) -> Any:
+        """Call `run_benchmark` or `run_ope`, and print its summary. `outcome` words a run's score."""
+        from ham_agents.benchmark.sources import SUITES
+        from ham_agents.benchmark.summary import SIMULATOR_MARK
+        from ham_env import checks
+
+        def progress(done: int, total: int, row: dict[str, Any]) -> None:
+            method = row.get("algorithm") or row["estimator"]
+            draw = f", draw {row.get('draw', 0)}" * (self.draws > 1)
+            result = (
+                outcome(row) + SIMULATOR_MARK * row["used_simulator"] if row["status"] == "ok" else "failed"
+            )
+            say(f"[{done}/{total}] {method} on {row['dataset']}{draw}, seed {row['seed']}: {result}")
+
+        suites = [checks.choice("suite", self.suite, SUITES)] if self.suite else []
+        results = run(
+            methods,
+            [*suites, *(self.dataset or ())] or default_dataset,
+            out,
+            draws=self.draws,
+            settings=dict(options.assignments("--set", self.assignments)),
+            jobs=self.jobs,
+            cluster=self.cluster,
+            retry_failed=self.retry_failed,
+            progress=progress,
+            **arguments,
+        )
+        if self.as_json:
+            print(to_json({"results": results, "summary": results.summary()}), end="", flush=True)
+        else:
+            print_table(results.header(), results.table(), labels=2)
+        for line in dict.fromkeys(
+            f"{row[results.METHOD]} failed on {row['dataset']}: {row[results.REASON]}"
+            for row in results
+            if row[results.REASON]
+        ):
+            say(line)
+        if out:
+            say(f"Saved to {out}")
+        return results
 
 
 def benchmark(
     out: Annotated[
-        Path,
-        Option(
-            metavar="DIR",
-            help="Save the runs and their summary here. Runs that are already here are not repeated.",
-        ),
+        Path, Option(metavar="DIR", help="Save the runs here. Those already here are not repeated.")
     ],
+    runs: RunOptions,
     algo: Annotated[
         list[str] | None,
         Option(
@@ -42,73 +105,108 @@ def benchmark(
             "NAME-shared. Repeatable. [default: cfqi]"
         ),
     ] = None,
-    dataset: Annotated[
-        list[str] | None, Option(help="A name or a file. Repeatable. [default: aiyagari/uniform-10k-v0]")
-    ] = None,
-    suite: Annotated[
-        str | None, Option(help="A named set of datasets: aiyagari-v0, all-v0 or all-v1.")
-    ] = None,
     modules: Annotated[
         list[str] | None,
         Option(
             "--import", metavar="MODULE", help="Your module that registers a dataset's economy. Repeatable."
         ),
     ] = None,
-    seeds: Annotated[int, Option(help="Runs of each algorithm on each dataset.")] = 5,
-    draws: Draws = 1,
+    seeds: Seeds = 5,
     steps: Annotated[int, Option(help="Gradient steps for d3rlpy's algorithms.")] = 10_000,
-    assignments: Annotated[
-        list[str] | None,
-        Option(
-            "--set",
-            metavar="NAME=JSON",
-            help="Change a setting of every algorithm that has it, or a keyword argument of your train. "
-            "Example: --set alpha=0.5. Repeatable.",
-        ),
-    ] = None,
-    jobs: options.Jobs = 1,
-    cluster: options.Cluster = None,
-    retry_failed: RetryFailed = False,
-    as_json: options.Json = False,
 ) -> None:
-    """Score offline RL algorithms against the exact optimum."""
-    from ham_agents.benchmark.baselines import SHARED
-    from ham_agents.benchmark.parcel import import_module
-    from ham_agents.benchmark.runner import run_benchmark
-    from ham_agents.benchmark.suites import SUITES
-    from ham_agents.benchmark.summary import HEADER, SIMULATOR_MARK, summarize, table
+    """Score offline RL algorithms against the exact optimum.
+
+    The default dataset is aiyagari/uniform-10k-v0.
+    """
+    from ham_agents.benchmark.scoring import run_benchmark
+    from ham_agents.benchmark.sources import SUITES
+    from ham_agents.benchmark.user_code import search_folder
     from ham_env import list_datasets
 
-    def progress(done: int, total: int, row: dict[str, Any]) -> None:
-        outcome = f"failed: {row['error']}" if row["error"] else f"loss {percent(row['consumption_loss'])}"
-        outcome += SIMULATOR_MARK * bool(row.get("used_simulator"))
-        say(f"[{done}/{total}] {row['algorithm']} on {run_name(row, draws)}: {outcome}")
-
     for module in modules or ():
-        import_module(module)
-    rows = run_benchmark(
-        algo or "cfqi",
-        chosen_datasets(suite, dataset) or "aiyagari/uniform-10k-v0",
+        search_folder(os.getcwd())
+        importlib.import_module(module)
+    rows = runs.call(
+        run_benchmark,
+        algo or ["cfqi"],
+        "aiyagari/uniform-10k-v0",
         out,
+        lambda row: f"loss {percent(row['consumption_loss'])}",
         seeds=seeds,
-        draws=draws,
         steps=steps,
-        settings=dict(options.assignments("--set", assignments)),
-        jobs=jobs,
-        cluster=cluster,
-        retry_failed=retry_failed,
-        progress=progress,
     )
-    if as_json:
-        print(to_json({"results": rows, "summary": summarize(rows)}), end="", flush=True)
-    else:
-        print_table(HEADER, table(summarize(rows)), labels=2)
-    untuned = {row["dataset"] for row in rows if row.get("tuned_for") == SHARED}
-    if untuned := untuned - {*list_datasets()}:
+    if untuned := {row["dataset"] for row in rows if row.get("tuned_for") == "shared"}.difference(
+        list_datasets()
+    ):
         say(
             "Not a standard dataset, so the baselines had their shared settings: "
-            f"{', '.join(sorted(untuned))}"
+            + ", ".join(sorted(untuned))
         )
-    say(f"Saved to {out}")
-    if {row["dataset"] for row in rows} & {*SUITES["all-v1"]}:
+    if any(row["dataset"] in SUITES["all-v1"] for row in rows):
         say(f"To set these beside the published rows: ham leaderboard {out}")
+
+
+def ope(
+    runs: RunOptions,
+    estimator: Annotated[
+        list[str] | None,
+        Option(
+            help="fqe (d3rlpy's), wis (weighted importance sampling), doubly-robust, model-based, exact (the "
+            "true value, as a check), or your own module:estimate. Repeatable. [default: model-based]"
+        ),
+    ] = None,
+    seeds: Seeds = 1,
+    steps: Annotated[int, Option(help="Gradient steps of fqe, for each policy.")] = 3000,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the runs here. Those already here are not repeated.")
+    ] = None,
+) -> None:
+    """Score off-policy estimators against policies' exact values.
+
+    A dataset must be of the family aiyagari, aiyagari-hours or life-cycle. The default is
+    aiyagari/medium-10k-v0.
+    """
+    from ham_agents.ope.scoring import run_ope
+
+    runs.call(
+        run_ope,
+        estimator or ["model-based"],
+        "aiyagari/medium-10k-v0",
+        out,
+        lambda row: f"error {row['error']:.3g}",
+        seeds=seeds,
+        steps=steps,
+    )
+
+
+def leaderboard(
+    runs: Annotated[
+        list[Path] | None, Argument(metavar="[DIR]...", help="Folders that `ham benchmark --out` wrote.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the tables and figures here. [default: the first DIR]")
+    ] = None,
+    all_rows: Annotated[
+        bool,
+        Option(
+            "--all", help="Also show td3, sac, rebrac, awac, and the baselines with one setting (-shared)."
+        ),
+    ] = False,
+) -> None:
+    """Show the published results, with your own runs beside them."""
+    from ham_agents.benchmark.leaderboard import leaderboard
+
+    result = leaderboard(*runs or (), all_rows=all_rows)
+    out = out or (runs[0] if runs else None)
+    try:
+        if out:  # before printing, which ends the command if its reader has gone, as `head` does
+            result.save(out)
+    finally:
+        for board in result.boards:
+            print(printable(board.title))
+            print_table(*board.table())
+            print(printable(board.caption()), end="\n\n")
+        for note in result.notes:
+            print(printable(note))
+    if out:
+        say(f"Saved to {out}")

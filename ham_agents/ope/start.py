@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -20,16 +21,13 @@ def start_observations(dataset: Transitions, size: int = 4096) -> Array:
     Using them does not count as using the simulator.
     """
     economy = make_economy(dataset.env_id, dataset.arguments)
-    households = Households(economy, checks.integer("size", size, 1, 10**7), _Stratified())
-    return households.observations().astype(np.float32)
+    rng = np.random.default_rng(0)
 
+    def stratified(shape: Any) -> Any:
+        """Uniform draws, each row of which holds the midpoints of equal strata in random order."""
+        return (rng.random(shape).argsort(axis=-1) + 0.5) / size
 
-class _Stratified:
-    """Uniform draws, each row of which holds the midpoints of equal strata in random order."""
-
-    def __init__(self) -> None:
-        self._rng = np.random.default_rng(0)
-
-    def random(self, size: Any) -> Array:
-        ranks = self._rng.random(size).argsort(axis=-1)
-        return np.asarray((ranks + 0.5) / ranks.shape[-1])
+    draws: Any = SimpleNamespace(random=stratified)
+    return (
+        Households(economy, checks.integer("size", size, 1, 10**7), draws).observations().astype(np.float32)
+    )

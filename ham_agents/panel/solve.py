@@ -13,7 +13,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import track
 
-from ham_agents.benchmark.pools import in_processes
+from ham_agents.benchmark.jobs import in_processes
 from ham_agents.equilibrium.concave_ham import Callback, ConcaveHAMConfig
 from ham_agents.equilibrium.intervals import Draw, Nearby, Uncertainty, alternatives
 from ham_agents.equilibrium.result import LearnedEquilibrium

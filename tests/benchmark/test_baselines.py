@@ -147,3 +147,17 @@ def test_the_leaderboards_replay_ends_at_d3rlpys_own_weights(name, monkeypatch):
         return [weight.tolist() for network in networks for weight in network.parameters()]
 
     assert weights(replay.train) == weights(training.train)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"), [("BEAR", "warmup_steps"), ("PLAS", "warmup_steps"), ("BCQ", "rl_start_step")]
+)
+def test_training_that_ends_within_a_warm_up_is_warned_of(name, setting, recwarn):
+    import d3rlpy
+
+    data = ham_env.load_dataset(EXPERT)[:50]
+    small = getattr(d3rlpy.algos, f"{name}Config")(batch_size=4)
+    training.train(config(small, **{setting: 0}), data, 0, 1)
+    assert not [each for each in recwarn if "warm-up" in str(each.message)]
+    with pytest.warns(UserWarning, match=f"{setting}=1.*ignores the rewards"):
+        training.train(config(small, **{setting: 1}), data, 0, 1)

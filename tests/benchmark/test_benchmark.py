@@ -13,8 +13,8 @@ import pytest
 import ham_env
 from ham_agents import CFQIConfig, run_benchmark
 from ham_agents.benchmark.baselines import BASELINES
-from ham_agents.benchmark.identity import describe
 from ham_agents.benchmark.summary import interquartile_mean
+from ham_agents.benchmark.user_code import Parcel
 from ham_agents.papers import xu_2023
 
 DATASET = "aiyagari/expert-1k-v0"
@@ -136,9 +136,8 @@ def test_settings_that_differ_are_never_taken_for_each_other():
 
     pairs = [closure(0.1), closure(0.2), partial(constant, action=0.1), partial(constant, action=0.2)]
     pairs += [d3rlpy.algos.BCConfig(), d3rlpy.algos.BCConfig(batch_size=7)]
-    assert len({str(describe(each)) for each in pairs}) == 6 and describe(closure(0.1)) == describe(
-        closure(0.1)
-    )
+    assert len({Parcel("name", each).identity for each in [*pairs, closure(0.1)]}) == len(pairs)
+    assert Parcel("name", closure(0.1)).identity == Parcel("name", pairs[0]).identity
     data = ham_env.load_dataset(DATASET)
     for algorithm, steps in (
         (pairs[4], 2),
@@ -225,7 +224,8 @@ def test_reproduce_makes_its_figures_and_resumes(ham, monkeypatch):
 
 
 def test_the_interquartile_mean_ignores_outliers():
-    mean, low, high = interquartile_mean([np.array([-99.0, 0, 1, 2]), np.array([3.0, 4, 5, 99])])
+    runs = [{"dataset": x > 2, "draw": 0, "loss": x} for x in (-99.0, 0, 1, 2, 3, 4, 5, 99)]
+    mean, low, high = interquartile_mean(runs, lambda run: run["loss"])
     assert low < mean == 2.5 < high
 
 

@@ -12,9 +12,9 @@ import pytest
 import ham_env
 from ham_agents import leaderboard, run_benchmark
 from ham_agents.benchmark.algorithms import resolve
-from ham_agents.benchmark.board import Board, Entry
-from ham_agents.benchmark.published import STEPS, YOURS, published_runs
-from ham_agents.benchmark.suites import SUITES
+from ham_agents.benchmark.board import YOURS, Board, Entry
+from ham_agents.benchmark.leaderboard import RESULTS, STEPS, published_runs
+from ham_agents.benchmark.sources import SUITES
 
 MEDIUM, EXPERT = "aiyagari/medium-10k-v0", "aiyagari/expert-10k-v0"
 
@@ -79,7 +79,10 @@ def test_every_table_is_short_and_has_the_references_and_an_option_shows_the_res
 
 def test_neighbours_whose_intervals_overlap_are_named():
     def entry(name, losses):
-        runs = [{"dataset": "d", "draw": draw, "consumption_loss": x} for draw, x in enumerate(losses)]
+        runs = [
+            {"dataset": "d", "draw": draw, "status": "ok", "consumption_loss": x}
+            for draw, x in enumerate(losses)
+        ]
         return Entry(name, YOURS, runs)
 
     entries = [entry("c", [0.7, 0.8, 0.9]), entry("b*", [0.2, 0.3, 0.4]), entry("a", [0.1, 0.2, 0.3])]
@@ -195,3 +198,10 @@ def test_results_in_a_notebook():
     assert result.plot().axes[0].lines[0].get_xdata() == pytest.approx([100 * loss])
     with pytest.raises(ValueError, match="Choose from: aiyagari"):
         result.plot("1k")
+
+
+def test_the_published_numbers_are_read_as_numbers():
+    import pandas
+
+    gaps = pandas.read_csv(RESULTS).capital_gap
+    assert gaps.dtype == float and gaps.min() < 0

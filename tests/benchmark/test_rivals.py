@@ -7,8 +7,7 @@ import pytest
 
 import ham_env
 from ham_agents import run_benchmark
-from ham_agents.benchmark.baselines import neural_model
-from ham_agents.benchmark.permanent_income import permanent_income
+from ham_agents.benchmark.baselines import neural_model, permanent_income
 
 
 def spending(data, seen):

@@ -78,3 +78,23 @@ def test_a_decaying_learning_rate_ends_with_the_training():
         schedule = optimizer.state_dict()["lr_scheduler"]
         assert (schedule["last_epoch"], schedule["_last_lr"]) == (updates, [0.0])
     assert modules.actor_optim._lr_scheduler.lr_lambdas[0](3) == 0.25
+
+
+@pytest.mark.parametrize("family", ["aiyagari", "life-cycle"])
+def test_a_transformer_gets_the_same_scalers_as_other_algorithms(family):
+    from ham_agents.bridge import scalers, stretching
+
+    data = ham_env.load_dataset(f"{family}/medium-1k-v0")
+    data.rewards[5] = -1e6
+    buffer = data.to_d3rlpy()
+    for kind, values in (
+        (scalers.RobustRewardScaler, data.rewards[:, None]),
+        (scalers.RobustObservationScaler, data.observations),
+        (stretching.LogObservationScaler, data.observations),
+    ):
+        by_trajectory, by_transition = kind(), kind()
+        by_trajectory.fit_with_trajectory_slicer(buffer.episodes, buffer.trajectory_slicer)
+        by_transition.fit_with_transition_picker(buffer.episodes, buffer.transition_picker)
+        scaled = by_trajectory.transform_numpy(values)
+        assert scaled.tolist() == by_transition.transform_numpy(values).tolist()
+        assert scaled[6:].std(axis=0) == pytest.approx(1, abs=0.1)

@@ -7,7 +7,7 @@ from scipy.stats import spearmanr
 
 import ham_env
 from ham_agents.ope import doubly_robust, fqe, model, model_based, start_observations, wis
-from ham_agents.ope.measures import measures
+from ham_agents.ope.scoring import measures
 from ham_env.envs import access
 
 
@@ -94,6 +94,7 @@ def test_start_observations_average_to_the_value():
         ("life-cycle/uniform", slice(None), "independent rows"),
         ("aiyagari/medium", slice(30), "30 of the 77 steps"),
         ("life-cycle/medium", slice(5, None), "do not start at birth"),
+        ("aiyagari/medium", slice(5, None), "at a reset"),
     ],
 )
 def test_importance_sampling_refuses_data_that_it_cannot_weight(name, rows, message):
@@ -104,3 +105,26 @@ def test_importance_sampling_refuses_data_that_it_cannot_weight(name, rows, mess
     for estimator in (wis, doubly_robust):
         with pytest.raises(ValueError, match=message):
             estimator(data, policy)
+
+
+def test_importance_sampling_refuses_parts_of_episodes_however_they_were_cut():
+    policy = ham_env.load_policies("aiyagari")["spender"]
+    whole = ham_env.load_dataset("aiyagari/medium-10k-v0")
+    walks = ham_env.collect(gym.make("Aiyagari-v0", max_episode_steps=2000), 10_000, "medium", seed=1)
+    pieces = replace(walks, timeouts=np.arange(len(walks)) % 200 == 199, horizon=200)
+    step = np.arange(len(whole)) % 200
+    lives = ham_env.collect(gym.make("LifeCycle-v0", max_episode_steps=10), 1000, "expert", seed=1)
+    for data in (
+        pieces,
+        pieces[np.arange(len(pieces)) // 200 % 2 == 1],  # none resumes another, but they start too poor
+        whole[step >= 100],
+        whole.split(0.8, whole_episodes=False)[0],
+        whole.split(0.999, whole_episodes=False)[0],
+        lives,
+        lives + ham_env.load_dataset("life-cycle/expert-1k-v0"),
+    ):
+        with pytest.raises(ValueError, match="needs whole episodes"):
+            wis(data, policy)
+    # Whole episodes stay whole when they are picked, joined, or all given an earlier time limit.
+    for data in (whole.split(0.5)[1], whole[:4010] + whole[5000:], whole[step < 150]):
+        assert wis(data, policy, min_ratio=1, bandwidth=10) == pytest.approx(4.1, abs=1.5)

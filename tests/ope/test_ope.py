@@ -102,7 +102,7 @@ def test_a_bad_estimate_fails_its_own_run_only():
         assert row["status"] == "failed" and reason in row["failure"] and scores(row) == (None,) * 3
     values = list(results[-1]["values"].values())
     assert results[-1]["regret"] == pytest.approx(max(values) - np.mean(values))
-    assert repr(results) == "OPEResults(runs=5, estimators=5, datasets=1, failed=4)"
+    assert repr(results) == "OPEResults(runs=5, estimators=5, datasets=1, failed=4, used_simulator=0)"
     assert results.to_frame().error.count() == 1
     assert results.plot().axes[0].lines[0].get_xdata().tolist() == values
 
@@ -132,3 +132,21 @@ def test_it_and_the_benchmark_keep_out_of_each_others_folders(ham):
         run_ope("wis", DATA, "benchmark")
     with pytest.raises(FileExistsError):
         run_benchmark("cfqi", DATA, "ope")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_absurd_estimate_leaves_the_other_runs_their_report():
+    def huge(dataset, policy, seed):
+        return 1e308 if policy.stochastic else -1e308
+
+    results = run_ope([huge, "wis"], DATA, "out", seeds=2)
+    absurd, sound = results.summary()
+    assert absurd["error"] == pytest.approx(1e308) and sound["error"] < 10
+    assert np.ptp(results.plot().axes[0].get_ylim()) < 100
+
+
+def test_rewards_in_other_units_cannot_be_scored_against_the_exact_values():
+    data = ham_env.load_dataset(DATA)
+    data.rewards *= 2
+    with pytest.warns(UserWarning, match="rewards are not the economy's"):
+        run_ope("wis", data)

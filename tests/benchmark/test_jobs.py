@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from ham_agents import run_benchmark
-from ham_agents.benchmark import pools
 from ham_agents.benchmark.jobs import Job, run_jobs
 
 MODULE = "def train(dataset, seed):\n    return lambda states: 0 * states[:, :1] + {}\n"
@@ -77,7 +76,7 @@ def test_a_job_that_takes_its_whole_worker_down_is_the_only_one_to_fail():
 def test_a_cluster_without_workers_says_so(monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(pools, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr("ham_agents.benchmark.jobs._PATIENCE_SECONDS", 0.1)
     with LocalCluster(n_workers=0, **LOOPBACK) as local, pytest.raises(UserWarning, match="no workers"):
         statuses([dict], cluster=local.scheduler_address)
 
