@@ -39,11 +39,11 @@ def save(comparison: Comparison, out: Path) -> None:
     logging.getLogger("ham_agents").info("Drawing the figures, which solves the model at other prices")
     plots = {
         "equilibrium": figures.overview(equilibria, getattr(main, "rounds", ())),
-        "ages": main.by_age and figures.ages(equilibria),
-        "lorenz": "wealth_gini" in main.statistics and lorenz(equilibria),
-        "market": not main.history and market(equilibria),
-        "cycle": main.history and cycle(main.history, main),
-        "fit": isinstance(main, PanelEquilibrium) and plot_fit(main.panel),
+        "ages": figures.ages(equilibria) if main.by_age else None,
+        "lorenz": lorenz(equilibria) if "wealth_gini" in main.statistics else None,
+        "market": None if main.history else market(equilibria),
+        "cycle": cycle(main.history, main) if main.history else None,
+        "fit": plot_fit(main.panel) if isinstance(main, PanelEquilibrium) else None,
     }
     save_all(plots, out)
 
