@@ -140,7 +140,9 @@ def loss_figure(summary: Sequence[Row], column: str, xlabel: str) -> Any:
         for line in summary
         if line["size"] and line["runs"]
     ]
-    axis = {"xlabel": xlabel, "ylabel": "Consumption loss (%)", "xscale": "log", "yscale": "log"}
+    axis: Row = {"xlabel": xlabel, "ylabel": "Consumption loss (%)", "xscale": "log", "yscale": "log"}
+    positions = [max(line[column], 1e-4) for line in lines] or [1.0]
+    axis["xlim"] = min(positions) / 3.2, max(positions) * 3.2
     return panel_figure(grouped(lines, "tier"), "algorithm", draw, **axis)
 
 
