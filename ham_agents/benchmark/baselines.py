@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -95,8 +96,11 @@ def best_constant(data: Transitions, seed: int) -> Any:
         return lambda observations: np.tile(action, (len(observations), 1))
 
     def loss(action: Any) -> float:
-        with warnings.catch_warnings(action="ignore"):  # they would be about actions that were only tried
-            return ham_env.evaluate(constant(action), env, households=100, seed=1).consumption_loss
+        score = ham_env.exploitability if data.task.observe_prices and size == 1 else ham_env.evaluate
+        # Any warning would be about an action that was only tried.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ham_env.ConvergenceError):
+            return score(constant(action), env, households=100, seed=1).consumption_loss
+        return 1.0  # no prices clear its market
 
     if size == 1:
         return constant(minimize_scalar(loss, bounds=(-1, 1), options={"xatol": 1e-3}).x)

@@ -14,7 +14,14 @@ from typing import Any
 import numpy as np
 
 from ham_agents.benchmark.jobs import Row
-from ham_agents.benchmark.summary import LEAST_LOSS, formatted, grouped, interquartile_mean, ranking_loss
+from ham_agents.benchmark.summary import (
+    LEAST_LOSS,
+    column_mean,
+    formatted,
+    grouped,
+    interquartile_mean,
+    ranking_loss,
+)
 from ham_agents.text import escaped, label, percent, to_markdown
 from ham_env import plotting
 
@@ -103,13 +110,19 @@ class Board:
             "used_simulator": entry.group in (REFERENCE, YOURS_WITH_SIMULATOR),
             "column": column,
             **dict(zip(_INTERVAL, interquartile_mean(runs, partial(ranking_loss, failed=1.0)), strict=True)),
+            "capital_error": column_mean(
+                [run if run["status"] == "ok" else run | {"capital_error": 1.0} for run in runs],
+                "capital_error",
+            )[0],
             "draws": min(len(grouped(stratum, "draw")) for stratum in strata),
             "seconds": np.median(times or math.nan),
         }
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows. A group's name has a row to itself."""
-        header = ["Method (what it is told)", *self.columns, "95% interval", "Draws", "Seconds"]
+        with_capital = any(cells[-1]["capital_error"] >= 0 for cells in self.cells)
+        header = ["Method (what it is told)", *self.columns, "95% interval"]
+        header += ["Capital error"] * with_capital + ["Draws", "Seconds"]
         rows: list[list[str]] = []
         for entry, cells in zip(self.entries, self.cells, strict=True):
             if (heading := [f"{entry.group}:", *[""] * len(header[1:])]) not in rows:
@@ -122,6 +135,7 @@ class Board:
                     f"  {entry.name}{entry.marks}",
                     *(percent(cell["consumption_loss"], 2) for cell in cells),
                     f"{percent(low, 2)} to {percent(high, 2)}" if low < high else "n/a",
+                    *[percent(overall["capital_error"], 2)] * with_capital,
                     " to ".join(map(str, sorted({min(draws), max(draws)}))),
                     formatted(np.ceil(10 * overall["seconds"]) / 10, ".1f"),
                 ]
@@ -171,6 +185,7 @@ class Board:
         axes[0].set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6))
         for ax in axes[len(self.columns) :]:
             ax.remove()
-        figure.suptitle("Consumption loss (%), with 95% intervals. Left is better.")
+        score = "Exploitability" if self.name == "prices" else "Consumption loss"
+        figure.suptitle(f"{score} (%), with 95% intervals. Left is better.")
         figure.legend(legend.values(), legend, loc="outside lower center", ncols=2, frameon=False)
         return figure

@@ -19,6 +19,7 @@ from ham_agents.benchmark.summary import SIMULATOR_MARK, grouped, improvements, 
 from ham_agents.text import to_csv
 from ham_env import checks, plotting
 from ham_env.data.behaviors import TIERS
+from ham_env.data.standard import PRICE_TIERS
 from ham_env.files import PathLike, write_atomically
 
 RESULTS = Path(__file__).with_name("published.csv")  # written by benchmarks/leaderboard.py
@@ -33,6 +34,10 @@ BOARDS = {
         )
         for tier in ("uniform", "medium")
     },
+    "prices": (
+        "Exploitability on aiyagari-prices, at 10k",
+        {tier: f"aiyagari-prices/{tier}-10k-v0" for tier in PRICE_TIERS},
+    ),
     "1k": ("The tiers of aiyagari, at 1k", {tier: f"aiyagari/{tier}-1k-v0" for tier in TIERS}),
 }
 _GROUPS = {
@@ -42,7 +47,9 @@ _GROUPS = {
     "constant": board.REFERENCE,
 }
 _MAIN_BASELINES = ("bc", "td3+bc", "iql", "cql")  # those that most offline RL papers report
-_NUMBERS = {"seed": int, "draw": int, "steps": int, "consumption_loss": float, "cpu_seconds": float}
+_NUMBERS = dict.fromkeys(("seed", "draw", "steps"), int) | dict.fromkeys(
+    ("consumption_loss", "exploitability", "capital_error", "cpu_seconds"), float
+)
 
 
 @dataclass(frozen=True)
@@ -69,8 +76,8 @@ class Leaderboard:
         """A pandas `DataFrame` with a row for each cell of each table.
 
         Its columns are `table`, `group`, `algorithm`, `marks`, `used_simulator`, `column` (a tier, a family
-        or "All"), `consumption_loss`, the `low` and `high` ends of its 95% interval, `draws` and
-        `seconds`.
+        or "All"), `consumption_loss`, the `low` and `high` ends of its 95% interval, `capital_error`,
+        `draws` and `seconds`. In the table "prices", the loss is the policy's exploitability.
         """
         pandas = checks.require("pandas", "pandas")
         return pandas.DataFrame([cell for table in self.boards for cells in table.cells for cell in cells])

@@ -7,7 +7,6 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from ham_agents.text import percent, to_csv
 from ham_env import checks, plotting
 from ham_env.data.transitions import Transitions
 from ham_env.envs import access
+from ham_env.envs.stochastic import needs_history
 from ham_env.files import PathLike, write_atomically
 from ham_env.household.best_response import Household
 
@@ -61,7 +61,8 @@ def run_benchmark(
     Returns:
         A list with a dict for each run, which also has `to_frame()` and `plot()`. A run's `used_simulator`
         is true if the algorithm stepped, sampled or solved the true environment. If it has a critic, the run
-        also has the measures of `diagnose`, such as `overestimation`.
+        also has the measures of `diagnose`, such as `overestimation`. On `aiyagari` and on data that
+        observe prices, it has its `exploitability` and `capital_error`.
 
     Example:
         >>> run_benchmark(["cfqi", "bc"], "aiyagari-v0", "runs/first", seeds=3, steps=4000)
@@ -100,7 +101,14 @@ class BenchmarkResults(Results):
     REASON = "error"
     FOLDER = "runs"
     SCORES = ("consumption_loss", "normalized", "capital_gap", "seconds")
-    HEADINGS = ("Consumption loss", "95% interval", "Normalized", "Seconds")
+    HEADINGS = (
+        "Consumption loss",
+        "95% interval",
+        "Normalized",
+        "Exploitability",
+        "Capital error",
+        "Seconds",
+    )
     ANY_UNITS = True
 
     @staticmethod
@@ -115,6 +123,10 @@ class BenchmarkResults(Results):
         # Scoring is one use of the simulator, and any more are the policy's own.
         row["used_simulator"] |= uses.total() > 1 or _is_exact_solution(policy)
         with access.recording():
+            if data.task.observe_prices and data.task.budget.assets == 1:
+                row |= {"ranked_by": "exploitability", **_market_scores(policy, env)}
+            elif source.tier.startswith("aiyagari/") and not needs_history(policy):  # which would take long
+                row |= _market_scores(policy, env)
             return row | _critic_measures(policy, env, source.load())  # training may have rescaled `data`
 
     def summary(self) -> list[Row]:
@@ -130,10 +142,8 @@ class BenchmarkResults(Results):
     def _averages(self, runs: list[Row]) -> Row:
         return {
             score + end: value
-            for score in ("consumption_loss", "normalized", "seconds")
-            for end, value in zip(
-                summary.ENDS, summary.interquartile_mean(runs, itemgetter(score)), strict=True
-            )
+            for score in ("consumption_loss", "normalized", "seconds", "exploitability", "capital_error")
+            for end, value in zip(summary.ENDS, summary.column_mean(runs, score), strict=True)
         }
 
     def _cells(self, line: Row) -> list[str]:
@@ -142,6 +152,8 @@ class BenchmarkResults(Results):
             loss,
             f"{low} to {high}" if line["runs"] > 1 else "n/a",
             summary.formatted(line["normalized"], ".2f"),
+            percent(line["exploitability"]),
+            percent(line["capital_error"]),
             summary.formatted(line["seconds"], ".1f"),
         ]
 
@@ -160,6 +172,24 @@ class BenchmarkResults(Results):
         (out / "improvement.csv").unlink(missing_ok=True)
         if pairs := summary.improvements(runs):
             write_atomically(out / "improvement.csv", to_csv(pairs))
+
+
+def _market_scores(policy: Any, env: Any) -> Row:
+    """The policy's exploitability in the market that it makes, and the relative error in its capital.
+
+    If no prices clear that market, both count as 100%, so that the run weighs on every mean.
+    """
+    try:
+        market = ham_env.exploitability(policy, env)
+    except ham_env.ConvergenceError as error:
+        warnings.warn(f"exploitability and the error in capital count as 100%, since {error}", stacklevel=1)
+        return {"exploitability": 1.0, "capital_error": 1.0, "market_clears": False}
+    exact = ham_env.solve_equilibrium(env, temperature=0).capital or math.nan  # bonds are no capital
+    return {
+        "exploitability": market.consumption_loss,
+        "capital_error": abs(market.capital / exact - 1),
+        "market_clears": True,
+    }
 
 
 def _critic_measures(policy: Any, env: Any, data: Transitions) -> Row:

@@ -15,7 +15,7 @@ from ham_agents.benchmark.jobs import Row, digest
 from ham_agents.benchmark.user_code import Parcel
 from ham_env import checks
 from ham_env.data.behaviors import TIERS
-from ham_env.data.standard import standard_name
+from ham_env.data.standard import PRICE_TIERS, standard_name
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import CATALOG, full_id, make_economy, register
 
@@ -30,6 +30,7 @@ SUITES = {
     "aiyagari-v0": _AIYAGARI,
     "all-v0": [name for name in _ALL if "life-cycle" not in name],
     "all-v1": _ALL,
+    "aiyagari-prices-v0": [f"aiyagari-prices/{tier}-10k-v0" for tier in PRICE_TIERS],
 }
 
 

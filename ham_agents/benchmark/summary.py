@@ -45,8 +45,13 @@ def formatted(value: float, form: str) -> str:
 
 
 def ranking_loss(run: Row, failed: float = math.inf) -> float:
-    """What a run is ranked by: its consumption loss, or `failed` if it has none."""
-    return float(run["consumption_loss"]) if run["status"] == "ok" else failed
+    """What a run is ranked by: its consumption loss or its exploitability, or `failed` if it has neither."""
+    return float(run[run.get("ranked_by", "consumption_loss")]) if run["status"] == "ok" else failed
+
+
+def column_mean(runs: Sequence[Row], column: str) -> tuple[float, float, float]:
+    """`interquartile_mean` of a column. NaN if any run lacks it, since a mean of the rest could flatter."""
+    return interquartile_mean(runs if all(column in run for run in runs) else [], itemgetter(column))
 
 
 def interquartile_mean(runs: Sequence[Row], score: Callable[[Row], float]) -> tuple[float, float, float]:

@@ -23,9 +23,9 @@ class RunOptions:
     TITLE = "Runs"
 
     dataset: Annotated[list[str] | None, Option(help="A name or a file. Repeatable.")] = None
-    suite: Annotated[str | None, Option(help="A named set of datasets: aiyagari-v0, all-v0 or all-v1.")] = (
-        None
-    )
+    suite: Annotated[
+        str | None, Option(help="A named set of datasets: aiyagari-v0, all-v0, all-v1 or aiyagari-prices-v0.")
+    ] = None
     draws: Annotated[int, Option(help="Independent samples of each standard dataset.")] = 1
     assignments: Annotated[
         list[str] | None,
@@ -120,6 +120,7 @@ def benchmark(
     """
     from ham_agents.benchmark.scoring import run_benchmark
     from ham_agents.benchmark.sources import SUITES
+    from ham_agents.benchmark.summary import ranking_loss
     from ham_agents.benchmark.user_code import search_folder
     from ham_env import list_datasets
 
@@ -131,7 +132,7 @@ def benchmark(
         algo or ["cfqi"],
         "aiyagari/uniform-10k-v0",
         out,
-        lambda row: f"loss {percent(row['consumption_loss'])}",
+        lambda row: f"{row.get('ranked_by', 'loss')} {percent(ranking_loss(row))}",
         seeds=seeds,
         steps=steps,
     )
@@ -142,7 +143,7 @@ def benchmark(
             "Not a standard dataset, so the baselines had their shared settings: "
             + ", ".join(sorted(untuned))
         )
-    if any(row["dataset"] in SUITES["all-v1"] for row in rows):
+    if any(row["dataset"] in SUITES["all-v1"] + SUITES["aiyagari-prices-v0"] for row in rows):
         say(f"To set these beside the published rows: ham leaderboard {out}")
 
 
