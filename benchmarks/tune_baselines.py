@@ -1,4 +1,4 @@
-"""The search behind the baselines' settings: python benchmarks/tune_baselines.py OUT [JOBS]
+"""The search behind the baselines' settings: python benchmarks/tune_baselines.py OUT [JOBS] [options]
 
 First, each algorithm gets the same search on each tier of `aiyagari`, and once more for all tiers together.
 It scans five values of the algorithm's most important setting, and then three learning rates at the best of
@@ -7,18 +7,23 @@ those. Whenever the best value lies at an edge, the range grows by one value on 
 Then TD3+BC or IQL gets a wider search on each dataset of the leaderboard. It starts from a recipe, tries
 a list of changes in turn, and keeps each that lowers the loss.
 
-It writes `ham_agents/benchmark/winners.json`, and every trial to `benchmarks/results/search.csv` and
-`search_by_dataset.csv`.
+On `aiyagari-prices`, BC, TD3+BC and IQL all get that wider search. There a setting's loss is its mean
+exploitability over three runs, each with its own draw and seed.
+
+It resumes. The winners of the searches that it ran replace those in `ham_agents/benchmark/winners.json`, and
+their trials those in `benchmarks/results/search.csv` and `search_by_dataset.csv`.
 """
 
+import argparse
+import csv
 import json
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import replay
+from leaderboard import matching
 
 import ham_env
 from ham_agents.benchmark.baselines import SHARED, WINNERS, baseline_config
@@ -61,6 +66,8 @@ RECIPES = {
     "iql": _BOTH
     | {"actor_learning_rate": 0.003, "tau": 0.2, "reward_scaler.multiplier": 0.1}
     | {"weight_temp": 100.0, "expectile": 0.7, "n_critics": 1},
+    "bc": {name: _BOTH[name] for name in ("activation", "observation_scaler", "action_scaler")}
+    | {"lr_scheduler_factory": "linear_decay", "learning_rate": 0.003},
 }
 _LINEAR = {"observation_scaler": "robust", "action_scaler": "min_max"}
 CHANGES = {
@@ -72,14 +79,20 @@ CHANGES = {
         {"critic_learning_rate": 0.03, "tau": 0.2},
     ],
     "iql": [_LINEAR, {"weight_temp": 25.0}, {"expectile": 0.9}],
+    "bc": [_LINEAR, {"learning_rate": 0.001}],
 }
+# On `aiyagari-prices` TD3+BC is searched on narrow data too, where it needs much more cloning.
+PRICE_CHANGES = CHANGES | {"td3+bc": [_LINEAR, {"alpha": 250.0}, {"alpha": 2.5}, {"alpha": 0.25}]}
 # IQL reweights the logged actions, which suits a behaviour with some skill. TD3+BC can leave them far behind.
 SEARCHED = [
     ("td3+bc" if label.endswith(("uniform", "random")) else "iql", label)
     for label in (dataset.removesuffix("-10k-v0") for dataset in SUITES["all-v1"])
 ]
+PRICES = [dataset.removesuffix("-10k-v0") for dataset in SUITES["aiyagari-prices-v0"]]
+SEARCHED_WITH_PRICES = [(name, label) for name in RECIPES for label in PRICES]
 # Here an actor that starves in any state loses 100%, which one draw often fails to show.
-MORE_DRAWS = {"aiyagari-hours/uniform": 4}
+STARVING = "aiyagari-hours/uniform"
+RUNS = {STARVING: 4} | dict.fromkeys(PRICES, 3)  # of each setting, each on a draw of its own. By default, 1.
 
 
 def scan(loss, middle, ratio, reach):
@@ -96,10 +109,15 @@ def scan(loss, middle, ratio, reach):
         steps.append(best + (1 if best > 0 else -1))
 
 
-def train_and_score(config, label, draw=DRAW):
-    data = ham_env.load_dataset(f"{label}-10k-v0", draw)
-    policy = replay.train(config, data, SEED, STEPS)
-    return {"consumption_loss": ham_env.evaluate(policy, data.make_env()).consumption_loss}
+def train_and_score(config, label, draws):
+    """The mean loss over the draws. On `aiyagari-prices`, the loss is exploitability."""
+    losses = []
+    for draw in draws:
+        data = ham_env.load_dataset(f"{label}-10k-v0", draw)
+        policy = replay.train(config, data, SEED if label == STARVING else draw, STEPS)
+        score = ham_env.exploitability if label in PRICES else ham_env.evaluate
+        losses.append(score(policy, data.make_env()).consumption_loss)
+    return {"consumption_loss": float(np.mean(losses))}
 
 
 def choose(name, trial):
@@ -117,60 +135,90 @@ def choose(name, trial):
     return winners
 
 
-def search(name, out):
-    """The winners and the trials. Those that `out` holds are not run again."""
-    knob, trials = KNOBS[name][0], {}
+def search(name, out, runs):
+    """The winners by tier, and the trials. Those that `out` holds are not run again."""
+    knob = KNOBS[name][0]
+    trials = {}
 
     def trial(tier, rate, value):
         config = baseline_config(name, {"learning_rate": rate, knob: value})
         facts = {"algorithm": name, "tier": tier, "learning_rate": rate, "setting": knob, "value": value}
-        job = Job(
-            facts | {"config": digest(repr(config))}, partial(train_and_score, config, f"aiyagari/{tier}")
-        )
+        facts |= {"config": digest(repr(config)), "runs": runs}
+        job = Job(facts, partial(train_and_score, config, f"aiyagari/{tier}", range(DRAW, DRAW + runs)))
         (trials[tier, rate, value],) = run_jobs([job], out)
         return trials[tier, rate, value].get("consumption_loss", 1.0)  # a run that fails loses everything
 
     return choose(name, trial), [trials[key] for key in sorted(trials)]
 
 
-def improve(name, label, trial):
-    """The best settings for one dataset, given the loss of `trial(settings, draw)`."""
+def improve(name, label, trial, runs):
+    """The best settings for one dataset, by the mean loss of `trial(settings, draw)` over so many draws."""
 
     def loss(settings):
-        return np.mean([trial(settings, DRAW + more) for more in range(MORE_DRAWS.get(label, 1))])
+        return np.mean([trial(settings, draw) for draw in range(DRAW, DRAW + runs)])
 
     best = RECIPES[name]
-    for change in CHANGES[name]:
+    for change in (PRICE_CHANGES if label in PRICES else CHANGES)[name]:
         best = min(best, best | change, key=loss)
     return best
 
 
-def search_dataset(name, label, out):
-    """The winner and the trials."""
+def search_dataset(name, label, out, runs):
+    """The winner, under the dataset's label, and the trials."""
     trials = {}
 
     def trial(settings, draw):
         config = baseline_config(name, settings)
         facts = {"algorithm": name, "dataset": label, "draw": draw, "settings": written(settings)}
-        job = Job(facts | {"config": digest(repr(config))}, partial(train_and_score, config, label, draw))
+        job = Job(facts | {"config": digest(repr(config))}, partial(train_and_score, config, label, [draw]))
         (trials[job.key],) = run_jobs([job], out)
-        return trials[job.key].get("consumption_loss", 1.0)
+        return trials[job.key].get("consumption_loss", 1.0)  # also where no prices clear the market
 
-    return improve(name, label, trial), list(trials.values())
+    return {label: improve(name, label, trial, runs)}, list(trials.values())
 
 
-def main(out, jobs):
-    with ProcessPoolExecutor(jobs) as pool:
-        found = dict(zip(KNOBS, pool.map(partial(search, out=out), KNOBS), strict=True))
-        winners, trials = {name: found[name][0] for name in sorted(found)}, []
-        searches = {pair: pool.submit(search_dataset, *pair, out) for pair in SEARCHED}
-        for (name, label), finished in searches.items():
-            winners[name][label], own = finished.result()
-            trials += own
-    WINNERS.write_text(json.dumps(winners, indent=1) + "\n")
-    DATASET_TRIALS.write_text(to_csv(trials))
-    TRIALS.write_text(to_csv([trial for name in sorted(found) for trial in found[name][1]]))
+def merge(name, winners, trials):
+    """Put one search's winners and trials in the published files, in place of that search's earlier ones."""
+    shipped = json.loads(WINNERS.read_text())
+    shipped[name] |= winners
+    dataset = trials[0].get("dataset")
+    path = DATASET_TRIALS if dataset else TRIALS
+    with path.open(newline="") as file:
+        kept = [
+            row for row in csv.DictReader(file) if (row["algorithm"], row.get("dataset")) != (name, dataset)
+        ]
+    path.write_text(to_csv(kept + trials))
+    WINNERS.write_text(json.dumps(shipped, indent=1) + "\n")
+
+
+def main(words=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("jobs", type=int, nargs="?", default=1)
+    parser.add_argument("--algo", nargs="+", help="only these algorithms")
+    parser.add_argument(
+        "--dataset",
+        nargs="+",
+        help="only these: FAMILY/TIER, a pattern such as 'aiyagari-prices/*', or 'tiers' for that search",
+    )
+    parser.add_argument("--seeds", type=int, help="runs of each setting, each with its own draw and seed")
+    given = parser.parse_args(words)
+    pairs = [
+        (name, label)
+        for name, label in [*((name, "tiers") for name in KNOBS), *SEARCHED, *SEARCHED_WITH_PRICES]
+        if matching([name], given.algo) and matching([label], given.dataset)
+    ]
+    if not pairs:
+        parser.error("there is no such search")
+    with ProcessPoolExecutor(given.jobs) as pool:
+        searches = {}
+        for name, label in pairs:
+            work = partial(search, name) if label == "tiers" else partial(search_dataset, name, label)
+            searches[pool.submit(work, given.out, given.seeds or RUNS.get(label, 1))] = name, label
+        for finished, (name, label) in searches.items():
+            merge(name, *finished.result())
+            print(f"{name} on {label}: searched", flush=True)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 1)
+    main()

@@ -49,10 +49,12 @@ def test_the_winners_by_dataset_follow_from_the_kept_trials(monkeypatch):
         }
 
     def winner(*pair):
-        return tune_baselines.improve(*pair, lambda settings, draw: losses[*pair, written(settings), draw])
+        runs = len({trial[3] for trial in losses if trial[:2] == pair})
+        return tune_baselines.improve(*pair, lambda each, draw: losses[*pair, written(each), draw], runs)
 
     shipped = {(name, key): each for name in BASELINES for key, each in winners()[name].items() if "/" in key}
-    assert shipped == {pair: winner(*pair) for pair in tune_baselines.SEARCHED}
+    searched = {*tune_baselines.SEARCHED, *(trial[:2] for trial in losses)}
+    assert shipped == {pair: winner(*pair) for pair in searched}
 
 
 @pytest.mark.slow
