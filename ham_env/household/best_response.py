@@ -17,9 +17,8 @@ from ham_env.economy.states import StateTable, bracket
 from ham_env.economy.task import Task
 from ham_env.economy.utility import PeriodUtility, PowerPieces
 from ham_env.elementary import exp_into, piecewise_power_into
-from ham_env.household import backward
-from ham_env.household.backward import Problem
-from ham_env.household.labor_supply import best_hours
+from ham_env.household.backward import TOLERANCE, Problem, iterate
+from ham_env.household.labor_supply import FIRST, NEXT, best_hours, clip_share, locate
 from ham_env.jit import kernel
 
 
@@ -28,6 +27,7 @@ class EulerQ:
     """Q(s, a) = u(spending, hours) + W(s, savings), where W is the discounted expected value of next period.
 
     The slope of W at `grid[j]` is the marginal utility of `c_endogenous[s, j]`, as `backward_step` finds it.
+    Observations have shape (n, entries), and savings (n, choices, kinds of asset) unless a method says so.
     """
 
     task: Task
@@ -46,28 +46,30 @@ class EulerQ:
         return np.asarray(sum(weight * self._offsets[state] for state, weight in self._weights(observations)))
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
+        """Q at Box actions, one for each observation."""
         observations, choice = self.task.decode(observations, actions)
-        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offsets(
-            observations
-        )
+        q = self.q(observations, choice.savings[:, None], choice.hours[:, None])
+        return np.asarray(q[:, 0] + self.offsets(observations))
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
+        """The least and the most total savings."""
         return self.task.budget.bounds(self.task.budget.cash_of(observations))
 
     def best_savings(self, observations: Array) -> Array:
+        """The savings that maximise Q, of shape (n, kinds of asset)."""
         budget = self.task.budget
         cash = budget.cash_of(observations)
-        total, part = np.zeros(len(cash)), np.empty(len(cash))
+        total = np.zeros(len(cash))
         for state, weight in self._weights(observations):
-            _save(cash, state, self.grid, self.cash_endogenous, part)
-            total += weight * part
+            _add_savings(cash, state, weight, self.grid, self.cash_endogenous, total)
         return best_portfolio(budget, np.clip(total, *budget.bounds(cash)))
 
     def best_hours(self, observations: Array, savings: Array) -> Array:
-        return best_hours(self.period, *self._unpack(observations, savings))
+        """The hours that maximise Q for each choice of savings."""
+        return best_hours(self.period, *self._situation(observations, savings))
 
     def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
-        """Q less its `offsets`."""
+        """Q less its `offsets`, of shape (n, choices). By default, hours are the best ones."""
         q = self._reward(observations, savings, hours)
         node, share = bracket(self.grid, equivalent_total(self.task.budget, savings, self.grid))
         for state, weight in self._weights(observations):
@@ -85,30 +87,32 @@ class EulerQ:
 
     @cached_property
     def cash_endogenous(self) -> Array:
-        """The cash with which a household saves each node."""
-        savings, budget = self.grid + 0 * self.c_endogenous, self.task.budget
-        if not budget.max_hours:  # uncut at 0, so that the line between two nodes has no kink
+        """The cash with which a household saves each node, of shape (states, nodes)."""
+        budget = self.task.budget
+        savings = self.grid + 0 * self.c_endogenous
+        if not budget.max_hours:  # spending is not cut off at 0, so the line between two nodes has no kink
             return np.asarray(savings + budget.price * self.c_endogenous)
-        return np.asarray(
-            savings + Problem(self.period, self.states, self.grid).expenditure(savings, self.c_endogenous)
-        )
+        problem = Problem(self.period, self.states, self.grid)
+        return np.asarray(savings + problem.expenditure(savings, self.c_endogenous))
 
     def _weights(self, observations: Array) -> list[tuple[Array, Array]]:
+        """The rows of `states` that stand for each observation, with their weights."""
         return self.task.states.interpolation_weights(self.task.entries(observations))
 
-    def _unpack(self, observations: Array, savings: Array) -> tuple[Array, Array, Array]:
-        """Holdings and entries as columns, and each choice's expenditure."""
-        budget, state = self.task.budget, observations.T[..., None]
-        return state, state[budget.assets :], budget.cash_of(observations)[:, None] - savings.sum(axis=-1)
+    def _situation(self, observations: Array, savings: Array) -> tuple[Array, Array, Array]:
+        """Holdings and entries as columns, and each choice's expenditure on spending and leisure."""
+        budget = self.task.budget
+        columns = observations.T[..., None]
+        return columns, columns[budget.assets :], budget.cash_of(observations)[:, None] - savings.sum(axis=-1)
 
     def _reward(self, observations: Array, savings: Array, hours: Array | None) -> Array:
-        situation = self._unpack(observations, savings)
+        situation = self._situation(observations, savings)
         if hours is None and self.task.budget.max_hours:
             hours = best_hours(self.period, *situation)
         return self.utility.level(self.period.spending(*situation, hours), hours)
 
     def _gain(self, cell: Array, node: Array, share: Array | float) -> Array:
-        """The rise in W over a share of a cell.
+        """The rise in W from a `node` to a `share` of the way to the next. `cell` indexes (state, node).
 
         Its slope is the marginal utility of a consumption that is linear in the cell, so the integral is a
         difference of utilities, and `best_savings` maximises this very Q.
@@ -117,13 +121,16 @@ class EulerQ:
         rise = share * (self.c_endogenous.take(cell + 1) - self.c_endogenous.take(cell)) + 2 * pad
         slope = (self.utility.of_spending.level(start + rise) - level) / rise
         gain = share * (np.diff(self.grid) / self.task.budget.price).take(node) * slope
-        return np.asarray(
-            gain * (self.states.discount > 0).take(cell // len(self.grid)) if self.states.cohorts else gain
-        )
+        if self.states.cohorts:  # savings are worth nothing at the last age
+            gain *= (self.states.discount > 0).take(cell // len(self.grid))
+        return np.asarray(gain)
 
     @cached_property
     def cells(self) -> tuple[Array, Array, Array]:
-        """Where each difference starts, and the utility there. Unpadded, a tiny one would be rounding."""
+        """For `_gain`: the `c` at which each difference of utilities starts, that utility, and a padding.
+
+        The padding widens the difference on both sides, so that a tiny one is not lost to rounding.
+        """
         utility = self.utility.of_spending
         pad = 1e-6 * (self.c_endogenous + utility.shift)
         return self.c_endogenous - pad, utility.level(self.c_endogenous - pad), pad
@@ -131,10 +138,10 @@ class EulerQ:
     @cached_property
     def continuation_shape(self) -> Array:
         """W at the nodes, less its value at the middle one: its slope, integrated."""
-        size, states = len(self.grid), np.arange(len(self.states))
-        nodes, middle = np.arange(size - 1), size // 2
-        gains = self._gain(states[:, None] * size + nodes, nodes, 1.0)
+        cells = np.arange(self.c_endogenous.size).reshape(self.c_endogenous.shape)[:, :-1]
+        gains = self._gain(cells, cells[0], 1.0)
         # Summed outward from the middle, because the first cells can be huge.
+        middle = len(self.grid) // 2
         shape = np.zeros_like(self.c_endogenous)
         shape[:, middle + 1 :] = np.cumsum(gains[:, middle:], axis=1)
         shape[:, :middle] = -np.cumsum(gains[:, middle - 1 :: -1], axis=1)[:, ::-1]
@@ -142,8 +149,10 @@ class EulerQ:
 
     @cached_property
     def _continuation(self) -> Array:
-        """W at the nodes. Its height comes from the Bellman equation."""
-        size, states, shape = len(self.grid), np.arange(len(self.states)), self.continuation_shape
+        """W at the nodes. Its height comes from the Bellman equation at the middle node."""
+        size = len(self.grid)
+        states = np.arange(len(self.states))
+        shape = self.continuation_shape
         holdings = best_portfolio(self.task.budget, np.full(len(states), self.grid[size // 2]))
         observations = self.task.observe(holdings, states)
         savings = self.best_savings(observations)
@@ -158,21 +167,23 @@ class EulerQ:
 
 
 class Household(EulerQ):
-    """The optimal policy in an economy, with the learners' `predict`, `predict_value` and `sample_action`."""
+    """The optimal policy in an economy, with the learners' `predict`, `predict_value` and `sample_action`.
+
+    Attributes:
+        step: The backward step at its fixed point, found in `iterations` steps from the `guess` of `Va`.
+        assumed: The economy that the household took as given.
+        economy: The same, unless a solver has since corrected it for the hours that households work.
+    """
 
     def __init__(
-        self,
-        economy: Economy,
-        grid: Array,
-        guess: Array | None = None,
-        tolerance: float = backward.TOLERANCE,
+        self, economy: Economy, grid: Array, guess: Array | None = None, tolerance: float = TOLERANCE
     ) -> None:
-        """`guess` is of the marginal value of assets."""
         self.problem = Problem(economy.period, economy.states, grid)
-        self.step, self.iterations = backward.solve(self.problem, guess, tolerance)
+        steps = enumerate(iterate(self.problem, guess), 1)
+        self.iterations, self.step = next((n, step) for n, (step, error) in steps if error < tolerance)
         super().__init__(economy.task, economy.period_utility, economy.states, grid, self.step.c_endogenous)
-        # A solver may later correct `economy` for the hours that households turn out to work.
-        self.economy, self.assumed, self.z = economy, economy, economy.z
+        self.economy = self.assumed = economy
+        self.z = economy.z
 
     @one_or_many
     def predict(self, observations: Array) -> Array:
@@ -199,82 +210,86 @@ class Household(EulerQ):
         )
 
     def sample_action(self, observations: Array) -> Array:
+        """Actions drawn from the quantal response."""
         return self.regularized_policy().predict(observations)
 
 
-@kernel
-def _save(cash: Array, state: Array, grid: Array, cash_endogenous: Array, result: Array) -> None:
-    for row in range(len(cash)):
-        own, low, high = cash_endogenous[state[row]], 0, len(grid) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if own[middle] < cash[row] else (low, middle)
-        share = (cash[row] - own[low]) / (own[high] - own[low])
-        result[row] = grid[low] + min(max(share, 0.0), 1.0) * (grid[high] - grid[low])
-
-
 def quantal_response(q: EulerQ, cash: Array, temperature: float) -> tuple[Array, Array]:
-    """Savings and their probabilities, by state, cash and choice."""
+    """The logit response to Q with fixed hours: savings and probabilities, of shape (states, nodes, choices).
+
+    It is `RegularizedPolicy.savings_distribution` in one kernel, because a path asks for it at every date.
+    """
     savings, probabilities = np.empty((2, *cash.shape, len(NODES)))
-    settings = q.task.budget.price, temperature, 1e-12 * (q.grid[-1] - q.grid[0])
     tables = q.grid, q.c_endogenous, q.cells[1], q.continuation_shape, q.states.discount
-    _respond(
-        cash,
-        tables,
-        q.utility.of_spending.pieces,
-        settings,
-        savings,
-        probabilities,
-        np.empty((6, len(NODES))),
-    )
+    utility = q.utility.of_spending.pieces
+    _logit(cash, tables, utility, q.task.budget.price, temperature, savings, probabilities)
     return savings, probabilities
 
 
 @kernel
-def _respond(
+def _logit(
     cash: Array,
     tables: tuple[Array, ...],
     utility: PowerPieces,
-    settings: tuple[float, float, float],
+    price: float,
+    temperature: float,
     savings: Array,
     probabilities: Array,
-    work: Array,
 ) -> None:
-    (grid, c, level_at_node, W, discount), (price, temperature, narrowest) = tables, settings
-    points, levels, q, cells, last = work[:2].ravel(), work[2:4].ravel(), work[4], work[5], len(NODES) - 1
-    for s in range(len(cash)):
-        for i in range(cash.shape[1]):
-            saved, density = savings[s, i], probabilities[s, i]
-            low, width = grid[0], max(min(cash[s, i], grid[-1]) - grid[0], 0.0)
-            while True:
-                j = 0
-                for k in range(len(NODES)):
-                    saved[k] = low + width * NODES[k]
-                    while j < len(grid) - 2 and grid[j + 1] <= saved[k]:
-                        j += 1
-                    pad = 1e-6 * (c[s, j] + utility.shift)
-                    rise = (saved[k] - grid[j]) / (grid[j + 1] - grid[j]) * (c[s, j + 1] - c[s, j]) + 2 * pad
-                    points[k], points[len(NODES) + k] = (cash[s, i] - saved[k]) / price, c[s, j] - pad + rise
-                    q[k], cells[k] = (saved[k] - grid[j]) / (price * rise) * (discount[s] > 0), j
-                piecewise_power_into(points, utility, levels)
-                best = -np.inf
-                for k in range(len(NODES)):
-                    j = int(cells[k])
-                    q[k] = levels[k] + W[s, j] + q[k] * (levels[len(NODES) + k] - level_at_node[s, j])
-                    best = max(best, q[k])
-                first, final = last, 0
-                for k in range(len(NODES)):
-                    q[k] = (q[k] - best) / temperature
-                    if q[k] > -18:
-                        first, final = min(first, k), k
-                left, right = NODES[first - 1] if first else 0.0, NODES[final + 1] if final < last else 1.0
-                if not (right - left < 0.7 and width > narrowest):
-                    break
-                low, width = low + width * left, width * (right - left)  # zoom in on the mass
-            exp_into(q, density)
-            total = 0.0
-            for k in range(len(NODES)):
-                density[k] *= WEIGHTS[k] * (first <= k <= final)
-                total += density[k]
-            for k in range(len(NODES)):
-                density[k] /= total
+    """Gauss-Legendre quadrature of exp(Q / temperature), on an interval that narrows to where the mass is.
+
+    Q is computed as in `EulerQ.q`. The first half of `points` is each choice's spending, and the second half
+    is the `c` at which `EulerQ._gain` ends its difference of utilities.
+    """
+    grid, c, level_at_node, W, discount = tables
+    size = len(NODES)
+    points, levels = np.empty((2, 2 * size))
+    q = np.empty(size)
+    cells = np.empty(size, np.uint64)
+    for s, i in np.ndindex(cash.shape):
+        saved, density = savings[s, i], probabilities[s, i]
+        low = grid[0]
+        width = max(min(cash[s, i], grid[-1]) - low, 0.0)
+        while True:
+            j = FIRST
+            for k in range(size):
+                saved[k] = low + width * NODES[k]
+                j, share = locate(grid, saved[k], j)
+                pad = 1e-6 * (c[s, j] + utility.shift)
+                rise = share * (c[s, j + NEXT] - c[s, j]) + 2 * pad
+                points[k] = (cash[s, i] - saved[k]) / price
+                points[size + k] = c[s, j] - pad + rise
+                q[k] = (saved[k] - grid[j]) / (price * rise) * (discount[s] > 0)
+                cells[k] = j
+            piecewise_power_into(points, utility, levels)
+            best = -np.inf
+            for k, j in enumerate(cells):
+                q[k] = levels[k] + W[s, j] + q[k] * (levels[size + k] - level_at_node[s, j])
+                best = max(best, q[k])
+            first, last = size, 0  # of the choices whose density is above e^-18 of the peak
+            for k in range(size):
+                q[k] = (q[k] - best) / temperature
+                if q[k] > -18:
+                    first = min(first, k)
+                    last = k
+            left = NODES[first - 1] if first else 0.0
+            right = NODES[last + 1] if last < size - 1 else 1.0
+            if not (0 < right - left < 0.7 and width > 1e-12 * (grid[-1] - grid[0])):
+                break
+            low += width * left
+            width *= right - left
+        exp_into(q, density)
+        for k in range(size):
+            density[k] *= WEIGHTS[k] * (first <= k <= last)
+        density /= density.sum()
+
+
+@kernel
+def _add_savings(
+    cash: Array, state: Array, weight: Array, grid: Array, cash_endogenous: Array, total: Array
+) -> None:
+    """Add to `total` the weighted savings of each household, read between its state's endogenous nodes."""
+    for row in range(len(cash)):
+        nodes = cash_endogenous[state[row]]
+        j, share = locate(nodes, cash[row], np.uint64(np.searchsorted(nodes[1:-1], cash[row])))
+        total[row] += weight[row] * (grid[j] + clip_share(share) * (grid[j + NEXT] - grid[j]))

@@ -8,55 +8,67 @@ household would like to spend less than nothing.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from ham_env.bisection import bisect
 from ham_env.checks import Array
 from ham_env.economy.actions import Period
 from ham_env.economy.budget import Budget, Columns
 from ham_env.economy.taxes import UNTAXED, MarginalRates
-from ham_env.economy.utility import CobbDouglasLeisure, FrischTable
+from ham_env.economy.utility import CobbDouglasLeisure, FrischTable, PeriodUtility
 from ham_env.elementary import exp, power
 from ham_env.jit import kernel
 
-_NO_WORK, _NO_WAGE = -40.0, -600.0  # in logs
+# The logs of hours and of a wage below which they count as 0.
+_NO_WORK = -40.0
+_NO_WAGE = -600.0
+# An index and its step, for `locate`. Unsigned ones spare Numba a check for negative indices.
+FIRST = np.uint64(0)
+NEXT = np.uint64(1)
 
 
 def frisch_demand(period: Period, holdings: Columns, entries: Columns, c: Array) -> tuple[Array, Any]:
     """The spending and the hours at which u_c is that of `c`, and -u_h / u_c is the wage after all taxes."""
-    budget, utility = period.budget, period.utility.of_spending
+    budget, utility = period.budget, period.utility
+    shift = utility.of_spending.shift
     if not budget.max_hours:
-        return np.maximum(c, 0.0) if utility.shift else c, 1.0
-    price = (1 + budget.consumption_tax) / (1 - budget.labor_tax)
-    if isinstance(period.utility, CobbDouglasLeisure) and not budget.schedule and budget.max_hours == 1:
-        return _cobb_douglas_demand(period.utility, c, budget.earnings(entries, 1.0) / price)
-    table, schedule = period.utility.frisch_table, budget.schedule
-    rates = schedule.marginal_rates if schedule else UNTAXED
-    log_wealth, log_wage = -utility.log_marginal_at(c), np.log(budget.earnings(entries, 1.0) + 1e-300)
+        return np.maximum(c, 0.0) if shift else c, 1.0
+    price = (1 + budget.consumption_tax) / (1 - budget.labor_tax)  # of spending, in earnings before tax
+    wage = budget.earnings(entries, 1.0)
+    if isinstance(utility, CobbDouglasLeisure) and not budget.schedule and budget.max_hours == 1:
+        return _cobb_douglas_demand(utility, c, wage / price)
+    table = utility.frisch_table
+    rates = budget.schedule.marginal_rates if budget.schedule else UNTAXED
+    log_wealth = -utility.of_spending.log_marginal_at(c)
+    log_wage = np.log(wage + 1e-300)
     log_price = math.log(price)
-    if table.isoelastic and len(rates.log_earnings) == 2:  # the condition is a line in logs
-        cost, rise = _line(table.log_hours, table.log_disutility[0])
-        kept, fall = _line(rates.log_earnings, rates.log_kept[0])
-        log_hours, spending = (
-            ((1 + fall) * log_wage + (kept - cost - log_price) - log_wealth) / (rise - fall),
-            c,
-        )
+    if table.isoelastic and len(rates.log_earnings) == 2:  # the first-order condition is a line in logs
+        cost, cost_slope = _line(table.log_hours, table.log_disutility[0])
+        kept, kept_slope = _line(rates.log_earnings, rates.log_kept[0])
+        log_hours = (1 + kept_slope) * log_wage + (kept - cost - log_price) - log_wealth
+        log_hours /= cost_slope - kept_slope
+        spending = c
     else:
-        zeros, (log_hours, ratio) = np.zeros(c.shape), np.empty((2, *c.shape))
-        interest = budget.interest(holdings) + zeros if schedule and schedule.reads_interest else zeros
-        given = (
+        zeros, log_hours, log_ratio = np.zeros((3, *c.shape))
+        interest = (
+            budget.interest(holdings) + zeros if budget.schedule and budget.schedule.reads_interest else zeros
+        )
+        _solve_hours(
             log_wealth.ravel(),
             (log_wage + zeros).ravel(),
             interest.ravel(),
             log_price,
             math.log(budget.max_hours),
+            table,
+            rates,
+            log_hours.ravel(),
+            log_ratio.ravel(),
         )
-        _solve_hours(*given, table, rates, log_hours.ravel(), ratio.ravel())
-        spending = (c + utility.shift) * exp(ratio) - utility.shift
-    return np.maximum(spending, 0.0) if utility.shift else spending, np.minimum(
-        exp(log_hours), budget.max_hours
-    )
+        spending = (c + shift) * exp(log_ratio) - shift
+    return np.maximum(spending, 0.0) if shift else spending, np.minimum(exp(log_hours), budget.max_hours)
 
 
 def best_hours(period: Period, holdings: Columns, entries: Columns, expenditure: Array) -> Array:
@@ -67,71 +79,87 @@ def best_hours(period: Period, holdings: Columns, entries: Columns, expenditure:
 
 
 def allocate(period: Period, holdings: Columns, entries: Columns, expenditure: Array) -> tuple[Array, Array]:
-    """The `c` whose Frisch demand costs this expenditure, and its hours, by the Anderson-Björck method."""
-    budget, shift, shape = period.budget, period.utility.of_spending.shift, expenditure.shape
+    """The `c` whose Frisch demand costs this expenditure, and its hours. Both have the expenditure's shape.
+
+    It uses Anderson and Björck's regula falsi, which needs a fifth of bisection's evaluations.
+    """
+    budget, shape = period.budget, expenditure.shape
+    shift = period.utility.of_spending.shift
     held, state = (
         np.array([np.broadcast_to(each, shape).ravel() for each in group], float)
         for group in (holdings[: budget.assets], entries)
     )
-    target, found, hours = np.maximum(expenditure, 0.0).ravel(), *np.zeros((2, expenditure.size))
+    target = np.maximum(expenditure, 0.0).ravel()
+    c, hours = np.zeros((2, len(target)))
 
-    def excess(rows: Array, c: Array) -> Array:
-        own = held[:, rows], state[:, rows]
-        spending, hours[rows] = frisch_demand(period, *own, c)
-        found[rows] = c
-        return np.asarray(period.expenditure(*own, spending, hours[rows]) - target[rows])
+    def excess(rows: Array, trial: Array) -> Array:
+        """What the trial's demand costs beyond the target. It records the trial as these rows' answer."""
+        household = held[:, rows], state[:, rows]
+        c[rows] = trial
+        spending, hours[rows] = frisch_demand(period, *household, trial)
+        cost: Array = period.expenditure(*household, spending, hours[rows]) - target[rows]
+        return cost
 
-    rows, latest = np.arange(len(target)), target / budget.price
+    # Each root lies between `latest` and `other`. At an infinite marginal utility, nothing is bought.
+    rows = np.arange(len(target))
+    other = np.full(len(rows), -shift)
+    other_error = -target
+    latest = target / budget.price
     error = excess(rows, latest)
     while len(short := np.flatnonzero((error < -1e-9 * target) & (latest < 1e30))):  # if hours lower spending
         latest[short] *= 4
         error[short] = excess(short, latest[short])
-    other, other_error = (
-        np.full(len(rows), -shift),
-        -target,
-    )  # at an infinite marginal utility, nothing is bought
     for _ in range(100):
-        open_ = (np.abs(error) > 1e-9 * target[rows]) & (np.abs(latest - other) > 1e-12 * (latest + shift))
-        if not open_.any():
+        unsolved = (abs(error) > 1e-9 * target[rows]) & (abs(latest - other) > 1e-12 * (latest + shift))
+        if not unsolved.any():
             break
         rows, latest, error, other, other_error = (
-            each[open_] for each in (rows, latest, error, other, other_error)
+            each[unsolved] for each in (rows, latest, error, other, other_error)
         )
-        c = latest - error * (latest - other) / (error - other_error)
-        now = excess(rows, c)
-        crossed, damping = now * error < 0, 1 - now / error
+        trial = latest - error * (latest - other) / (error - other_error)
+        trial_error = excess(rows, trial)
+        crossed = trial_error * error < 0
+        damping = 1 - trial_error / error
         other = np.where(crossed, latest, other)
         other_error = np.where(crossed, error, other_error * np.where(damping > 0.01, damping, 0.5))
-        latest, error = c, now
-    return found.reshape(shape), hours.reshape(shape)
+        latest, error = trial, trial_error
+    return c.reshape(shape), hours.reshape(shape)
 
 
 def hours_thresholds(period: Period, entries: Columns, cash: Array) -> Array | None:
-    """For each state, the values of `c` at which hours pass through many levels.
+    """The values of `c` at which hours pass through each of 128 levels, of shape (states, levels).
 
     None unless the disutility of hours is almost linear somewhere, as with indivisible labour (Hansen, 1985).
     Hours then go from none to all between two nodes of any grid.
     """
-    if not period.budget.max_hours or not period.utility.frisch_table.almost_linear(period.budget.max_hours):
+    budget = period.budget
+    if not budget.max_hours or not _almost_linear(period.utility, budget.max_hours):
         return None
-    shift, levels = period.utility.of_spending.shift, np.linspace(0, 1, 129)[1:] ** 3 * (1 - 1e-9)
-    low = np.full((len(entries[0]), len(levels)), math.log(1e3 * np.abs(cash).max() + shift) - 40)
-    for width in 40 / 2.0 ** np.arange(1, 42):  # bisection, in logs
-        hours = frisch_demand(period, [0.0] * period.budget.assets, entries, np.exp(low + width) - shift)[1]
-        low += width * (hours > levels * period.budget.max_hours)
-    return np.asarray(np.exp(low[:, ::-1]) - shift)
+    shift = period.utility.of_spending.shift
+    levels = np.linspace(1, 0, 128, endpoint=False) ** 3 * (1 - 1e-9) * budget.max_hours
+    top = np.full((len(cash), len(levels)), math.log(1e3 * abs(cash).max() + shift))
+
+    def works_more(log_c: Array) -> Any:
+        return frisch_demand(period, [0.0] * budget.assets, entries, np.exp(log_c) - shift)[1] > levels
+
+    thresholds: Array = np.exp(bisect(works_more, top - 40, top, 41)[0]) - shift
+    return thresholds
+
+
+@lru_cache(maxsize=8)  # a life cycle asks at every age
+def _almost_linear(utility: PeriodUtility, max_hours: float) -> bool:
+    return utility.frisch_table.almost_linear(max_hours)
 
 
 def marginal_tax_on_interest(budget: Budget, holdings: Columns, entries: Columns, hours: Any) -> Any:
-    """The schedule's, beyond the flat rate."""
+    """The tax schedule's marginal rate on interest, which comes on top of the flat `capital_tax`."""
     if not (budget.schedule and budget.schedule.reads_interest):
         return 0.0
-    earnings, interest = np.log(budget.earnings(entries, hours) + 1e-300), budget.interest(holdings)
-    zeros = np.zeros(np.broadcast(earnings, interest).shape)
-    _rates_on_interest(
-        budget.schedule.marginal_rates, (interest + zeros).ravel(), (earnings + zeros).ravel(), zeros.ravel()
-    )
-    return zeros
+    log_earnings = np.log(budget.earnings(entries, hours) + 1e-300)
+    interest, log_earnings = np.broadcast_arrays(budget.interest(holdings), log_earnings)
+    rates = interest.flatten()
+    _to_rates_on_interest(budget.schedule.marginal_rates, log_earnings.flatten(), rates)
+    return rates.reshape(interest.shape)
 
 
 def _cobb_douglas_demand(utility: CobbDouglasLeisure, c: Array, wage: Any) -> tuple[Array, Array]:
@@ -144,41 +172,38 @@ def _cobb_douglas_demand(utility: CobbDouglasLeisure, c: Array, wage: Any) -> tu
 
 
 def _line(nodes: Array, heights: Array) -> tuple[float, float]:
-    """The intercept and the slope, from two points."""
-    slope = float(heights[1] - heights[0]) / float(nodes[1] - nodes[0])
-    return float(heights[0] - slope * nodes[0]), slope
+    """The intercept and the slope of the line through the first two points."""
+    slope = (heights[1] - heights[0]) / (nodes[1] - nodes[0])
+    return heights[0] - slope * nodes[0], slope
 
 
 @kernel
-def _locate(nodes: Array, x: float, hint: int) -> tuple[int, float]:
-    """The cell of x and its place in it, which is outside [0, 1] beyond the ends. Neighbours lie close."""
-    low, high = hint, hint + 1
-    for _ in range(4):
-        if x < nodes[low] and low:
-            low, high = low - 1, low
-        elif x > nodes[high] and high < len(nodes) - 1:
-            low, high = high, high + 1
-        else:
-            break
-    else:
-        low, high = 0, len(nodes) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if nodes[middle] < x else (low, middle)
-    return low, (x - nodes[low]) / (nodes[low + 1] - nodes[low])
+def locate(nodes: Array, x: float, j: np.uint64) -> tuple[np.uint64, float]:
+    """The cell of `nodes` that holds x, and x's place in it, which is outside [0, 1] beyond the ends.
+
+    The search walks from cell `j`, because one point in a loop is seldom far from the last.
+    """
+    while j < np.uint64(len(nodes) - 2) and nodes[j + NEXT] <= x:
+        j += NEXT
+    while j and nodes[j] > x:
+        j -= NEXT
+    return j, (x - nodes[j]) / max(nodes[j + NEXT] - nodes[j], 1e-300)
 
 
 @kernel
-def _same_cell(nodes: Array, cell: int, place: float) -> bool:
-    return (place >= 0 or cell == 0) and (place <= 1 or cell == len(nodes) - 2)
+def clip_share(share: float) -> float:
+    """The nearest number in [0, 1]."""
+    return min(max(share, 0.0), 1.0)
 
 
 @kernel
-def _read(table: Array, row: int, down: float, column: int, right: float) -> tuple[float, float]:
-    """A bilinear table's height, and its rise across the cell."""
-    near = table[row, column] + down * (table[row + 1, column] - table[row, column])
-    rise = table[row, column + 1] + down * (table[row + 1, column + 1] - table[row, column + 1]) - near
-    return near + right * rise, rise
+def _bilinear(
+    table: Array, row: np.uint64, down: float, column: np.uint64, right: float
+) -> tuple[float, float]:
+    """A table's height at a place `down` and `right` in a cell, and its rise from left to right there."""
+    left = (1 - down) * table[row, column] + down * table[row + NEXT, column]
+    rise = (1 - down) * table[row, column + NEXT] + down * table[row + NEXT, column + NEXT] - left
+    return left + right * rise, rise
 
 
 @kernel
@@ -187,63 +212,59 @@ def _solve_hours(
     log_wage: Array,
     interest: Array,
     log_price: float,
-    most: float,
+    log_max_hours: float,
     utility: FrischTable,
     rates: MarginalRates,
     log_hours: Array,
-    log_consumption: Array,
+    log_ratio: Array,
 ) -> None:
-    """Newton's method on the log of the first-order condition, which rises with t, the log of hours."""
+    """Fill in each household's `log_hours`, and the `log_ratio` of its consumption to that without work.
+
+    The residual of the first-order condition is the log of the marginal disutility of hours over the
+    marginal utility of the earnings that are kept. It rises with t, the log of hours, and is piecewise
+    linear. Newton's method solves it inside a bracket, starting from the previous household's hours.
+    """
     wealth_nodes, hours_nodes, disutility, consumption = utility
     interest_nodes, earnings_nodes, log_kept, _ = rates
-    i = j = k = m = 0
-    t = most - 1.0
+    i = j = k = m = FIRST  # the cells of wealth, hours, interest and earnings
+    t = log_max_hours - 1.0
     for n in range(len(log_wealth)):
-        i, down = _locate(wealth_nodes, log_wealth[n], i)
-        k, deep = _locate(interest_nodes, interest[n], k)
-        low, high, right = _NO_WORK, most, 0.0
+        i, wealth_place = locate(wealth_nodes, log_wealth[n], i)
+        k, interest_place = locate(interest_nodes, interest[n], k)
+        low, high = _NO_WORK, log_max_hours
         tried_low = tried_high = False
         t = t if log_wage[n] > _NO_WAGE else low
         for _ in range(100):
-            j, right = _locate(hours_nodes, t, j)
-            m, along = _locate(earnings_nodes, log_wage[n] + t, m)
-            cost, rise = _read(disutility, i, down, j, right)
-            kept, fall = _read(log_kept, k, min(max(deep, 0.0), 1.0), m, along)
+            j, hours_place = locate(hours_nodes, t, j)
+            m, earnings_place = locate(earnings_nodes, log_wage[n] + t, m)
+            cost, cost_rise = _bilinear(disutility, i, wealth_place, j, hours_place)
+            kept, kept_rise = _bilinear(log_kept, k, clip_share(interest_place), m, earnings_place)
             residual = cost + log_wealth[n] + log_price - log_wage[n] - kept
             if residual > 0:
-                high, tried_high = t, True
+                high = t
+                tried_high = True
             else:
-                low, tried_low = t, True
-            slope = rise / (hours_nodes[j + 1] - hours_nodes[j]) - fall / (
-                earnings_nodes[m + 1] - earnings_nodes[m]
-            )
-            goal = t - residual / max(slope, 1e-12)
-            if high - low < 1e-12 or abs(goal - t) < 1e-11 or log_wage[n] < _NO_WAGE:
+                low = t
+                tried_low = True
+            hours_width = hours_nodes[j + NEXT] - hours_nodes[j]
+            earnings_width = earnings_nodes[m + NEXT] - earnings_nodes[m]
+            step = -residual / max(cost_rise / hours_width - kept_rise / earnings_width, 1e-12)
+            if high - low < 1e-12 or abs(step) < 1e-11 or log_wage[n] < _NO_WAGE:
                 break
-            ahead, further = (
-                (goal - t) / (hours_nodes[j + 1] - hours_nodes[j]),
-                (goal - t) / (earnings_nodes[m + 1] - earnings_nodes[m]),
-            )
-            if (
-                low < goal < high
-                and _same_cell(hours_nodes, j, right + ahead)
-                and _same_cell(earnings_nodes, m, along + further)
-            ):
-                t, right = goal, right + ahead  # the condition is linear there
-                break
-            if goal <= low:
-                goal = (low + high) / 2 if tried_low else low
-            elif goal >= high:
-                goal = (low + high) / 2 if tried_high else high
-            t = goal
+            t += step
+            if t <= low:
+                t = (low + high) / 2 if tried_low else low
+            elif t >= high:
+                t = (low + high) / 2 if tried_high else high
         log_hours[n] = t if t > _NO_WORK else -700.0
-        log_consumption[n] = _read(consumption, i, down, j, min(max(right, 0.0), 1.0))[0]
+        log_ratio[n] = _bilinear(consumption, i, wealth_place, j, clip_share(hours_place))[0]
 
 
 @kernel
-def _rates_on_interest(rates: MarginalRates, interest: Array, log_earnings: Array, result: Array) -> None:
-    row = column = 0
-    for n in range(len(result)):
-        row, down = _locate(rates[0], interest[n], row)
-        column, right = _locate(rates[1], log_earnings[n], column)
-        result[n] = _read(rates[3], row, min(max(down, 0.0), 1.0), column, min(max(right, 0.0), 1.0))[0]
+def _to_rates_on_interest(rates: MarginalRates, log_earnings: Array, interest: Array) -> None:
+    """Replace each household's `interest` by the marginal tax rate on it."""
+    row = column = FIRST
+    for n in range(len(interest)):
+        row, down = locate(rates.interest, interest[n], row)
+        column, right = locate(rates.log_earnings, log_earnings[n], column)
+        interest[n] = _bilinear(rates.on_interest, row, clip_share(down), column, clip_share(right))[0]

@@ -18,9 +18,10 @@ from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 
 
 class CycleSolver(SteadyStateSolver):
-    """Every law meets the same history and first population, so that the answer moves smoothly with it.
+    """Solves for the law of motion, whose four coefficients take the place of prices.
 
-    Of the grid that it is given it keeps only the size, and places the nodes itself.
+    Every trial law meets the same aggregate shocks and the same first population, so that the fitted law
+    moves smoothly with it. Of a grid that it is given, it keeps only the size, and places the nodes itself.
     """
 
     TOLERANCE = 2e-5  # in log capital, and in a slope's distance from 1
@@ -30,60 +31,52 @@ class CycleSolver(SteadyStateSolver):
     _first: Distribution | None = None
 
     def start(self, economy: Economy) -> Economy:
-        own = cast(CycleEconomy, economy)
-        rough = own.market.point_of(own.rough_law(_without_cycle(own, COARSE_POINTS).capital))
-        economy, damping, previous = own.at(own.step_toward(own.x, rough)), 0.3, np.zeros(4)
-        # Far from the root a Jacobian misleads, so the law first moves by Krusell and Smith's own damping.
+        """From a representative household's law, by Krusell and Smith's own damped iteration.
+
+        Far from the root a Jacobian would mislead.
+        """
+        cycle = cast(CycleEconomy, economy)
+        goal = cycle.rough_law(_without_cycle(cycle, COARSE_POINTS).capital)
+        damping = 0.3
+        previous = np.zeros(4)
         for _ in range(40):
-            law = self.respond(economy, own.task.grid(COARSE_POINTS), 1e-3).supply
+            economy = economy.at(economy.step_toward(economy.x, cycle.market.point_of(goal)))
+            law = self.respond(economy, cycle.task.grid(COARSE_POINTS), 1e-3).supply
             residuals = economy.excess_supply(law)
-            if np.abs(residuals).max() < 0.25:
+            if abs(residuals).max() < 0.25:
                 break
-            damping, previous = damping * (0.6 if residuals @ previous < 0 else 1.0), residuals
-            goal = np.add(economy.z, damping * (law - economy.z))
-            goal[1::2] = np.clip(goal[1::2], 0.0, 0.9999)
-            economy = economy.at(economy.step_toward(economy.x, own.market.point_of(tuple(goal))))
+            if residuals @ previous < 0:  # it overshot
+                damping *= 0.6
+            previous = residuals
+            goal = tuple(
+                np.clip(economy.z + damping * (law - economy.z), [-np.inf, 0] * 2, [np.inf, 0.9999] * 2)
+            )
         return economy
 
-    def respond(self, economy: Economy, grid: Array, tolerance: float) -> Equilibrium:
-        own = cast(CycleEconomy, economy)
-        if self._recent and self._repeats(economy, grid, tolerance):
-            return self._recent[-1]
-        first = self._first_population(own, len(grid))
+    def _population(self, economy: Economy, grid: Array, tolerance: float) -> Equilibrium:
+        cycle = cast(CycleEconomy, economy)
+        first = self._first_population(cycle, grid)
         household = Household(economy, first.assets, self._guess(economy, first.assets)[0], tolerance / 100)
-        history = live_through(
-            own, household.regularized_policy(regularizer=self.regularizer), first, stratified_history(own)
-        )
-        self.calls += 1
-        outcome = Equilibrium(
-            economy,
-            history.law,
-            history.distribution,
-            household,
-            self.calls,
-            regularizer=self.regularizer,
-            history=history,
-            totals=Totals(history.law, economy.labor),
-        )
-        self._recent = [*self._recent[-1:], outcome]
-        return outcome
+        policy = household.regularized_policy(regularizer=self.regularizer)
+        history = live_through(cycle, policy, first, stratified_history(cycle))
+        return self._result(household, Totals(history.law, economy.labor), history.distribution, history)
 
-    def _first_population(self, economy: CycleEconomy, points: int) -> Distribution:
-        """Wealth mixes slowly, so a population from another grid would keep that grid's errors."""
-        ends = economy.budget.min_assets, economy.budget.max_assets
-        for each in (self._first, *(outcome.distribution for outcome in self._recent[-1:])):
-            if each and len(each.assets) == points and (each.assets[0], each.assets[-1]) == ends:
-                self._first = each
-                return each
-        self._first = _without_cycle(economy, points).distribution
-        return self._first
+    def _first_population(self, economy: CycleEconomy, grid: Array) -> Distribution:
+        """The one used so far or the latest solution's, if its grid fits, or else a stationary one.
 
-    def _without_risk(self, economy: Economy, grid: Array, tolerance: float, fixed: tuple[str, ...]) -> None:
-        return None
+        Wealth mixes slowly, so a population from another grid would keep that grid's errors.
+        """
+        for known in (self._first, *(outcome.distribution for outcome in self._recent[-1:])):
+            if known and (len(known.assets), *known.assets[[0, -1]]) == (len(grid), *grid[[0, -1]]):
+                break
+        else:
+            known = _without_cycle(economy, len(grid)).distribution
+        self._first = known
+        return known
 
 
 def _without_cycle(economy: CycleEconomy, points: int) -> Equilibrium:
-    """On a grid whose nodes crowd where households live.
+    """The steady state without aggregate shocks, on a grid whose nodes crowd where households live.
 
     They save little in a period, so the lotteries between nodes would otherwise be much of their risk.
     """

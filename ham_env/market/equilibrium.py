@@ -1,10 +1,9 @@
-"""Prices and the population that lives under them: what exact and learned equilibria have in common."""
+"""What the solvers return: prices, a policy, and the population that follows it."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,30 +19,43 @@ from ham_env.market.figures import overview
 from ham_env.market.forward import Distribution, share_below
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.history import History
-from ham_env.market.statistics import EulerTest, acting_policy, choice_statistics, wealth_inequality
+from ham_env.market.statistics import (
+    EulerTest,
+    Table,
+    gini,
+    household_table,
+    means_by_age,
+    ranked,
+    wealth_inequality,
+)
 
 
 @dataclass(frozen=True, repr=False)
 class Outcome:
-    """`economy` holds the prices, and `supply` the households' capital of each kind.
+    """What exact and learned equilibria have in common.
 
-    With several assets, `capital` is their total, and `rent` and `interest_rate` are averages weighted by
-    capital. `z` has every price. `determinate` is False where supply jumps at these prices, so that many
-    wealth distributions would clear the market. `alternatives` are other economies that could have given a
-    learner's data. `other_equilibria` are the interest rates at which this economy's market also clears.
+    With several assets, `capital` is their total, `rent` and `interest_rate` are averages weighted by
+    capital, and `z` has every price. With aggregate shocks, prices are means over the `history`.
 
-    With aggregate shocks, `supply` is the law that fits the `history`, and prices are means over that.
+    Attributes:
+        economy: The economy at the market condition found.
+        supply: Households' assets of each kind. With aggregate shocks, the law of motion that fits them.
+        regularizer: The form of the noise in choices, at a temperature above 0.
+        determinate: False where supply jumps at these prices, so that many distributions clear the market.
+        alternatives: Other economies that could have given a learner's data.
+        other_equilibria: The other interest rates at which this economy's market clears.
     """
 
     economy: Economy
     supply: Array
     distribution: Distribution
     policy: Policy
-    regularizer: str = field(default="entropy", kw_only=True)
-    determinate: bool = field(default=True, kw_only=True)
-    history: History | None = field(default=None, kw_only=True)
-    alternatives: Sequence[Economy] = field(default=(), kw_only=True)
-    other_equilibria: tuple[float, ...] = field(default=(), kw_only=True)
+    _: KW_ONLY
+    regularizer: str = "entropy"
+    determinate: bool = True
+    history: History | None = None
+    alternatives: Sequence[Economy] = ()
+    other_equilibria: tuple[float, ...] = ()
 
     @property
     def model(self) -> Economy:
@@ -77,13 +89,10 @@ class Outcome:
 
     @property
     def prices(self) -> dict[str, float]:
-        """With the quantities that go with them. Those of a firm are left out where there is none."""
-        model = self.model
-        return (
-            self.history.prices
-            if self.history
-            else model.market.prices_of(model.aggregates, model.budget.depreciation)
-        )
+        """Prices by name, with capital and labour. A firm's are left out where there is none."""
+        if self.history:
+            return self.history.prices
+        return self.model.market.prices_of(self.model.aggregates, self.model.budget.depreciation)
 
     @property
     def residual(self) -> float:
@@ -92,7 +101,7 @@ class Outcome:
 
     @property
     def residuals(self) -> dict[str, float]:
-        """The same, by name. Over a cycle markets always clear, and it is the law that can miss."""
+        """`residual`, by name. Over a cycle markets always clear, and it is the law that can miss."""
         return {"law_residual" if self.history else "market_clearing_residual": self.residual}
 
     @property
@@ -128,10 +137,6 @@ class Outcome:
     def check_path(self, dates: Iterable[tuple[GridPolicy, Array]]) -> None:
         """Warn or raise if, at some date, choices go beyond what is known of the economy."""
 
-    def warn_if_cap_binds(self) -> None:
-        if note := self.distribution.cap_note():
-            warnings.warn(note, stacklevel=3)
-
     @property
     def firm(self) -> Firm | None:
         return self.economy.market if isinstance(self.economy.market, Firm) else None
@@ -144,16 +149,21 @@ class Outcome:
     @cached_property
     def statistics(self) -> dict[str, float]:
         """Aggregates, the government's accounts, inequality and the solution's errors, by name."""
-        return statistics(self, self.policy, self.regularizer)
+        errors = EulerTest.of(self.model.task, self.distribution, self.policy).summary(self.model)
+        return describe(self, self.policy, self.regularizer) | self.residuals | errors
 
     @cached_property
     def by_age(self) -> dict[str, Array] | None:
         """With a life cycle, arrays by `age`, which `pandas.DataFrame` takes as they are.
 
         They are each age's share of the `population`, and its mean `assets`, `consumption`, `hours` and
-        `earnings`. Assets are those brought into the period, before bequests. Earnings are before tax.
+        `earnings`. Assets are those brought into the period, before bequests. Earnings are before tax. `age`
+        counts periods from 0. An economy from a survey adds `age_in_years`.
         """
-        return means_by_age(self, self.policy, self.regularizer) if self.model.states.cohorts else None
+        if not self.model.states.cohorts:
+            return None
+        table = household_table(self.model, self.distribution, _acting(self, self.policy, self.regularizer))
+        return _with_years(self.model, means_by_age(table))
 
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each price and statistic, and its `value`."""
@@ -175,51 +185,49 @@ class Equilibrium(Outcome):
 
     policy: Household
     iterations: int
-    converged: bool = field(default=True, init=False)  # the solver raises otherwise
-    totals: Totals = field(kw_only=True)
+    totals: Totals
+
+    converged = True  # the solver raises otherwise
 
     @property
     def excess_supply(self) -> float:
-        """Of the first asset, over what the firm wants beside the labour that households did supply."""
-        return float(
-            self.economy.market.residuals(self.economy.aggregates, self.totals, self.economy.borrowing_limit)[
-                0
-            ]
-        )
-
-
-def statistics(outcome: Outcome, policy: Policy, regularizer: str = "entropy") -> dict[str, float]:
-    errors = EulerTest.of(outcome.model.task, outcome.distribution, policy).summary(outcome.model)
-    return describe(outcome, policy, regularizer) | outcome.residuals | errors
+        """The first asset's, relative to what the firm wants beside the labour that households did supply."""
+        economy = self.economy
+        return float(economy.market.residuals(economy.aggregates, self.totals, economy.borrowing_limit)[0])
 
 
 def describe(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, float]:
     """The statistics that describe the economy, and not how well it was solved."""
     economy, distribution = outcome.model, outcome.distribution
-    policy = acting_policy(economy, policy, regularizer)
+    policy = _acting(outcome, policy, regularizer)
+    table = household_table(economy, distribution, policy)
     found = outcome.history.statistics(policy) if outcome.history else economy.statistics()
     if "capital" in outcome.prices or found["debt"] > 0:  # otherwise assets add up to 0, and have no shares
-        found |= wealth_inequality(distribution)
-    if economy.borrowing_limit or "capital" not in outcome.prices:
-        found["share_in_debt"] = share_below(0.0, distribution.assets, distribution.wealth) * bool(
-            economy.borrowing_limit
-        )
-    found |= {"share_at_borrowing_limit": float(distribution.wealth[0]), "share_at_cap": outcome.share_at_cap}
-    return found | choice_statistics(economy, distribution, policy)
+        found |= wealth_inequality(table)
+    if economy.borrowing_limit:
+        found["share_in_debt"] = share_below(0.0, distribution.assets, distribution.wealth)
+    elif "capital" not in outcome.prices:
+        found["share_in_debt"] = 0.0
+    found |= {
+        "share_at_borrowing_limit": distribution.wealth[0],
+        "share_at_cap": distribution.share_at_cap,
+        "hours": np.average(table["hours"], weights=table["mass"]),
+        "mean_mpc": np.average(table["mpc"], weights=table["mass"]),
+        "consumption_gini": gini(*ranked(table, "consumption")),
+        "earnings_gini": gini(*ranked(table, "earnings")),
+    }
+    return {name: float(value) for name, value in found.items()}
 
 
-def means_by_age(outcome: Outcome, policy: Policy, regularizer: str) -> dict[str, Array]:
-    economy, distribution = outcome.model, outcome.distribution
-    chosen = GridPolicy.of(economy, distribution.assets, acting_policy(economy, policy, regularizer))
-    ages, weights = economy.states.columns["age"].astype(int), chosen.weights(distribution.mass)
-    population = np.bincount(ages, weights.sum(axis=(1, 2)))
-    values = {
-        "assets": distribution.assets[:, None],
-        "consumption": chosen.spending + economy.utility.home_production,
-        "hours": chosen.hours,
-        "earnings": chosen.earnings,
-    }
-    return {"age": np.arange(len(population)), "population": population} | {
-        name: np.bincount(ages, (weights * each).sum(axis=(1, 2))) / population
-        for name, each in values.items()
-    }
+def _acting(outcome: Outcome, policy: Policy, regularizer: str) -> Policy:
+    """The policy with its noise, wherever that can be integrated."""
+    if outcome.model.budget.assets == 1 and hasattr(policy, "regularized_policy"):
+        policy = policy.regularized_policy(regularizer=regularizer)
+    return policy
+
+
+def _with_years(economy: Economy, table: Table) -> Table:
+    """The table, with a column `age_in_years` if the economy has a survey's ages."""
+    if economy.demography.age_unit == "years":
+        table["age_in_years"] = economy.demography.ages[table["age"].astype(int)]
+    return table

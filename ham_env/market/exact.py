@@ -1,4 +1,4 @@
-"""The exact stationary equilibrium: the capital per worker that households supply at its own prices."""
+"""The true model's solution: its equilibrium, and its optimal policy. Learners never import this module."""
 
 from __future__ import annotations
 
@@ -61,7 +61,9 @@ def solve_equilibrium(
 
 def market_curves(economy: Economy, regularizer: str = "entropy") -> list[Equilibrium]:
     """Outcomes at prices around the economy's own, which trace out the supply of capital and the demand."""
-    solver, grid, curves = SteadyStateSolver(regularizer), economy.task.grid(200), []
+    solver = SteadyStateSolver(regularizer)
+    grid = economy.task.grid(200)
+    curves = []
     for shift in 0.01 * np.sinh(np.linspace(4.8, -4.4, 41)):
         with contextlib.suppress(ValueError, ConvergenceError):
             curves.append(solver.solve(economy.at(economy.x + shift), grid, 1e-4, fixed=("x",)))
@@ -96,24 +98,26 @@ def solve_household(env: Any, grid_points: int | None = None) -> Household:
 
 
 def optimum_of(economy: Economy, points: int | None = None) -> Household:
+    """The optimal policy at the economy's own prices, with no warning about the cap."""
     economy.check_prices()
     points = economy.OPTIMUM_POINTS if points is None else points
     return Household(economy, economy.task.grid(grid_size(economy, points)))
 
 
 def cap_note(optimum: Household) -> str | None:
-    """Why the optimum owes its shape to `max_assets`, if it does."""
+    """A warning if the optimal policy owes its shape to `max_assets`."""
     economy = optimum.economy
     budget, states = economy.budget, economy.population_states
-    patience = 1 / economy.preferences.discounts.max() / economy.growth_weight - 1
+    impatience = 1 / economy.preferences.discounts.max() / economy.growth_weight - 1
     rate = float(np.max(budget.marginal_return(np.zeros(budget.assets), ()))) - 1
-    if economy.RATE_RANGE and rate < (1 + economy.RATE_RANGE) * patience:
+    # Over a cycle, the rate may pass the rate of time preference for a while.
+    if economy.RATE_RANGE and rate < (1 + economy.RATE_RANGE) * impatience:
         return None
-    if rate > patience and not (
+    if rate > impatience and not (
         any(budget.cost) or states.cohorts or (budget.schedule and budget.schedule.reads_interest)
     ):
         return (
-            f"the interest rate {rate:.3%} is above the rate of time preference {patience:.3%}, so assets "
+            f"the interest rate {rate:.3%} is above the rate of time preference {impatience:.3%}, so assets "
             f"would grow without bound, and only max_assets={budget.max_assets:g} stops them. Lower the "
             "rental rate in z, unless the cap is part of your model."
         )

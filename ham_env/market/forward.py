@@ -1,4 +1,4 @@
-"""The forward step: how a histogram of households moves in one period, without sampling noise."""
+"""The histogram of households, and the forward step that moves it a period without sampling noise."""
 
 from __future__ import annotations
 
@@ -9,24 +9,30 @@ import numpy as np
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, best_portfolio
 from ham_env.economy.chain import Chain
-from ham_env.economy.states import Levels, States, StateTable, spread_on
+from ham_env.economy.states import States, StateTable, spread_on
+from ham_env.household.labor_supply import FIRST, NEXT, clip_share, locate
 from ham_env.jit import kernel
+
+# The lotteries of all nodes, as in a sparse matrix: where each node's lotteries start, each lottery's lower
+# node, and its probabilities of that node and the next.
+Lotteries = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class Distribution:
     """`mass[i, j]` is the share of households in state i, with `labor[i]` and total `assets[j]`.
 
-    `shown` says how the states are observed, where that is more than their labour.
+    `shown` turns a state's index into the entries of an observation.
     """
 
     assets: Array
     labor: Array
     mass: Array
-    shown: States | None = field(default=None, repr=False)
+    shown: States = field(repr=False)
 
     @classmethod
     def over(cls, states: StateTable | Chain, grid: Array, mass: Array) -> Distribution:
+        """The distribution with this mass, of shape (states, nodes)."""
         return cls(grid, states.states.levels, mass, states.states)
 
     @classmethod
@@ -52,13 +58,12 @@ class Distribution:
 
     @property
     def states(self) -> Array:
-        """`[assets, labor]` at each node, in the order of `mass.ravel()`, and the state if it is shared."""
-        state = np.repeat(np.arange(len(self.labor)), len(self.assets))
-        entries = (self.shown or Levels(tuple(self.labor.tolist()))).entries_of(state)
-        return np.column_stack([np.tile(self.assets, len(self.labor)), *entries])
+        """A row for each node, in the order of `mass.ravel()`: total assets, and then the state's entries."""
+        state, node = np.indices(self.mass.shape).reshape(2, -1)
+        return np.column_stack([self.assets[node], *self.shown.entries_of(state)])
 
     def observations(self, budget: Budget) -> Array:
-        """The same, with the assets held in the best portfolio."""
+        """`states`, with the total split into the best portfolio."""
         states = self.states
         return np.hstack([best_portfolio(budget, states[:, 0]), states[:, 1:]])
 
@@ -73,15 +78,17 @@ class Distribution:
         return float(self.wealth @ near_cap(self.assets))
 
     def cap_note(self) -> str | None:
+        """A warning if `max_assets` binds."""
         return cap_note(self.assets, self.share_at_cap, float(self.wealth @ self.assets))
 
 
 def near_cap(assets: Array) -> Array:
+    """Which nodes lie in the top 1% of the grid's range."""
     return np.asarray(assets >= assets[-1] - 0.01 * (assets[-1] - assets[0]))
 
 
 def cap_note(assets: Array, share: float, mean: float, when: str = "") -> str | None:
-    """A few households at a high cap can hold much of the `mean` wealth, so both shares count."""
+    """A warning if the `share` of households at the cap, or their share of the `mean` wealth, is notable."""
     held = share * (assets[-1] - assets[0]) / max(mean - assets[0], 1e-300)
     if share < 1e-3 and held < 1e-2:
         return None
@@ -92,7 +99,7 @@ def cap_note(assets: Array, share: float, mean: float, when: str = "") -> str | 
 
 
 def share_below(level: float, assets: Array, wealth: Array) -> float:
-    """Each node's mass counts as spread halfway to its neighbours."""
+    """The share of households below a level of assets. A node's mass is spread halfway to its neighbours."""
     return float(np.interp(level, (assets[1:] + assets[:-1]) / 2, np.cumsum(wealth)[:-1]))
 
 
@@ -103,20 +110,18 @@ def grid_points(states: StateTable) -> int:
     return int(np.clip(6600 // len(states), 400, 2000))
 
 
-# Where each node's lotteries start, and each lottery's lower node and two probabilities.
-Lotteries = tuple[Array, Array, Array]
-
-
 class ForwardOperator:
     """Each node's savings are split between two nodes (Young, 2010), and then its state moves.
 
-    `savings` and `probabilities` hold each state's nodes in turn, and their last axis runs over choices.
+    `savings` and `probabilities` run over states, then nodes, and on their last axis over choices. Without
+    `probabilities` there is one choice. A mass has `shape`, which is (states, nodes).
     """
 
     def __init__(
         self, grid: Array, states: StateTable, savings: Array, probabilities: Array | None = None
     ) -> None:
-        self.states, self.shape = states, (len(states), len(grid))
+        self.states = states
+        self.shape = len(states), len(grid)
         self.lotteries = lotteries(grid, savings, probabilities)
 
     def forward(self, mass: Array) -> Array:
@@ -145,6 +150,7 @@ def forward_once(grid: Array, states: StateTable, savings: Array, mass: Array) -
 
 
 def _next_period(states: StateTable, saved: Array) -> Array:
+    """Move the survivors to their next states, and add the newborns."""
     following: Array = states.flows.dot(saved)
     if states.births is not None:
         following[:, 0] += states.births
@@ -152,92 +158,69 @@ def _next_period(states: StateTable, saved: Array) -> Array:
 
 
 def lotteries(grid: Array, savings: Array, probabilities: Array | None) -> Lotteries:
+    """Split each choice of savings between the two nodes around it. The last axis runs over choices."""
     savings = np.ascontiguousarray(savings).reshape(-1, savings.shape[-1])
-    found = (
-        np.empty(len(savings) + 1, np.uint32),
-        np.empty(savings.size, np.uint32),
-        np.empty((savings.size, 2)),
-    )
-    if probabilities is None:
-        _certain_lotteries(grid, savings.ravel(), found)
-    else:
-        _lotteries(grid, savings, np.ascontiguousarray(probabilities).reshape(savings.shape), found)
-    return found
+    chances = np.ones(savings.size) if probabilities is None else probabilities.ravel()
+    starts = np.zeros(len(savings) + 1, np.uint32)
+    table = starts, np.empty(savings.size, np.uint32), np.zeros((savings.size, 2))
+    _fill_lotteries(grid, savings, chances.reshape(savings.shape), table)
+    return table
 
 
 @kernel
-def _place(grid: Array, saved: float, j: np.uint64) -> tuple[np.uint64, float]:
-    """The node below, searched from j since neighbours save alike, and the weight of the node above."""
-    one, last = np.uint64(1), np.uint64(len(grid) - 2)  # unsigned indices spare a check for negative ones
-    while j < last and grid[j + one] <= saved:
-        j += one
-    while j and grid[j] > saved:
-        j -= one
-    return j, min(max((saved - grid[j]) / (grid[j + one] - grid[j]), 0.0), 1.0)
+def _fill_lotteries(grid: Array, savings: Array, probabilities: Array, table: Lotteries) -> None:
+    starts, lower, weights = table
+    last = -1
+    j = FIRST
+    for row in range(len(savings)):
+        for choice in range(savings.shape[1]):
+            j, share = locate(grid, savings[row, choice], j)
+            if not choice or j != lower[last]:  # many of a random policy's choices share a pair of nodes
+                last += 1
+                lower[last] = j
+            above = clip_share(share)
+            weights[last, 0] += probabilities[row, choice] * (1 - above)
+            weights[last, 1] += probabilities[row, choice] * above
+        starts[row + 1] = last + 1
 
 
 @kernel
 def _scatter_once(grid: Array, savings: Array, mass: Array, result: Array) -> None:
     for state in range(len(mass)):
-        j = np.uint64(0)
+        j = FIRST
         for node in range(mass.shape[1]):
-            j, above = _place(grid, savings[state, node], j)
-            result[state, j] += (1 - above) * mass[state, node]
-            result[state, j + np.uint64(1)] += above * mass[state, node]
+            j, share = locate(grid, savings[state, node], j)
+            above = clip_share(share) * mass[state, node]
+            result[state, j] += mass[state, node] - above
+            result[state, j + NEXT] += above
 
 
 @kernel
-def _certain_lotteries(grid: Array, savings: Array, found: Lotteries) -> None:
-    starts, lower, weights = found
-    for first in range(0, len(savings), len(grid)):
-        j = np.uint64(0)
-        for row in range(np.uint64(first), np.uint64(first + len(grid))):
-            j, above = _place(grid, savings[row], j)
-            starts[row], lower[row], weights[row, 0], weights[row, 1] = row, j, 1 - above, above
-    starts[len(savings)] = len(savings)
-
-
-@kernel
-def _lotteries(grid: Array, savings: Array, probabilities: Array, found: Lotteries) -> None:
-    starts, lower, weights = found
-    size, j = 0, np.uint64(0)
-    for row in range(len(savings)):
-        starts[row] = size
-        for choice in range(savings.shape[1]):
-            j, above = _place(grid, savings[row, choice], j)
-            if not choice or j != lower[size - 1]:  # many of a random policy's choices share a pair
-                lower[size], weights[size, 0], weights[size, 1] = j, 0.0, 0.0
-                size += 1
-            weights[size - 1, 0] += probabilities[row, choice] * (1 - above)
-            weights[size - 1, 1] += probabilities[row, choice] * above
-    starts[len(savings)] = size
-
-
-@kernel
-def scatter(found: Lotteries, first: int, share: float, mass: Array, result: Array) -> None:
-    """Add a share of the mass to where it saves, by the lotteries from the `first` on."""
-    starts, lower, weights = found
-    row, one = np.uint64(first), np.uint64(1)
+def scatter(table: Lotteries, first: int, share: float, mass: Array, result: Array) -> None:
+    """Add a `share` of the mass to `result`, at the nodes that it saves. Its first node is row `first`."""
+    starts, lower, weights = table
+    row = np.uint64(first)
     for state in range(len(mass)):
-        own = result[state]
+        saved = result[state]
         for node in range(mass.shape[1]):
             moved = share * mass[state, node]
-            for k in range(starts[row], starts[row + one]):
-                own[lower[k]] += weights[k, 0] * moved
-                own[lower[k] + one] += weights[k, 1] * moved
-            row += one
+            for k in range(starts[row], starts[row + NEXT]):
+                saved[lower[k]] += weights[k, 0] * moved
+                saved[lower[k] + NEXT] += weights[k, 1] * moved
+            row += NEXT
 
 
 @kernel
-def _gather(found: Lotteries, values: Array, result: Array) -> None:
-    starts, lower, weights = found
-    row, one = np.uint64(0), np.uint64(1)
+def _gather(table: Lotteries, values: Array, result: Array) -> None:
+    """The transpose of `scatter`, for values of shape (states, nodes, columns)."""
+    starts, lower, weights = table
+    row = FIRST
     for state in range(len(result)):
         for node in range(result.shape[1]):
             for column in range(result.shape[2]):
                 total = 0.0
-                for k in range(starts[row], starts[row + one]):
+                for k in range(starts[row], starts[row + NEXT]):
                     total += weights[k, 0] * values[state, lower[k], column]
-                    total += weights[k, 1] * values[state, lower[k] + one, column]
+                    total += weights[k, 1] * values[state, lower[k] + NEXT, column]
                 result[state, node, column] = total
-            row += one
+            row += NEXT

@@ -13,16 +13,18 @@ from ham_env.economy.market import Totals
 from ham_env.economy.policies import Policy, choices
 from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.economy.task import Task
-from ham_env.household.backward import Problem, Step
+from ham_env.household.backward import BackwardStep, Problem
 from ham_env.household.best_response import EulerQ, quantal_response
-from ham_env.household.labor_supply import best_hours, frisch_demand
-from ham_env.jit import kernel
+from ham_env.household.labor_supply import frisch_demand
 from ham_env.market.forward import ForwardOperator, forward_once
 
 
 @dataclass(slots=True)
 class GridPolicy:
-    """Arrays run over states, nodes and choices. A greedy policy has one choice, and no `probabilities`."""
+    """Households' choices in a `problem`, as arrays of shape (states, nodes, choices).
+
+    A greedy policy has one choice, and no `probabilities`. Fixed `hours` are the number 1.
+    """
 
     problem: Problem
     savings: Array
@@ -31,7 +33,7 @@ class GridPolicy:
 
     @classmethod
     def optimal(
-        cls, problem: Problem, step: Step, temperature: float = 0.0, regularizer: str = "entropy"
+        cls, problem: Problem, step: BackwardStep, temperature: float = 0.0, regularizer: str = "entropy"
     ) -> GridPolicy:
         """The choices of a backward step or, at a temperature above 0, the quantal response to its Q."""
         period, states = problem.period, problem.states
@@ -40,32 +42,29 @@ class GridPolicy:
                 return cls(problem, step.savings[..., None])
             hours = frisch_demand(period, problem.holdings.T, states.entries, step.c)[1]
             return cls(problem, step.savings[..., None], hours[..., None])
-        task = Task(period.budget, states.states, float(states.discount.max()), temperature)
+        task = Task(period.budget, states.states, states.discount.max(), temperature)
         q = EulerQ(task, period.utility, states, problem.grid, step.c_endogenous)
         if regularizer == "entropy" and task.action_size == 1:
             savings, probabilities = quantal_response(q, problem.cash, temperature)
             return cls(problem, savings, 1.0, probabilities)
-        savings, probabilities = RegularizedPolicy(q, temperature, regularizer).savings_distribution(
-            _observations(problem)
-        )
-        policy = cls(
-            problem, savings.reshape(*step.c.shape, -1), 1.0, probabilities.reshape(*step.c.shape, -1)
-        )
-        if period.budget.max_hours:
-            policy.hours = best_hours(period, *policy._situation, policy._expenditure)
-        return policy
+        return cls._read(problem, task, RegularizedPolicy(q, temperature, regularizer))
 
     @classmethod
     def of(cls, economy: Economy, grid: Array, policy: Policy) -> GridPolicy:
-        """Any policy's choices."""
-        problem = Problem(economy.period, economy.states, grid)
-        choice, probabilities = choices(policy, economy.task, _observations(problem))
-        shape = (*problem.cash.shape, -1)
+        """The choices of any policy, at the nodes of a grid."""
+        return cls._read(Problem(economy.period, economy.states, grid), economy.task, policy)
+
+    @classmethod
+    def _read(cls, problem: Problem, task: Task, policy: Policy) -> GridPolicy:
+        shape = problem.cash.shape
+        state, node = np.indices(shape).reshape(2, -1)
+        choice, probabilities = choices(policy, task, task.observe(problem.holdings[node], state))
         return cls(
-            problem, choice.total.reshape(shape), choice.hours.reshape(shape), probabilities.reshape(shape)
+            problem, *(each.reshape(*shape, -1) for each in (choice.total, choice.hours, probabilities))
         )
 
     def operator(self) -> ForwardOperator:
+        """The forward step under these choices."""
         return ForwardOperator(self.problem.grid, self.problem.states, self.savings, self.probabilities)
 
     def forward(self, mass: Array) -> Array:
@@ -75,7 +74,7 @@ class GridPolicy:
         return self.operator().forward(mass)
 
     def mean(self, values: Any) -> Array:
-        """Over each node's choices."""
+        """The mean of the values over each node's choices, of shape (states, nodes)."""
         each: Array = np.broadcast_to(values, self.savings.shape)
         if self.probabilities is None:
             return each[..., 0]
@@ -87,9 +86,9 @@ class GridPolicy:
 
     @property
     def spending(self) -> Array:
-        return np.asarray(
-            np.maximum(self.problem.period.spending(*self._situation, self._expenditure, self.hours), 0.0)
-        )
+        expenditure = self.problem.cash[..., None] - self.savings
+        spending: Array = self.problem.period.spending(*self._situation, expenditure, self.hours)
+        return np.maximum(spending, 0.0)
 
     @property
     def earnings(self) -> Array:
@@ -99,60 +98,36 @@ class GridPolicy:
 
     @property
     def rewards(self) -> Array:
-        """Each node's mean, less the constant."""
+        """Each node's mean utility, less the constant in it."""
         return self.mean(self.problem.period.utility.level(self.spending, self.hours))
 
     def contributions(self, taxes: bool) -> list[Array]:
-        """Each node's labour, taxes if they are wanted, and the bequest that it is expected to leave."""
-        problem, nothing = self.problem, np.zeros(self.problem.cash.shape)
-        spending = self.spending if taxes and problem.budget.consumption_tax else 0.0
-        deaths = problem.states.deaths
+        """Each node's labour, its taxes if they are wanted, and the bequest that it is expected to leave."""
+        budget, states = self.problem.budget, self.problem.states
+        nothing = np.zeros(self.problem.cash.shape)
+        spending = self.spending if taxes and budget.consumption_tax else 0.0
         return [
-            problem.states.efficiency[:, None] * self.mean(self.hours),
-            self.mean(problem.budget.taxes(*self._situation, self.hours, spending)) if taxes else nothing,
-            nothing if deaths is None else deaths[:, None] * self.mean(self.savings),
+            states.efficiency[:, None] * self.mean(self.hours),
+            self.mean(budget.taxes(*self._situation, self.hours, spending)) if taxes else nothing,
+            nothing if states.deaths is None else states.deaths[:, None] * self.mean(self.savings),
         ]
 
     def sums(self, mass: Array, taxes: bool) -> Array:
-        """The population's holdings of each asset, and then its `contributions`."""
+        """The population's holdings of each asset, and then the totals of its three `contributions`."""
         problem = self.problem
         if taxes or problem.budget.max_hours or problem.states.deaths is not None:
-            others = [np.vdot(mass, each) for each in self.contributions(taxes)]
-            return np.concatenate([(mass @ problem.holdings).sum(axis=0), others])
-        # A path asks at every date, and needs only these.
-        sums = np.zeros(problem.budget.assets + 3)
-        _add_up(mass, problem.holdings, problem.states.efficiency, sums)
-        return sums
+            totals: list[Any] = [np.vdot(mass, each) for each in self.contributions(taxes)]
+        else:  # a path asks at every date, and needs only labour
+            totals = [problem.states.efficiency.dot(mass.sum(axis=1)), 0.0, 0.0]
+        return np.concatenate([mass.sum(axis=0).dot(problem.holdings), totals])
 
     @property
     def _situation(self) -> tuple[Array, list[Array]]:
         """Holdings and entries, shaped to broadcast against the choices."""
         return self.problem.holdings.T[..., None], [each[..., None] for each in self.problem.states.entries]
 
-    @property
-    def _expenditure(self) -> Array:
-        return np.asarray(self.problem.cash[..., None] - self.savings)
-
 
 def totals_of(sums: Array) -> Totals:
     """From `GridPolicy.sums`, whose last entry must be the bequests that the period receives."""
     labor, taxes, bequests = sums[-3:].tolist()
     return Totals(sums[:-3] + bequests, labor, taxes, bequests)
-
-
-@kernel
-def _add_up(mass: Array, holdings: Array, efficiency: Array, sums: Array) -> None:
-    """Holdings, and labour at fixed hours."""
-    for node in range(len(holdings)):
-        people = labor = 0.0
-        for state in range(len(mass)):
-            people, labor = people + mass[state, node], labor + mass[state, node] * efficiency[state]
-        for asset in range(holdings.shape[1]):
-            sums[asset] += people * holdings[node, asset]
-        sums[-3] += labor
-
-
-def _observations(problem: Problem) -> Array:
-    states, nodes = problem.cash.shape
-    entries = [np.repeat(column, nodes) for column in problem.states.columns.values()]
-    return np.column_stack([np.tile(problem.holdings, (states, 1)), *entries])

@@ -11,22 +11,26 @@ import numpy as np
 
 from ham_env.checks import Array
 from ham_env.economy.cycle.economy import CycleEconomy
-from ham_env.economy.cycle.states import JOBS
 from ham_env.economy.policies import Policy, choices, household_types
 from ham_env.jit import kernel
 from ham_env.market.forward import Distribution, Lotteries, cap_note, lotteries, near_cap, scatter
 
-PERIODS, BURN_IN = 10_000, 1000
-_NODES = 17  # of capital, at which the policy is read
+PERIODS = 10_000
+BURN_IN = 1000
+_NODES = 17  # the levels of aggregate capital at which a policy is read
 _CALM = 3e-4  # a spread of log capital too small to show a slope. The law then takes a rough one
 
 
 @dataclass(frozen=True)
 class History:
-    """The `aggregate` state at each date, 0 or 1, and the `capital` used then, which has one date more.
+    """A population's simulated path through aggregate shocks.
 
-    `distribution` is the population's mean over the dates, and `at_cap` its share at the cap at each.
-    `marked` is the share at each date that `live_through`'s `mark` picked.
+    Attributes:
+        aggregate: The aggregate state at each date: 0 in bad times and 1 in good.
+        capital: The capital used at each date, and at one more.
+        distribution: The population's mean over the dates.
+        at_cap: The share of households at the cap, at the dates of `capital`.
+        marked: The share at each date that the `mark` of `live_through` picked.
     """
 
     economy: CycleEconomy
@@ -38,109 +42,115 @@ class History:
 
     @property
     def cap_note(self) -> str | None:
+        """A warning if `max_assets` binds at any date."""
         date = self.at_cap.argmax()
         return cap_note(
             self.distribution.assets, self.at_cap[date], self.capital[date], " at the peak of the cycle"
         )
 
     def statistics(self, policy: Policy) -> dict[str, float]:
+        """The economy's law of motion, its R² and errors, and the moments of the cycle."""
+        found = {}
+        for state, name in enumerate(("bad", "good")):
+            intercept, slope = self.economy.z[2 * state : 2 * state + 2]
+            today, tomorrow = self._log_capital(state)
+            unexplained = np.mean((tomorrow - intercept - slope * today) ** 2)
+            found[f"intercept_{name}"] = intercept
+            found[f"slope_{name}"] = slope
+            varies = tomorrow.std() > _CALM
+            found[f"r_squared_{name}"] = 1 - unexplained / tomorrow.var() if varies else math.nan
         test = den_haan(self, policy)
-        errors = np.abs(np.log(test.forecast / test.capital))
-        return (
-            self.fit()
-            | {"den_haan_max": float(errors.max()), "den_haan_mean": float(errors.mean())}
-            | self.moments()
-        )
+        errors = abs(np.log(test.forecast / test.capital))
+        return found | {"den_haan_max": errors.max(), "den_haan_mean": errors.mean()} | self._moments()
 
     @cached_property
     def law(self) -> Array:
-        """Φ: the regression of log capital on its past, in bad times and in good."""
-        law, logs, rough = np.array(self.economy.z), np.log(self.capital), self.economy.rough_law()[1]
-        for aggregate in np.unique(self.aggregate):
-            today, tomorrow = logs[:-1][self.aggregate == aggregate], logs[1:][self.aggregate == aggregate]
+        """Φ: the intercept and the slope of log capital on its lag, in bad times and then in good."""
+        law = np.reshape(self.economy.z, (2, 2))  # a state that never occurs keeps its law
+        rough_slope = self.economy.rough_law()[1]
+        for state in np.unique(self.aggregate):
+            today, tomorrow = self._log_capital(state)
             spread = today - today.mean()
-            slope = (np.mean(spread * tomorrow) + _CALM**2 * rough) / (spread.var() + _CALM**2)
-            law[2 * aggregate : 2 * aggregate + 2] = tomorrow.mean() - slope * today.mean(), slope
-        return law
+            slope = (np.mean(spread * tomorrow) + _CALM**2 * rough_slope) / (spread.var() + _CALM**2)
+            law[state] = tomorrow.mean() - slope * today.mean(), slope
+        return law.ravel()
 
     @cached_property
     def forecast(self) -> Array:
         """Capital by the economy's law alone, from the first date on, as in Den Haan's (2010) test."""
-        logs = np.full(len(self.capital), math.log(self.capital[0]))
-        _run_law(np.array(self.economy.z), self.aggregate, logs)
-        return np.asarray(np.exp(logs))
+        logs = [math.log(self.capital[0])]
+        law = self.economy.z[:2], self.economy.z[2:]
+        for state in self.aggregate.tolist():
+            intercept, slope = law[state]
+            logs.append(intercept + slope * logs[-1])
+        return np.exp(logs)
 
     @cached_property
     def prices(self) -> dict[str, float]:
-        """Their means."""
-        budget = self.economy.budget
-        wage, rate = (float(each.mean()) for each in budget.prices(self.aggregate, self.capital[:-1]))
-        labor, capital = float(np.take(budget.hired, self.aggregate).mean()), float(self.capital[:-1].mean())
-        return {
+        """Prices, capital and labour, as means over the dates."""
+        budget, capital = self.economy.budget, self.capital[:-1]
+        wage, rate = budget.prices(self.aggregate, capital)
+        series = {
             "wage": wage,
             "rent": rate + budget.depreciation[0],
             "interest_rate": rate,
             "capital": capital,
-            "labor": labor,
+            "labor": np.take(budget.hired, self.aggregate),
         }
+        return {name: float(each.mean()) for name, each in series.items()}
 
-    def fit(self) -> dict[str, float]:
-        """The economy's law, and how much of next period's log capital it explains."""
-        found: dict[str, float] = {}
-        logs = np.log(self.capital)
-        for aggregate, name in enumerate(("bad", "good")):
-            intercept, slope = self.economy.z[2 * aggregate : 2 * aggregate + 2]
-            today, tomorrow = logs[:-1][self.aggregate == aggregate], logs[1:][self.aggregate == aggregate]
-            residual = np.mean((tomorrow - intercept - slope * today) ** 2)
-            explained = float(1 - residual / tomorrow.var()) if tomorrow.std() > _CALM else math.nan
-            found |= {
-                f"intercept_{name}": intercept,
-                f"slope_{name}": slope,
-                f"r_squared_{name}": explained,
-            }
-        return found
+    def _log_capital(self, state: int) -> Array:
+        """Two rows: log capital at the dates with this aggregate state, and at the dates after them."""
+        return np.log([self.capital[:-1], self.capital[1:]])[:, self.aggregate == state]
 
-    def moments(self) -> dict[str, float]:
+    def _moments(self) -> dict[str, float]:
         """Standard deviations over the mean, and correlations with output, of the unfiltered series."""
         budget, capital = self.economy.budget, self.capital[:-1]
-        output, investment = (
-            budget.output(self.aggregate, capital),
-            self.capital[1:] - (1 - budget.depreciation[0]) * capital,
-        )
+        output = budget.output(self.aggregate, capital)
+        investment = self.capital[1:] - (1 - budget.depreciation[0]) * capital
         series = {"consumption": output - investment, "investment": investment, "capital": capital}
-        found = {"output": float(output.mean()), "capital_to_output": float(capital.mean() / output.mean())}
+        found = {"output": output.mean(), "capital_to_output": capital.mean() / output.mean()}
         found |= {
-            f"{name}_sd": float(each.std() / each.mean())
-            for name, each in {"output": output, **series}.items()
+            f"{name}_sd": each.std() / each.mean() for name, each in {"output": output, **series}.items()
         }
         pairs = {f"{name}_output_correlation": (each, output) for name, each in series.items()}
         pairs["output_autocorrelation"] = output[1:], output[:-1]
-        varies = found["output_sd"] > _CALM
-        return found | {
-            name: float(np.corrcoef(*pair)[0, 1]) if varies else math.nan for name, pair in pairs.items()
-        }
+        for name, pair in pairs.items():
+            found[name] = np.corrcoef(pair)[0, 1] if found["output_sd"] > _CALM else math.nan
+        return found
 
 
 def stratified_history(economy: CycleEconomy, periods: int = PERIODS) -> Array:
-    """Spells in random order, whose lengths are quantiles. Luck then barely moves the means of a history."""
+    """The aggregate state at each date, for about so many periods after a burn-in.
+
+    The spells' lengths are quantiles of their distribution, in random order, so luck barely moves the means.
+    """
     stay = np.clip(_persistence(economy), 1e-9, 1 - 1e-4)
     count = max(round(periods / (1 / (1 - stay)).sum()), 50)
-    rng, quantiles = np.random.default_rng(0), (np.arange(count) + 0.5) / count
+    rng = np.random.default_rng(0)
+    quantiles = (np.arange(count) + 0.5) / count
     lengths = [rng.permutation(np.ceil(np.log(quantiles) / math.log(each))) for each in stay]
-    aggregate = np.repeat(np.tile([0, 1], count), np.ravel(lengths, order="F").astype(np.intp))
+    aggregate = np.repeat([0, 1] * count, np.ravel(lengths, order="F").astype(np.intp))
     return np.append(aggregate[-BURN_IN:], aggregate)
 
 
 def random_history(economy: CycleEconomy, periods: int, rng: np.random.Generator) -> Array:
+    """The aggregate state at each date, drawn from its Markov chain."""
     lengths = rng.geometric(np.clip(1 - _persistence(economy), 1e-6, 1), (periods, 2)).ravel()
-    spells = int(np.searchsorted(np.cumsum(lengths), periods)) + 1
-    return np.repeat(np.arange(spells) % 2, lengths[:spells])[:periods]
+    return np.searchsorted(np.cumsum(lengths), np.arange(periods), side="right") % 2
 
 
 def _persistence(economy: CycleEconomy) -> Array:
+    """The probabilities that bad times and good times continue."""
     chain = economy.income.chain
     flows = ((chain.shares[:, None] + 1e-12) * chain.transition).reshape(2, 2, 2, 2).sum(axis=(1, 3))
     return np.asarray(np.diag(flows) / flows.sum(axis=1))
+
+
+def den_haan(history: History, policy: Policy) -> History:
+    """The same population, through new shocks that played no part in fitting the law."""
+    aggregate = random_history(history.economy, BURN_IN + PERIODS, np.random.default_rng(1))
+    return live_through(history.economy, policy, history.distribution, aggregate)
 
 
 def live_through(
@@ -151,58 +161,52 @@ def live_through(
     skip: int = BURN_IN,
     mark: Callable[[Array], Array] | None = None,
 ) -> History:
-    """The history after its first `skip` dates. Households face the prices of the capital that they hold.
+    """Move a population through these aggregate states, and return all but the first `skip` dates.
 
-    `mark` takes observations, and picks the households whose share is wanted at every date.
+    Households face the prices of the capital that they hold. `mark` takes observations, and picks the
+    households whose share is wanted at every date.
     """
-    grid, chain, kinds = start.assets, economy.income.chain, household_types(policy)
-    jobs = chain.transition.reshape(2, 2, 2, 2) + 1e-12 * chain.shares.reshape(2, 2)
-    jobs = np.ascontiguousarray((jobs / jobs.sum(axis=3, keepdims=True)).transpose(0, 2, 1, 3))
+    grid, chain = start.assets, economy.income.chain
+    shares = chain.shares.reshape(2, 2)  # by aggregate state and job
+    # The moves between jobs, by today's aggregate state, today's job, tomorrow's state and tomorrow's job.
+    jobs = chain.transition.reshape(2, 2, 2, 2) + 1e-12 * shares
+    jobs /= jobs.sum(axis=3, keepdims=True)
+    type_shares, policies = zip(*household_types(policy), strict=True)
+    first = np.multiply.outer(type_shares, np.outer(shares[aggregate[0]], start.wealth))
+    weights = np.array([grid, near_cap(grid)])
     middle, reach = economy.income.states.span
-    first = np.outer(chain.shares.reshape(2, 2)[aggregate[0]], start.wealth)
-    while True:
-        mass = np.array([share * first / first.sum() for share, _ in kinds])
-        nodes, total = middle + reach * np.linspace(-1, 1, _NODES), np.zeros((4, len(grid)))
-        series, weights = np.zeros((len(aggregate) + 1, 3)), np.array([grid, near_cap(grid)])
-        observations = _observations(economy, grid, nodes)
-        found = _read(economy, kinds, grid, observations)
-        marks = mark(observations).astype(float).reshape(-1, 2, len(grid)) if mark else np.zeros((0, 0, 0))
-        if _simulate(
-            found, jobs, weights, marks, nodes, aggregate, skip, mass, np.empty_like(mass), series, total
-        ):
-            break
-        reach *= 2  # capital left the range in which the policy was read
-        if reach > 16:
-            raise ValueError("the firm needs capital above 0, but under this policy it runs out")
-    mean = Distribution(grid, JOBS, total / total.sum(), chain.states)
-    return History(economy, aggregate[skip:], series[skip:, 0], mean, series[skip:, 1], series[skip:-1, 2])
-
-
-def _observations(economy: CycleEconomy, grid: Array, nodes: Array) -> Array:
-    """By times, capital, job and assets."""
-    aggregate, node, job, assets = (
-        each.ravel() for each in np.meshgrid([0, 1], nodes, [0, 1], grid, indexing="ij")
-    )
-    return np.column_stack([assets, *economy.income.states.entries(2 * aggregate + job, node)])
-
-
-def _read(
-    economy: CycleEconomy, kinds: Sequence[tuple[float, Policy]], grid: Array, observations: Array
-) -> Lotteries:
-    """Where savings fall, by times, capital, kind of household, job and assets."""
-    found = [choices(kind, economy.task, observations) for _, kind in kinds]
-    savings, probabilities = (
-        np.stack([each.reshape(2 * _NODES, 2 * len(grid), -1) for each in table], axis=1).reshape(
-            len(kinds) * len(observations), -1
+    while reach <= 16:
+        nodes = middle + reach * np.linspace(-1, 1, _NODES)
+        state, node, job, assets = np.reshape(
+            np.meshgrid([0, 1], nodes, [0, 1], grid, indexing="ij"), (4, -1)
         )
-        for table in zip(*((choice.total, probabilities) for choice, probabilities in found), strict=True)
-    )
-    return lotteries(grid, savings, probabilities)
+        entries = economy.income.states.entries((2 * state + job).astype(int), node)
+        observations = np.column_stack([assets, *entries])
+        table = _lotteries(economy, policies, grid, observations)
+        marks = np.reshape(1.0 * mark(observations), (-1, 2, len(grid))) if mark else np.zeros((0, 0, 0))
+        series = np.zeros((len(aggregate) + 1, 3))
+        total = np.zeros((4, len(grid)))
+        if _simulate(table, jobs, weights, marks, nodes, aggregate, skip, first / first.sum(), series, total):
+            mean = Distribution.over(chain, grid, total / total.sum())
+            capital, at_cap, marked = series[skip:].T
+            return History(economy, aggregate[skip:], capital, mean, at_cap, marked[:-1])
+        reach *= 2  # capital left the range in which the policy was read
+    raise ValueError("the firm needs capital above 0, but under this policy it runs out")
+
+
+def _lotteries(
+    economy: CycleEconomy, policies: Sequence[Policy], grid: Array, observations: Array
+) -> Lotteries:
+    """Where savings fall, by aggregate state, node of capital, type of household, job and assets."""
+    chosen = [choices(policy, economy.task, observations) for policy in policies]
+    tables = np.array([(choice.total, probabilities) for choice, probabilities in chosen])
+    tables = tables.reshape(len(policies), 2, 2 * _NODES, 2 * len(grid), -1)
+    return lotteries(grid, *np.moveaxis(tables, 0, 2))
 
 
 @kernel
 def _simulate(
-    rows: Lotteries,
+    table: Lotteries,
     jobs: Array,
     weights: Array,
     marks: Array,
@@ -210,52 +214,41 @@ def _simulate(
     aggregate: Array,
     skip: int,
     mass: Array,
-    saved: Array,
     series: Array,
     total: Array,
 ) -> bool:
-    """The forward step at each date. It writes the mass's `weights` sums, of which capital is the first.
+    """Take the forward step at each date. Returns False if log capital leaves `nodes`.
 
-    False if capital leaves `nodes`.
+    `mass` has shape (types, jobs, assets). Each row of `series` gets a date's sums of the mass under the two
+    `weights`, of which the first gives capital, and under `marks`. `total` sums the mass after `skip` dates.
     """
-    rows_held, rows_saved = mass.reshape(-1, mass.shape[2]), saved.reshape(-1, mass.shape[2])
-    for t in range(len(aggregate) + 1):
-        for row in range(len(rows_held)):
-            series[t, 0] += np.dot(rows_held[row], weights[0])
-            series[t, 1] += np.dot(rows_held[row], weights[1])
+    held = mass.reshape(-1, mass.shape[2])
+    saved = np.empty_like(held)
+    for t in range(len(series)):
+        for k in range(len(held)):
+            series[t, 0] += held[k] @ weights[0]
+            series[t, 1] += held[k] @ weights[1]
         if t == len(aggregate):
             break
-        where = (np.log(series[t, 0]) - nodes[0]) / (nodes[1] - nodes[0])
-        if not 0 <= where < len(nodes) - 1:
+        place = (np.log(series[t, 0]) - nodes[0]) / (nodes[1] - nodes[0])
+        if not 0 <= place < len(nodes) - 1:
             return False
-        rows_saved[:] = 0.0
+        today, tomorrow = aggregate[t], aggregate[min(t + 1, len(aggregate) - 1)]
+        saved[:] = 0.0
         for side in range(2):  # households save as at one of the two nearest nodes of capital
-            node, share = aggregate[t] * len(nodes) + int(where) + side, abs(1 - side - where % 1)
-            scatter(rows, node * mass.size, share, rows_held, rows_saved)
-            for row in range(len(rows_held) if len(marks) else 0):
-                series[t, 2] += share * np.dot(rows_held[row], marks[node, row % 2])
-        transition = jobs[aggregate[t], aggregate[min(t + 1, len(aggregate) - 1)]]
-        for kind in range(len(mass)):
-            for job in range(2):
-                jobless, employed, now, summed = (
-                    transition[0, job],
-                    transition[1, job],
-                    mass[kind, job],
-                    total[2 * aggregate[t] + job],
-                )
-                for j in range(len(now)):
-                    summed[j] += now[j] * (t >= skip)
-                    now[j] = jobless * saved[kind, 0, j] + employed * saved[kind, 1, j] + 1e-200
+            node = today * len(nodes) + int(place) + side
+            share = abs(1 - side - place % 1)
+            scatter(table, node * mass.size, share, held, saved)
+            for k in range(len(held) if len(marks) else 0):
+                series[t, 2] += share * (held[k] @ marks[node, k % 2])
+        for k in range(len(held)):
+            row = held[k]
+            job = k % 2
+            from_jobless, from_employed = jobs[today, 0, tomorrow, job], jobs[today, 1, tomorrow, job]
+            jobless, employed = saved[k - job], saved[k - job + 1]
+            summed = total[2 * today + job]
+            for j in range(len(row)):
+                summed[j] += row[j] * (t >= skip)
+                # The tiny constant keeps out subnormal numbers, which are slow.
+                row[j] = from_jobless * jobless[j] + from_employed * employed[j] + 1e-200
     return True
-
-
-@kernel
-def _run_law(law: Array, aggregate: Array, logs: Array) -> None:
-    for t in range(len(aggregate)):
-        logs[t + 1] = law[2 * aggregate[t]] + law[2 * aggregate[t] + 1] * logs[t]
-
-
-def den_haan(history: History, policy: Policy) -> History:
-    """The same population, through new shocks that played no part in fitting the law."""
-    aggregate = random_history(history.economy, BURN_IN + PERIODS, np.random.default_rng(1))
-    return live_through(history.economy, policy, history.distribution, aggregate)

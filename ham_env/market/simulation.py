@@ -20,11 +20,14 @@ class Households:
     """
 
     def __init__(self, economy: Economy, size: int, draws: Draws, uniform: bool = False) -> None:
-        self.economy, self.size, self.draws = economy, size, draws
+        self.economy = economy
+        self.size = size
+        self.draws = draws
         self.holdings, self.state = (uniform_start if uniform else start)(economy, draws, size)
         self.alive = np.ones(size, bool)
 
     def observations(self) -> Array:
+        """A row for each household, in float64."""
         return np.column_stack([*self.holdings, *self.economy.income.entries_of(self.state)])
 
     def adopt(self, policy: Policy) -> Policy:
@@ -43,6 +46,6 @@ class Households:
         )
         draws = self.draws.random(self.size)
         rewards = np.where(self.alive, rewards, 0.0)
-        self.alive = np.logical_and(self.alive, np.logical_not(income.dies(self.state, draws)))
+        self.alive = self.alive & np.logical_not(income.dies(self.state, draws))
         self.state = income.step(self.state, draws)
         return np.asarray(rewards)

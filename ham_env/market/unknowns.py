@@ -6,10 +6,13 @@
 | Households | Their labour, if budgets depend on it | What they supply, against that |
 | The government | Its instrument | Its surplus |
 | A life cycle | Bequests | What the dead left, against that |
+
+`System` rescales them for a steady state, so that the root finder can take long steps.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,46 +21,61 @@ from typing import Any
 
 import numpy as np
 
+from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Aggregates, Market, Totals
 from ham_env.household.labor_supply import marginal_tax_on_interest
 from ham_env.market.calibration import Calibration
 
+# The change in each unknown that counts as a unit step.
+_SCALES = {"x": 0.1, "labor": 0.1, "instrument": 0.05, "bequests_to_output": 0.02}
+# Between these distances of x from `time_preference`, its coordinate is the log of the distance.
+_NEAR = 1e-4
+_FAR = 0.5
+_FAR_COORDINATE = math.asinh(_FAR / _NEAR)
+
 
 @dataclass(frozen=True)
 class Unknowns:
-    """As a vector: so many prices, and then the `others`, named as in `Aggregates`. Labour is in logs."""
+    """Their order in a vector: so many `prices`, and then the `others`, named as in `Aggregates`."""
 
     prices: int
     others: tuple[str, ...]
 
     @classmethod
     def of(cls, economies: Iterable[Economy], labor_moves: bool) -> Unknowns:
-        """Those that any of the economies' parts name."""
+        """Those that any of the economies' parts name, and labour if it moves and budgets depend on it."""
         names: set[str] = set()
         for economy in economies:
             names.update(name for part in economy.parts.values() for name in part.unknowns())
             names.update(["labor"] * (labor_moves and economy.depends_on_aggregates))
         return cls(len(economy.x), tuple(sorted(names)))
 
+    @classmethod
+    def in_steady_state(cls, economy: Economy) -> Unknowns:
+        return cls.of([economy], economy.chooses_hours)
+
     def __len__(self) -> int:
         return self.prices + len(self.others)
 
     def vector(self, aggregates: Aggregates) -> Array:
+        """The unknowns' values, with labour in logs."""
         values = aggregates._replace(labor=math.log(aggregates.labor))
         return np.append(aggregates.x, [getattr(values, name) or 0.0 for name in self.others])
 
     def named(self, vector: Array) -> dict[str, Any]:
+        """The inverse of `vector`."""
         values = dict(zip(self.others, vector[self.prices :].tolist(), strict=True))
         if "labor" in values:
             values["labor"] = math.exp(values["labor"])
         return {"x": vector[: self.prices].copy(), **values}
 
     def residuals(self, economy: Economy, aggregates: Aggregates, totals: Totals) -> list[float]:
+        """How far households' totals are from the aggregates that they took as given."""
         excess = economy.market.residuals(aggregates, totals, economy.borrowing_limit).tolist()
         # About the log of supply over demand, but defined for a population in debt too.
-        residuals = [(math.asinh(2 + 2 * each) - _ORIGIN) * _SLOPE for each in excess]
+        residuals = [(math.asinh(2 + 2 * each) - math.asinh(2)) * 1.25**0.5 for each in excess]
         for name in self.others:
             if name == "labor":
                 residuals.append(math.log(max(totals.labor / aggregates.labor, 1e-300)))
@@ -68,19 +86,9 @@ class Unknowns:
         return residuals
 
 
-_ORIGIN, _SLOPE = math.asinh(2), math.sqrt(5) / 2
-
-
-# The change in each unknown that counts as a unit step.
-_SCALES = {"labor": 0.1, "instrument": 0.05, "bequests_to_output": 0.02}
-_PRICE_SCALE = 0.1
-_NEAR, _FAR = 1e-4, 0.5
-_EDGE = math.asinh(_FAR / _NEAR)
-
-
 @dataclass(frozen=True)
 class System:
-    """Its coordinates are those of the economy's `unknowns`, and then those of the calibrated parameters.
+    """A steady state's coordinates: the economy's scaled `unknowns`, and then any calibrated parameters.
 
     The supply of one asset grows as one over the distance of x from where interest offsets discounting. So
     that price's coordinate is about the log of this distance, in which excess supply is nearly a line.
@@ -90,35 +98,41 @@ class System:
     unknowns: Unknowns
     calibration: Calibration | None = None
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each unknown. Every price is "x"."""
+        return ("x",) * self.unknowns.prices + self.unknowns.others
+
     def encode(self, economy: Economy) -> Array:
+        """The coordinates of an economy's market condition and parameters."""
         vector = self.unknowns.vector(economy.aggregates) / self._scales
         if (origin := time_preference(economy, economy.aggregates.instrument)) is not None:
             distance = economy.x[0] - origin
-            inner = min(abs(distance), _FAR)
-            vector[0] = math.copysign(math.asinh(inner / _NEAR) + (abs(distance) - inner) / _FAR, distance)
-        return np.append(vector, self.calibration.coordinates(economy) if self.calibration else [])
+            inner = np.clip(distance, -_FAR, _FAR)
+            vector[0] = math.asinh(inner / _NEAR) + (distance - inner) / _FAR
+        if calibration := self.calibration:
+            return np.append(vector, calibration.coordinates(calibration.values_in(economy)))
+        return vector
 
     def decode(self, vector: Array) -> Economy:
-        """Raises ValueError where the coordinates stand for no economy in which households can live."""
-        size, economy = len(self.unknowns), self.economy
+        """The inverse of `encode`. Raises ValueError where households could not live."""
+        economy = self.economy
+        size = len(self.unknowns)
         if self.calibration:
             economy = economy.replace(**self.calibration.values(vector[size:]))
         condition = self.unknowns.named(vector[:size] * self._scales)
         if (origin := time_preference(economy, condition.get("instrument", economy.instrument))) is not None:
-            inner = min(abs(vector[0]), _EDGE)
-            distance = _NEAR * math.sinh(inner) + (abs(vector[0]) - inner) * _FAR
-            condition["x"] = np.array([origin + math.copysign(distance, vector[0])])
+            inner = np.clip(vector[:1], -_FAR_COORDINATE, _FAR_COORDINATE)
+            condition["x"] = origin + _NEAR * np.sinh(inner) + (vector[0] - inner) * _FAR
         if "labor" in condition:
             condition["effective_hours"] = condition.pop("labor") / economy.states.mean_labor
-        if "bequests_to_output" in condition:
-            condition["bequests_to_output"] = max(condition["bequests_to_output"], 0.0)
+        if condition.get("bequests_to_output", 0) < 0:
+            condition["bequests_to_output"] = 0.0
         return economy.at(**condition)
 
     @property
-    def _scales(self) -> Array:
-        return np.array(
-            [_PRICE_SCALE] * self.unknowns.prices + [_SCALES[name] for name in self.unknowns.others]
-        )
+    def _scales(self) -> list[float]:
+        return [_SCALES[name] for name in self.names]
 
 
 def time_preference(economy: Economy, instrument: float | None) -> float | None:
@@ -136,9 +150,7 @@ def time_preference(economy: Economy, instrument: float | None) -> float | None:
             np.max(marginal_tax_on_interest(budget, *richest, economy.effective_hours))
         )
     rate = (1 + economy.market.growth) / economy.states.discount.max() - 1
-    return _coordinate(
-        economy.market, rate / max(1 - tax, 1e-3) + economy.budget_set.terms["depreciation"][0]
-    )
+    return _x_at(economy, rate / max(1 - tax, 1e-3))
 
 
 def sensitivity(economy: Economy) -> float:
@@ -156,18 +168,19 @@ def usual_range(economy: Economy) -> tuple[float, float]:
         return origin + 0.02, origin + 1.0
     if (ages := len(economy.states.cohorts)) and len(economy.z) == 2:
         # Over a life of some 60 years, these are about 10% and 2% a year.
-        depreciation = economy.budget_set.terms["depreciation"][0]
-        low, high = (_coordinate(economy.market, rate / ages + depreciation) for rate in (6, 1))
+        low, high = _x_at(economy, 6 / ages), _x_at(economy, 1 / ages)
         if low is not None and high is not None:
             return low, high
     return -math.inf, math.inf
 
 
-@lru_cache(maxsize=64)
-def _coordinate(market: Market, rent: float) -> float | None:
-    try:
-        with np.errstate(invalid="ignore"):
-            x = float(market.point(np.array([rent]))[0])
-    except ValueError:
-        return None
-    return x if math.isfinite(x) else None
+def _x_at(economy: Economy, rate: float) -> float | None:
+    """The x at which the market pays this interest rate, or None if it never does."""
+    return _x_at_rent(economy.market, rate + economy.budget_set.terms["depreciation"][0])
+
+
+@lru_cache(maxsize=64)  # a user's firm needs a search for it
+def _x_at_rent(market: Market, rent: float) -> float | None:
+    with contextlib.suppress(ValueError), np.errstate(invalid="ignore"):
+        return checks.number("x", market.point(np.array([rent]))[0])
+    return None

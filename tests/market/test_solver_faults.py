@@ -95,3 +95,52 @@ def test_the_grid_is_refined_until_the_wealth_gini_settles():
     with pytest.warns(ham_env.ConvergenceWarning, match="and the wealth Gini 0.00"):
         default = ham_env.solve_equilibrium(env).statistics["wealth_gini"]
     assert abs(default - fine) < 0.003 < 0.008 < abs(coarse - fine)
+
+
+DIAMOND = {
+    "age_profile": [1, 0],
+    "survival": [1, 0],
+    "working_years": 1,
+    "replacement_rate": 0,
+    "labor": [1],
+    "transition": [[1]],
+    "consumption_share": 1,
+    "risk_aversion": 1,
+    "depreciation": 1,
+    "discount": 0.6,
+    "capital_share": 0.3,
+    "population_growth": 0.3,
+}
+
+
+@pytest.mark.parametrize(
+    ("balance", "debt"), [("labor_tax", 0.3), ("labor_tax", 0.09), ("capital_tax", 3), ("transfer", 0.3)]
+)
+def test_too_much_debt_is_named(balance, debt):
+    """In closed form, no steady state with a tax on the young has debt above 0.0714 of output."""
+    with pytest.raises(
+        (ValueError, ham_env.ConvergenceError), match=f"debt_to_output={debt} is too"
+    ) as error:
+        ham_env.solve_equilibrium(gym.make("LifeCycle-v0", **DIAMOND, debt_to_output=debt, balance=balance))
+    assert "Laffer" not in str(error.value)
+
+
+@pytest.mark.filterwarnings("ignore:earnings are about")
+@pytest.mark.parametrize("balance", ["labor_tax", "transfer"])
+def test_a_cap_below_the_debt_is_named(balance):
+    env = gym.make("Aiyagari1994-v0", productivity=1000, debt_to_output=0.6, balance=balance)
+    with pytest.raises((ValueError, ham_env.ConvergenceError), match="max_assets=150 binds") as error:
+        ham_env.solve_equilibrium(env)
+    assert "Laffer" not in str(error.value)
+
+
+def test_a_gini_out_of_reach_is_refused_in_few_trials(caplog):
+    """Near a discount of 0 the grid's error alone would reach it."""
+    with (
+        caplog.at_level(logging.INFO, "ham_env"),
+        pytest.raises(ValueError, match=r"from 0\.3\d+ to 0\.[45]"),
+    ):
+        ham_env.solve_equilibrium(
+            gym.make("Aiyagari1994-v0"), grid_points=100, calibrate={"discount": ("wealth_gini", 0.8)}
+        )
+    assert caplog.text.count("Calibrating") < 30
