@@ -45,7 +45,7 @@ def save_all(figures: Mapping[str, Any], folder: Path) -> None:
     """Save each figure as PNG and PDF. For one that is None, remove the files of any earlier run."""
     for name, figure in figures.items():
         for path in (folder / f"{name}.png", folder / f"{name}.pdf"):
-            if figure is None:
+            if not figure:
                 path.unlink(missing_ok=True)
             else:
                 save(figure, path)
