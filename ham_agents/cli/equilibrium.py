@@ -39,11 +39,12 @@ def solve(
     model. It runs no fitted Q-iteration.
 
     --head max_affine runs ConcaveHAM (Xu et al. 2023) instead. It alternates Concave Fitted Q-Iteration
-    (CFQI) with an update of prices.
+    (CFQI) with an update of prices. --algo runs that loop with another learner.
 
     \b
     Examples:
       ham solve --head max_affine
+      ham solve --algo td3+bc --steps 2000
       ham solve --data aiyagari/uniform-10k-v0
       ham solve --panel survey.csv --id person --time year --income wage
     """

@@ -12,6 +12,7 @@ import numpy as np
 from ham_agents.cfqi.learner import CFQI
 from ham_agents.cli.output import write_columns
 from ham_agents.cli.solving import Comparison
+from ham_agents.equilibrium.result import draw_exploitability
 from ham_agents.panel.solve import PanelEquilibrium
 from ham_env.checks import Array
 from ham_env.economy.policies import acting
@@ -37,8 +38,9 @@ def save(comparison: Comparison, out: Path) -> None:
         main.policy.save(out / "policy.h5")
     _save_tables(main, out)
     logging.getLogger("ham_agents").info("Drawing the figures, which solves the model at other prices")
+    rounds = getattr(main, "rounds", ())
     plots = {
-        "equilibrium": figures.overview(equilibria, getattr(main, "rounds", ())),
+        "equilibrium": draw_exploitability(figures.overview(equilibria, rounds), rounds),
         "ages": figures.ages(equilibria) if main.by_age else None,
         "lorenz": lorenz(equilibria) if "wealth_gini" in main.statistics else None,
         "market": None if main.history else market(equilibria),
@@ -107,7 +109,7 @@ def market(equilibria: Mapping[str, Outcome]) -> Any:
 
     The answer comes first in `equilibria`. The curves are those of the "Exact" one, if there is one.
     """
-    main = next(iter(equilibria.values()))
+    method, main = next(iter(equilibria.items()))
     economy = main.model
     rounds = getattr(main, "rounds", [])
     exact = equilibria.get("Exact")
@@ -120,7 +122,7 @@ def market(equilibria: Mapping[str, Outcome]) -> Any:
     ax.set_ylim(ax.get_ylim())  # a first round far away should not flatten the curves
     if len(rounds) > 1:
         _, supply, rates = _market_points(rounds)
-        ax.plot(supply, rates, ".", color=COLORS[0], label=f"{main.method} supply, by round")
+        ax.plot(supply, rates, ".", color=COLORS[0], label=f"{method} supply, by round")
     if (asymptote := time_preference(economy, economy.aggregates.instrument)) is not None:
         rate = economy.market.prices_at(np.array([asymptote]))[1] - economy.budget.depreciation[0]
         ax.axhline(100 * rate, color="0.5", linestyle=":", label="Adjusted rate of time preference")

@@ -83,7 +83,7 @@ TITLES = {
 }
 # A statistic is written in the form of the first pattern that is found in its key.
 FORMS: dict[str, Callable[[float], str]] = {
-    "error|residual|den_haan": partial(percent, digits=2),
+    "error|residual|den_haan|exploitability": partial(percent, digits=2),
     "intercept|slope|r_squared": "{:.7f}".format,
     "gini|correlation": "{:z.3f}".format,
     "^rent|interest_rate|_tax": "{:z.3%}".format,
@@ -94,9 +94,8 @@ FORMS: dict[str, Callable[[float], str]] = {
 
 def report(comparison: Comparison) -> Report:
     """What `ham exact` and `ham solve` print and save."""
-    main = comparison.main
     columns = {name: summary(each) for name, each in comparison.equilibria.items()}
-    columns[main.method] = comparison.main_statistics
+    columns[comparison.method] = comparison.main_statistics
     result = comparison.main_statistics | provenance(comparison)
     if learned := comparison.learned:
         result |= {
@@ -108,6 +107,7 @@ def report(comparison: Comparison) -> Report:
                 for key, (low, high) in learned.intervals.items()
             },
             "share_outside_data": learned.share_outside_data,
+            "exploitability": learned.exploitability,
             "trouble": learned.trouble,
             "exact": columns.get("Exact"),
             "rounds": [_round(each) for each in learned.rounds],
@@ -122,7 +122,7 @@ def provenance(comparison: Comparison) -> dict[str, Any]:
     """The keys of `result.json` that say which economy was solved, and how."""
     main = comparison.main
     keys = {
-        "method": main.method.lower(),
+        "method": comparison.method.lower(),
         "assumptions": list(getattr(main, "assumptions", ())),
         "env": full_id(main.economy.id),
         "arguments": main.economy.arguments,
@@ -156,6 +156,8 @@ def heading(comparison: Comparison) -> str:
 
 
 def _method(settings: Mapping[str, Any]) -> str:
+    if "algo" in settings:
+        return f"ConcaveHAM's search for prices, with the policies that {settings['algo']} learns"
     if "reward" not in settings:
         return "Exact solution of the true model"
     if settings["head"]:
@@ -197,6 +199,8 @@ def _table(result: Mapping[str, Any], columns: Mapping[str, Mapping[str, Any]]) 
             add("Annual interest rate", "annual_interest_rate", [result["annual_interest_rate"]])
     elif result["method"] == "model-based":
         add("Spending outside the data's range", "share_outside_data", [result["share_outside_data"]])
+    if result.get("exploitability") is not None:
+        add("Exploitability", "exploitability", [result["exploitability"]])
     for name in result["settings"].get("calibrate", ()):
         add(f"Calibrated {name}", name, [result["arguments"][name]])
     method, *others = columns

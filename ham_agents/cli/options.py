@@ -202,6 +202,15 @@ class LearningOptions:
     paper: Annotated[
         bool, Option("--paper", help="Run Algorithms 1 and 2 of Xu et al. exactly as written.")
     ] = False
+    algo: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Learn each round's policy with any algorithm that `ham benchmark` takes, such as td3+bc or "
+            "your own module:train.",
+        ),
+    ] = None
+    steps: Annotated[int, Option(min=1, help="Gradient steps in each round, if --algo is d3rlpy's.")] = 10_000
 
 
 def assignments(flag: str, texts: Iterable[str] | None) -> list[tuple[str, Any]]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ham_agents.benchmark.algorithms import CFQI_VARIANTS, resolve
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.cli.options import DataOptions, LearningOptions, OutputOptions, SolvedEconomyOptions
 from ham_agents.cli.output import Report, present, say
@@ -43,11 +44,16 @@ class Comparison:
     def learned(self) -> LearnedEquilibrium | None:
         return self.main if isinstance(self.main, LearnedEquilibrium) else None
 
+    @property
+    def method(self) -> str:
+        """What tables and legends call `main`."""
+        return str(self.settings.get("algo", self.main.method))
+
     @cached_property
     def equilibria(self) -> dict[str, LearnedEquilibrium | Equilibrium]:
         """By method: `main`, and then the "Exact" one of the same economy, which is solved on first use."""
         main = self.main
-        found = {main.method: main}
+        found = {self.method: main}
         try:
             if self.learned:
                 found["Exact"] = solve_equilibrium(
@@ -176,6 +182,8 @@ def _learner(
     learning: LearningOptions, regularizer: str, several_assets: bool | None
 ) -> tuple[ConcaveHAMConfig, dict[str, Any]]:
     """The config that the options ask for, and its settings as `result.json` records them."""
+    names = ("samples", "rounds", "start_capital", "seed")
+    given = {name: value for name in names if (value := getattr(learning, name)) is not None}
     asks_for_cfqi = learning.paper or learning.head
     reward = learning.reward or ("raw" if asks_for_cfqi else "spending")
     if asks_for_cfqi and reward == "spending":
@@ -186,16 +194,21 @@ def _learner(
     # Planes need exponentially many pieces to follow several assets.
     use_icnn = several_assets and reward == "raw" and not learning.paper
     head = learning.head or ("icnn" if use_icnn else "max_affine")
-    cfqi = CFQIConfig(head, regularizer=regularizer, reward=reward)
-    names = ("samples", "rounds", "start_capital", "seed")
-    given = {name: value for name in names if (value := getattr(learning, name)) is not None}
-    config = (
-        ConcaveHAMConfig.paper(head, regularizer, **given)
-        if learning.paper
-        else ConcaveHAMConfig(cfqi, **given)
-    )
-    config.learner.require_extras()  # type: ignore[union-attr]
+    learner: Any = CFQIConfig(head, regularizer=regularizer, reward=reward)
     method = {"head": head if reward == "raw" else None, "paper": learning.paper, "reward": reward}
+    if learning.algo:
+        if asks_for_cfqi or learning.reward or regularizer != "entropy":
+            raise ValueError("--algo does not go with --head, --paper, --reward or --regularizer")
+        # Each round logs uniform transitions, so a baseline gets its settings for that tier.
+        trainer = resolve(learning.algo, learning.steps, tier="uniform").trainer()
+        learner = CFQI_VARIANTS.get(learning.algo, trainer)
+        if getattr(learner, "reward", None) != "spending":
+            method = {"algo": learning.algo, "steps": learning.steps}
+    config = ConcaveHAMConfig(learner, **given)
+    if learning.paper:
+        config = ConcaveHAMConfig.paper(head, regularizer, **given)
+    if config.cfqi:
+        config.cfqi.require_extras()
     return config, {name: getattr(config, name) for name in names} | method
 
 

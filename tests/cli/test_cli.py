@@ -51,6 +51,19 @@ def test_exact_reports_every_economy(ham, name):
     assert result["euler_error_mean"] < 1e-3
 
 
+def test_any_algorithm_of_the_benchmark_can_be_the_learner(ham, monkeypatch):
+    monkeypatch.syspath_prepend(".")
+    Path("knowing.py").write_text(
+        "import ham_env\ndef train(data, seed):\n    return ham_env.solve_household(data.make_env()).predict"
+    )
+    words = "solve --algo knowing:train --temperature 0 --samples 2000 --rounds 8 --out run"
+    printed = ham(*words.split())
+    result = json.loads(Path("run/result.json").read_text())
+    assert result["method"] == "knowing:train" and "knowing:train learns" in printed.out
+    assert result["capital"] == pytest.approx(result["exact"]["capital"], rel=0.02)
+    assert 0 <= result["exploitability"] < 1e-4 and "Exploitability" in printed.out
+
+
 def test_flags_win_over_the_config_file(ham):
     Path("economy.toml").write_text(
         'env = "Aiyagari1994-v0"\r\ndiscount = 0.9\r\nincome_sd = 0.3\r\n', "utf-16"
@@ -120,6 +133,8 @@ def test_table_ii_has_all_its_cells(ham):
         ("solve --start-capital 50", "start capital"),
         ("solve --head icn", "Did you mean 'icnn'"),
         ("solve --env Aiyagari-v1", "Did you mean 'Aiyagari-v0'"),
+        ("solve --algo iqll", "Did you mean 'iql'"),
+        ("solve --algo iql --head icnn", "--algo does not go with"),
         ("solve --id x", "needs --panel"),
         ("solve --panel x.csv --id x", "--time COLUMN and --income COLUMN"),
         ("solve --panel x.csv --id a --time b --income c", "x.csv"),
