@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BASICS = ("checks", "bisection", "jit", "elementary", "files", "plotting")
+BASICS = ("checks", "access", "bisection", "jit", "elementary", "files", "plotting")
 WORLD = (*BASICS, "economy", "unwrap", "household", "market", "envs", "data", "scores", "panel")
 LEARNERS = (
     "text",
@@ -47,8 +47,6 @@ BARRED = {
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("ham_*/**/*.py")
 }
-# These still import from a later folder.
-EXCEPTIONS = ("ham_env.unwrap",)
 
 
 def imports(path):
@@ -63,12 +61,7 @@ def layer(module):
 
 
 def test_imports_point_one_way():
-    pairs = [
-        (module, name)
-        for module, path in MODULES.items()
-        for name in imports(path)
-        if module not in EXCEPTIONS
-    ]
+    pairs = [(module, name) for module, path in MODULES.items() for name in imports(path)]
     assert [(m, name) for m, name in pairs if layer(m) is not None and (layer(name) or 0) > layer(m)] == []
     assert [
         (m, name)

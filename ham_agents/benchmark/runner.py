@@ -25,9 +25,8 @@ from ham_agents.benchmark.sources import Source, has_other_rewards
 from ham_agents.benchmark.summary import SIMULATOR_MARK, grouped, succeeded
 from ham_agents.benchmark.user_code import Parcel, imported
 from ham_agents.text import to_csv, to_markdown
-from ham_env import checks
+from ham_env import access, checks
 from ham_env.data.transitions import Transitions
-from ham_env.envs import access
 from ham_env.files import write_atomically
 
 

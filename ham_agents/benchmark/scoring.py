@@ -17,10 +17,9 @@ from ham_agents.benchmark.jobs import Progress, Row
 from ham_agents.benchmark.runner import Results, watched
 from ham_agents.benchmark.sources import Source, named, sources_of
 from ham_agents.text import percent, to_csv
-from ham_env import checks, plotting
+from ham_env import access, checks, plotting
 from ham_env.data.transitions import Transitions
-from ham_env.envs import access
-from ham_env.envs.stochastic import needs_history
+from ham_env.envs.translation import needs_history
 from ham_env.files import PathLike, write_atomically
 from ham_env.household.best_response import Household
 

@@ -26,7 +26,7 @@ from ham_env.economy.chain import Draws
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import RandomPolicy, UniformPolicy, quadrature
 from ham_env.economy.states import bracket
-from ham_env.envs.common import same_economy
+from ham_env.unwrap import same_economy
 
 TIERS = ("uniform", "random", "medium", "expert", "medium-expert", "rule-of-thumb")
 

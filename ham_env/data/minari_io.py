@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ham_env import checks
+from ham_env import checks, unwrap
 from ham_env.checks import Array, ConvergenceError
 from ham_env.data.exports import episode_ends, episodes, minari_rows
 from ham_env.economy.catalog import make_economy
 from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, UniformPolicy
-from ham_env.envs import common, known_wrappers
+from ham_env.envs import common
 from ham_env.envs.household import HouseholdEnv
 from ham_env.files import require_self_contained
 
@@ -154,14 +154,14 @@ def _logged_economy(spec: Mapping[str, Any], name: str) -> Economy:
         unknown.append(checks.shown(spec["entry_point"]))
     for wrapper in spec.get("additional_wrappers") or ():
         kind, capital = (
-            known_wrappers.kind_of(wrapper["entry_point"]),
+            unwrap.kind_of(wrapper["entry_point"]),
             (wrapper["kwargs"] or {}).get("capital"),
         )
-        if kind in known_wrappers.MARKET and capital is not None:
+        if kind == "EquilibriumWrapper" and capital is not None:
             from ham_env.envs.equilibrium import EquilibriumWrapper
 
             arguments["z"] = EquilibriumWrapper(HouseholdEnv(env_id, **arguments), capital).z
-        elif kind not in known_wrappers.PASS_THROUGH:
+        elif kind not in unwrap.PASS_THROUGH:
             unknown.append(wrapper["name"])
     economy = make_economy(env_id, arguments)  # a foreign environment gets this error, and no warning
     if unknown:

@@ -13,12 +13,11 @@ from typing import NamedTuple
 
 from scipy.special import ndtri
 
-from ham_env import checks
+from ham_env import access, checks
 from ham_env.data.behaviors import TIERS, frozen_tables
 from ham_env.data.collection import RawDraws, collect
 from ham_env.data.transitions import Transitions
 from ham_env.economy.catalog import make_economy
-from ham_env.envs import access
 from ham_env.files import PathLike
 
 SIZES = {"1k": 1_000, "10k": 10_000, "100k": 100_000, "1m": 1_000_000}

@@ -21,8 +21,9 @@ from ham_env.economy.catalog import full_id, make_economy
 from ham_env.economy.economy import Economy
 from ham_env.economy.policies import count_outside, outside_note
 from ham_env.economy.task import Task
-from ham_env.envs.common import DEFAULT_LIMIT, default_horizon, same_economy
+from ham_env.envs.common import DEFAULT_LIMIT, default_horizon
 from ham_env.files import PathLike, read_container, write_container
+from ham_env.unwrap import same_economy
 
 DTYPES: dict[str, Any] = {
     "observations": np.float32,

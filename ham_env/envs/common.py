@@ -1,4 +1,4 @@
-"""The spaces and the rendering that the single and the vector environment share."""
+"""The spec, the spaces and the rendering that the single and the vector environment share."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.catalog import announce, make_economy
 from ham_env.economy.economy import HORIZON, Economy
-from ham_env.economy.task import same_z
+from ham_env.unwrap import parameter_refusal
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 
@@ -22,27 +22,32 @@ class HoldsEconomy:
     """Keeps an environment's `spec` true to its economy, in JSON values, and its parameters fixed."""
 
     economy: Economy
+    _spec: Any = None
 
     @property
     def spec(self) -> Any:
-        """Gymnasium's `EnvSpec`, from which `gym.make` builds the same environment."""
-        return getattr(self, "_spec", None)
+        """Gymnasium's `EnvSpec`, from which `gym.make` builds the same environment at its current prices."""
+        if self._spec is None:
+            return None
+        given = self._spec.kwargs
+        current = {
+            name: value
+            for name, value in self.economy.arguments.items()
+            if name in given or value != self._first_arguments.get(name)
+        }
+        plain = {name: getattr(value, "value", value) for name, value in given.items()}  # an enum's value
+        return replace(self._spec, kwargs=plain | current)
 
     @spec.setter
     def spec(self, spec: Any) -> None:
-        plain = {**self.economy.arguments, "autoreset_mode": getattr(self, "_autoreset", None)}
-        self._spec = spec and replace(
-            spec, kwargs={k: plain.get(k, given) for k, given in spec.kwargs.items()}
-        )
+        self._spec = spec
+        self._first_arguments = self.economy.arguments
 
     def __setattr__(self, name: str, value: Any) -> None:
-        before = getattr(self, "economy", None)
-        if before is not None and (refusal := fixed_parameter(before, name, value)):
+        made = name != "economy" and hasattr(self, "economy")
+        if made and (refusal := parameter_refusal(self.economy, name, value)):
             raise AttributeError(refusal)
         super().__setattr__(name, value)
-        if name == "economy" and before is not None and self.spec:
-            moved = {k: now for k, now in value.arguments.items() if now != before.arguments.get(k)}
-            self._spec = replace(self.spec, kwargs={**self.spec.kwargs, **moved})
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         """Gymnasium 1.1 and later ask here first, and put what nobody claims on the outermost wrapper."""
@@ -50,19 +55,6 @@ class HoldsEconomy:
         if claimed:
             setattr(self, name, value)
         return claimed
-
-
-def fixed_parameter(economy: Economy, name: str, value: Any) -> str | None:
-    """Why setting this attribute would not do what it seems to, if it names a parameter of the economy."""
-    if (
-        name.startswith("_")
-        or name not in economy.parameters
-        or np.array_equal(value, economy.arguments.get(name, ()))
-    ):
-        return None
-    way = f'gym.make("{economy.id}", {name}={checks.shown(value)})'
-    way += ", or set z on an EquilibriumWrapper" if name == "z" else ""
-    return f"{name} is fixed once an environment is made. Make another with {way}"
 
 
 def economy_for(economy: str | Economy, arguments: Mapping[str, Any]) -> Economy:
@@ -75,24 +67,10 @@ def economy_for(economy: str | Economy, arguments: Mapping[str, Any]) -> Economy
             'as vector_kwargs={"autoreset_mode": ...}'
         )
     made = announce(make_economy(economy, arguments))
-    if made.income.states.levels.min() == 0:  # then no positive interest rate would make a debt bearable
+    # Other faults of z wait, since a solver may move it. But without income, no rate makes debt bearable.
+    if made.income.states.levels.min() == 0:
         made.check_prices()
     return made
-
-
-def same_economy(one: Economy, other: Economy) -> bool:
-    """Whether two economies differ at most in how their arguments were written.
-
-    A default may be left out or spelled out, one number may stand for a list of equal ones, and `z` may
-    differ by rounding.
-    """
-    if one.id != other.id or not same_z(one.z, other.z):
-        return False
-    if one == replace(other, z=one.z):
-        return True
-    other = other.under(one.z)
-    # What the budget set's arguments come to is its budget.
-    return one.budget == other.budget and one == replace(other, budget_set=one.budget_set)
 
 
 def observation_space(economy: Economy) -> Box:
@@ -116,10 +94,10 @@ def action_space(economy: Economy) -> Box:
 
 
 class _Default(int):
-    """A default that can be told from the same number, given on purpose."""
+    """A default value that `is` can distinguish from the same number, given on purpose."""
 
 
-DEFAULT_LIMIT = _Default(HORIZON)  # which a life cycle does without
+DEFAULT_LIMIT = _Default(HORIZON)  # stands for no limit in a life cycle
 
 
 def default_horizon(economy: Economy) -> int:
@@ -133,14 +111,18 @@ def check_render_mode(mode: str | None) -> str | None:
 
 
 def render_history(economy: Economy, history: Sequence[Sequence[float]]) -> Array:
-    """A household's latest observations as bars: total assets above, in blue, and labour below."""
+    """A household's latest observations as bars: total assets above, in blue, and labour below, in orange.
+
+    The image has shape (240, 400, 3).
+    """
     frame = np.full((240, 2 * HORIZON, 3), 255, dtype=np.uint8)
     budget = economy.budget
     for period, observation in enumerate(history):
-        holdings, labor = observation[: budget.assets], observation[budget.assets]
-        wealth = (sum(holdings) - budget.min_assets) / (budget.max_assets - budget.min_assets)
+        assets = sum(observation[: budget.assets])
+        wealth = np.interp(assets, (budget.min_assets, budget.max_assets), (0, 185))
+        labor = 40 * observation[budget.assets] / economy.income.states.levels.max()
         bar = slice(2 * period, 2 * period + 2)
-        frame[190 - round(185 * wealth) : 190, bar] = (0, 114, 178)
-        frame[238 - round(40 * labor / economy.income.states.levels.max()) : 238, bar] = (230, 159, 0)
-    frame[[190, 238]] = 60
+        frame[190 - round(wealth) : 190, bar] = (0, 114, 178)
+        frame[238 - round(labor) : 238, bar] = (230, 159, 0)
+    frame[[190, 238]] = 60  # the two baselines
     return frame

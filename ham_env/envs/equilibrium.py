@@ -12,11 +12,10 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, acting
-from ham_env.envs.common import fixed_parameter
 from ham_env.envs.translation import translated
 from ham_env.market.forward import Distribution
 from ham_env.market.population import make_population, started_at
-from ham_env.unwrap import view_of
+from ham_env.unwrap import parameter_refusal, view_of
 
 
 class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
@@ -31,6 +30,9 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
             prices for it. By default, assets are uniform up to `max_assets`, and `z` stays as it is.
         seed: It matters only where the population is simulated: with several assets or aggregate shocks.
 
+    Attributes:
+        population: The households, with their `totals` and their `distribution`.
+
     Example::
 
         market = EquilibriumWrapper(gym.make("Aiyagari-v0"), capital=3)
@@ -40,37 +42,42 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
     def __init__(self, env: gym.Env[Array, Array], capital: float | None = None, seed: int = 0) -> None:
         economy = economy_of(env)
         gym.Wrapper.__init__(self, env)
-        top, seed = None, checks.seed(seed)
+        seed = checks.seed(seed)
+        richest = None  # the most assets in the first population
         if capital is not None:
-            x, top = started_at(economy, capital)
-            self.z, capital = economy.market.prices_at(x), float(capital)
-            top = min(top + 2 * self._debt, economy.budget.max_assets)
+            x, richest = started_at(economy, capital)
+            self.z = economy.market.prices_at(x)
+            richest = min(richest + 2 * self._debt, economy.budget.max_assets)
+            capital = float(capital)
         gym.utils.RecordConstructorArgs.__init__(self, capital=capital, seed=seed)
-        self.population = make_population(economy, top, seed)
+        self.population = make_population(economy, richest, seed)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name != "z" and "env" in vars(self) and (refusal := fixed_parameter(self.economy, name, value)):
+        if name != "z" and "env" in vars(self) and (refusal := parameter_refusal(self.economy, name, value)):
             raise AttributeError(refusal)
         super().__setattr__(name, value)
 
     @property
     def economy(self) -> Economy:
+        """The wrapped environment's economy, at the current prices."""
         return economy_of(self.env)
 
     @property
     def z(self) -> tuple[float, ...]:
+        """The current prices, which the wrapped environment follows. It may be assigned."""
         return self.economy.z
 
     @z.setter
     def z(self, z: Sequence[float]) -> None:
         self.unwrapped.economy = self.economy.replace(z=z)  # type: ignore[attr-defined]
-        if hasattr(
-            self, "_saved_kwargs"
-        ):  # or a copy made from the spec would go back to that capital's prices
-            self._saved_kwargs = {**self._saved_kwargs, "capital": None}
+        # Private fields, since Gymnasium has no public way to renew a wrapper's spec. A copy made from the
+        # old one would go back to the old prices, or to those of `capital`.
+        if hasattr(self, "_saved_kwargs"):
+            self._saved_kwargs = self._saved_kwargs | {"capital": None}
         layer: Any = self
-        while isinstance(layer, gym.Wrapper):  # each keeps a copy of the spec
-            layer._cached_spec, layer = None, layer.env
+        while isinstance(layer, gym.Wrapper):
+            layer._cached_spec = None
+            layer = layer.env
 
     @property
     def capital(self) -> float:
@@ -83,10 +90,12 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
 
     @property
     def labor(self) -> float:
+        """The mean of labour times hours."""
         return self.population.totals.labor
 
     @property
     def distribution(self) -> Distribution:
+        """The population's histogram over income states and total assets."""
         return self.population.distribution
 
     def aggregate(self, policy: Policy, periods: int | None = 1) -> tuple[Array, float]:

@@ -11,17 +11,21 @@ import gymnasium as gym
 import numpy as np
 from numpy import array, float32, ndarray
 
-from ham_env import checks
+from ham_env import access, checks
 from ham_env.checks import Array
 from ham_env.economy.chain import Process
 from ham_env.economy.economy import HORIZON, Economy
 from ham_env.economy.start import start
-from ham_env.envs import access, common
+from ham_env.envs import common
 
 
 @dataclass(slots=True)
 class _Household:
-    """What a step changes. It is kept apart, since setting an environment's attributes is slow."""
+    """What a step changes. It is kept apart, since setting an environment's attributes is slow.
+
+    `state` is the income process's, or None before a reset and after death. `entries` are what an
+    observation shows of it.
+    """
 
     holdings: list[float]
     state: Any = None
@@ -35,6 +39,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     ## Observation
     `[*assets, labor]` as float32, with one entry for each kind of capital. The state inside is float64.
     A life cycle adds the age, from 0. Where states share a labour level, the state's index follows.
+    With `observe_prices`, `z` comes last.
 
     ## Action
     `Box(-1, 1, (d,))`. The first entry maps linearly onto the feasible total savings,
@@ -66,7 +71,6 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     """
 
     metadata = common.METADATA
-    _np_random: np.random.Generator  # `reset` sets it, and Gymnasium's property would slow a step
 
     def __init__(
         self, economy: str | Economy = "Aiyagari-v0", render_mode: str | None = None, **arguments: Any
@@ -101,18 +105,21 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         if access.records:
             access.note("step")
         # Python floats, because NumPy's overhead on one number is several times the arithmetic.
-        entries = action if type(action) is ndarray else np.asarray(action)
-        if entries.shape != self._shape or entries.dtype.kind not in "fiu":
+        given = action if type(action) is ndarray else np.asarray(action)
+        if given.shape != self._shape or given.dtype.kind not in "fiu":
             raise ValueError(f"action must be numbers of shape {self._shape}, got {checks.shown(action)}")
-        choice, clipped = entries.tolist(), False
+        choice = given.tolist()
+        clipped = False
         for entry in choice:
             if not -1.0 <= entry <= 1.0:
-                checks.finite("action", entries)
-                choice, clipped = np.clip(entries, -1.0, 1.0).tolist(), True
+                checks.finite("action", given)
+                choice = np.clip(given, -1.0, 1.0).tolist()
+                clipped = True
 
-        economy, state, draw = self.economy, now.state, self._np_random.random()
-        reward, holdings = economy.period.live(now.holdings, now.entries, choice)
-        income = economy.income
+        state = now.state
+        income = self.economy.income
+        draw = self.np_random.random()
+        reward, holdings = self.economy.period.live(now.holdings, now.entries, choice)
         observation = self._set_state(income, holdings, income.step(state, draw))
         if now.mortal and income.dies(state, draw):
             now.state = None
@@ -123,9 +130,11 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
         return common.render_history(self.economy, self._history) if self.render_mode else None
 
     def _set_state(self, income: Process, holdings: list[float], state: Any) -> Array:
-        entries = income.entries_of(state)
+        """Place the household, and return its observation."""
         now = self._now
-        now.holdings, now.state, now.entries = holdings, state, entries
+        now.holdings = holdings
+        now.state = state
+        now.entries = entries = income.entries_of(state)
         observation = holdings + entries
         if self.render_mode:
             self._history.append(observation)

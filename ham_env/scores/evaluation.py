@@ -1,9 +1,4 @@
-"""Scores of a policy against the optimum.
-
-By the performance difference lemma, a policy falls short of V* by the discounted sum of V*(s) - Q*(s, a)
-along its own trajectories. That regret is what is computed here: it is small and smooth where values are
-large, so a grid or a simulation adds little error to it.
-"""
+"""`evaluate`: a policy's score against the optimum, at the environment's prices."""
 
 from __future__ import annotations
 
@@ -23,11 +18,9 @@ from ham_env.economy.budget import equivalent_total
 from ham_env.economy.cycle.economy import CycleEconomy
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Totals
-from ham_env.economy.policies import Policy, RandomPolicy, UniformPolicy, action_distribution, household_types
+from ham_env.economy.policies import Policy, UniformPolicy
 from ham_env.economy.states import spread_on
-from ham_env.economy.task import Task
-from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, needs_history
-from ham_env.envs.translation import translated, with_history
+from ham_env.envs.translation import HistoryPolicy, needs_history, translated
 from ham_env.household.best_response import Household
 from ham_env.market import long_run
 from ham_env.market.exact import cap_note, optimum_of
@@ -36,11 +29,10 @@ from ham_env.market.grid_policy import GridPolicy, totals_of
 from ham_env.market.history import BURN_IN, live_through, stratified_history
 from ham_env.market.lifetime import Lifetime
 from ham_env.market.population import make_population
-from ham_env.scores.rollouts import discount_weights, episodes, standard_error, step_regret
+from ham_env.scores.episodes import CrossSection, discount_weights
+from ham_env.scores.regret import affordable_points, regret_by_simulation, regret_on_grid, scoring_grid
 from ham_env.unwrap import view_of
 
-REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
-CHOICES, _MIN_POINTS = 1_500_000, 60  # a random policy's grid is thinned to this many choices in all
 HOUSEHOLDS = 500  # who are simulated by default
 
 
@@ -67,9 +59,8 @@ class Score:
     standard_error: float
 
     def __repr__(self) -> str:
-        error = f" ± {100 * self.standard_error:.2g}%" if self.standard_error else ""
         return (
-            f"Score(consumption_loss={100 * self.consumption_loss:.3g}%{error}, "
+            f"Score(consumption_loss={percent(self.consumption_loss, self.standard_error)}, "
             f"normalized={self.normalized:.5g}, value={self.value:.5g}, capital_gap={self.capital_gap:.3g})"
         )
 
@@ -87,7 +78,7 @@ class Score:
         )
         for ax, (name, value, unit, references) in zip(axes, panels, strict=True):
             ax.set_title(f"{name}: {f'{value:.4g}{unit}' if math.isfinite(value) else 'n/a'}", loc="left")
-            ax.plot(value, 0, **plotting.series(0) | {"markersize": 7})
+            ax.plot(value, 0, "o", color=plotting.COLORS[0])
             for position, label in references.items():
                 ax.axvline(position, color="0.5", linewidth=1)
                 ax.annotate(label, (position, 0.6), ha="center", fontsize=8, backgroundcolor="white")
@@ -101,12 +92,25 @@ class Score:
 
 
 class Reference(NamedTuple):
-    """What every score in an economy is measured against: the optimal and the uniform policy."""
+    """What every score in an economy is measured against.
+
+    Attributes:
+        optimum: The optimal policy.
+        life: Its lives from the reset distribution.
+        uniform_regret: The uniform policy's, or NaN if it is infinite.
+        cap_note: Why the optimum owes its shape to `max_assets`, if it does.
+    """
 
     optimum: Household
     life: Lifetime
     uniform_regret: float
-    note: str | None
+    cap_note: str | None
+
+    def figures(self, regret: float, error: float) -> tuple[float, float, float]:
+        """A policy's value, its consumption loss and that loss's standard error, from those of its regret."""
+        loss = -self.life.equivalent(-regret)
+        value = self.life.value - regret + self.optimum.offset
+        return value, loss, -self.life.equivalent(-regret - error) - loss
 
 
 def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: int = 0) -> Score:
@@ -134,27 +138,19 @@ def evaluate(policy: Policy, env: Any, *, households: int | None = None, seed: i
         '1.91%'
     """
     view = view_of(env)
-    economy, history = view.economy, needs_history(policy)
+    economy = view.economy
     households = simulated_households(policy, households)
-    seed = checks.seed(seed)
-    economy.task.check_policy(policy)
-    reference = reference_of(economy)
-    if reference.note:
-        warnings.warn(reference.note, stacklevel=2)
-    with with_history(policy, view) if history else translated(policy, view) as bare:
-        regret, error, capital, labor = _regret(bare, reference.optimum, households, seed)
-        if not isinstance(economy, CycleEconomy):
-            gap = _capital_gap(economy, capital, labor)
-        else:
-            gap = math.nan if isinstance(bare, HistoryPolicy) else _cycle_capital_gap(economy, bare)
-    loss = -reference.life.equivalent(-regret)
-    return Score(
-        value=reference.life.value - regret + reference.optimum.offset,
-        consumption_loss=loss,
-        normalized=100 * (1 - regret / reference.uniform_regret),
-        capital_gap=gap,
-        standard_error=-reference.life.equivalent(-regret - error) - loss,
-    )
+    reference = reference_for(policy, economy)
+    with translated(policy, view, history=True) as bare:
+        regret, error, totals = _regret(bare, reference.optimum, households, checks.seed(seed))
+        gap = _capital_gap(economy, bare, totals)
+    value, loss, loss_error = reference.figures(regret, error)
+    return Score(value, loss, 100 * (1 - regret / reference.uniform_regret), gap, loss_error)
+
+
+def percent(share: float, error: float | None) -> str:
+    """A share as a percentage, with its standard error if it has one."""
+    return f"{100 * share:.3g}%" + (f" ± {100 * error:.2g}%" if error else "")
 
 
 def simulated_households(policy: Policy, households: int | None) -> int:
@@ -170,32 +166,12 @@ def optimal_lifetime(optimum: Household, start: Array) -> Lifetime:
     return Lifetime.of(choices, long_run.occupancy(choices.operator())(start))
 
 
-def _cycle_capital_gap(economy: CycleEconomy, policy: Policy) -> float:
-    start = make_population(economy).distribution
-    try:
-        history = live_through(economy, policy, start, stratified_history(economy))
-    except ValueError:  # its capital runs out
-        return -1.0
-    return float(history.capital.mean() / history.forecast[BURN_IN:].mean() - 1)
-
-
-def _capital_gap(economy: Economy, capital: float, labor: float) -> float:
-    demand = economy.aggregates.capital.sum(keepdims=True)
-    aggregates = economy.aggregates._replace(capital=demand)
-    totals = Totals(np.array([capital]), labor if economy.chooses_hours else economy.labor)
-    with np.errstate(divide="ignore", invalid="ignore"), contextlib.suppress(ValueError):
-        return float(economy.market.residuals(aggregates, totals, economy.borrowing_limit)[0])
-    return math.nan  # bonds that nobody may issue
-
-
 def check_scorable(economy: Economy) -> None:
     """Raise if the economy has no single discount, or if no policy has a meaningful value in it."""
     economy.check_one_discount("score")
-    unit = economy.task.unit
-    nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
     if (
-        nearly_nothing / little > (20 if economy.AGGREGATE_SHOCKS else 9.9)
-        and economy.poorest < 1e-9 * unit
+        _steepness_at_zero(economy) > (20 if economy.AGGREGATE_SHOCKS else 9.9)
+        and economy.poorest < 1e-9 * economy.task.unit
         and not economy.states.cohorts
     ):
         remedy = (
@@ -209,113 +185,95 @@ def check_scorable(economy: Economy) -> None:
         )
 
 
+def reference_for(policy: Policy, economy: Economy) -> Reference:
+    """The economy's reference, with warnings if the policy is for other prices or `max_assets` binds."""
+    economy.task.check_policy(policy)
+    reference = reference_of(economy)
+    if reference.cap_note:
+        warnings.warn(reference.cap_note, stacklevel=3)
+    return reference
+
+
 @lru_cache(maxsize=8)
 def reference_of(economy: Economy) -> Reference:
+    """The optimal and the uniform policy's figures, which are computed once for each economy."""
     check_scorable(economy)
-    optimum, budget, unit = optimum_of(economy), economy.budget, economy.task.unit
-    # The integral of a utility that falls as fast as -1 / c is infinite.
-    nearly_nothing, little = economy.utility.marginal(unit * np.array([1e-6, 1e-5]))
-    uniform_diverges = nearly_nothing / little > 99.9
-    if budget.max_hours:  # and so is that of one which falls as fast as -1 / leisure
-        levels = economy.period_utility.level(
-            np.full(3, unit), budget.max_hours * (1 - np.array([1e-6, 1e-5, 1e-4]))
-        )
-        uniform_diverges |= levels[1] - levels[0] > 9.9 * (levels[2] - levels[1]) > 0
-    start = Distribution.at_reset(economy.states, optimum.grid)
+    optimum = optimum_of(economy)
+    budget = economy.budget
+    start = Distribution.at_reset(economy.states, optimum.grid).mass
     if budget.assets > 1:  # reset portfolios are not the best ones, and so are worth less than their total
-        holdings = np.column_stack(
-            uniform_holdings(budget, np.random.default_rng(0).random((budget.assets, 400_000)))
-        )
-        totals = equivalent_total(budget, holdings, optimum.grid)
+        draws = np.random.default_rng(0).random((budget.assets, 400_000))
+        totals = equivalent_total(budget, np.column_stack(uniform_holdings(budget, draws)), optimum.grid)
         wealth = spread_on(optimum.grid, totals, np.full(len(totals), 1 / len(totals)))
-        start = Distribution.over(economy.states, optimum.grid, np.outer(economy.states.shares, wealth))
-    uniform_regret = (
-        math.nan
-        if uniform_diverges
-        else _regret(UniformPolicy(), optimum, 500 if economy.AGGREGATE_SHOCKS else 4000, 0)[0]
-    )
-    return Reference(optimum, optimal_lifetime(optimum, start.mass), uniform_regret, cap_note(optimum))
+        start = np.outer(economy.states.shares, wealth)
+    uniform_regret = math.nan
+    if not _uniform_policy_diverges(economy):
+        uniform_regret = _regret(UniformPolicy(), optimum, 500 if economy.AGGREGATE_SHOCKS else 4000, 0)[0]
+    return Reference(optimum, optimal_lifetime(optimum, start), uniform_regret, cap_note(optimum))
 
 
-def _regret(
-    policy: Policy | HistoryPolicy, optimum: Household, households: int, seed: int
-) -> tuple[float, ...]:
-    """Mean regret, its standard error, and the stationary capital and labour."""
-    if isinstance(policy, HistoryPolicy):
-        return _simulated_regret(policy, optimum, households, seed)
-    sampled = isinstance(policy, SampledPolicy)
-    stateful = isinstance(policy, SampledPolicy) and policy.stateful
-    if optimum.economy.budget.assets == 1 and not optimum.economy.AGGREGATE_SHOCKS and not stateful:
-        return _grid_regret(policy, optimum, REPLICATIONS if sampled else 1)
-    if not sampled:
-        return _simulated_regret(policy, optimum, households, seed)
-    # All rows of a batch may share one draw of the noise, so only whole simulations are independent.
-    seeds = np.random.SeedSequence(seed).generate_state(REPLICATIONS).tolist()
-    regret, _, capital, labor = np.transpose(
-        [_simulated_regret(policy, optimum, households, s) for s in seeds]
-    )
-    return float(regret.mean()), float(standard_error(regret)), float(capital.mean()), float(labor.mean())
+def _steepness_at_zero(economy: Economy) -> float:
+    """The factor by which marginal utility rises when a tiny consumption falls tenfold. For log, it is 10."""
+    nearly_nothing, little = economy.utility.marginal(economy.task.unit * np.array([1e-6, 1e-5]))
+    return float(nearly_nothing / little)
 
 
-def _grid_regret(policy: Policy, optimum: Household, replications: int) -> tuple[float, ...]:
-    """By exact policy evaluation on the asset grid: the discounted occupancy times each state's regret."""
-    economy, budget = optimum.economy, CHOICES // len(optimum.states)
-    grid = scoring_grid(economy, affordable_points(policy, economy.task, budget, len(optimum.grid)))
-    start = Distribution.at_reset(economy.states, grid)
-    best = optimum.maximum(start.states)
-    regret = error = capital = labor = 0.0
-    for share, kind in household_types(policy):
-        flows, occupancies = np.empty((2, replications, len(best)))
-        for flow, occupancy in zip(flows, occupancies, strict=True):
-            choices = GridPolicy.of(economy, grid, kind)
-            operator, shape = choices.operator(), (len(best), -1)
-            q = optimum.q(start.states, choices.savings.reshape(*shape, 1), choices.hours.reshape(shape))
-            flow[:] = best - choices.mean(q.reshape(choices.savings.shape)).ravel()
-            occupancy[:] = long_run.occupancy(operator)(start.mass).ravel()
-            totals = totals_of(choices.sums(long_run.stationary(operator, start.mass), taxes=False))
-            capital += share * float(totals.assets[0]) / replications
-            labor += share * totals.labor / replications
-        # Averaging before multiplying: within one replication, the two factors' errors are correlated.
-        regret += share * float(occupancies.mean(axis=0) @ flows.mean(axis=0))
-        error += share * float(standard_error((occupancies * flows).sum(axis=1)))
-    return regret, error, capital, labor
+def _uniform_policy_diverges(economy: Economy) -> bool:
+    """Whether utility falls as fast as -1 / consumption or -1 / leisure, whose integrals are infinite."""
+    if max_hours := economy.budget.max_hours:
+        hours = max_hours * (1 - np.array([1e-6, 1e-5, 1e-4]))
+        nearer, further = np.diff(economy.period_utility.level(np.full(3, economy.task.unit), hours))
+        if nearer > 9.9 * further > 0:
+            return True
+    return _steepness_at_zero(economy) > 99.9
 
 
-def affordable_points(policy: Policy, task: Task, choices: int, most: int) -> int:
-    """Asset nodes for about this many choices in a state. A policy's noise hides that of a coarser grid."""
-    if not isinstance(policy, RandomPolicy):
-        return most
-    one = task.observe(task.grid(2)[:1], np.zeros(1, int))
-    actions = action_distribution(policy.types()[0][1], task, one)[1].size
-    return min(max(choices // actions, _MIN_POINTS), most)
+def _regret(policy: Any, optimum: Household, households: int, seed: int) -> tuple[float, float, Totals]:
+    """The policy's regret, its standard error, and the assets and labour of its stationary population."""
+    economy = optimum.economy
+    task = optimum.task
+    has_memory = isinstance(policy, HistoryPolicy) or getattr(policy, "stateful", False)
+    if task.budget.assets == 1 and not economy.AGGREGATE_SHOCKS and not has_memory:
+        grid = scoring_grid(economy, affordable_points(policy, economy, len(optimum.grid)))
+        start = Distribution.at_reset(economy.states, grid).mass
 
+        def stationary_sums(choices: GridPolicy, regret: Array) -> Array:
+            return choices.sums(long_run.stationary(choices.operator(), start), taxes=False)
 
-def scoring_grid(economy: Economy, points: int) -> Array:
-    """The solvers' asset grid, with more nodes next to the borrowing limit if some have no income there."""
-    grid = economy.task.grid(points)
-    if economy.poorest < 1e-9 * economy.task.unit and not economy.AGGREGATE_SHOCKS:
-        # The first node's regret is then huge, so small savings must not be rounded down to it.
-        grid = np.insert(grid, 1, grid[0] + (grid[1] - grid[0]) * 0.6 ** np.arange(36, 0, -1))
-    return grid
+        occupancy, error, sums = regret_on_grid(policy, optimum, grid, stationary_sums)
+        return occupancy.total_regret, error, totals_of(sums.sum(axis=0).mean(axis=0))
 
-
-def _simulated_regret(
-    policy: Policy | HistoryPolicy, optimum: Household, size: int, seed: int
-) -> tuple[float, ...]:
-    economy, task, draws = optimum.economy, optimum.task, np.random.default_rng(seed)
-    weights = discount_weights(task)
-    steps = episodes(policy, economy, size, draws, len(weights))
-    regret, supplied = np.zeros(size), []
-    for weight, step in zip(weights, steps, strict=True):
-        regret += weight * step_regret(optimum, step)
-        observations, choice = task.decode(step.observations, step.actions)
+    def supply(section: CrossSection, weight: float, regret: Array) -> Array:
+        """The savings, the labour and the number of the living."""
+        observations, choice = task.decode(section.observations, section.actions)
         labor = task.budget.efficiency(task.entries(observations).T) * choice.hours
-        supplied.append([choice.total @ step.alive, labor @ step.alive, step.alive.sum()])
-    if task.states.lifespan:  # one cohort's ages stand for the population. Older cohorts were born smaller
-        growth = economy.demography.population_factor
-        totals = growth ** -np.arange(len(weights) + 0.0) @ supplied
-        totals[0] /= growth  # savings, bequests included, are the capital of next period's population
-    else:  # by now the population is stationary
-        totals = np.sum(supplied[len(weights) // 2 :], axis=0)
-    capital, labor = (totals[:2] / totals[2]).tolist()
-    return float(regret.mean()), float(standard_error(regret)), capital, labor
+        return np.asarray(np.array([choice.total, labor, section.alive]) @ section.alive)
+
+    regret, error, supplies = regret_by_simulation(policy, optimum, households, seed, supply)
+    periods = np.arange(len(discount_weights(task)))
+    growth = economy.demography.population_factor
+    # One cohort's ages stand for a population, whose older cohorts were born smaller. Where nobody dies, the
+    # population is stationary by the second half.
+    counted = growth ** -periods.astype(float) if task.states.lifespan else periods >= len(periods) // 2
+    savings, labor, people = np.resize(counted, len(supplies)) @ np.array(supplies)
+    # Savings, bequests included, are the capital of next period's larger population.
+    return regret, error, Totals(np.array([savings / growth / people]), labor / people)
+
+
+def _capital_gap(economy: Economy, policy: Policy | HistoryPolicy, totals: Totals) -> float:
+    """`Score.capital_gap`, from the stationary population's totals or, with aggregate shocks, a history."""
+    if isinstance(economy, CycleEconomy):
+        if isinstance(policy, HistoryPolicy):
+            return math.nan
+        start = make_population(economy).distribution
+        try:
+            history = live_through(economy, policy, start, stratified_history(economy))
+        except ValueError:  # its capital runs out
+            return -1.0
+        return float(history.capital.mean() / history.forecast[BURN_IN:].mean() - 1)
+    aggregates = economy.aggregates._replace(capital=economy.aggregates.capital.sum(keepdims=True))
+    if not economy.chooses_hours:  # its exact value, without a simulation's noise
+        totals = totals._replace(labor=economy.labor)
+    with np.errstate(divide="ignore", invalid="ignore"), contextlib.suppress(ValueError):
+        return float(economy.market.residuals(aggregates, totals, economy.borrowing_limit)[0])
+    return math.nan  # bonds that nobody may issue

@@ -24,23 +24,16 @@ from ham_env.economy.market import Totals
 from ham_env.economy.policies import Policy, RandomPolicy, action_distribution, household_types
 from ham_env.economy.states import bracket
 from ham_env.economy.task import Task
-from ham_env.envs.stochastic import HistoryPolicy, SampledPolicy, needs_history
-from ham_env.envs.translation import translated, with_history
+from ham_env.envs.translation import HistoryPolicy, SampledPolicy, translated
 from ham_env.market import long_run
 from ham_env.market.exact import optimum_of
 from ham_env.market.forward import Distribution, grid_points
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.roots import RootFinder
 from ham_env.market.unknowns import Unknowns
-from ham_env.scores.evaluation import (
-    CHOICES,
-    affordable_points,
-    check_scorable,
-    optimal_lifetime,
-    scoring_grid,
-    simulated_households,
-)
-from ham_env.scores.rollouts import discount_weights, episodes, standard_error
+from ham_env.scores.episodes import discount_weights, episodes, stacked
+from ham_env.scores.evaluation import check_scorable, optimal_lifetime, percent, simulated_households
+from ham_env.scores.regret import affordable_points, scoring_grid, standard_error
 from ham_env.unwrap import view_of
 
 _REPLICATIONS = 8  # independent estimates, where the policy's actions or its population are sampled
@@ -75,9 +68,8 @@ class Exploitability:
     other_equilibria: tuple[float, ...] = ()
 
     def __repr__(self) -> str:
-        error = f" ± {100 * self.standard_error:.2g}%" if self.standard_error else ""
         return (
-            f"Exploitability(consumption_loss={100 * self.consumption_loss:.3g}%{error}, "
+            f"Exploitability(consumption_loss={percent(self.consumption_loss, self.standard_error)}, "
             f"capital={self.capital:.5g}, interest_rate={self.interest_rate:.3%})"
         )
 
@@ -139,7 +131,7 @@ def exploitability(
         )
     check_scorable(economy)
     households = simulated_households(policy, households)
-    with with_history(policy, view) if needs_history(policy) else translated(policy, view) as bare:
+    with translated(policy, view, history=True) as bare:
         least, *others = _Market(bare, economy, households, checks.seed(seed)).scores()
     if others:
         warnings.warn(
@@ -296,11 +288,10 @@ class _Market:
         if isinstance(policy, HistoryPolicy) or getattr(policy, "stateful", False):
             size = self._households // 5 + 1 if rough else self._households
             return partial(_simulated_population, policy, size, int(self._seeds.integers(2**63)))
-        states = self._economy.states
-        task = self._economy.task
-        most = _SCAN_POINTS if rough else grid_points(states)
-        types = [(share, _Remembered(kind, task)) for share, kind in household_types(policy)]
-        return partial(_grid_population, types, affordable_points(policy, task, CHOICES // len(states), most))
+        economy = self._economy
+        points = affordable_points(policy, economy, _SCAN_POINTS if rough else grid_points(economy.states))
+        types = [(share, _Remembered(member, economy.task)) for share, member in household_types(policy)]
+        return partial(_grid_population, types, points)
 
 
 class _Remembered(RandomPolicy):
@@ -337,8 +328,8 @@ def _simulated_population(policy: Any, size: int, seed: int, economy: Economy) -
     task = economy.task
     periods = len(discount_weights(task))
     burn_in = 0 if task.states.lifespan else periods
-    steps = episodes(policy, economy, size, np.random.default_rng(seed), burn_in + periods)
-    observations, actions, alive = map(np.concatenate, zip(*islice(steps, burn_in, None), strict=True))
+    sections = episodes(policy, economy, size, np.random.default_rng(seed), burn_in + periods)
+    observations, actions, alive = stacked(islice(sections, burn_in, None))
     cohorts = economy.demography.population_factor ** -np.arange(
         float(periods)
     )  # older ones were born smaller

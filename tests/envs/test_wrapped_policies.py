@@ -203,6 +203,20 @@ def test_a_model_trained_under_vec_normalize(env):
         loss(PPO("MlpPolicy", STACKS["rescaled"](make())), env)
 
 
+def test_a_time_limit_is_read_without_a_spec():
+    assert ham_env.collect(wrappers.TimeLimit(HouseholdEnv(), 7), 20, "random").horizon == 7
+
+
+def test_monitored_environments_in_other_processes(env):
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
+    remote = make_vec_env(make, 2, wrapper_class=STACKS["rescaled"], **options)
+    assert loss(rule, remote) == loss(rule, STACKS["rescaled"](env))
+    remote.close()
+
+
 def test_actions_outside_the_box_are_counted(env):
     def in_levels(observations):
         return 0.9 * observations[:, :1]

@@ -8,7 +8,7 @@ from scipy.stats import spearmanr
 import ham_env
 from ham_agents.ope import doubly_robust, fqe, model, model_based, start_observations, wis
 from ham_agents.ope.scoring import measures
-from ham_env.envs import access
+from ham_env import access
 
 
 def value(policy, data):
