@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -22,7 +23,8 @@ from ham_env.market.equilibrium import Outcome, describe
 from ham_env.market.roots import Curve, NoRootError, RootFinder
 
 Statistics = dict[str, float]
-Pairs = Mapping[str, tuple[str, float]]  # each parameter's statistic, and its target
+# For each parameter, a statistic and its target. The statistic is a name, or a function of `households()`.
+Pairs = Mapping[str, tuple[str | Callable[[Any], float], float]]
 Solve = Callable[[Statistics], Statistics]  # from parameters to the statistics of their equilibrium
 
 # Relative residuals: the one that is sought, the most that passes in silence, and the most with a warning.
@@ -41,19 +43,23 @@ class Calibrated:
 
     Attributes:
         values: The parameters found.
-        keys: The statistics that were targeted.
+        calibration: Its targets, and how to measure them.
         slopes: For every statistic, its slope in each of the parameters.
     """
 
     values: Statistics
-    keys: tuple[str, ...]
+    calibration: Calibration
     slopes: Mapping[str, Array]
 
     def undo(self, shifts: Statistics) -> Statistics:
         """The shifts of statistics and parameters, once the parameters have moved to restore the targets."""
-        targeted = [self.slopes[key] for key in self.keys]
-        steps = -np.linalg.pinv(targeted) @ [shifts[key] for key in self.keys]
-        moved = {key: shift + float(self.slopes[key] @ steps) for key, shift in shifts.items()}
+        targets = self.calibration.targets
+        steps = -np.linalg.pinv([self.slopes[key] for key in targets]) @ [shifts[key] for key in targets]
+        moved = {
+            key: shift + float(self.slopes[key] @ steps)
+            for key, shift in shifts.items()
+            if key not in self.calibration.functions
+        }
         return moved | dict(zip(self.values, steps.tolist(), strict=True))
 
     def moved(self, economy: Economy, shifts: Statistics) -> Economy:
@@ -97,6 +103,7 @@ class Calibration:
     Attributes:
         start: Each parameter's first value.
         targets: The value that each targeted statistic must take.
+        functions: The statistics that are functions of the table of households, by their keys in `targets`.
     """
 
     def __init__(self, economy: Economy, pairs: Pairs) -> None:
@@ -109,9 +116,13 @@ class Calibration:
             )
         self.start: Statistics = {}
         self._axes: dict[str, _Axis] = {}
+        self.functions: dict[str, Callable[[Any], float]] = {}
         targets: Statistics = {}
         for name in sorted(pairs, key=str):
             key, target = pairs[name]
+            if callable(function := key):
+                key = f"{getattr(function, '__name__', 'function')}[{name}]"
+                self.functions[key] = function
             if str(key) in targets:
                 raise ValueError(f"each parameter needs a target of its own, got {key} twice")
             targets[str(key)] = checks.number(f"the target of {key}", target)
@@ -135,7 +146,10 @@ class Calibration:
 
     def statistics(self, outcome: Outcome) -> Statistics:
         """Everything about an outcome that can be a target."""
-        return outcome.prices | describe(outcome, outcome.policy, outcome.regularizer)
+        found = outcome.prices | describe(outcome, outcome.policy, outcome.regularizer)
+        for key, function in self.functions.items():
+            found[key] = checks.number(f"the result of {key}", function(outcome.households()))
+        return found
 
     def residuals(self, statistics: Statistics) -> Array:
         """Each target's miss, relative to the target unless that is 0."""
@@ -205,7 +219,7 @@ class Calibration:
                     near = self.values(point - step)
                 there = solve(near)
                 columns.append([(there[key] - here[key]) / (near[name] - values[name]) for key in here])
-        return Calibrated(values, tuple(self.targets), dict(zip(here, np.transpose(columns), strict=True)))
+        return Calibrated(values, self, dict(zip(here, np.transpose(columns), strict=True)))
 
 
 def _listed(values: Statistics) -> str:

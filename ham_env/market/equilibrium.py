@@ -19,6 +19,7 @@ from ham_env.market.figures import overview
 from ham_env.market.forward import Distribution, share_below
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.history import History
+from ham_env.market.population import simulate_panel
 from ham_env.market.statistics import (
     EulerTest,
     Table,
@@ -165,6 +166,44 @@ class Outcome:
         table = household_table(self.model, self.distribution, _acting(self, self.policy, self.regularizer))
         return _with_years(self.model, means_by_age(table))
 
+    def households(self) -> Any:
+        """A pandas `DataFrame` of the stationary population, with a row for each state and level of assets.
+
+        Its columns are `mass`, which sums to 1; the state, such as `labor` and `age`; and `assets`,
+        `savings`, `consumption`, `hours`, `earnings`, `tax` and `mpc`. Where choices are noisy, there is a
+        row for each choice too. `statistics` is computed from this table.
+
+        Example::
+
+            table = solve_equilibrium(gym.make("Aiyagari1994-v0")).households()
+            table.query("mpc > 0.5").mass.sum()
+        """
+        policy = self._stationary_policy("households()")
+        return _frame(self.model, household_table(self.model, self.distribution, policy))
+
+    def simulate(self, households: int, periods: int, seed: int = 0) -> Any:
+        """A pandas `DataFrame` that follows households drawn from the stationary population.
+
+        It has the columns of `households()`, with `id` and `time` in place of `mass`. In a life cycle the
+        dead leave it, newborns enter under new ids, and it grows as the population does.
+
+        Args:
+            households: Their number at `time` 0.
+            periods: The number of dates.
+            seed: The same seed gives the same panel.
+        """
+        policy = self._stationary_policy("simulate()")
+        panel = simulate_panel(self.model, self.distribution, policy, households, periods, seed)
+        return _frame(self.model, panel)
+
+    def _stationary_policy(self, method: str) -> Policy:
+        if self.history:
+            raise ValueError(
+                f"{method} needs a stationary population, but {self.economy.id} has aggregate shocks. "
+                "Its `distribution` is the population's mean over the cycle"
+            )
+        return _acting(self, self.policy, self.regularizer)
+
     def to_frame(self) -> Any:
         """A pandas `DataFrame` with a row for each price and statistic, and its `value`."""
         values = checks.require("pandas", "pandas").Series(self.prices | self.statistics, name="value")
@@ -224,6 +263,11 @@ def _acting(outcome: Outcome, policy: Policy, regularizer: str) -> Policy:
     if outcome.model.budget.assets == 1 and hasattr(policy, "regularized_policy"):
         policy = policy.regularized_policy(regularizer=regularizer)
     return policy
+
+
+def _frame(economy: Economy, table: Table) -> Any:
+    frame = checks.require("pandas", "pandas").DataFrame(_with_years(economy, table))
+    return frame.astype(dict.fromkeys(table.keys() & {"age", "state"}, int))
 
 
 def _with_years(economy: Economy, table: Table) -> Table:

@@ -35,8 +35,8 @@ def solve_equilibrium(
         temperature: The noise in households' choices. By default, the environment's.
         regularizer: "entropy" or "quadratic", which gives that noise its form.
         grid_points: The number of levels of assets. By default, enough for 0.002 points in the interest rate.
-        calibrate: Parameters to find, each with a statistic and its target. The values found are in
-            `result.economy.arguments`.
+        calibrate: Parameters to find, each with a statistic and its target. The statistic is a name, or a
+            function of the table `households()`. The values found are in `result.economy.arguments`.
 
     Raises `ConvergenceError` if no prices clear the market. Warns if `max_assets` binds, or if it finds
     other equilibria.

@@ -26,6 +26,10 @@ from ham_env.market.grid_policy import GridPolicy, totals_of
 from ham_env.market.history import BURN_IN, History, live_through, random_history, stratified_history
 from ham_env.market.long_run import stationary
 from ham_env.market.simulation import Households
+from ham_env.market.statistics import Table, behavior
+
+MOST_ROWS = 20_000_000  # of a simulated panel, which then takes about 4 GB
+_BLOCK = 20_000  # households whose noisy choices are held in memory at once
 
 
 class GridPopulation:
@@ -148,6 +152,50 @@ def make_population(
     if economy.budget.assets == 1:
         return GridPopulation(economy, top)
     return SimulatedPopulation(economy, top, seed)
+
+
+def simulate_panel(
+    economy: Economy, start: Distribution, policy: Policy, households: int, periods: int, seed: int
+) -> Table:
+    """A row for each household and period, in order of `id` and `time`, with the columns of `behavior`.
+
+    Those who die leave the panel, and newborns with new ids keep it growing at the population's rate.
+    """
+    households = checks.integer("households", households, 1, MOST_ROWS)
+    periods = checks.integer("periods", periods, 1, MOST_ROWS)
+    with np.errstate(over="ignore"):
+        growth = economy.demography.population_factor ** np.arange(periods + 1)
+        sizes = np.round(households * growth).clip(1)
+    checks.number("the panel's rows, households times periods,", sizes[:-1].sum(), 1, MOST_ROWS)
+    rng = np.random.default_rng(checks.seed(seed))
+    states, chain = economy.states, economy.income.chain
+    cells = rng.choice(start.mass.size, households, p=start.mass.ravel() / start.mass.sum())
+    state, node = np.divmod(cells, len(start.assets))
+    assets = start.assets[node]
+    ids = np.arange(households)
+    next_id = households
+    tables = []
+    for time, next_size in enumerate(sizes[1:]):
+        savings = np.empty(len(ids))
+        for rows in np.array_split(np.arange(len(ids)), len(ids) // _BLOCK + 1):
+            columns, probabilities = behavior(economy, policy, assets[rows], state[rows])
+            drawn = rng.multinomial(1, probabilities) > 0
+            table = {name: each[drawn] for name, each in columns.items()}
+            tables.append({"id": ids[rows], "time": np.full(len(rows), time)} | table)
+            savings[rows] = table["savings"]
+        # Labour follows the solvers' chain. In a life cycle, the states come age by age.
+        alive = np.broadcast_to(np.logical_not(economy.income.dies(state, rng.random(len(ids)))), len(ids))
+        labor = state % len(chain.levels)
+        state = state - labor + chain.step(labor, rng.random(len(ids)))
+        if states.cohorts:
+            state += len(chain.levels)
+        births = max(int(next_size) - alive.sum(), 0)
+        state = np.append(state[alive], rng.choice(len(states), births, p=states.starting_shares))
+        assets = np.append(savings[alive], np.full(births, start.assets[0]))
+        ids = np.append(ids[alive], next_id + np.arange(births))
+        next_id += births
+    order = np.argsort(np.concatenate([table["id"] for table in tables]), kind="stable")
+    return {name: np.concatenate([table[name] for table in tables])[order] for name in tables[0]}
 
 
 def long_run_of(q: QFunction, states: StateTable) -> Distribution:

@@ -48,14 +48,18 @@ def behavior(economy: Economy, policy: Policy, assets: Array, state: Array) -> t
     extra_spending = shifted_choice.spending * shifted_probabilities - choice.spending * probabilities
     extra_cash = budget.cash_of(neighbours) - budget.cash_of(observations)
     entries = task.entries(observations).T[..., None]
+    benefit = budget.benefit(entries)
     columns = dict(zip(task.states.names, entries, strict=True)) | {
         "assets": assets[:, None],
         "savings": choice.total,
         "consumption": choice.spending + economy.utility.home_production,
         "hours": choice.hours,
         "earnings": budget.earnings(entries, choice.hours),
+        "tax": budget.taxes(observations.T[..., None], entries, choice.hours, choice.spending) + benefit,
         "mpc": (budget.price * extra_spending.sum(axis=1) / extra_cash)[:, None],
     }
+    if budget.benefits:
+        columns["benefits"] = benefit
     return {name: np.broadcast_to(each, probabilities.shape) for name, each in columns.items()}, probabilities
 
 
