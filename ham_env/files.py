@@ -122,7 +122,8 @@ def read_container(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], 
         with _holding_ctrl_c():
             with h5py.File(path, "r") as file:
                 _check_format(file.attrs, kind)
-                header, arrays = json.loads(file.attrs["header"]), _read_arrays(file)
+                header = json.loads(file.attrs["header"])
+                arrays = _read_arrays(file)
             del file
         yield header, arrays
     except ValueError as error:

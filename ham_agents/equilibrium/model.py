@@ -152,7 +152,7 @@ class ModelEstimator:
         """The economy with these parts in place of its own. `survival` is None without a life cycle."""
         economy = self.economy
         degree = self.fit.homogeneity(utility)[0] if self._homogeneous else None
-        preferences = GivenUtility.beside(economy.preferences, utility, economy.unit, degree)
+        preferences = GivenUtility.replacing(economy.preferences, utility, economy.unit, degree)
         ages = economy.demography
         if isinstance(ages, LifeCycle):
             ages = replace(ages, survival=tuple(survival))

@@ -319,17 +319,22 @@ class Economy(Specification):
             name = "discount" if discount == self.discount else "discount, with its spread and growth,"
             self.demography.DISCOUNTS(name, discount)
         self.government.check_budget(self.budget, self.task.most_earnings, 1 / self.task.discount - 1)
-        # Bequests are 0 in equilibrium if nobody dies early, whatever the environment was given.
-        no_bequests = (
-            self.states.deaths is not None and not self.states.deaths[self.states.discount > 0].any()
-        )
-        (self.under(self.z, bequests_to_output=0.0) if no_bequests else self).check_consumption()
+        self.check_consumption()
 
     def check_consumption(self) -> None:
         """Raise if some households start with nothing to spend, and that has an infinite disutility."""
+        states = self.states
+        # Bequests are no income if they are a solver's noise, or if nobody dies early to leave any.
+        bequests = self.bequests_to_output
+        if (
+            states.deaths is not None
+            and bequests
+            and (bequests < 1e-7 or not states.deaths @ states.discount)
+        ):
+            self.under(self.z, bequests_to_output=0.0).check_consumption()
         # Later in life, households will have saved against having no income.
-        newborn = len(self.states.cohorts[0]) if self.states.cohorts else None
-        if self.budget.min_assets == 0 and abs(self._spendable()[:newborn].min()) < 1e-9 * self.unit:
+        newborn = len(states.cohorts[0]) if states.cohorts else None
+        if self.budget.min_assets == 0 and self._spendable()[:newborn].min() == 0:
             self.preferences.check_zero_consumption(self.demography.PENNILESS)
 
     def check_prices(self) -> None:

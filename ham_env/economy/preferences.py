@@ -64,7 +64,7 @@ class BasePreferences(Part):
         raise NotImplementedError
 
     def reward_scale(self, unit: float) -> float:
-        """What `period_utility` multiplies utils by, so that rewards can carry them."""
+        """The factor by which rewards are scaled, so that floats can hold them."""
         return 1.0
 
     def homogeneity(self, unit: float, most: float) -> float:
@@ -287,7 +287,7 @@ class CRRA(Preferences):
 
     @property
     def _degree(self) -> float:
-        """Of homogeneity in consumption."""
+        """The degree of homogeneity in consumption."""
         return self.consumption_share * (1 - self.risk_aversion)
 
     def _unit(self, unit: float) -> float:
@@ -299,7 +299,7 @@ class CRRA(Preferences):
 class GivenUtility(BasePreferences):
     """Preferences around a utility that is ready made, such as one fitted to rewards.
 
-    `degree` is its homogeneity in consumption, which the discount of a log under growth reveals.
+    `scale` is its `reward_scale`, and `degree` its `homogeneity`, if that was estimated with it.
     """
 
     function: PeriodUtility
@@ -308,7 +308,7 @@ class GivenUtility(BasePreferences):
     degree: float | None = None
 
     @classmethod
-    def beside(
+    def replacing(
         cls, other: BasePreferences, function: PeriodUtility, unit: float, degree: float | None
     ) -> GivenUtility:
         """Preferences with this utility, and the discount, temperature and hours limit of `other`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 
@@ -51,12 +51,11 @@ def rouwenhorst(states: int, sd: float, persistence: float) -> tuple[Array, Arra
     states, sd, persistence = _checked(states, sd, persistence)
     # The state counts how many of `states - 1` independent switches are on.
     stay = (1 + persistence) / 2
-    transition = np.empty((states, states))
-    for on in range(states):
-        row = np.ones(1)
-        for switch in range(states - 1):
-            row = np.convolve(row, [1 - stay, stay] if switch < on else [stay, 1 - stay])
-        transition[on] = row
+    still_on = [reduce(np.convolve, [[1 - stay, stay]] * on, np.ones(1)) for on in range(states)]
+    # A switch that is off turns on as often as one that is on turns off.
+    transition = np.array(
+        [np.convolve(on, off[::-1]) for on, off in zip(still_on, still_on[::-1], strict=True)]
+    )
     return np.exp(np.linspace(-1, 1, states) * sd * math.sqrt(states - 1)), transition
 
 

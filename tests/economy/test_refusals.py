@@ -84,6 +84,10 @@ def test_newborns_with_nothing_to_spend_are_refused(no_income):
         assert gym.make("LifeCycle-v0", **life | help_).unwrapped.economy.poorest >= 0
 
 
+def test_a_tiny_income_is_not_refused():
+    assert gym.make("Aiyagari-v0", labor=[1e-12, 1], home_production=0).unwrapped.economy.poorest > 0
+
+
 def test_an_economy_that_would_not_fit_in_memory_is_refused():
     months = {"age_profile": [1] * 1000 + [0] * 980, "survival": [0.999] * 1979 + [0], "working_years": 1000}
 

@@ -70,12 +70,12 @@ register(
 )
 
 
-_EQUILIBRIUM = (0.1246988, 0.965327, 0.1377634, 0.963236)
+_DEFAULT_LAW = (0.1246988, 0.965327, 0.1377634, 0.963236)
 
 
 def _law(economy: Any) -> tuple[float, ...]:
-    """A law from another economy would have the wrong scale, so that gets a rough one of its own."""
-    return _EQUILIBRIUM if economy.parts == CATALOG[economy.id].defaults.parts else economy.rough_law()
+    """The equilibrium law at the default parameters. At others, it would have the wrong scale."""
+    return _DEFAULT_LAW if economy.parts == CATALOG[economy.id].defaults.parts else economy.rough_law()
 
 
 # Krusell and Smith's (1998) economy, as Den Haan, Judd and Juillard (2010) calibrate it.

@@ -161,7 +161,7 @@ class CyclicalFirm(Market):
         return CobbDouglas(self.capital_share, productivity=float(np.mean(self.productivities)))
 
     def prices_at(self, x: Array) -> tuple[float, ...]:
-        pull = np.exp(x[2:])
+        pull = np.exp(x[2:])  # 1 less each slope
         return tuple(np.column_stack([pull * x[:2], 1 - pull]).ravel().tolist())
 
     def residuals(self, aggregates: Aggregates, totals: Totals, debt_limit: float) -> Array:
@@ -267,7 +267,9 @@ class CycleEconomy(Economy):
                     f"{rule} in {self.id}, whose households differ only in their jobs and their assets"
                 )
         self.market.check_prices(self.z, 1)
-        self.utility(self.task.unit)  # a benefit of 0 passes: households then always keep something back
+        self.utility(
+            self.task.unit
+        )  # which checks a user's utility. With no benefit, households just save more
 
     def check_prices(self) -> None:
         if max(self.z[1::2]) > 1 - 1e-5 or min(self.z[1::2]) < 0:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.budget import Budget, Columns
 from ham_env.economy.chain import Chain, Draws, Process
@@ -85,18 +86,15 @@ class Cycle(States):
     def index_of(self, entries: Array) -> Array:
         labor, productivity, capital = entries.T[:3]
         aggregate = aggregate_state_of(self.productivity, entries.T[1:])
-        faults = {
-            "labor must be 0 or 1": (labor, np.abs(labor - (labor > 0.5)) > 1e-5),
-            f"productivity must be one of {list(self.productivity)}": (
-                productivity,
-                np.abs(productivity / np.take(self.productivity, aggregate) - 1) > 1e-3,
-            ),
-            "capital must be above 0": (capital, capital <= 0),
-        }
-        for rule, (values, strange) in faults.items():
-            if strange.any():
-                raise ValueError(f"{rule}, got {values[strange][0]:g}")
-        return np.asarray(2 * aggregate + (labor > 0.5))
+        employed = labor > 0.5
+        strange = (np.abs(labor - employed * 1.0) > 1e-5) | (capital <= 0)
+        strange = strange | (np.abs(productivity / np.take(self.productivity, aggregate) - 1) > 1e-3)
+        if strange.any():
+            raise ValueError(
+                f"labor must be 0 or 1, productivity must be one of {list(self.productivity)} and capital "
+                f"must be above 0, got {entries[strange][0]}"
+            )
+        return np.asarray(2 * aggregate + employed)
 
     def interpolation_weights(self, entries: Array) -> list[tuple[Array, Array]]:
         first = self.index_of(entries) * self.nodes
@@ -147,10 +145,9 @@ class CycleProcess(Process):
     def state(self, entries: Array) -> Array:
         index = self.states.index_of(entries)
         middle, reach = self.states.span
-        if (outside := np.abs(np.log(entries[:, 2]) - middle) > reach + 1e-6).any():
-            low, high = np.exp([middle - reach, middle + reach])
-            raise ValueError(
-                f"under this law, capital must lie in [{low:.5g}, {high:.5g}], got {entries[outside, 2][0]:g}"
+        for extreme in (entries[:, 2].min(), entries[:, 2].max()):
+            checks.number(
+                "under this law, capital", extreme, *np.exp([middle - reach - 1e-6, middle + reach + 1e-6])
             )
         return index + 1j * np.log(entries[:, 2])
 
