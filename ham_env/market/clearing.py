@@ -142,12 +142,12 @@ def _first_solution(solver: SteadyStateSolver, economy: Economy, points: int) ->
         causes = []
         # With an excess supply, the cap is not what keeps the market from clearing.
         if (last := solver.latest) and last.residual < 0.01 and (note := last.distribution.cap_note()):
-            causes.append(f"Households cannot hold enough assets, because {note}")
+            causes.append(f"In the last trial, {note}")
         if debt := economy.government.debt_to_output:
             with contextlib.suppress(ConvergenceError, ValueError):
                 fresh = solver_for(economy, solver.regularizer)
                 _lowest_balancing_tax(fresh, economy.replace(debt_to_output=1e-3), points)
-                causes.append(f"debt_to_output={debt:g} is too far from 0: there is one with almost no debt.")
+                causes.append(f"There is one with almost no debt, but not with debt_to_output={debt:g}.")
         if causes:
             error.args = (f"found no steady state. {' '.join(causes)} The search ended with: {error}",)
         raise

@@ -193,6 +193,7 @@ def _toward(function: Function[T], point: Point[T], goal: float) -> Point[T]:
         try:
             return Point(np.array([goal]), *function(np.array([goal])))
         except ValueError as error:
-            if abs(goal - point.unknowns.item()) < 1e-6:
+            # No root lies so near. Creeping on to the edge would only meet ever harder problems.
+            if abs(goal - point.unknowns.item()) < max(1e-3 * point.error, 1e-6):
                 raise NoRootError(point, error) from error
             goal = (goal + point.unknowns.item()) / 2

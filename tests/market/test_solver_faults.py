@@ -119,7 +119,7 @@ DIAMOND = {
 def test_too_much_debt_is_named(balance, debt):
     """In closed form, no steady state with a tax on the young has debt above 0.0714 of output."""
     with pytest.raises(
-        (ValueError, ham_env.ConvergenceError), match=f"debt_to_output={debt} is too"
+        (ValueError, ham_env.ConvergenceError), match=f"not with debt_to_output={debt}"
     ) as error:
         ham_env.solve_equilibrium(gym.make("LifeCycle-v0", **DIAMOND, debt_to_output=debt, balance=balance))
     assert "Laffer" not in str(error.value)
@@ -132,6 +132,13 @@ def test_a_cap_below_the_debt_is_named(balance):
     with pytest.raises((ValueError, ham_env.ConvergenceError), match="max_assets=150 binds") as error:
         ham_env.solve_equilibrium(env)
     assert "Laffer" not in str(error.value)
+
+
+def test_more_bonds_than_the_cap_allows_are_refused_short_of_the_natural_limit():
+    """At that limit itself, the household problem takes minutes to fail."""
+    env = gym.make("Huggett-v0", debt_to_output=100, balance="labor_tax")
+    with pytest.raises(ValueError, match=r"debt_to_output=100.*natural limit"):
+        ham_env.solve_equilibrium(env, grid_points=100)
 
 
 def test_a_gini_out_of_reach_is_refused_in_few_trials(caplog):
