@@ -12,7 +12,7 @@ import numpy as np
 
 import ham_env
 from ham_agents.benchmark.jobs import Row, digest
-from ham_agents.benchmark.user_code import Parcel
+from ham_agents.benchmark.user_code import ADDED_FIELDS, Parcel
 from ham_env import checks
 from ham_env.data.behaviors import TIERS
 from ham_env.data.standard import PRICE_TIERS, standard_name
@@ -139,10 +139,10 @@ def _user_economy(env_id: str) -> tuple[Parcel, str] | None:
     if full_id(env_id) == env_id:
         return None
     entry = CATALOG[env_id]
-    parts = {
-        name: (type(part), {field.name: getattr(part, field.name) for field in fields(part) if field.init})
-        for name, part in entry.defaults.parts.items()
-    }
+    parts = {}
+    for name, part in entry.defaults.parts.items():
+        values = {field.name: getattr(part, field.name) for field in fields(part) if field.init}
+        parts[name] = type(part), dict(item for item in values.items() if item not in ADDED_FIELDS.items())
     rest = {"effective_hours": entry.defaults.effective_hours, "kind": type(entry.defaults)}
     return Parcel(env_id, (parts, entry.prices, rest)), entry.module
 

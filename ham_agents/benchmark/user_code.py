@@ -25,9 +25,21 @@ import numpy as np
 from ham_agents.benchmark.jobs import WrongCodeError, digest
 from ham_agents.bridge.training import is_d3rlpy_config
 from ham_agents.cfqi.learner import CFQIConfig
+from ham_env.economy.parts import Part
 
 _LIBRARIES = {"ham_env", "ham_agents", "d3rlpy", "torch", "numpy", "gymnasium", "builtins"}
 _NOT_USERS = _LIBRARIES | sys.stdlib_module_names
+# Fields that CFQIConfig and the parts of an economy gained after a release, with their defaults. Stored runs
+# were keyed without them, so they count only when they are set.
+ADDED_FIELDS = {
+    "gamma": None,
+    "context": None,
+    "observe_prices": False,
+    "benefits": None,
+    "held": (),
+    "first_age": None,
+    "age_step": 1.0,
+}
 _NOT_CODE = ("__module__", "__firstlineno__", "__slotnames__")  # pickling adds the last to a class
 # For each "module:attribute": the folder that it was imported from, and the text of its modules then.
 _imported: dict[str, tuple[str, dict[str, bytes | None]]] = {}
@@ -142,15 +154,12 @@ def _forget(name: str) -> None:
 
 
 def released_fields(instance: Any) -> dict[str, Any]:
-    """An object's public attributes, without those that were added after a release and are left unset.
-
-    Stored runs were keyed before those existed, and must still be found.
-    """
-    added = ("gamma", "context") if isinstance(instance, CFQIConfig) else ()
+    """An object's public attributes, without those of `ADDED_FIELDS` that are left at their defaults."""
+    added = ADDED_FIELDS.items() if isinstance(instance, CFQIConfig | Part) else {}.items()
     return {
         name: value
         for name, value in getattr(instance, "__dict__", {}).items()
-        if not name.startswith("_") and not (name in added and value is None)
+        if not name.startswith("_") and (name, value) not in added
     }
 
 

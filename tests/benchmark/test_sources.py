@@ -1,11 +1,14 @@
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import ham_env
 from ham_agents import run_benchmark
-from ham_agents.benchmark.sources import has_other_rewards
+from ham_agents.benchmark.sources import has_other_rewards, sources_of
+from ham_env.economy import CRRA, DiscreteAR1, LifeCycle, MarkovLabor
+from ham_env.economy.catalog import CATALOG
 
 
 @pytest.mark.parametrize(
@@ -37,3 +40,19 @@ def test_a_run_on_other_rewards_keeps_a_warning():
     with pytest.warns(UserWarning, match="on log.h5: the logged rewards are not the economy's"):
         (row,) = run_benchmark("permanent-income", "log.h5", "out", seeds=1)
     assert row["status"] == "ok" and "not the economy's" in row["warning"]
+
+
+def test_a_registered_economy_keeps_the_key_that_stored_runs_have():
+    """A new field of a part belongs in `ADDED_FIELDS`."""
+    shocks = {
+        "Plain-v0": {"shocks": MarkovLabor()},
+        "Life-v0": {"shocks": DiscreteAR1(), "demography": LifeCycle()},
+    }
+    keys = []
+    for name, parts in shocks.items():
+        ham_env.register(name, preferences=CRRA(home_production=0.1), z=(1.15, 0.125), **parts)
+        try:
+            keys.append(sources_of(ham_env.collect(gym.make(name), 5, seed=0), 1)[0].columns["economy"])
+        finally:
+            del CATALOG[name], gym.registry[name]
+    assert keys == ["6e330e794a3385cd", "3755b7f12fb477c0"]
