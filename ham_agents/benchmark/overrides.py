@@ -109,7 +109,7 @@ def _checked(field: dataclasses.Field[Any], old: Any, value: Any) -> Any:
     if name == "activation":
         return checks.choice(name, value, ("relu", "gelu", "tanh", "swish", "geglu", "none"))
     if field.type is int:
-        return checks.integer(name, value, min(old, 0 if name.startswith("warmup") else 1), 10**9)
+        return checks.integer(name, value, 0 if name in ("warmup_steps", "rl_start_step") else 1, 10**9)
     if name == "gamma" and value == D3RLPY_DEFAULT_GAMMA:
         return math.nextafter(value, 1)  # or training would take it as unset
     if field.type is float:

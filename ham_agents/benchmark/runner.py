@@ -26,7 +26,6 @@ from ham_agents.benchmark.summary import SIMULATOR_MARK, grouped, succeeded
 from ham_agents.benchmark.user_code import Parcel, imported
 from ham_agents.text import to_csv, to_markdown
 from ham_env import access, checks
-from ham_env.data.transitions import Transitions
 from ham_env.files import write_atomically
 
 
@@ -61,7 +60,7 @@ def parcel_of(kind: str, spec: Any, name: str | None, built_in: Mapping[str, Any
 
 
 class Results(list[Row]):
-    """A list with a dict for each run of one kind.
+    """A list with a dict for each run of one kind. A subclass defines the following.
 
     Attributes:
         METHOD: The column that names the method.
@@ -70,6 +69,10 @@ class Results(list[Row]):
         SCORES: The main scores, which are None in a failed run.
         HEADINGS: Those of the scores in `table`.
         ANY_UNITS: Whether the scores stay valid if the logged rewards are in other units.
+        POOLED: Whether the summary also has a line for "all" of a method's datasets.
+        score: `score(method, source, data, seed)` does one run, and returns its scores.
+        _averages: The scores of a line of the summary, from its runs that succeeded.
+        _cells: The scores of a line of the summary, as text.
     """
 
     METHOD: ClassVar[str]
@@ -78,23 +81,24 @@ class Results(list[Row]):
     SCORES: ClassVar[Sequence[str]]
     HEADINGS: ClassVar[Sequence[str]]
     ANY_UNITS: ClassVar[bool]
+    POOLED: ClassVar[bool]
+    score: ClassVar[Any]
+    _averages: ClassVar[Any]
+    _cells: ClassVar[Any]
 
     def __init__(self, rows: Iterable[Row] = ()) -> None:
         first = dict.fromkeys((self.METHOD, "dataset", "seed", "status", *self.SCORES))
         super().__init__(first | {"draw": 0} | row for row in rows)
 
-    @staticmethod
-    def score(method: Any, source: Source, data: Transitions, seed: int) -> Row:
-        """Do one run, and return its scores."""
-        raise NotImplementedError
-
     def summary(self) -> list[Row]:
         """A dict for each method and dataset, with the counts of its runs and their average scores."""
-        return [
-            self._summary_line(runs)
-            for method_runs in grouped(self, self.METHOD).values()
-            for runs in grouped(method_runs, "dataset").values()
-        ]
+        lines: list[Row] = []
+        for runs in grouped(self, self.METHOD).values():
+            by_dataset = grouped(runs, "dataset").values()
+            lines += map(self._summary_line, by_dataset)
+            if self.POOLED and len(by_dataset) > 1:
+                lines.append(self._summary_line(runs) | {"dataset": "all", "size": None})
+        return lines
 
     def _summary_line(self, runs: list[Row]) -> Row:
         good = succeeded(runs)
@@ -108,14 +112,6 @@ class Results(list[Row]):
             "warned": _count(good, "warning"),
             "used_simulator": _count(good, "used_simulator"),
         }
-
-    def _averages(self, runs: list[Row]) -> Row:
-        """The scores of a line of the summary, from its runs that succeeded."""
-        raise NotImplementedError
-
-    def _cells(self, line: Row) -> list[str]:
-        """The scores of a line of the summary, as text."""
-        raise NotImplementedError
 
     def header(self) -> list[str]:
         """The headings of `table`."""
@@ -193,8 +189,8 @@ class Results(list[Row]):
             for seed in _seeds(seeds)
             for method, source in pairs
         ]
-        keys = {(method.name, source.columns["dataset"], source.draw) for method, source in pairs}
-        if len({job.key for job in work}) > len(keys) * len({job.settings["seed"] for job in work}):
+        names = [(method.name, source.columns["dataset"], source.draw) for method, source in pairs]
+        if len({job.key for job in work[: len(pairs)]}) > len(set(names)):  # the jobs of the first seed
             raise ValueError(
                 f"two different {cls.METHOD}s or datasets have the same name. Pass a dict of names instead "
                 "of a list"

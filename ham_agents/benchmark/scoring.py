@@ -109,6 +109,7 @@ class BenchmarkResults(Results):
         "Seconds",
     )
     ANY_UNITS = True
+    POOLED = True
 
     @staticmethod
     def score(method: Algorithm, source: Source, data: Transitions, seed: int) -> Row:
@@ -128,17 +129,8 @@ class BenchmarkResults(Results):
                 row |= _market_scores(policy, env)
             return row | _critic_measures(policy, env, source.load())  # training may have rescaled `data`
 
-    def summary(self) -> list[Row]:
-        """Interquartile means with 95% intervals, for each algorithm on each dataset and on "all" of them."""
-        lines: list[Row] = []
-        for runs in summary.grouped(self, "algorithm").values():
-            by_dataset = summary.grouped(runs, "dataset").values()
-            lines += map(self._summary_line, by_dataset)
-            if len(by_dataset) > 1:
-                lines.append(self._summary_line(runs) | {"dataset": "all", "size": None})
-        return lines
-
     def _averages(self, runs: list[Row]) -> Row:
+        """Interquartile means, with their 95% intervals."""
         return {
             score + end: value
             for score in ("consumption_loss", "normalized", "seconds", "exploitability", "capital_error")

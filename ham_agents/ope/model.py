@@ -18,7 +18,8 @@ from ham_env.economy.states import Levels, bracket
 from ham_env.market import long_run
 from ham_env.market.forward import ForwardOperator
 
-_NODES, _POINTS = 20_000, (150, 600)  # in all states together, and the range of asset levels
+_NODES = 20_000  # of the grid, in all states together
+_POINTS = (150, 600)  # the fewest and the most asset levels
 _latest: dict[str, HouseholdModel] = {}  # one dataset's model serves all its policies
 
 
@@ -42,14 +43,17 @@ class ModelValues:
                 "labour, and no aggregate shocks"
             )
         model = _model_of(dataset)
-        self._task, self._policy, self._utility, states = task, policy, model.fit.utility, model.states
+        states = model.states
+        self._task = task
+        self._policy = policy
+        self._utility = model.fit.utility
         self._grid = grid = task.grid(int(np.clip(_NODES // len(states), *_POINTS)))
         nodes = task.observe(np.tile(grid, len(states)), np.arange(len(states)).repeat(len(grid)))
         choice, probabilities = choices(policy, task, nodes)
         rewards = (probabilities * self._utility(choice.spending, choice.hours)).sum(axis=1)
         operator = ForwardOperator(grid, states, choice.total, probabilities)
         values = long_run.present_value(operator, rewards.reshape(operator.shape))
-        self._continuation = states.discounted @ values
+        self._continuation = states.discounted @ values  # by state and savings
 
     def value(self, observations: Array) -> Array:
         """V, at a batch of observations."""
@@ -63,13 +67,16 @@ class ModelValues:
         return self._q(self._task.observations(observations), choice)[:, 0]
 
     def _q(self, observations: Array, choice: Choice) -> Array:
+        """Q of shape (observations, choices): the utility, plus the interpolated value of the savings."""
         state = self._task.states.index_of(self._task.entries(observations))[:, None]
         node, above = bracket(self._grid, choice.total)
-        low, high = self._continuation[state, node], self._continuation[state, node + 1]
+        low = self._continuation[state, node]
+        high = self._continuation[state, node + 1]
         return np.asarray(self._utility(choice.spending, choice.hours) + low + above * (high - low))
 
 
 def _model_of(dataset: Transitions) -> HouseholdModel:
+    """The model that is estimated from the rows. Its warnings are given at every call."""
     key = f"{dataset.fingerprint()} {dataset.env_id} {dataset.arguments}"
     if (model := _latest.get(key)) is None:
         model = HouseholdModel(read_sample(dataset, None))

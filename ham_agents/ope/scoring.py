@@ -139,6 +139,7 @@ class OPEResults(Results):
     SCORES = ("error", "rank_correlation", "regret")
     HEADINGS = ("Error", "Rank correlation", "Regret", "Selected's loss", "Seconds")
     ANY_UNITS = False
+    POOLED = False
 
     @staticmethod
     def score(method: Method, source: Source, data: Transitions, seed: int) -> Row:
