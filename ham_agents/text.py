@@ -39,16 +39,9 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON: what is not a finite number becomes null."""
-
-    def strict(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return {key: strict(entry) for key, entry in item.items()}
-        if isinstance(item, list | tuple):
-            return [strict(entry) for entry in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(strict(value), indent=2) + "\n"
+    """Strict JSON, in which a number that is not finite is null."""
+    strict = json.loads(json.dumps(value, default=dict), parse_constant=lambda _: None)
+    return json.dumps(strict, indent=2) + "\n"
 
 
 def escaped(text: object) -> str:

@@ -76,7 +76,8 @@ DOCUMENTED = {
     "panel_equilibrium": "by_age plot to_frame",
     "leaderboard": "plot to_frame",
 }
-SLOW = {"optimize"}  # a command that draws many figures
+# Commands left to `make test-long`. Other quick tests run each of them too.
+SLOW = {"optimize", "huggett", "table-ii"}
 INTERNAL = {"conclude"}  # never documented, and its arguments were of private types
 # Methods of the last release's new classes that only the library calls, and that its manual never names.
 HELPERS = {

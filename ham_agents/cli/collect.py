@@ -21,7 +21,7 @@ def collect(
             "saved policy's file."
         ),
     ] = "uniform",
-    seed: options.Seed = 0,
+    seed: Annotated[int, Option(help="The same seed gives the same dataset.")] = 0,
     dataset: Annotated[
         str | None, Option(metavar="NAME", help="Write this standard dataset instead.")
     ] = None,

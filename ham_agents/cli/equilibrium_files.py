@@ -33,9 +33,10 @@ def save(comparison: Comparison, out: Path) -> None:
     """Write the files that apply to this equilibrium, and remove any others of an earlier run."""
     main = comparison.main
     equilibria = comparison.equilibria
-    (out / "policy.h5").unlink(missing_ok=True)
     if isinstance(main.policy, CFQI):
-        main.policy.save(out / "policy.h5")
+        main.policy.save(out / "policy.h5", overwrite=True)
+    else:
+        (out / "policy.h5").unlink(missing_ok=True)
     _save_tables(main, out)
     logging.getLogger("ham_agents").info("Drawing the figures, which solves the model at other prices")
     rounds = getattr(main, "rounds", ())

@@ -49,6 +49,7 @@ TITLES = {
     "labor_tax": "Labour tax that balances the budget",
     "capital_tax": "Capital tax that balances the budget",
     "consumption_tax": "Consumption tax that balances the budget",
+    "benefits_paid": "Benefits paid",
     "pension": "Pension",
     "payroll_tax": "Payroll tax",
     "bequests": "Bequests",
@@ -156,6 +157,7 @@ def heading(comparison: Comparison) -> str:
 
 
 def _method(settings: Mapping[str, Any]) -> str:
+    """The first line of a result, from its `Comparison.settings`."""
     if "algo" in settings:
         return f"ConcaveHAM's search for prices, with the policies that {settings['algo']} learns"
     if "reward" not in settings:
@@ -210,6 +212,7 @@ def _table(result: Mapping[str, Any], columns: Mapping[str, Mapping[str, Any]]) 
 
 
 def _cell(key: str, value: float) -> str:
+    """A statistic's value as text."""
     form = next(form for pattern, form in FORMS.items() if re.search(pattern, key))
     return form(value) if np.isfinite(value) else "n/a"
 
@@ -254,6 +257,7 @@ def some_ages(count: int) -> list[int]:
 
 
 def _round(outcome: Round) -> dict[str, Any]:
+    """One entry of `rounds` in `result.json`."""
     keys: dict[str, Any] = {"z": outcome.z}
     if outcome.firm:
         keys["capital"] = outcome.capital

@@ -22,7 +22,6 @@ from ham_agents.cli.output import say
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
-Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Jobs = Annotated[int, Option(help="The number of local processes.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
 

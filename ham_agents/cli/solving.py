@@ -181,7 +181,10 @@ def _solver_settings(options: SolvedEconomyOptions) -> dict[str, Any]:
 def _learner(
     learning: LearningOptions, regularizer: str, several_assets: bool | None
 ) -> tuple[ConcaveHAMConfig, dict[str, Any]]:
-    """The config that the options ask for, and its settings as `result.json` records them."""
+    """The config that the options ask for, and its settings as `result.json` records them.
+
+    `several_assets` says whether the simulated economy has them, which changes the default head.
+    """
     names = ("samples", "rounds", "start_capital", "seed")
     given = {name: value for name in names if (value := getattr(learning, name)) is not None}
     asks_for_cfqi = learning.paper or learning.head
@@ -195,7 +198,11 @@ def _learner(
     use_icnn = several_assets and reward == "raw" and not learning.paper
     head = learning.head or ("icnn" if use_icnn else "max_affine")
     learner: Any = CFQIConfig(head, regularizer=regularizer, reward=reward)
-    method = {"head": head if reward == "raw" else None, "paper": learning.paper, "reward": reward}
+    method: dict[str, Any] = {
+        "head": head if reward == "raw" else None,
+        "paper": learning.paper,
+        "reward": reward,
+    }
     if learning.algo:
         if asks_for_cfqi or learning.reward or regularizer != "entropy":
             raise ValueError("--algo does not go with --head, --paper, --reward or --regularizer")

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ import pytest
 import ham_env
 from ham_agents.cli import output
 from ham_agents.cli.output import Report, present
-from ham_agents.text import to_csv
+from ham_agents.text import to_csv, to_json
 
 PANEL = "--panel panel.csv --id id --time year --income pay --levels 3 --bootstrap 0"
 
@@ -122,6 +123,15 @@ def test_a_table_of_numbers_is_written_as_any_other():
     rows = [{name: each[t].item() for name, each in columns.items()} for t in range(4)]
     output.write_columns(Path("table.csv"), columns)
     assert Path("table.csv").read_text() == to_csv(rows)
+
+
+def test_json_has_null_for_what_is_not_finite():
+    value = {"rates": (0.1, np.float64("nan")), "nested": MappingProxyType({"limit": -np.inf, "name": "NaN"})}
+    assert json.loads(to_json(value)) == {"rates": [0.1, None], "nested": {"limit": None, "name": "NaN"}}
+
+
+def test_csv_escapes_a_formula_but_not_a_negative_number():
+    assert to_csv([{"a": "-0.76", "b": "-1+cmd()", "c": "=1"}]) == "a,b,c\n-0.76,'-1+cmd(),'=1\n"
 
 
 def test_a_quick_command_shows_no_progress(monkeypatch, capsys):

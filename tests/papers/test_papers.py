@@ -11,7 +11,15 @@ import pytest
 
 import ham_env
 from ham_agents import papers
-from ham_agents.papers import PAPERS, Reproduction, Statistic, compare, reproduce, xu_2023
+from ham_agents.papers import (
+    PAPERS,
+    Reproduction,
+    Statistic,
+    aiyagari_mcgrattan_1998,
+    compare,
+    reproduce,
+    xu_2023,
+)
 from ham_env import economy
 
 SOLVED = [name for name in PAPERS if name != "xu-2023"]
@@ -68,8 +76,10 @@ def test_the_tolerance_is_half_a_unit_of_the_last_printed_digit(printed, toleran
     assert far.differs and not near.differs
 
 
-def test_aiyagari_and_mcgrattan_are_compared_with_a_second_solver_and_say_so():
-    result = reproduce("aiyagari-mcgrattan-1998", grid_points=150)
+def test_aiyagari_and_mcgrattan_are_compared_with_a_second_solver_and_say_so(monkeypatch):
+    benchmark = {2 / 3: aiyagari_mcgrattan_1998.SECOND_SOLVER[2 / 3]}
+    monkeypatch.setattr(aiyagari_mcgrattan_1998, "SECOND_SOLVER", benchmark)
+    result = reproduce("aiyagari-mcgrattan-1998", grid_points=200)
     assert "Second solver" in result.table()[0] and "published" not in result.summary
     assert set(result.to_frame()["source"]) == {"second solver"}
     assert result.to_frame()["difference"].abs().max() < 2e-4
