@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from timing import race
 
 import ham_env
-from ham_env.market.paths.solve import TOLERANCE
+from ham_env.market.paths.reform import TOLERANCE
 
 POINTS = 500
 LEVELS, CHAIN = ham_env.tauchen(7, 0.4, 0.6)

@@ -58,13 +58,7 @@ def optimize(
 
     def question(start: solving.Comparison) -> Report:
         found = optimize_policy(
-            start.main,
-            over,
-            change,
-            reform.decay,
-            grid_points=economy.grid_points,
-            phase_in=reform.phase_in,
-            points=search.points,
+            start.main, over, grid_points=economy.grid_points, points=search.points, **reform.keywords()
         )
         return optimum_report.report(start, found)
 

@@ -12,13 +12,15 @@ from ham_agents.cli import transition_report
 from ham_agents.cli.equilibrium_report import heading, provenance
 from ham_agents.cli.output import Report, Table, write_columns
 from ham_agents.cli.solving import Comparison
-from ham_agents.cli.transition_report import FILES, GAINS, INTERVAL, PLOTS, as_lists, cell, table
+from ham_agents.cli.transition_report import FILES, GAINS, INTERVAL, PLOTS, as_lists, cell, closure, table
 from ham_env import plotting
 from ham_env.market.optimum.optimize import OptimalPolicy
 
 
 def report(start: Comparison, found: OptimalPolicy) -> Report:
-    reform = transition_report.report(start, found.transition) if found.transition else _no_change(start)
+    reform = (
+        transition_report.report(start, found.transition) if found.transition else _no_change(start, found)
+    )
     result = {
         "best": found.best,
         **{name: getattr(found, name) for name in GAINS if name in found.curve},
@@ -38,14 +40,22 @@ def report(start: Comparison, found: OptimalPolicy) -> Report:
     return Report(reform.heading, tables, result, partial(_save, found, reform))
 
 
-def _no_change(start: Comparison) -> Report:
+def _no_change(start: Comparison, found: OptimalPolicy) -> Report:
     """The report of the status quo, if that is best. There is no path, and every group gains 0."""
-    result: dict[str, Any] = {"change": {}, "converged": True, "gain_by_decile": [0.0] * 10, "path": None}
+    result: dict[str, Any] = {
+        **vars(found._common),
+        "converged": True,
+        "gain_by_decile": [0.0] * 10,
+        "path": None,
+    }
     if ages := len(start.main.economy.states.cohorts):
         result["gain_by_age"] = [0.0] * ages
     result |= {"before": start.main_statistics, **provenance(start)}
     return Report(
-        f"{heading(start)}\nNo reform in the range is better than no change", [], result, _remove_path
+        f"{heading(start)}\nNo reform in the range is better than no change\n{closure(start, found._common)}",
+        [],
+        result,
+        _remove_path,
     )
 
 

@@ -24,6 +24,7 @@ from ham_env.checks import ConvergenceError
 from ham_env.data.standard import load_dataset
 from ham_env.market.equilibrium import Equilibrium
 from ham_env.market.exact import solve_equilibrium
+from ham_env.market.paths.reform import old_value
 from ham_env.market.paths.solve import model_of
 from ham_env.market.statistics import EulerTest
 
@@ -87,7 +88,7 @@ def solve_exactly(options: SolvedEconomyOptions, changing: Collection[str] = ())
     """The true model's equilibrium. The parameters that a reform is `changing` are checked first."""
     economy = options.economy()
     for name in changing:
-        model_of(economy, changing, "a reform").scalar(name, "change along a path")
+        old_value(model_of(economy, changing, "a reform"), name)
     settings = _solver_settings(options)
     return Comparison(solve_equilibrium(economy, regularizer=options.regularizer, **settings), settings)
 

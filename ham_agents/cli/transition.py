@@ -35,6 +35,25 @@ class ReformOptions:
     phase_in: Annotated[
         int, Option(metavar="N", help="Make the change in N equal steps, of which the first is at t = 0.")
     ] = 1
+    hold: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="Keep spending, transfer or debt at its level, and not at its share of output. Repeatable.",
+        ),
+    ] = None
+    constant_instrument: Annotated[
+        bool,
+        Option(
+            "--constant-instrument",
+            help="Move the instrument once, to the value that balances the budget over all time, and let "
+            "debt take up the difference. [default: it balances the budget at every date]",
+        ),
+    ] = False
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that `solve_transition` and `optimize_policy` take from these options."""
+        return vars(self) | {"change": changes(self.change)}
 
 
 def transition(
@@ -58,9 +77,7 @@ def transition(
     from ham_env import solve_transition
 
     def question(start: solving.Comparison) -> Report:
-        path = solve_transition(
-            start.main, change, reform.decay, grid_points=economy.grid_points, phase_in=reform.phase_in
-        )
+        path = solve_transition(start.main, grid_points=economy.grid_points, **reform.keywords())
         return transition_report.report(start, path)
 
     if not (change := changes(reform.change)):

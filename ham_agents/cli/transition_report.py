@@ -43,7 +43,10 @@ def report(start: Comparison, transition: Transition) -> Report:
         if welfare.by_age is not None:
             tables += _cohort_tables(welfare)
     return Report(
-        f"{heading(start)}\n{_timing(transition.reform)}", tables, result, partial(_save, transition)
+        f"{heading(start)}\n{_timing(transition.reform)}\n{closure(start, transition.reform)}",
+        tables,
+        result,
+        partial(_save, transition),
     )
 
 
@@ -59,11 +62,20 @@ def cell(values: Any, form: str = "+z.2%") -> str:
     return " to ".join(format(value, form) for value in np.ravel(values) if not np.isnan(value))
 
 
+def closure(start: Comparison, reform: Reform) -> str:
+    """A line that says how the government's budget is balanced."""
+    instrument = start.main.economy.government.balance
+    rule = (
+        "jumps once, and debt takes up the difference"
+        if reform.constant_instrument
+        else "balances the budget at every date"
+    )
+    held = f"Held in levels: {', '.join(reform.hold)}" if reform.hold else "Outlays are shares of output"
+    return f"Closure: {instrument} {rule}. {held}"
+
+
 def _timing(reform: Reform) -> str:
-    words = [
-        f"{name}={brief(value)}" + " by period" * isinstance(value, list)
-        for name, value in reform.change.items()
-    ]
+    words = [f"{name}={brief(value)}" for name, value in reform.change.items()]
     if reform.phase_in > 1:
         words.append(f"phased in over {reform.phase_in} periods")
     lasting = "permanently" if reform.decay is None else f"fading by a factor of {reform.decay:g} a period"

@@ -105,7 +105,8 @@ def test_a_life_cycles_equilibrium_is_reported_by_age(ham):
         ("--change balance=labor_tax", "balance cannot change"),
         ("--set balance=labor_tax --change labor_tax=0.1", "balances the government's budget"),
         ("--set balance=labour_tax --change capital_tax=0.1", "Did you mean 'labor_tax'"),
-        ("--env LifeCycle-v0 --change working_years=50", "working_years cannot change"),
+        ("--env LifeCycle-v0 --change working_years=47.5", "working_years must be a whole number"),
+        ("--env LifeCycle-v0 --change survival=[1,0]", "survival cannot change"),
     ],
 )
 def test_a_bad_reform_exits_2_with_its_cause(ham, words, message):

@@ -123,3 +123,43 @@ def assert_goods_add_up(result, depreciation, trend=1.0):
     investment = trend * path["capital"][1:] - (1 - depreciation) * path["capital"][:-1]
     used = (path["consumption"] + path["spending"])[:-1] + investment
     np.testing.assert_allclose(used, path["output"][:-1], rtol=2e-4)
+
+
+def assert_path_accounts_close(result, tolerance=1e-5):
+    """The goods market and the government's budget at every date of a path, as shares of output.
+
+    Only savings and hours come from the solver. Incomes, taxes and consumption follow the manual's equations.
+    """
+    given, _ = parameters(result.before)
+    path, errors = result.path, []
+    dates = list(result.populations())
+    for t, (policy, mass) in enumerate(dates[:-1]):
+        now = given | {name: values[t] for name, values in (result.parameters | path).items()}
+        columns = {name: column[:, None] for name, column in policy.problem.states.columns.items()}
+        age = columns.get("age", 0 * columns["labor"]).astype(int)
+        working, wage, r = age < now.get("working_years", 1), now.get("wage", 1.0), now["interest_rate"]
+        efficiency = columns["labor"] * np.take(now.get("age_profile", [1.0]), age)
+        earnings = wage * efficiency * policy.mean(policy.hours)
+        assets, savings = policy.problem.assets + now.get("bequests", 0.0), policy.savings[..., 0]
+        mean, p, payroll_tax = np.sum(mass * earnings), now["progressivity"], now.get("payroll_tax", 0.0)
+        kept = (1 - now["labor_tax"] - payroll_tax) * mean**p * earnings ** (1 - p)
+        state = np.unique(columns["labor"], return_inverse=True)[1].reshape(-1, 1)
+        benefit = 0.0 if now["benefits"] is None else wage * np.take(now["benefits"], state) * working
+        income = kept + benefit + now["transfer"] + now.get("pension", 0.0) * ~working
+        growth = 1 + now.get("growth", 0.0)
+        wealth = (1 + (1 - now["capital_tax"]) * r) * assets
+        consumption = np.sum(mass * (wealth + income - growth * savings)) / (1 + now["consumption_tax"])
+
+        trend, saved = growth * (1 + now.get("population_growth", 0.0)), growth * np.sum(mass * savings)
+        capital, borrowed = np.sum(mass * assets) - now["debt"], trend * path["debt"][t + 1]
+        output, investment = mean, 0.0
+        if "capital" in path:
+            share = now["capital_share"]
+            output = now["productivity"] * capital**share * (mean / wage) ** (1 - share)
+            investment = saved - borrowed - (1 - now["depreciation"]) * capital
+        revenue = (1 - payroll_tax) * mean - np.sum(mass * (kept + benefit - now["capital_tax"] * r * assets))
+        revenue += now["consumption_tax"] * consumption
+        goods = consumption + investment + now["spending"] - output
+        budget = now["spending"] + now["transfer"] + (1 + r) * now["debt"] - revenue - borrowed
+        errors.append([goods / output, budget / output])
+    assert np.abs(errors).max() < tolerance, np.abs(errors).max(axis=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +39,8 @@ def optimize_policy(
     grid_points: int | None = None,
     phase_in: int = 1,
     points: int | None = None,
+    hold: Collection[str] = (),
+    constant_instrument: bool = False,
 ) -> OptimalPolicy:
     """The values of one or two parameters that maximise the welfare gain over the transition path.
 
@@ -50,7 +52,7 @@ def optimize_policy(
         start: An environment, an exact equilibrium, or a learned one, whose estimates then give intervals.
         over: The lowest and highest value of each parameter.
         change: What else changes, in every reform alike.
-        decay, regularizer, grid_points, phase_in: As in `solve_transition`.
+        decay, regularizer, grid_points, phase_in, hold, constant_instrument: As in `solve_transition`.
         points: How many values of each parameter the scan tries: 11 for one parameter, and 7 for two. A
             peak that is narrower than their spacing can be missed.
 
@@ -70,10 +72,10 @@ def optimize_policy(
         raise ValueError(f"{min(both)} is both searched over and set by the change. Give one or the other")
     economy = model_of(start, [*ranges, *change], "optimize_policy")
     # Checked now, so that bad input is not taken for a reform that has no path.
-    reform = Reform.of(economy, {**ranges, **change}, decay, phase_in)
+    reform = Reform.of(economy, {**ranges, **change}, decay, phase_in, hold, constant_instrument)
     _check_values(economy, reform, ranges)
     count = POINTS[len(ranges)] if points is None else checks.integer("points", points, 3, 1000)
-    before = first_equilibrium(start, economy, reform, regularizer, grid_points)
+    before = reform.holding(first_equilibrium(start, economy, reform, regularizer, grid_points))
     common = replace(reform, change={name: reform.change[name] for name in change})
     candidates = Candidates(start, before, list(ranges), common)
     search = Search(candidates.gain, list(ranges.values()), count, NOISE)
@@ -239,8 +241,8 @@ class OptimalPolicy:
         return figure
 
     def __repr__(self) -> str:
-        best = ", ".join(f"{name}={value:.4g}" for name, value in self.best.items())
-        return f"OptimalPolicy({best}, welfare_gain={self.welfare_gain:+.4%})"
+        words = [f"{name}={value:.4g}" for name, value in self.best.items()] + self._common.keywords()
+        return f"OptimalPolicy({', '.join(words)}, welfare_gain={self.welfare_gain:+.4%})"
 
     def _draw_curves(self, shares: Array) -> tuple[Any, Any]:
         """The figure for one parameter, and the panel whose labels make its legend."""

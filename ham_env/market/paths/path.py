@@ -1,6 +1,7 @@
 """Newton's method for the prices and policy that clear every date's markets and budgets.
 
 A guess is an array `[date, unknown]`, whose columns are those of `Unknowns`. The residuals have its shape.
+With a constant instrument, the instrument's column has its one value at t = 0, and then each date's debt.
 """
 
 from __future__ import annotations
@@ -102,9 +103,14 @@ class PathSolver:
         self._needs_taxes = "instrument" in self.unknowns.others
         # Debt approaches its share of the last output. Tied to each date's own, taxes would oscillate.
         self._debts = [before.aggregates.debt]
-        for economy in self.economies:
-            goal = economy.government.debt_to_output * after.aggregates.output
-            self._debts.append(goal + economy.government.debt_persistence * (self._debts[-1] - goal))
+        for government in (economy.government for economy in self.economies):
+            goal = dict(government.held).get("debt", government.debt_to_output * after.aggregates.output)
+            self._debts.append(goal + government.debt_persistence * (self._debts[-1] - goal))
+        # In this unit, a step in debt is about as long as the same step in log capital.
+        self._debt_unit = before.aggregates.capital.sum() + before.aggregates.output + abs(self._debts[0])
+        if reform.constant_instrument:
+            self._instrument = self.unknowns.prices + self.unknowns.others.index("instrument")
+            self.steady_guess[1:, self._instrument] = after.aggregates.debt / self._debt_unit
 
     def populations(self, policies: list[GridPolicy]) -> Iterator[tuple[GridPolicy, Array]]:
         """Each date's policy, with the population `[state, node]` as that date begins."""
@@ -192,12 +198,12 @@ class PathSolver:
         economy = self.after.economy
 
         def residuals(point: Array) -> list[float]:
-            """At one date, from its unknowns followed by households' sums."""
-            aggregates = self._aggregates_at(economy, point[:size], [self.after.aggregates.debt] * 2)
-            return self.unknowns.residuals(economy, aggregates, totals_of(point[size:]))
+            """At one date, from its unknowns, households' sums, and debt as it begins and ends."""
+            aggregates = self._aggregates_at(economy, point[:size], point[-2:].tolist())
+            return self.unknowns.residuals(economy, aggregates, totals_of(point[size:-2]))
 
-        point = np.append(self.steady_guess[-1], sums)
-        steps = DIFFERENCE * np.append(np.ones(size), np.full(len(sums), economy.task.unit))
+        point = np.concatenate([self.steady_guess[0], sums, [self.after.aggregates.debt] * 2])
+        steps = DIFFERENCE * np.append(np.ones(size), np.full(len(sums) + 2, economy.task.unit))
         slopes = np.subtract([residuals(point + step) for step in np.diag(steps)], residuals(point)).T / steps
         jacobian = np.empty((self.horizon, size, self.horizon, size))
         for j, vector in enumerate(
@@ -208,9 +214,16 @@ class PathSolver:
             households[:, -1] = np.vstack(
                 [np.zeros(self.horizon), households[:-1, -1]]
             )  # bequests come later
-            jacobian[..., j] = slopes[:, size:] @ households
+            jacobian[..., j] = slopes[:, size:-2] @ households
         dates = np.arange(self.horizon)
         jacobian[dates, :, dates] += slopes[:, :size]
+        if self.reform.constant_instrument:
+            column = jacobian[..., self._instrument]
+            to_instrument = column.sum(axis=2)
+            column[:] = 0.0
+            column[dates, :, dates] = self._debt_unit * slopes[:, -2]
+            column[dates[:-1], :, dates[1:]] = self._debt_unit * slopes[:, -1]
+            column[..., 0] = to_instrument
         if economy.market.AGREED_AHEAD:
             jacobian[0, 0] = 0.0
             jacobian[0, 0, 0, 0] = 1.0
@@ -226,7 +239,7 @@ class PathSolver:
             final = old_value(steady.economy, name)
             distances = values - final
             # Limits on assets move the grid itself, which a response on one grid cannot follow.
-            if distances.any() and name not in ("borrowing_limit", "max_assets"):
+            if isinstance(final, float) and distances.any() and name not in ("borrowing_limit", "max_assets"):
                 change = DIFFERENCE * max(distances, key=abs)
                 date = Date(
                     steady.economy.with_arguments({name: final + change}), steady.equilibrium, old.unit
@@ -245,8 +258,14 @@ class PathSolver:
 
     def _aggregates(self, guess: Array) -> list[Aggregates]:
         """What households take as given at each date."""
+        debts = self._debts
+        if self.reform.constant_instrument:
+            guess = guess.copy()
+            column = guess[:, self._instrument]
+            debts = [debts[0], *self._debt_unit * column[1:], self.after.aggregates.debt]
+            column[1:] = column[0]
         return [
-            self._aggregates_at(economy, guess[t], self._debts[t : t + 2])
+            self._aggregates_at(economy, guess[t], debts[t : t + 2])
             for t, economy in enumerate(self.economies)
         ]
 

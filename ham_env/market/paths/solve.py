@@ -6,6 +6,7 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,13 @@ from ham_env.economy.economy import Economy
 from ham_env.market.clearing import clear_market, grid_size
 from ham_env.market.equilibrium import Equilibrium, Outcome
 from ham_env.market.paths.jacobian import SteadyState, stretched
-from ham_env.market.paths.path import PathSolver
-from ham_env.market.paths.reform import Reform
+from ham_env.market.paths.path import InverseJacobian, PathSolver
+from ham_env.market.paths.reform import TOLERANCE, Reform
 from ham_env.market.paths.transition import Transition
 from ham_env.market.paths.welfare import settling_time
 from ham_env.market.steady_state import COARSE_POINTS, SteadyStateSolver
 from ham_env.unwrap import unwrapped_economy
 
-TOLERANCE = 3e-5  # of supply over demand, at every date. The grid's own error is about as large
 ARRIVED = 6e-5  # the distance from the final steady state, in log capital, over the last tenth of the horizon
 NEARLY_ARRIVED = 1e-3  # the same, where the horizon can grow no longer. It passes with a warning
 MOST_UNKNOWNS = 8000  # over all dates, because the Jacobian is dense
@@ -31,6 +31,7 @@ MOST_NODES = 50_000_000  # states times grid points times dates, on the default 
 FEWEST_POINTS = 40  # of the default grid, and of the draws that give intervals
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
 DRAWS = 40
+_MOST_FINAL_DEBTS = 12  # that are tried for a constant instrument. Four usually do
 log = logging.getLogger("ham_env")
 
 # How far each figure moves in one economy that could have given the data, or None if that has no path.
@@ -45,18 +46,24 @@ def solve_transition(
     regularizer: str = "entropy",
     grid_points: int | None = None,
     phase_in: int = 1,
+    hold: Collection[str] = (),
+    constant_instrument: bool = False,
 ) -> Transition:
     """The perfect-foresight path after an unexpected change, which comes at the start of t = 0.
 
     Args:
         start: An environment, an exact equilibrium, or a learned one, whose estimates then give intervals.
         change: The new values of parameters, such as `{"labor_tax": 0.2}`. A list gives a value for each
-            period, and its last stays, so that a change can be announced ahead, or temporary.
+            period, and its last stays, so that a change can be announced ahead, or temporary. `benefits`
+            and `age_profile` are lists themselves, so by period they take a list of lists.
         decay: The change fades: at t it is `decay**t` of its first size. By default it lasts.
         regularizer: As in `solve_equilibrium`.
         grid_points: The number of levels of assets. By default it is that of the equilibrium, or fewer if
             the path's policies would take over 1.2 GB.
         phase_in: At t, `min((t + 1) / phase_in, 1)` of the change applies.
+        hold: Which of "spending", "transfer" and "debt" keep their level, and not their share of output.
+        constant_instrument: The instrument that `balance` names jumps once, to the value that balances the
+            budget over all time, and debt takes up the difference. By default it balances every date's.
 
     Example::
 
@@ -67,9 +74,9 @@ def solve_transition(
     `ValueError` if the reform has no equilibrium, or if the path would not fit in memory.
     """
     economy = model_of(start, change if isinstance(change, Mapping) else (), "solve_transition")
-    reform = Reform.of(economy, change, decay, phase_in)
+    reform = Reform.of(economy, change, decay, phase_in, hold, constant_instrument)
     reform.check(economy)
-    before = first_equilibrium(start, economy, reform, regularizer, grid_points)
+    before = reform.holding(first_equilibrium(start, economy, reform, regularizer, grid_points))
     result = path_between(start, before, last_equilibrium(before, reform), reform)
     if isinstance(start, Outcome) and start.alternatives:
         add_intervals(result, start.alternatives[:DRAWS])
@@ -116,9 +123,11 @@ def first_equilibrium(
     return clear_market(economy, regularizer, grid_points)
 
 
-def last_equilibrium(before: Equilibrium, reform: Reform, scan: bool = True) -> Equilibrium:
+def last_equilibrium(
+    before: Equilibrium, reform: Reform, scan: bool = True, debt_to_output: float | None = None
+) -> Equilibrium:
     """The equilibrium after the reform, on the same grid. With `scan`, it looks for other equilibria too."""
-    final = reform.final(before.economy)
+    final = reform.final(before.economy, debt_to_output)
     try:
         return clear_market(final, before.regularizer, len(before.policy.grid), scan) if final else before
     except (ConvergenceError, ValueError) as error:
@@ -137,14 +146,13 @@ def path_between(
 
     With `gains_only`, the path may end once what is left no longer matters to those alive at t = 0.
     """
-    notes = [*reform.notes(before.economy), *after.notes(after.regularizer)]
-    before_notes = before.notes(before.regularizer)
-    for note in dict.fromkeys(notes + before_notes):
-        if not (isinstance(start, Outcome) and note in before_notes):
-            warnings.warn(note, stacklevel=3)
-    result = _solve_until_arrival(before, after, reform, gains_only)
-    for note in result.notes():
+    first_notes = before.notes(before.regularizer)
+    for note in reform.notes(before.economy) + first_notes * (not isinstance(start, Outcome)):
         warnings.warn(note, stacklevel=3)
+    result = _solve_until_arrival(before, after, reform, gains_only)
+    for note in result.after.notes(before.regularizer) + result.notes():
+        if note not in first_notes:
+            warnings.warn(note, stacklevel=3)
     if isinstance(start, Outcome):
         start.check_path(result.populations())
     return result
@@ -157,7 +165,6 @@ def _solve_until_arrival(
     economy = before.economy
     first = SteadyState(before, economy.unit)
     last = first if after is before else SteadyState(after, economy.unit)
-    coarse = _Neighbours(after, COARSE_POINTS, 1e-2, economy.unit).centre
     settling = _least_horizon(economy)
     discount = 1.0  # of the distance that is still to go
     if gains_only:
@@ -175,19 +182,23 @@ def _solve_until_arrival(
                 "solved. Use longer periods, or a faster decay"
             )
         _check_memory(economy, len(before.policy.grid), horizon)
-        guess, inverse = solver.linearize(coarse)
+        coarse = _Neighbours(last.equilibrium, COARSE_POINTS, 1e-2).centre
+        guess, inverse = solver.linearize(SteadyState(coarse, economy.unit))
         guess[: len(known)] = known
         # The wealth of very patient households can drift for thousands of periods, and prices with it.
         allowed = NEARLY_ARRIVED if 2 * guess.size > MOST_UNKNOWNS else ARRIVED
         distance = _final_distance(guess - solver.steady_guess, discount)
-        if distance > 2 * allowed:  # even the guess has not arrived
+        # Even the guess has not arrived. With a constant instrument it cannot, until the final debt is known.
+        if distance > 2 * allowed and not reform.constant_instrument:
             horizon *= 2
             continue
-        result = Transition(solver, solver.solve(guess, inverse, TOLERANCE))
+        last_with = partial(last_equilibrium, before, reform, not gains_only)
+        result = _solve(solver, guess, inverse, reform.tolerance, last_with)
         distance = _final_distance(result.deviations, discount)
         if distance <= allowed:
             break
         known = result._trial.guess[: 3 * horizon // 4]
+        last = result._solver.after
         horizon += horizon // 2 if distance <= 5 * allowed else horizon
         del result
     if distance > ARRIVED:
@@ -197,6 +208,55 @@ def _solve_until_arrival(
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return result
+
+
+def _solve(
+    solver: PathSolver,
+    guess: Array,
+    inverse: InverseJacobian,
+    tolerance: float,
+    last_with: Callable[[float], Equilibrium],
+    reduction: float = 0.0,
+) -> Transition:
+    """The path over the solver's horizon.
+
+    A constant instrument must also balance the budget of the final steady state, which `last_with` solves at
+    any ratio of debt to output. The secant method finds the ratio at which it does.
+    """
+    if not solver.reform.constant_instrument:
+        return Transition(solver, solver.solve(guess, inverse, tolerance, reduction))
+    failure = f"found no constant {solver.before.economy.government.balance} at which debt stays bounded"
+    previous = None
+    for attempt in range(_MOST_FINAL_DEBTS):
+        last = solver.after.aggregates
+        cost_of_debt = solver.after.economy.aggregates_at(last.x, last.labor, 0.0, debts=(1, 1)).debt_service
+        if cost_of_debt <= 0:
+            raise ValueError(
+                "constant_instrument needs an interest rate above the economy's rate of growth, but it is "
+                f"{solver.after.equilibrium.interest_rate:.2%} after the reform. Debt then need never be "
+                "repaid, so no one value balances the budget over all time"
+            )
+        try:
+            trial = solver.solve(guess, inverse, tolerance)
+        except (ConvergenceError, ValueError) as error:
+            raise restated(error, f"{failure}. At the values tried, {error}") from error
+        gap = (trial.aggregates[0].instrument or 0.0) - (last.instrument or 0.0)
+        # Where debt costs little, a small gap is a large error in it. But the steady state's own error may
+        # keep the gap from closing further, so the demand eases with each attempt.
+        if abs(gap) < tolerance * np.clip(20 * cost_of_debt, (attempt / _MOST_FINAL_DEBTS) ** 2, 1):
+            return Transition(solver, trial)
+        trial.policies.clear()
+        guess = trial.guess
+        debt = last.debt / last.output
+        if previous:
+            better = debt - gap * (debt - previous[0]) / (gap - previous[1])
+        else:  # a wrong final debt bends only the end of the path
+            middle = trial.aggregates[solver.horizon // 2]
+            better = middle.debt / middle.output
+        previous = debt, gap
+        after = SteadyState(last_with(better), solver.before.economy.unit)
+        solver = PathSolver(solver.before, after, solver.reform, solver.horizon)
+    raise ConvergenceError(failure)
 
 
 def _final_distance(deviations: Array, discount: float) -> float:
@@ -235,17 +295,15 @@ def _too_large(economy: Economy, points: int, horizon: int) -> ValueError:
 class _Neighbours:
     """Steady states on a coarse grid, of a solved economy (the `centre`) and of economies close to it."""
 
-    def __init__(self, near: Equilibrium, points: int, tolerance: float, unit: float) -> None:
+    def __init__(self, near: Equilibrium, points: int, tolerance: float) -> None:
         self._grid = near.economy.task.grid(points)
         self._tolerance = tolerance
-        self._unit = unit
         self._solver = SteadyStateSolver(near.regularizer, near)
-        self.centre = SteadyState(self._solver.solve(near.economy, self._grid, tolerance), unit)
+        self.centre = self._solver.solve(near.economy, self._grid, tolerance)
 
-    def solve(self, economy: Economy) -> SteadyState:
+    def solve(self, economy: Economy) -> Equilibrium:
         start = economy.facing(self.centre.economy)
-        found = self._solver.fork().solve(start, stretched(self._grid, economy), self._tolerance)
-        return SteadyState(found, self._unit)
+        return self._solver.fork().solve(start, stretched(self._grid, economy), self._tolerance)
 
 
 def posterior_shifts(
@@ -258,20 +316,27 @@ def posterior_shifts(
     reform = result.reform
     estimate = result.before.economy
     first, last = (
-        _Neighbours(end, FEWEST_POINTS, TOLERANCE / 3, estimate.unit) for end in (result.before, result.after)
+        _Neighbours(end, FEWEST_POINTS, TOLERANCE / (30 if reform.constant_instrument else 3))
+        for end in (result.before, result.after)
     )
     # These paths stop a lifetime after the estimate's has all but arrived.
     settled = max(settling_time([np.abs(result.deviations).max(axis=1)], 0.02), reform.length(0.01), 30)
     horizon = min(settled + len(estimate.states.cohorts), len(result.deviations))
 
     def solver_in(economy: Economy) -> PathSolver:
-        before = first.solve(economy)
-        final = reform.final(before.economy)
-        return PathSolver(before, last.solve(final) if final else before, reform, horizon)
+        own = reform.in_draw(estimate, economy)
+        before = SteadyState(own.holding(first.solve(economy)), estimate.unit)
+        final = own.final(before.economy, result.after.economy.government.debt_to_output)
+        return PathSolver(
+            before, SteadyState(last.solve(final), estimate.unit) if final else before, own, horizon
+        )
 
     def solved(solver: PathSolver, deviations: Array, reduction: float) -> Transition:
+        def last_with(debt_to_output: float) -> Equilibrium:
+            return last.solve(solver.after.economy.replace(debt_to_output=debt_to_output))
+
         guess = solver.steady_guess + deviations[:horizon]
-        return Transition(solver, solver.solve(guess, inverse, TOLERANCE / 10, reduction))
+        return _solve(solver, guess, inverse, TOLERANCE / 10, last_with, reduction)
 
     solver = solver_in(estimate)
     _, inverse = solver.linearize(solver.after)

@@ -17,7 +17,7 @@ from ham_env.market.forward import cap_note, near_cap, share_below
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.market.paths.jacobian import SteadyState
 from ham_env.market.paths.path import PathSolver, Trial
-from ham_env.market.paths.reform import brief
+from ham_env.market.paths.reform import brief, in_shares
 from ham_env.market.paths.welfare import Intervals, Welfare, draw_line, settling_time
 from ham_env.market.statistics import gini
 from ham_env.plotting import COLORS, panels
@@ -41,6 +41,7 @@ GOVERNMENT_SERIES = {
     "consumption_tax": "Consumption tax",
     "debt": "Debt",
     "pension": "Pension",
+    "benefits_paid": "Benefits",
     "transfer": "Transfer",
     "spending": "Purchases",
     "payroll_tax": "Payroll tax",
@@ -53,7 +54,8 @@ class Transition:
     """The path between two equilibria, as `solve_transition` returns it.
 
     Attributes:
-        before, after: The equilibria at the two ends. They are the same if the change fades.
+        before, after: The equilibria at the two ends. They are the same if the change fades, unless
+            the instrument is constant. A held level appears in their arguments as its share of output.
         market_clearing_residual: The largest, over all dates.
         intervals: For a learned economy, the ends of a 95% interval for each of `figures`.
     """
@@ -62,16 +64,23 @@ class Transition:
         self._solver = solver
         self._trial = trial
         self.reform = solver.reform
-        self.before = solver.before.equilibrium
-        self.after = solver.after.equilibrium
+        self.before = in_shares(solver.before.equilibrium)
+        self.after = self.before if solver.after is solver.before else in_shares(solver.after.equilibrium)
         self.market_clearing_residual = trial.worst
         self.intervals: Intervals = {}
+        self._pays_benefits = "benefits" in self.reform.change or bool(self.before.economy.budget.benefits)
         self.deviations = trial.guess - solver.steady_guess  # of each date's unknowns, from their last values
 
     @cached_property
     def path(self) -> dict[str, Array]:
         """Prices, aggregates and wealth from t = 0. `capital[t]` is the capital used at t."""
-        return _series(self._solver.economies, self._trial.aggregates, self.populations(), self._trial.sums)
+        return _series(
+            self._solver.economies,
+            self._trial.aggregates,
+            self.populations(),
+            self._trial.sums,
+            self._pays_benefits,
+        )
 
     @cached_property
     def parameters(self) -> dict[str, Array]:
@@ -83,7 +92,9 @@ class Transition:
         """The value of each series of `path`, had nothing changed."""
         first = self._solver.before
         sums = first.policy.sums(first.mass, taxes=False)[None]
-        series = _series([first.economy], [first.aggregates], [(first.policy, first.mass)], sums)
+        series = _series(
+            [first.economy], [first.aggregates], [(first.policy, first.mass)], sums, self._pays_benefits
+        )
         return {name: values.item() for name, values in series.items()}
 
     @cached_property
@@ -138,10 +149,11 @@ class Transition:
         for name in self.path:
             if ends := self.intervals.get(f"path.{name}"):
                 columns[f"{name}_low"], columns[f"{name}_high"] = ends
-        return columns | {name: values for name, values in self.parameters.items() if name not in columns}
+        scalars = {name: values for name, values in self.parameters.items() if values.ndim == 1}
+        return columns | {name: values for name, values in scalars.items() if name not in columns}
 
     def to_frame(self) -> Any:
-        """A pandas `DataFrame` with a row for each date: the `path`, and the changed `parameters`.
+        """A pandas `DataFrame` with a row for each date: the `path`, and those `parameters` that are numbers.
 
         From data, columns such as `capital_low` and `capital_high` are the ends of a 95% interval.
         """
@@ -173,10 +185,9 @@ class Transition:
         return figure
 
     def __repr__(self) -> str:
-        reform = self.reform
-        words = [f"{name}={brief(value)}" for name, value in reform.change.items()]
-        words += [f"phase_in={reform.phase_in}"] * (reform.phase_in > 1)
-        words += [f"decay={reform.decay}"] * (reform.decay is not None)
+        words = [
+            f"{name}={brief(value)}" for name, value in self.reform.change.items()
+        ] + self.reform.keywords()
         return f"Transition({', '.join(words)}, {self._solver.horizon} periods)"
 
     def _unit_of(self, name: str) -> tuple[float, str]:
@@ -221,6 +232,7 @@ def _series(
     aggregates: Sequence[Aggregates],
     populations: Iterable[tuple[GridPolicy, Array]],
     sums: Array,
+    with_benefits: bool,
 ) -> dict[str, Array]:
     """The series of a path. Capital, debt and wealth are those that households bring into each period."""
     rows = []
@@ -236,6 +248,10 @@ def _series(
                 **economy.policy_statistics(given),
             }
         )
+        if with_benefits:
+            rows[-1]["benefits_paid"] = np.sum(
+                mass * policy.problem.budget.benefit(policy.problem.states.entries)
+            )
         grids.append(policy.problem.assets)
         wealth.append(mass.sum(axis=0))
     series = {name: np.array([row[name] for row in rows]) for name in rows[0]}
