@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -195,6 +196,15 @@ class Outcome:
         policy = self._stationary_policy("simulate()")
         panel = simulate_panel(self.model, self.distribution, policy, households, periods, seed)
         return _frame(self.model, panel)
+
+    def jacobian(self, horizon: int = 300) -> Any:
+        """The households' sequence-space Jacobians at these prices, as a `Jacobian`.
+
+        `J[output][input][t, s]` is the slope of `consumption`, `savings` or `labor` at t in the
+        `interest_rate`, `wage` or `transfer` at s, for t and s below `horizon`.
+        """
+        # Imported here, because that module solves steady states and so imports this one.
+        return import_module("ham_env.market.paths.household_block").household_jacobian(self, horizon)
 
     def _stationary_policy(self, method: str) -> Policy:
         if self.history:

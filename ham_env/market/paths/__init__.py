@@ -7,4 +7,6 @@ Start with `solve.py`, which has `solve_transition`. It uses the others in this 
     path.py         Newton's method on every date's markets and budgets
     transition.py   the result: its series and their figure
     welfare.py      consumption-equivalent gains, by group
+
+`household_block.py` offers the same Jacobians to users, as `equilibrium.jacobian()`.
 """
