@@ -36,10 +36,12 @@ class Comparison:
     Attributes:
         main: The command's answer.
         settings: How it was found, as `result.json` records it.
+        provisional: It is a point estimate that is saved on the way, and so is not worth an exact solution.
     """
 
     main: LearnedEquilibrium | Equilibrium
     settings: dict[str, Any]
+    provisional: bool = False
 
     @property
     def learned(self) -> LearnedEquilibrium | None:
@@ -56,7 +58,7 @@ class Comparison:
         main = self.main
         found = {self.method: main}
         try:
-            if self.learned:
+            if self.learned and not self.provisional:
                 found["Exact"] = solve_equilibrium(
                     main.economy, regularizer=main.regularizer, grid_points=self.settings.get("grid_points")
                 )
@@ -169,7 +171,7 @@ def answer(
 def save_point_estimate(report: Callable[[Comparison], Report], out: Path | None, point: Comparison) -> None:
     """With `--out`, save the report of an estimate that has no intervals yet."""
     if out:
-        report(point).save(out)
+        report(replace(point, provisional=True)).save(out)
         say(f"Saved the point estimate to {out}. Its intervals will be added when they are done")
 
 
