@@ -97,9 +97,9 @@ class ModelEstimator:
 
     def estimate(self, final: bool = True) -> Economy:
         """The estimated economy. Until `final`, the utility is refitted only when the rewards quadruple."""
-        if len(self._rewards.spending) > (1 if final else 4) * self._fitted_rows:
+        if len(self._rewards) > (1 if final else 4) * self._fitted_rows:
             self.fit = FittedUtility(self._rewards, self._task)
-            self._fitted_rows = len(self._rewards.spending)
+            self._fitted_rows = len(self._rewards)
         degree, spread = self.fit.homogeneity(self.fit.utility)
         if final and self.economy.market.growth and not spread < MOST_INHOMOGENEITY:
             raise ValueError(
@@ -140,7 +140,7 @@ class ModelEstimator:
         """Add these rewards, and the shocks and deaths in these rows of the sample."""
         if not self._transitions:
             self._rewards = rewards
-        elif len(self._rewards.spending) < MAX_REWARDS:
+        elif len(self._rewards) < MAX_REWARDS:
             self._rewards += rewards
         self._task = sample.task
         self._transitions.append((math.log(sample.task.budget.wage), labor_transitions(sample, rows)))

@@ -6,16 +6,18 @@ its two marginals, they are tabulated. Elsewhere they are continued as powers of
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.optimize import isotonic_regression
 
+from ham_agents.model_based.power_spline import LEAST_CURVATURE
 from ham_agents.model_based.tensor_spline import Surface, TensorSpline
 from ham_env.checks import Array
 from ham_env.economy.tabulation import GeneralUtility, continued, end_slopes
+from ham_env.economy.task import Task
 from ham_env.economy.utility import LEAST_CONSUMPTION, FrischTable, Tabulated
 
 _LEAST_SPENDING = 2e-3  # over typical earnings. Rows with less are left out of the fit
@@ -24,7 +26,6 @@ _HOURS_SHIFT = 0.1  # keeps the log odds finite for those who do not work
 _SPARE_TIME = 1.5  # the time endowment over max_hours, where the utility is smooth at max_hours
 _SPENDING_NODES, _HOURS_NODES = 300, 140
 _ERRORS = 0.03, 0.25  # the relative standard error at which a marginal counts as unknown lies between these
-_LEAST_CURVATURE = 1e-3  # so that each marginal has an inverse
 _FEWEST_NODES = 12  # in each direction, over which the marginals must be known
 
 
@@ -50,23 +51,32 @@ class NonseparableFit:
     Where it is only a cap, households may work exactly so much, and the fit is made again to include it.
     """
 
-    def __init__(self, spending: Array, hours: Array, rewards: Array, unit: float, max_hours: float) -> None:
-        self._unit, self._max_hours = unit, max_hours
+    def __init__(self, table: Array, task: Task) -> None:
+        """The first three rows of the table are spending, hours and rewards."""
+        self._unit = task.unit
+        self._max_hours = max_hours = task.budget.max_hours
         # The least reward may be a floor, which stands for choices where u is not defined.
-        usable = (spending > _LEAST_SPENDING * unit) & (rewards > rewards.min())
-        self._fit(spending[usable], hours[usable], rewards[usable], max_hours)
+        rows = table[:3, (table[0] > _LEAST_SPENDING * task.unit) & (table[2] > table[2].min())]
+        self._fit(rows, max_hours)
         if self._smooth_at_cap():
-            self._fit(spending[usable], hours[usable], rewards[usable], _SPARE_TIME * max_hours)
-        self._home_production = self._find_home_production()
-        self._shift = self._home_production or unit * self._bounded_at_zero()
+            self._fit(rows, _SPARE_TIME * max_hours)
+        self._home_production, self._shift = self._constants()
         self.utility = self._tabulate(self._spline.surface)
 
-    def _fit(self, spending: Array, hours: Array, rewards: Array, endowment: float) -> None:
-        """Fit the spline, and find where it determines the marginals."""
-        usable = hours < (1 - _LEAST_LEISURE) * endowment
-        x, t = np.log(spending[usable]), _log_odds(hours[usable] / endowment)
-        self._spline, self._endowment = TensorSpline.fit(x, t, rewards[usable]), endowment
-        surface, rng = self._spline.surface, np.random.default_rng(0)
+    def _fit(self, rows: Array, endowment: float) -> None:
+        """Fit the spline to rows of spending, hours and rewards, and find where it determines the marginals.
+
+        `_x` and `_t` are grids of the spline's two inputs, and `_hours` the hours at each t. `_estimate` and
+        its relative `_errors` are shaped as `_marginals`. `_known` maps each index of hours at which the
+        marginals are known to two slices of `_x`: where u_c is known, and where both are.
+        """
+        spending, hours, rewards = rows[:, rows[1] < (1 - _LEAST_LEISURE) * endowment]
+        x = np.log(spending)
+        t = _log_odds(hours / endowment)
+        self._spline = TensorSpline(x, t, rewards)
+        self._endowment = endowment
+        surface = self._spline.surface
+        rng = np.random.default_rng(0)
         self._x, self._t = map(np.linspace, *surface.box.T, (_SPENDING_NODES, _HOURS_NODES))
         odds = np.exp(self._t)
         self._hours = endowment * np.maximum((odds - _HOURS_SHIFT) / (1 + odds), 1e-4)
@@ -96,6 +106,7 @@ class NonseparableFit:
         return bool(np.median(np.log(np.abs(ends[1] / ends[0]))) < 0.25 * np.ptp(self._t[top]))
 
     def draw(self, rng: np.random.Generator) -> GeneralUtility:
+        """Another utility that the rewards would allow."""
         return self._tabulate(self._spline.draw(rng))
 
     @property
@@ -108,7 +119,7 @@ class NonseparableFit:
     def shape_fault(self) -> str | None:
         """How the fit is clearly not that of a utility, over more than a twentieth of the data's range."""
         precise = (self._errors < _ERRORS[1]).all(axis=0) & self._logged
-        estimate, draws = self._curvatures(self._estimate), [self._curvatures(each) for each in self._draws]
+        estimate, *draws = map(self._curvatures, [self._estimate, *self._draws])
         violated = estimate + 3 * np.std(draws, axis=0) < -0.03
         faults = {
             "do not rise with spending": self._estimate[0] < 0,
@@ -119,7 +130,7 @@ class NonseparableFit:
         return next((fault for fault, where in faults.items() if where[precise].mean() > 0.05), None)
 
     def _marginals(self, surface: Surface) -> Array:
-        """u_c and -u_h, each with a row for each number of hours."""
+        """u_c and -u_h, of shape (2, nodes of hours, nodes of spending)."""
         in_x, in_t = surface.gradient(self._x, self._t)
         share = self._hours / self._endowment
         stretch = (1 / (share + _HOURS_SHIFT) + 1 / (1 - share)) / self._endowment
@@ -130,61 +141,62 @@ class NonseparableFit:
         (c_t, c_x), (h_t, h_x) = (np.gradient(np.log(np.abs(each)), self._t, self._x) for each in marginals)
         return np.array([-c_x, (h_x * c_t - c_x * h_t) / (np.abs(h_x * c_t) + np.abs(c_x * h_t) + 0.1)])
 
-    def _risk_aversion(self) -> tuple[Array, Array]:
-        """Spending, and relative risk aversion there, at a typical number of hours."""
-        j = list(self._known)[len(self._known) // 3]
-        rows = self._known[j][0]
-        return np.exp(self._x[rows]), -np.gradient(np.log(self._estimate[0, j, rows]), self._x[rows])
+    def _constants(self) -> tuple[float, float]:
+        """Home production, and the constant that is added to spending so that u_c extrapolates as a power.
 
-    def _bounded_at_zero(self) -> bool:
-        """Whether marginal utility levels off as spending falls."""
-        spending, aversion = self._risk_aversion()
-        return bool(np.median(aversion[spending < 3 * spending[0]]) < 0.1)
-
-    def _find_home_production(self) -> float:
-        """Where u_c is a power of spending plus a modest constant, that constant is consumption too."""
-        spending, aversion = self._risk_aversion()
-        tolerance = spending / np.maximum(aversion, 1e-9)
-        slope, intercept = np.polyfit(
-            spending, tolerance, 1, w=np.sqrt(spending) / (spending + self._unit) ** 1.5
-        )
-        on_line = np.quantile(np.abs(slope * spending + intercept - tolerance) / tolerance, 0.75) < 0.02
-        modest = 5e-3 * self._unit * slope < intercept < 10 * self._unit * slope
-        return float(intercept / slope) if on_line and modest else 0.0
+        Where u_c is a power of spending plus a modest constant, that constant is both. Otherwise, it is a
+        unit of money if u_c levels off as spending falls.
+        """
+        hours = list(self._known)[len(self._known) // 3]  # typical ones
+        rows = self._known[hours][0]
+        spending = np.exp(self._x[rows])
+        risk_aversion = self._curvatures(self._estimate)[0, hours, rows]
+        tolerance = spending / np.maximum(risk_aversion, 1e-9)
+        weights = np.sqrt(spending) / (spending + self._unit) ** 1.5
+        slope, intercept = np.polyfit(spending, tolerance, 1, w=weights)
+        on_line = np.quantile(np.abs((slope * spending + intercept) / tolerance - 1), 0.75) < 0.02
+        if on_line and slope > 0 and 5e-3 < intercept / slope / self._unit < 10:
+            return (float(intercept / slope),) * 2
+        return 0.0, self._unit * bool(np.median(risk_aversion[spending < 3 * spending[0]]) < 0.1)
 
     def _tabulate(self, surface: Surface) -> GeneralUtility:
         """From marginals by spending and hours to a table by marginal utility and hours."""
-        shift, nodes = self._shift, np.log(np.exp(self._x) + self._shift)
+        shift = self._shift
+        nodes = np.log(np.exp(self._x) + shift)
         logs = np.log(np.maximum(self._marginals(surface), np.abs(self._estimate) / 4))
         spent, rates = [], []  # log consumption and log(-u_h / u_c), against -log u_c, for each of the hours
         for j, (rows, both) in self._known.items():
-            tilt, weights = _LEAST_CURVATURE * nodes[rows], self._errors[0, j, rows] ** -2
+            tilt = LEAST_CURVATURE * nodes[rows]
+            weights = self._errors[0, j, rows] ** -2
             log_wealth = isotonic_regression(-logs[0, j, rows] - tilt, weights=weights).x + tilt
             inner = log_wealth[both.start - rows.start : both.stop - rows.start]
             spent.append((log_wealth, nodes[rows]))
             rates.append((inner, logs[1, j, both] + inner))
-        spent_slopes, rate_slopes = np.clip(end_slopes(spent), 0.02, 5), np.clip(end_slopes(rates), 0, 5)
+        spent_slopes = np.clip(end_slopes(spent), 0.02, 5)
+        rate_slopes = np.clip(end_slopes(rates), 0, 5)
 
         # The fewest hours stand for none. Any other column would do, since it only sets a scale.
-        own, beyond = spent[0][0], np.geomspace(0.03, 12, 50)
-        grid = np.concatenate([own[0] - beyond[::-1], own, own[-1] + beyond])
-        idle, least = continued(grid, *spent[0], spent_slopes), np.log([shift or 1e-300])
+        measured = spent[0][0]
+        beyond = np.geomspace(0.03, 12, 50)
+        grid = np.r_[measured[0] - beyond[::-1], measured, measured[-1] + beyond]  # of -log u_c
+        idle = continued(grid, *spent[0], spent_slopes)
+        least = np.log([shift or 1e-300])  # log consumption, for those who spend nothing
         substitution, ratio = np.empty((2, len(grid), len(spent)))
         for k, (consumption, rate) in enumerate(zip(spent, rates, strict=True)):
             reached = np.maximum(grid, continued(least, *consumption[::-1], 1 / spent_slopes))
             substitution[:, k] = continued(reached, *rate, rate_slopes) - reached
             ratio[:, k] = continued(grid, *consumption, spent_slopes) - idle
-        substitution, ratio = _smoothed(substitution, grid, rates), _smoothed(ratio, grid, spent)
         # Hours would jump where their marginal disutility is flat, as noise can make it.
         rise = 0.1 + min(5 * np.median(self._errors[1, self._logged]), 0.7)
         hours = self._hours[list(self._known)]
-        tilt = _LEAST_CURVATURE * np.log(hours) + rise * hours / self._max_hours
+        tilt = LEAST_CURVATURE * np.log(hours) + rise * hours / self._max_hours
         reward = RewardSurface(surface, self._endowment)
-        of_spending = Tabulated(idle, -grid, shift, 0.0, home_production=self._home_production)
+        offset = float(reward(np.exp(idle[-1:]), np.zeros(1))[0])
+        substitution = _rising(_smoothed(substitution, grid, rates) - tilt) + tilt
         return GeneralUtility(
             reward,
-            replace(of_spending, offset=float(reward(np.exp(idle[-1:]), np.zeros(1))[0])),
-            FrischTable(grid, np.log(hours), _rising(substitution - tilt) + tilt, ratio),
+            Tabulated(idle, -grid, shift, offset, home_production=self._home_production),
+            FrischTable(grid, np.log(hours), substitution, _smoothed(ratio, grid, spent)),
             least=LEAST_CONSUMPTION * self._unit,
             most_hours=self._max_hours * (1 - LEAST_CONSUMPTION),
             lowest=-1e100,
@@ -192,13 +204,13 @@ class NonseparableFit:
 
 
 def _longest(mask: Array) -> slice:
-    """The longest run of True."""
+    """The longest run of True in the mask."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
     return slice(*edges[np.diff(edges).argmax()].tolist()) if len(edges) else slice(0, 0)
 
 
 def _smoothed(table: Array, grid: Array, curves: list[tuple[Array, Array]]) -> Array:
-    """Smoothed across its columns where they were continued, since each is continued from its own ends."""
+    """The table by `grid` and hours, smoothed across hours where each hour's curve was extrapolated."""
     beyond = np.array([(grid < nodes[0]) | (grid > nodes[-1]) for nodes, _ in curves], float).T
     padded = np.pad(table, [(0, 0), (12, 12)], "reflect", reflect_type="odd")  # a line stays as it is
     change = gaussian_filter1d(padded, 3)[:, 12:-12] - table
@@ -206,7 +218,7 @@ def _smoothed(table: Array, grid: Array, curves: list[tuple[Array, Array]]) -> A
 
 
 def _rising(table: Array) -> Array:
-    """At a constant marginal utility, concavity makes hours ever more costly. The middle is best known."""
+    """The table, made to rise along each row as concavity requires, outward from its best-known column."""
     middle = table.shape[1] // 3
     table[:, middle::-1] = np.minimum.accumulate(table[:, middle::-1], axis=1)
     table[:, middle:] = np.maximum.accumulate(table[:, middle:], axis=1)

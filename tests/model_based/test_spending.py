@@ -7,8 +7,8 @@ import pytest
 import ham_agents
 import ham_env
 from ham_agents import CFQIConfig
-from ham_agents.model_based.additive import second_term
 from ham_agents.model_based.power_spline import PowerSpline
+from ham_agents.model_based.spending import second_term
 
 SPENDING = CFQIConfig(reward="spending")
 
@@ -76,7 +76,7 @@ def test_a_disutility_of_work_that_is_no_power_is_learned():
 )
 def test_the_spline_finds_the_slope_of_any_concave_curve(function, slope):
     x = np.random.default_rng(0).uniform(0.02, 5, 10_000)
-    curve, points = PowerSpline.fit(x, function(x)).curve.thinned(), np.array([0.2, 1, 3])
+    curve, points = PowerSpline(x, function(x)).curve.thinned(), np.array([0.2, 1, 3])
     found = np.interp(np.log(points + curve.shift), curve.nodes, curve.log_slope)
     np.testing.assert_allclose(found, np.log(slope(points)), atol=2e-3)
 
