@@ -12,7 +12,6 @@ import numpy as np
 
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.diagnostics import conclude
-from ham_agents.equilibrium.intervals import figures
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
 from ham_agents.equilibrium.search import LONGEST_STEP, Iteration, LawSecant, Secant
 from ham_agents.equilibrium.sources import Fixed, Settings, Simulator, Source
@@ -156,7 +155,7 @@ class ConcaveHAM:
 
         def statistics(values: Statistics) -> Statistics:
             *_, last = model_based(source.changed(values), settings)
-            return figures(last)
+            return calibration.statistics(last)
 
         calibration = Calibration(source.economy, pairs)
         return calibration.linearized(statistics, calibration.search(statistics))

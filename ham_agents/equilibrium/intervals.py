@@ -33,7 +33,8 @@ class Nearby:
         self._solver = solver_for(economy, regularizer)
         self._grid = economy.task.grid(POINTS)
         self._centre = self._solver.solve(economy, self._grid, TOLERANCE / 30)
-        self._statistics = figures(self._centre)
+        self._figures = calibrated.calibration.statistics if calibrated else figures
+        self._statistics = self._figures(self._centre)
 
     def shifts(self, other: Economy) -> Statistics | None:
         """How far each statistic of another economy is from the central one's. None if it has no solution.
@@ -45,7 +46,7 @@ class Nearby:
         try:
             first = solver.respond(other.facing(self._centre.economy), self._grid, TOLERANCE / 3)
             tolerance = max(0.03 * min(abs(first.residual), 0.3), TOLERANCE / 10)
-            statistics = figures(solver.solve(first.economy, self._grid, tolerance))
+            statistics = self._figures(solver.solve(first.economy, self._grid, tolerance))
         except (ConvergenceError, ValueError):
             return None
         shifts = {name: value - self._statistics[name] for name, value in statistics.items()}

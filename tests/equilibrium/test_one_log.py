@@ -94,3 +94,15 @@ def test_spending_outside_the_log_is_reported():
     with pytest.warns(UserWarning, match="outside the logged range"):
         history = CFQIConfig(reward="spending").create().fit(data[data.rewards > 0.4])
     assert history[-1][1]["share_outside_data"] > 0.5
+
+
+def test_a_function_of_the_population_is_calibrated_from_a_log():
+    def median_assets(households):
+        ordered = households.sort_values("assets")
+        return np.interp(0.5, ordered["mass"].cumsum(), ordered["assets"])
+
+    data = ham_env.load_dataset("aiyagari/uniform-10k-v0")
+    result = learn(data, economy={"temperature": 0}, calibrate={"discount": (median_assets, 3.5)})
+    low, high = result.intervals["discount"]
+    assert median_assets(result.households()) == pytest.approx(3.5, rel=1e-3)
+    assert result.converged and low < result.economy.discount < high < low + 0.01
