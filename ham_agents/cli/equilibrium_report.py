@@ -153,7 +153,8 @@ def heading(comparison: Comparison) -> str:
         *(f"Note: {assumption}." for assumption in getattr(main, "assumptions", ())),
     ]
     wrapped = (textwrap.fill(each, 100, break_on_hyphens=False) for each in paragraphs)
-    return "\n".join([_method(comparison.settings), *wrapped])
+    # The underscore kept a line from breaking inside a shortened list.
+    return "\n".join([_method(comparison.settings), *wrapped]).replace("_numbers>", " numbers>")
 
 
 def _method(settings: Mapping[str, Any]) -> str:
@@ -172,7 +173,7 @@ def _method(settings: Mapping[str, Any]) -> str:
 def _brief(value: Any) -> str:
     """A parameter's value, in a few characters."""
     if np.size(value) > 6:  # a chain or an age profile would fill the screen
-        return f"<{'x'.join(map(str, np.shape(value)))} numbers>"
+        return f"<{'x'.join(map(str, np.shape(value)))}_numbers>"
     if np.ndim(value):
         return f"[{','.join(map(_brief, value))}]"
     return f"{value:g}" if isinstance(value, float) else str(value)
