@@ -11,6 +11,7 @@ from ham_env.economy.actions import Period
 from ham_env.economy.taxes import Progressive
 from ham_env.economy.utility import Disutility
 from ham_env.household.backward import Problem, backward_step
+from ham_env.market import long_run
 from ham_env.market.grid_policy import GridPolicy
 
 
@@ -75,3 +76,10 @@ def test_an_economy_with_almost_no_risk_takes_few_trials_and_steps():
     )
     assert result.iterations < 40
     assert result.policy.iterations < 150
+
+
+def test_elimination_finds_the_iterative_solvers_stationary_distribution():
+    household, mass = solved("Aiyagari-v0")
+    operator = GridPolicy.optimal(household.problem, household.step, 0.1).operator()
+    found = long_run._by_elimination(operator, mass)
+    np.testing.assert_allclose(found / found.sum(), long_run.stationary(operator, mass), atol=1e-8)

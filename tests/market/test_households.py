@@ -81,7 +81,7 @@ def test_a_panel_is_read_back_with_the_true_persistence():
     assert panel.equals(result.simulate(2000, 8, seed=1)) and not panel.equals(result.simulate(2000, 8))
     logs = np.log(panel.labor)
     assert logs.corr(logs.groupby(panel.id).shift()) == pytest.approx(0.8, abs=0.02)
-    read = ham_env.read_panel(panel, id="id", time="time", income="earnings")
+    read = ham_env.read_panel(panel, id="id", time="time", income="earnings", periods_per_year=1)
     assert read.report["households"] == 2000
 
 
