@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -138,6 +139,11 @@ class Outcome:
 
     def check_path(self, dates: Iterable[tuple[GridPolicy, Array]]) -> None:
         """Warn or raise if, at some date, choices go beyond what is known of the economy."""
+
+    def warn_if_cap_binds(self) -> None:
+        """Warn if a notable share of households, or of their wealth, is at `max_assets`."""
+        if note := self.distribution.cap_note():
+            warnings.warn(note, stacklevel=2)
 
     @property
     def firm(self) -> Firm | None:

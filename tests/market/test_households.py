@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ham_env
+from ham_agents import ConcaveHAMConfig
 
 COLUMNS = ["assets", "savings", "consumption", "hours", "earnings", "tax", "mpc"]
 LIFE = {
@@ -107,6 +108,18 @@ def test_a_statistic_that_jumps_over_its_target_warns():
             gym.make("Aiyagari1994-v0"), grid_points=100, calibrate={"discount": (median, 4)}
         )
     assert median(result.households()) == pytest.approx(4, rel=0.07)
+
+
+@pytest.mark.slow
+def test_an_estimate_from_data_has_all_three():
+    data = ham_env.load_dataset("aiyagari/uniform-10k-v0")
+    named, own = (
+        ConcaveHAMConfig().create().fit(data, economy={"temperature": 0}, calibrate={"discount": (each, 0.1)})
+        for each in ("mean_mpc", lambda table: mean(table, table.mpc))
+    )
+    assert own.intervals["discount"] == pytest.approx(named.intervals["discount"], abs=1e-8)
+    assert mean(own.households(), own.households().mpc) == pytest.approx(0.1, rel=1e-4)
+    assert own.simulate(3000, 5).assets.mean() == pytest.approx(own.capital, rel=0.05)
 
 
 def test_refusals_name_their_cause():
