@@ -67,7 +67,7 @@ def test_abolishing_pensions_gives_each_cohorts_gain(ham):
     assert result["gain_by_age"][:2] == pytest.approx([0.09193, 0.08773], abs=1e-4)
     assert result["newborn_gain"] == pytest.approx(0.12754, abs=1e-4)
     assert result["share_gaining"] == pytest.approx(0.3658, abs=0.01)
-    assert max(map(len, text.splitlines())) <= 110 and "age_profile=<66>" in text
+    assert max(map(len, text.splitlines())) <= 110 and "age_profile=<66 numbers>" in text
 
 
 def test_a_life_cycle_reports_every_cohort_and_both_ends_by_age(ham):
@@ -89,7 +89,7 @@ def test_a_life_cycles_equilibrium_is_reported_by_age(ham):
     result = json.loads(Path("run/result.json").read_text())
     assert [float(row["hours"]) for row in rows("ages.csv")] == result["by_age"]["hours"]
     assert f"{result['by_age']['consumption'][7]:.4f}" in text and "Payroll tax" in text
-    assert "survival=<8>" in text and "bequests_to_output" not in text and " z=" not in text
+    assert "survival=<8 numbers>" in text and "bequests_to_output" not in text and " z=" not in text
     assert list(rows("policy.csv")[0])[:3] == ["assets", "labor", "age"] and Path("run/ages.png").exists()
 
 
