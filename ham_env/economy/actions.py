@@ -101,10 +101,6 @@ class Actions:
             return cash
         return np.asarray(self.work(state, state[self.budget.assets :], cash, _clipped(actions)[-1])[1])
 
-    def decode(self, cash: Array, actions: Array) -> Array:
-        """Savings in each asset, from Box actions and the cash at their hours."""
-        return np.stack(self.savings(cash, _clipped(actions))[1], axis=-1)
-
     def encode(self, cash: Array, savings: Array) -> Array:
         """The entries of Box actions that stand for savings in each asset."""
         budget = self.budget

@@ -63,6 +63,6 @@ def test_the_sampler_for_two_assets_matches_brute_force(temperature):
     actions = optimum.regularized_policy(temperature).sample(
         state.repeat(4000, axis=0), np.random.default_rng(0)
     )
-    draws = env.unwrapped.economy.task.actions.decode(cash, actions)
+    draws = env.unwrapped.economy.task.actions.choice(state, actions).savings
     np.testing.assert_allclose(draws.mean(axis=0), np.average(grid, axis=0, weights=density), atol=0.05)
     np.testing.assert_allclose(np.cov(draws.T), np.cov(grid.T, aweights=density), rtol=0.1)
