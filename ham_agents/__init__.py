@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ham_agents.benchmark.scoring import run_benchmark
     from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
+    from ham_agents.model_based.learner import ModelBasedConfig
     from ham_agents.ope.scoring import run_ope
     from ham_agents.panel.solve import solve_panel
 
@@ -19,6 +20,7 @@ __all__ = [
     "CFQIConfig",
     "ConcaveHAM",
     "ConcaveHAMConfig",
+    "ModelBasedConfig",
     "heads",
     "leaderboard",
     "load",
@@ -33,6 +35,7 @@ _HOMES = {
     "CFQIConfig": "cfqi.learner",
     "ConcaveHAM": "equilibrium.concave_ham",
     "ConcaveHAMConfig": "equilibrium.concave_ham",
+    "ModelBasedConfig": "model_based.learner",
     "leaderboard": "benchmark.leaderboard",
     "load": "cfqi.learner",
     "run_benchmark": "benchmark.scoring",

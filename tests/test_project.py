@@ -17,6 +17,7 @@ WORLD = (*BASICS, "economy", "unwrap", "household", "market", "envs", "data", "s
 LEARNERS = (
     "text",
     "sample",
+    "learner",
     "heads",
     "model_based",
     "cfqi",

@@ -92,6 +92,9 @@ HELPERS = {
     "outer_expansion",
 }
 HELPERS |= {"outer_gradients", "set_arrays", "sleeps", "slope", "value", "wake"}
+# The releases found these policies' best choices only roughly: hours to a thousandth of their range, and a
+# portfolio inside a barrier. Their Q must be the same, and today's exact maximum at least as high.
+SEARCHED_COARSELY = {"policy-hours-planes", "policy-assets-planes", "policy-paper-planes-leisure"}
 NAMED_IN_FILES = [
     "ham_env.envs.household:HouseholdEnv",
     "ham_env.envs.vector:HouseholdVectorEnv",
@@ -376,8 +379,12 @@ def test_stored_files_give_the_same_numbers(release, name, own_parts):
     if name == "minari":
         pytest.importorskip("minari", "0.5.4")  # which wrote the file, and an older Minari refuses it
         shutil.copytree(STORED / release / "minari", "minari")
-    found = PROGRAMS[release].FILES[name](STORED / release)
-    assert_close(found, expected(release)[name], rtol=1e-5, atol=1e-7)
+    found, before = PROGRAMS[release].FILES[name](STORED / release), dict(expected(release)[name])
+    if name in SEARCHED_COARSELY:
+        greedy = before.pop("actions", None)
+        assert greedy is None or np.abs(found["actions"] - greedy).max() < 2e-3
+        assert np.all(found.get("greedy_q", 0) >= np.subtract(before.pop("greedy_q", 0), 1e-7))
+    assert_close(found, before, rtol=1e-5, atol=1e-7)
 
 
 @cases("RESULTS")

@@ -1,4 +1,4 @@
-"""A fitted CFQI as a real d3rlpy algorithm. Importing this registers it with `d3rlpy.load_learnable`."""
+"""A fitted learner as a real d3rlpy algorithm. Importing this registers it with `d3rlpy.load_learnable`."""
 
 from __future__ import annotations
 
@@ -18,19 +18,11 @@ from d3rlpy.constants import ActionSpace
 from d3rlpy.torch_utility import Modules
 from torch import Tensor
 
-from ham_agents.bridge.torch_q import GreedyModule
-from ham_agents.bridge.torch_shared import SharedGreedyModule
-from ham_agents.cfqi import policy_file
-from ham_agents.cfqi.q_function import FittedQ, LearnedQ
-from ham_agents.cfqi.shared_q import SharedQ
+from ham_agents.cfqi.learner import restore
+from ham_agents.learner import Learner
 from ham_env.checks import Array
-from ham_env.economy.budget import Budget
-from ham_env.economy.cycle.states import Cycle
 from ham_env.economy.regularized import RegularizedPolicy
-from ham_env.economy.taxes import OwnSchedule
-from ham_env.economy.utility import Separable
-from ham_env.files import write_atomically
-from ham_env.household.best_response import EulerQ
+from ham_env.files import PathLike, write_atomically
 
 
 @dataclasses.dataclass()
@@ -51,18 +43,18 @@ class ExportedCFQIConfig(LearnableConfig):  # type: ignore[misc]
 class _Impl(QLearningAlgoImplBase):  # type: ignore[misc]
     """Answers come from the learner's own code, so it has no modules."""
 
-    def __init__(self, q: FittedQ | EulerQ, regularizer: str, device: str) -> None:
-        super().__init__((q.task.observation_size,), q.task.action_size, Modules(), device)
-        self.q, self.regularizer = q, regularizer
+    def __init__(self, learner: Learner, device: str) -> None:
+        super().__init__(learner.observation_shape, learner.action_size, Modules(), device)
+        self.learner = learner
 
     def inner_predict_best_action(self, x: Tensor) -> Tensor:
-        return self._act(x, 0.0)
+        return _through_numpy(self.learner.predict, x)
 
     def inner_sample_action(self, x: Tensor) -> Tensor:
-        return self._act(x, self.q.task.temperature)
+        return _through_numpy(self.learner.sample_action, x)
 
     def inner_predict_value(self, x: Tensor, action: Tensor) -> Tensor:
-        return _through_numpy(self.q.predict_value, x, action)
+        return _through_numpy(self.learner.predict_value, x, action)
 
     def load_model(self, file: Any) -> None:
         """`load_learnable` calls this, but the config that it has just read is the whole policy."""
@@ -70,36 +62,34 @@ class _Impl(QLearningAlgoImplBase):  # type: ignore[misc]
     def inner_update(self, batch: Any, grad_step: int) -> dict[str, float]:
         raise NotImplementedError("CFQI takes no gradient steps. Fit it again, and export the result")
 
-    def _act(self, x: Tensor, temperature: float) -> Tensor:
-        policy = RegularizedPolicy(self.q, temperature, self.regularizer)
-        return _through_numpy(
-            lambda batch: policy.sample(batch, np.random), x
-        )  # the stream that d3rlpy seeds
-
 
 def _through_numpy(function: Callable[..., Array], *tensors: Tensor) -> Tensor:
     return torch.as_tensor(function(*(tensor.detach().cpu().numpy() for tensor in tensors))).to(tensors[0])
 
 
 class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
-    """A fitted CFQI as a d3rlpy `QLearningAlgoBase`. It predicts, saves and loads, but does not train."""
+    """A fitted learner as a d3rlpy `QLearningAlgoBase`. It predicts, saves and loads, but does not train."""
 
-    _config: ExportedCFQIConfig
+    _config: ExportedCFQIConfig  # d3rlpy's subclasses set this and `_impl` themselves
 
     def inner_create_impl(self, observation_shape: Any, action_size: int) -> None:
         header, arrays = json.loads(self._config.q_function)
-        q = policy_file.unflatten(header, {name: np.array(values) for name, values in arrays.items()})
-        self._impl = _Impl(q, self._config.regularizer, self._device)
-        self.z = q.task.budget.z
+        reward = "spending" if "utility" in header else "raw"
+        header["config"] = {"head": "max_affine", "reward": reward, "regularizer": self._config.regularizer}
+        learner = restore(header, {name: np.array(values) for name, values in arrays.items()})
+        learner.draws = np.random  # the stream that d3rlpy seeds
+        self._impl = _Impl(learner, self._device)
+        self.z = learner.z
 
     def get_action_type(self) -> Any:
         return ActionSpace.CONTINUOUS
 
     def regularized_policy(self) -> RegularizedPolicy:
-        """The quantal response to Q, at the environment's temperature."""
-        return RegularizedPolicy(self._impl.q, self._impl.q.task.temperature, self._impl.regularizer)
+        """A household's quantal response to Q, at the environment's temperature."""
+        policy: RegularizedPolicy = self._impl.learner.regularized_policy()
+        return policy
 
-    def save(self, fname: str) -> None:
+    def save(self, fname: PathLike) -> None:
         """d3rlpy's format, plus a reference to our config, so that `load_learnable` finds it anywhere."""
         with tempfile.TemporaryDirectory() as folder:
             super().save(f"{folder}/model.d3")
@@ -120,53 +110,22 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
             )
         self._config = dataclasses.replace(self._config, **stored)
         self.inner_create_impl(self.observation_shape, self.action_size)
-        self._config.gamma = self._impl.q.task.discount
+        self._config.gamma = self._impl.learner.gamma
 
     def save_policy(self, fname: str) -> None:
         """Write the greedy policy as TorchScript, to a file whose name ends in `.pt`."""
-        if not str(fname).endswith(".pt"):
-            raise ValueError(
-                f"CFQI's policy exports as TorchScript, so the name must end in .pt, got {fname}"
-            )
-        # Scripted, because d3rlpy's tracing would freeze the loops and the batch size.
-        torch.jit.script(_greedy_module(self._impl.q).to(self._device)).save(str(fname))
+        self._impl.learner.save_policy(fname)
 
 
-def _greedy_module(q: FittedQ | EulerQ) -> torch.nn.Module:
-    budget = q.task.budget
-    if isinstance(budget.schedule, OwnSchedule):
-        raise ValueError(
-            "a policy under a custom tax schedule does not export as TorchScript. Use save() instead"
-        )
-    if isinstance(q, SharedQ):
-        return SharedGreedyModule(q)
-    if isinstance(q, LearnedQ):
-        if budget.max_hours:
-            raise ValueError(
-                'where hours are chosen, the "convex" head and a head with planes set do not export as '
-                "TorchScript. Use save() instead"
-            )
-        return GreedyModule(q)
-    assert isinstance(q, EulerQ)
-    if isinstance(q.task.states, Cycle):
-        raise ValueError(
-            "a model-based policy for aggregate shocks does not export as TorchScript. Use save() instead"
-        )
-    plain = type(budget) is Budget and not (budget.schedule or budget.consumption_tax or budget.growth)
-    if not plain or not isinstance(q.utility, Separable):
-        raise ValueError(
-            "a model-based policy exports as TorchScript only under flat income taxes, a separable "
-            "utility, no growth and no life cycle. Use save() instead"
-        )
-    return GreedyModule(q)
-
-
-def export(q: FittedQ | EulerQ, regularizer: str) -> ExportedCFQI:
-    """A d3rlpy algorithm with this Q-function. `regularizer` shapes its `sample_action`."""
-    header, arrays = policy_file.flatten(q)
+def export(learner: Learner) -> ExportedCFQI:
+    """A d3rlpy algorithm with this learner's Q-function."""
+    header, arrays = learner.flatten()
     stored = json.dumps([header, {name: values.tolist() for name, values in arrays.items()}])
-    algorithm = ExportedCFQIConfig(gamma=q.task.discount, q_function=stored, regularizer=regularizer).create()
-    algorithm.create_impl((q.task.observation_size,), q.task.action_size)
+    config = ExportedCFQIConfig(
+        gamma=learner.gamma, q_function=stored, regularizer=learner.config.regularizer
+    )
+    algorithm = config.create()
+    algorithm.create_impl(learner.observation_shape, learner.action_size)
     return algorithm
 
 

@@ -1,60 +1,82 @@
-"""Algorithm 2 of Xu et al. (2023): the Bellman backup, repeated until it converges."""
+"""Algorithm 2 of Xu et al. (2023), Concave Fitted Q-Iteration.
+
+Q⁰ = 0
+for l = 1, ..., τ:
+    y = r + γ max over Γ(s') of Qˡ⁻¹(s', ·)                  compute_target
+    Qˡ = argmin over concave f of Σ (f(s, a) - y)²           fit_target
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ham_agents.cfqi.backups import Backup
-from ham_agents.cfqi.q_function import FittedQ
+from ham_agents.cfqi.q_function import FittedQ, States
 from ham_env.checks import Array
-from ham_env.economy.actions import Period
-from ham_env.economy.states import StateTable
-from ham_env.economy.task import Task
-from ham_env.economy.utility import PeriodUtility
-from ham_env.household.backward import Problem, iterate
-from ham_env.household.best_response import EulerQ
-from ham_env.market.forward import grid_points
 
 
 @dataclass(frozen=True)
-class Step:
-    """Qˡ, how far the backup moved it, and whether the error that is left is within the tolerance.
+class Backup:
+    """The regression of one iteration. `backups.py` makes the paper's, and the factored one.
 
-    `converged` judges that by the last change. `contracted` says that γˡ alone is below the tolerance.
+    Attributes:
+        rewards: For each row of the regression, the part of its reward that no other head accounts for.
+        next_states: The states at which Q is maximised.
+        expectation: From V at `next_states`, each row's expected next value. It is 0 after a terminal state.
+        regress: Fits the head to a target for each row.
+        base: A constant that was taken off every reward, or None if episodes can terminate.
+        policy_sweeps: How many more backups each greedy policy serves.
     """
 
-    q: FittedQ | EulerQ
-    change: float
-    converged: bool
-    contracted: bool = False
+    rewards: Array | float
+    next_states: States
+    expectation: Callable[[Array], Array]
+    regress: Callable[[Array], object]
+    base: float | None
+    policy_sweeps: int = 0
 
 
-def fitted_iteration(backup: Backup, tolerance: float) -> Iterator[Step]:
-    q, discount = backup.q, backup.q.task.discount
-    # By then γ^τ of the first error remains or, in a life cycle, none.
-    contracted = q.task.states.lifespan or math.ceil(math.log(tolerance) / math.log(discount))
-    values = np.zeros(len(backup.next_states.feasible.rows))  # Q⁰ = 0
-    previous: Array | float = np.inf
-    for iteration in range(1, 10**6 + 1):
-        targets = backup.regress(values)  # Qˡ ← LSE(F, D, TQˡ⁻¹)
-        values = q.maximum(backup.next_states)
-
-        change, previous = float(np.abs(targets - previous).max()), targets
-        converged = change <= tolerance * (1 - discount) * np.median(np.abs(targets))
-        yield Step(
-            q, backup.unit * change, bool(converged) and not q.task.states.lifespan, iteration >= contracted
-        )
+def fitted_q_iteration(q: FittedQ, backups: Iterable[Backup]) -> Iterator[Array]:
+    """Refit `q` once for each backup, and yield the targets that it was fitted to."""
+    for iteration, backup in enumerate(backups):
+        if iteration == 0:
+            values = np.zeros(len(backup.next_states.inputs))  # Q⁰ = 0
+        else:
+            values = follow_greedy_policy(q, backup, q.maximum(backup.next_states))
+        yield fit_target(q, backup, compute_target(q, backup, values))
 
 
-def euler_iteration(
-    task: Task, utility: PeriodUtility, states: StateTable, tolerance: float
-) -> Iterator[Step]:
-    """With an estimated utility and transition matrix, the exact solver's step is the backup."""
-    grid = task.grid(grid_points(states))
-    for step, error in iterate(Problem(Period(task.budget, utility), states, grid)):
-        q = EulerQ(task, utility, states, grid, step.c_endogenous)
-        yield Step(q, error * (1 - task.discount), error < 1e-6 * tolerance)  # these steps are cheap
+def compute_target(q: FittedQ, backup: Backup, next_values: Array) -> Array:
+    """The Bellman target, r + γ V(s')."""
+    return backup.rewards + q.problem.discount * backup.expectation(next_values)
+
+
+def fit_target(q: FittedQ, backup: Backup, targets: Array) -> Array:
+    """Fit the head by concave least squares, and return the targets as it saw them.
+
+    Where episodes never terminate, a constant in the targets changes no choice, and its present value is
+    known. So it goes to Q's offset, and the head need not track a level that drifts for many iterations.
+    """
+    if backup.base is not None:
+        level = float(np.median(targets))
+        q.offset = (backup.base + level) / (1 - q.problem.discount)
+        targets = targets - level
+    backup.regress(targets)
+    return targets
+
+
+def follow_greedy_policy(q: FittedQ, backup: Backup, values: Array) -> Array:
+    """V at the next states, after any further backups that keep the greedy choices as they are.
+
+    This is modified policy iteration. It pays where fitting `q.future` costs far less than a maximum.
+    """
+    if not (q.future and backup.policy_sweeps):
+        return values
+    inputs = q.future_inputs(np.hstack([backup.next_states.inputs, backup.next_states.best]))
+    rewards = values - q.future.value(inputs)
+    for _ in range(backup.policy_sweeps):
+        fit_target(q, backup, compute_target(q, backup, values))
+        values = rewards + q.future.value(inputs)
+    return values

@@ -1,69 +1,76 @@
-"""Concave Fitted Q-Iteration, with d3rlpy's interface. `iteration.py` has the algorithm itself."""
+"""CFQI's settings, and the learner that sets up Algorithm 2 from a dataset."""
 
 from __future__ import annotations
 
-import importlib
-import math
+import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ham_agents.cfqi import policy_file
-from ham_agents.cfqi.backups import known_backup, raw_backup
-from ham_agents.cfqi.iteration import Step, euler_iteration, fitted_iteration
-from ham_agents.cfqi.q_function import FittedQ
-from ham_agents.cfqi.shared_backups import shared_iteration
+from ham_agents.cfqi.backups import GRID_POINTS, Log, head_backup, sampled_backup, spline_backups
+from ham_agents.cfqi.box import BoxProblem
+from ham_agents.cfqi.convergence import NoiseFloor, check_divergence, spread
+from ham_agents.cfqi.household import HouseholdProblem, InSavings, KnownReward
+from ham_agents.cfqi.iteration import Backup, fitted_q_iteration
+from ham_agents.cfqi.q_function import FittedQ, Problem
+from ham_agents.cfqi.rewards import expected, fit_reward
+from ham_agents.cfqi.support import logged_hulls
 from ham_agents.heads.base import Head
+from ham_agents.heads.by_state import HeadsByState
+from ham_agents.heads.max_affine import MAX_PLANES, MaxAffine
 from ham_agents.heads.registry import HEADS, SHARED, head_class
-from ham_agents.model_based.household_model import HouseholdModel
-from ham_agents.model_based.transition_matrix import GRID_POINTS
-from ham_agents.sample import Sample, read_sample, require_every_state
+from ham_agents.learner import Flat, Iteration, Learner, LearnerConfig
+from ham_agents.model_based import policy_file as model_based_file
+from ham_agents.model_based.learner import ModelBased, ModelBasedConfig
+from ham_agents.model_based.survival import Lives
+from ham_agents.model_based.transition_matrix import labor_transitions
+from ham_agents.sample import read_sample, require_every_state
 from ham_env import checks
-from ham_env.checks import Array, ConvergenceWarning
-from ham_env.data.exports import import_d3rlpy
+from ham_env.checks import Array
+from ham_env.data.exports import rows_of
 from ham_env.data.transitions import Transitions
-from ham_env.economy.policies import one_or_many
-from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
+from ham_env.economy.catalog.registry import defaults_of
 from ham_env.economy.task import Task
-from ham_env.economy.utility import Disutility, Separable, Utility
-from ham_env.files import PathLike
-from ham_env.household.best_response import EulerQ
-from ham_env.unwrap import unwrapped_economy
-
-Metrics = dict[str, float]
-Evaluators = Mapping[str, Callable[[Any, Any], float]]
+from ham_env.economy.utility import Disutility, Power, Utility
+from ham_env.files import PathLike, read_container
 
 
 @checks.suggests_names
 @dataclass(frozen=True)
-class CFQIConfig:
+class CFQIConfig(LearnerConfig):
     """Concave Fitted Q-Iteration, Algorithm 2 of Xu et al. (2023). From Q⁰ = 0, it repeats
 
         Qˡ = argmin over concave f of Σ (f(s, a) - r - γ max over Γ(s') of Qˡ⁻¹(s', ·))²,
 
-    where the sum is over the logged transitions (s, a, r, s'), and Γ(s') is the budget set.
+    where the sum is over the logged transitions (s, a, r, s'), and Γ(s') holds the feasible actions. It
+    learns a household's problem, whose budget set it knows, or any other problem with a box of actions.
 
     Args:
         head: The function class: "max_affine", "icnn" or "convex". The first two fit one smooth function to
             all states, `SoftMaxAffine` or `PartialICNN`, unless `planes` is set. See `shares_head`.
-        backup: "sampled" is the regression above. "factored" writes Q = r + γ W, fits r once, and fits W to
-            the mean over all logged labour shocks.
+        backup: "sampled" is the regression above. "factored" writes a household's Q as r + γ W, fits r once,
+            and fits W to the mean over all logged labour shocks. Other problems always use "sampled".
         planes: Setting it gives each state a head of its own, as in the paper: `MaxAffine` with K planes, or
-            `ICNN`. It is K, or "paper" for ⌈M^(d/(d+4))⌉.
-        iterations: The most iterations, τ. By default, enough to reach `tolerance`.
-        tolerance: Iteration stops once the error left is at most this share of Q's spread, or γ^τ is.
-        regularizer: "entropy" or "quadratic", for `sample_action`.
-        stay_in_support: Keep savings within the convex hull of the logged ones.
+            `ICNN`. It is K, or "paper" for ⌈M^(d/(d+4))⌉ with M transitions and d inputs.
+        iterations: The most iterations, τ. By default, enough to reach `tolerance`. Too few give a warning.
+        tolerance: Iteration ends once γ^τ is below this, or the targets change by less than `tolerance`
+            (1 - γ) of their median size. A life cycle takes one iteration for each age.
+        regularizer: "entropy" or "quadratic", the form of the noise in a household's `sample_action`.
+        stay_in_support: Keep choices near the logged ones: a household's within their convex hull, and other
+            actions within a band around a linear fit to them.
         device: Where the paper's `ICNN` trains. Other heads use the CPU.
         evaluate_every: Iterations between calls of `fit`'s evaluators.
         seed: For the heads and for `sample_action`.
-        reward: "raw" learns the reward as a function of assets, labour and savings, with the `head`.
-            "spending" is the model-based estimate, not fitted Q-iteration: it fits a utility of spending
-            and a transition matrix, and solves that model.
+        reward: "raw" learns the reward with the `head`. "spending" is another name for `ModelBasedConfig`.
+        gamma: The discount, which a problem that is not a household must state. It may be 1 if every episode
+            terminates.
+        context: The observation's columns in which Q need not be concave. It is concave in the others and the
+            action together. By default there are none. Setting it for a household withholds its budget set.
 
     Example::
 
@@ -83,86 +90,101 @@ class CFQIConfig:
     evaluate_every: int = 25
     seed: int = 0
     reward: str = "raw"
+    gamma: float | None = None
+    context: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.choice("head", self.head, HEADS)
         checks.choice("backup", self.backup, ("factored", "sampled"))
-        checks.choice("regularizer", self.regularizer, REGULARIZERS)
         checks.choice("reward", self.reward, ("raw", "spending"))
-        if self.reward == "spending" and (self.head, self.backup, self.planes) != (
-            "max_affine",
-            "factored",
-            None,
-        ):
-            raise ValueError('head, backup and planes are settings of reward="raw", but reward is "spending"')
-        plain: dict[str, Any] = {
-            "tolerance": checks.number("tolerance", self.tolerance, 0, 1, "()"),
-            "stay_in_support": checks.flag("stay_in_support", self.stay_in_support),
-            "evaluate_every": checks.integer("evaluate_every", self.evaluate_every, 1, 10**6),
-            "device": str(self.device),
-            "seed": checks.seed(self.seed),
-        }
+        of_raw = (self.head, self.backup, self.planes, self.gamma, self.context)
+        if self.reward == "spending" and of_raw != ("max_affine", "factored", None, None, None):
+            raise ValueError(
+                'gamma, context, head, backup and planes are settings of reward="raw", not of "spending"'
+            )
+        plain = vars(self)  # as plain Python values, which JSON can hold
+        plain["stay_in_support"] = checks.flag("stay_in_support", self.stay_in_support)
+        plain["device"] = str(self.device)
         if self.planes not in (None, "paper"):
-            plain["planes"] = checks.integer('planes, unless it is "paper",', self.planes, 1, 4096)
-        if self.iterations is not None:
-            plain["iterations"] = checks.integer("iterations", self.iterations, 1, 10**6)
-        vars(self).update(plain)
+            plain["planes"] = checks.integer('planes, unless it is "paper",', self.planes, 1, MAX_PLANES)
+        if self.gamma is not None:
+            plain["gamma"] = checks.number("gamma", self.gamma, 0, 1, "(]")
+        if self.context is not None:
+            columns = np.ravel(self.context)
+            plain["context"] = tuple(checks.integer("a column of context", k, -1000, 1000) for k in columns)
 
-    def create(self) -> CFQI:
-        """A learner with these settings, not yet fitted."""
-        return CFQI(self)
+    def create(self, device: Any = None, enable_ddp: bool = False) -> CFQI:
+        """A learner with these settings, not yet fitted.
 
-    def train(self, dataset: Any, seed: int) -> CFQI:
-        """A learner with this seed, fitted to the dataset."""
-        learner = replace(self, seed=seed).create()
-        learner.fit(dataset)
-        return learner
+        Args:
+            device: In place of the setting `device`. As in d3rlpy, True or a number means a GPU.
+            enable_ddp: d3rlpy's distributed training, which is refused.
+        """
+        if enable_ddp:
+            raise ValueError("CFQI trains in one process, so enable_ddp must be False")
+        if device is None or device is False:
+            return CFQI(self)
+        return CFQI(
+            replace(self, device=f"cuda:{device - (device is True)}" if isinstance(device, int) else device)
+        )
 
     def require_extras(self) -> None:
         """Raise now, not in the middle of a run, if the head needs a package that is missing."""
-        head_class(SHARED.get(self.head, self.head) if self.planes is None else self.head)
+        head_class(SHARED[self.head] if self._smooth else self.head)
 
     def shares_head(self, task: Task) -> bool:
-        """Whether one smooth head serves every state, or each state has a head of the paper's.
+        """Whether one smooth head serves every state of a household, or each has a head of the paper's.
 
-        With one asset, fixed hours and two states, as in the paper, sharp planes are as accurate and faster.
+        With one asset, fixed hours and two states, as in the paper, sharp planes are as accurate and faster,
+        unless the rewards turn out to be noisy.
         """
-        if self.planes is not None or self.head not in SHARED:
-            return False
         small = task.action_size == 1 and len(task.states.levels) <= 2 and not any(task.budget.cost)
-        return not (small and self.head == "max_affine")
+        return self._smooth and (self.head != "max_affine" or task.observe_prices or not small)
 
     def present_head(self, task: Task, samples: int) -> Head:
-        """A head of assets, continuous labour, chosen hours and savings: for the raw reward, or for the
-        sampled Q.
+        """The paper's head for one state's reward or, with the sampled backup, its Q.
+
+        Its inputs are assets, continuous labour, chosen hours and savings.
         """
         assets, sampled = task.budget.assets, self.backup == "sampled"
         planes = self.planes or ("paper" if sampled else 128 * task.action_size)
-        if planes == "paper":
-            inputs = assets + task.action_size + 1  # the paper's d counts labour, discrete or not
-            planes = min(math.ceil(samples ** (inputs / (inputs + 4)) - 1e-9), 4096)
+        if planes == "paper":  # the paper's d counts labour, discrete or not
+            planes = MaxAffine("paper").budget(samples, assets + task.action_size + 1)
         return self._head(planes, increasing=[assets] * task.states.inputs, warm_start=sampled)
 
     def future_head(self, task: Task) -> Head:
-        """A head of continuous labour and savings, for the continuation value."""
+        """The paper's head for one state's continuation value, of continuous labour and savings."""
         planes = GRID_POINTS if task.budget.assets + task.states.inputs == 1 else 96
         return self._head(planes, increasing=[0] * task.states.inputs, warm_start=True)
 
+    @property
+    def _smooth(self) -> bool:
+        return self.planes is None and self.head in SHARED
+
     def _head(self, planes: int | str, **settings: Any) -> Head:
-        own: dict[str, dict[str, Any]] = {
+        particular: dict[str, dict[str, Any]] = {
             "max_affine": {"planes": planes},
             "icnn": {"device": self.device, "warm_steps": 2},
             "convex": {"subsample": True, "tolerance": 1e-3},
         }
-        head: Head = head_class(self.head)(**own[self.head], **settings, seed=self.seed)
+        head: Head = head_class(self.head)(**particular[self.head], **settings, seed=self.seed)
+        return head
+
+    def _smooth_head(self, problem: Problem, **settings: Any) -> Head:
+        head: Head = head_class(SHARED[self.head])(problem.context_size, seed=self.seed, **settings)
         return head
 
 
-class CFQI:
-    """A learner made by `CFQIConfig.create`, with d3rlpy's interface. Actions are those of the environment.
+# How a smooth head that every iteration refits is set.
+REFITTED = {"steps": 40, "attempts": 1, "warm_start": True}
 
-    After `fit`, `predict` is the greedy policy, and `sample_action` draws from the regularized one. With the
-    entropy regularizer and the temperature T, these are
+
+class CFQI(Learner):
+    """The learner of `CFQIConfig`, with d3rlpy's interface.
+
+    After `fit`, `predict` is the greedy policy, and a household's `sample_action` draws from the regularized
+    one. With the entropy regularizer and the temperature T, these are
 
         a(s) = argmax over Γ(s) of Q(s, ·),    π(a | s) ∝ exp(Q(s, a) / T).
 
@@ -176,184 +198,220 @@ class CFQI:
         ham_env.evaluate(cfqi, gym.make("Aiyagari-v0")).consumption_loss
     """
 
-    # d3rlpy's evaluators ask for these.
-    observation_scaler = action_scaler = reward_scaler = None
+    config: CFQIConfig
+    _bounds: Array | None = None  # the lowest and the highest action, in a problem that is not a household
 
-    def __init__(self, config: CFQIConfig, q: FittedQ | EulerQ | None = None) -> None:
-        self.config = config
-        self._built: Task | None = None
-        self._q = q
-        self._rng = np.random.default_rng(config.seed)
+    def __new__(cls, config: CFQIConfig | None = None, q: Any = None) -> CFQI:
+        return super().__new__(_Spending if config and config.reward == "spending" else cls)
 
     def build_with_env(self, env: Any) -> None:
-        """Take the spaces, the discount, the temperature and the budget set, and nothing else."""
-        self._built = unwrapped_economy(env, "CFQI").task
+        """Take the bounds of the actions or, from a household's environment, its budget set and discount."""
+        try:
+            super().build_with_env(env)
+        except ValueError:
+            if not hasattr(env, "action_space") or hasattr(env, "envs"):  # such as two different economies
+                raise
+            self._bounds = _box_bounds(getattr(env, "single_action_space", env.action_space), "actions")
+            _box_bounds(getattr(env, "single_observation_space", env.observation_space), "observations")
 
-    def fit(self, dataset: Any, evaluators: Evaluators | None = None) -> list[tuple[int, Metrics]]:
-        """Learn Q, and return each iteration's number and metrics.
+    def _iterate(self, dataset: Any) -> Iterator[Iteration]:
+        if self.config.context is None and (self._built or isinstance(dataset, Transitions)):
+            return self._iterate_household(dataset)
+        return self._iterate_box(dataset)
 
-        Args:
-            dataset: `Transitions` or, after `build_with_env`, a d3rlpy `ReplayBuffer`.
-            evaluators: d3rlpy evaluators by name, whose values join the metrics. See `fitter`.
-        """
-        return list(self.fitter(dataset, evaluators))
+    def _iterate_box(self, dataset: Any) -> Iterator[Iteration]:
+        config = self.config
+        household = dataset.task if isinstance(dataset, Transitions) else self._built
+        rows = vars(dataset) if isinstance(dataset, Transitions) else rows_of(dataset)
+        discount = config.gamma or (household and household.discount)
+        if not discount:
+            raise ValueError(
+                "this dataset does not record the discount. Set gamma, as in CFQIConfig(gamma=0.99), or, for "
+                "a household's data, call build_with_env first"
+            )
+        observations, actions, next_observations = (
+            checks.array(name, rows[name], 2) for name in ("observations", "actions", "next_observations")
+        )
+        bounds = np.array([[-1.0], [1.0]]) if household else self._bounds
+        if bounds is None and hasattr(dataset, "action_space"):  # a Minari dataset
+            bounds = _box_bounds(dataset.action_space, "actions")
+        problem = BoxProblem.of(observations, actions, discount, config.context or (), bounds)
+        choices = problem.choices(observations, actions)
+        if config.stay_in_support:
+            problem = problem.near(observations, choices)
 
-    def fitter(self, dataset: Any, evaluators: Evaluators | None = None) -> Iterator[tuple[int, Metrics]]:
-        """Yield each iteration's number and metrics.
+        terminals = rows["terminals"]
+        if discount == 1 and not terminals.any():
+            raise ValueError("gamma is 1, but no episode terminates, so Q is unbounded")
+        rewards = checks.array("rewards", rows["rewards"], 1)
+        inputs = np.hstack([problem.state_inputs(observations), choices])
+        log = Log(inputs, rewards, next_observations, terminals, bool(terminals.any()))
+        q = FittedQ(problem, [])
+        pieces = None if config._smooth else [config._head(config.planes or "paper", warm_start=True)]
+        horizon = np.diff(np.flatnonzero(terminals), prepend=-1).max() if discount == 1 else None
+        return self._judged(q, q, log, self._sampled_backups(q, log, pieces, None), horizon)
 
-        Evaluators are called as d3rlpy calls them, with the learner and a `ReplayBuffer`, every
-        `config.evaluate_every` iterations and after the last. With `reward="spending"`, the last metrics hold
-        `share_outside_data`: the share of the stationary population that spends outside the logged range.
-        """
-        sample = read_sample(dataset, self._built)
-        buffer = dataset.to_d3rlpy() if evaluators and isinstance(dataset, Transitions) else dataset
-        for iteration, metrics, last in self._learn(sample):
-            if evaluators and (last or iteration % self.config.evaluate_every == 0):
-                metrics |= {name: float(evaluator(self, buffer)) for name, evaluator in evaluators.items()}
-            yield iteration, metrics
+    def _iterate_household(self, dataset: Any) -> Iterator[Iteration]:
+        config, sample = self.config, read_sample(dataset, self._built)
+        if config.gamma not in (None, sample.task.discount):
+            message = (
+                f"the learner's gamma is {config.gamma}, but households discount at {sample.task.discount}"
+            )
+            warnings.warn(message, stacklevel=6)
+            discount = checks.number("a household's gamma", config.gamma, 0, 1, "()")
+            sample = replace(sample, task=replace(sample.task, discount=discount))
+        task, shared = sample.task, config.shares_head(sample.task)
+        if task.observe_prices and not shared:
+            raise ValueError('observe_prices needs head="icnn" or "max_affine", without planes')
+        require_every_state(sample, every_age=not shared)
+        problem = HouseholdProblem.of(task, *logged_hulls(sample, shared) if config.stay_in_support else ())
+        choices = problem.join(sample.choice.hours, sample.choice.savings)
+        inputs = np.hstack([problem.state_inputs(sample.observations), choices])
+        log = Log(
+            inputs, sample.rewards, sample.next_observations, sample.terminals, bool(task.states.lifespan)
+        )
+        q = FittedQ(problem, [])
+        rows = len(log.rewards)
+        pieces = None if shared else [config.present_head(task, rows) for _ in range(task.states.size)]
 
-    def fit_shocks(
-        self, moves: Any, utility: Utility, toil: Disutility | None = None
-    ) -> list[tuple[int, Metrics]]:
-        """Learn only the continuation value, after `build_with_env`, when the utility is known.
+        backups: Iterable[Backup]
+        if config.backup == "sampled":
+            backups = self._sampled_backups(q, log, pieces, units=2)  # a small head fits less of the noise
+        else:
+            q.present.append(reward := self._fit_reward(problem, log, pieces))
+            transition, lives = labor_transitions(sample).counted().transition, Lives.of(sample)
+            if lives and (note := lives.note()):
+                warnings.warn(note, stacklevel=6)
+            paper = isinstance(reward, HeadsByState)
+            if paper or task.budget.assets > 1 or task.observe_prices:
+                head: Any = paper and self._paper_future(problem, reward.size)
+                head = head or config._smooth_head(problem, **REFITTED)
+                prices = sample.observations[:, task.observation_size - len(task.budget.z) :]
+                backups = itertools.repeat(
+                    head_backup(q, task, transition, head, prices, log.base, config.seed)
+                )
+            else:
+                backups = spline_backups(q, problem, transition, lives.survival if lives else None, log.base)
+        return self._judged(q, InSavings(q, problem), log, backups, task.states.lifespan)
 
-        Args:
-            moves: Transition counts or probabilities, from labour level i (row) to level j (column).
-            utility: The utility of spending.
-            toil: The disutility of labour, where hours are chosen.
-        """
-        task, moves, config = self._built, checks.array("moves", moves, 2), self.config
-        if (
-            task is None
-            or (config.reward == "raw" and task.states.inputs + task.action_size > 1)
-            or config.backup != "factored"
-        ):
+    def _iterate_known(
+        self, task: Task, transition: Array, utility: Utility, toil: Disutility | None
+    ) -> Iterator[Iteration]:
+        budget = task.budget
+        if task.states.inputs + task.action_size > 1 or self.config.backup != "factored":
             raise ValueError(
                 "fit_shocks needs the factored backup, built with one asset and finite labor levels and "
-                'fixed hours, or reward="spending"'
+                "fixed hours, or the model-based estimate"
             )
-        if (toil is None) == bool(task.budget.max_hours):
-            raise ValueError("pass toil, the disutility of labour, if and only if hours are chosen")
-        size = len(task.states.coarse.levels)
-        if moves.shape != (size,) * 2 or moves.min() < 0 or not moves.sum(axis=1).all():
+        if budget.price != 1 or budget.schedule or budget.growth or budget.benefits or task.observe_prices:
             raise ValueError(
-                f"moves must count transitions out of each of {size} levels, got {checks.shown(moves)}"
+                "CFQI accepts a known utility only under flat income taxes, with no benefits and no observed "
+                "prices. Use ModelBasedConfig"
             )
-        if config.reward == "spending":
-            states = task.table(moves / moves.sum(axis=1, keepdims=True))
-            steps = euler_iteration(task, Separable(utility, toil), states, config.tolerance)
-        else:
-            steps = fitted_iteration(known_backup(task, utility, moves, config), config.tolerance)
-        return [(iteration, metrics) for iteration, metrics, _ in self._iterate(steps)]
+        if not isinstance(utility, Power):
+            raise ValueError("CFQI accepts a known utility only if it is CRRA. Use ModelBasedConfig")
+        problem = replace(HouseholdProblem.of(task), money=1.0)
+        q = FittedQ(problem, [problem.by_state([KnownReward(utility, task, n) for n in task.labor], 1.0)])
+        backup = head_backup(q, task, transition, self._paper_future(problem, 1.0), transition, 0.0, 0)
+        return self._judged(q, InSavings(q, problem), None, itertools.repeat(backup), None)
 
-    def _learn(self, sample: Sample) -> Iterator[tuple[int, Metrics, bool]]:
-        task, config = sample.task, self.config
-        if config.reward == "raw":
-            yield from self._iterate(_raw_iteration(sample, config))
-            return
-        model = HouseholdModel(sample)
-        for each in model.notes:
-            warnings.warn(each, stacklevel=4)
-        steps = euler_iteration(task, model.fit.utility, model.states, config.tolerance)
-        for iteration, metrics, last in self._iterate(steps):
-            if last:
-                metrics["share_outside_data"] = model.share_outside_data(self.q_function)
-                if note := model.fit.range.note(metrics["share_outside_data"]):
-                    warnings.warn(note, stacklevel=4)
-            yield iteration, metrics, last
+    def _paper_future(self, problem: HouseholdProblem, size: float) -> HeadsByState:
+        pieces = [self.config.future_head(problem.task) for _ in range(problem.task.states.size)]
+        return problem.by_state(pieces, size, future=True)
 
-    def _iterate(self, steps: Iterator[Step]) -> Iterator[tuple[int, Metrics, bool]]:
-        """Each iteration's number and metrics, and whether it is the last."""
-        most = self.config.iterations
-        for iteration, step in enumerate(steps, 1):
-            self._q = step.q
-            last = step.converged or (iteration == most if most else step.contracted)
-            if last and not (step.converged or step.contracted):
-                message = (
-                    f"CFQI stopped at iterations={most}, before converging: its Bellman targets "
-                    f"still changed by {step.change:.2g}"
-                )
-                warnings.warn(message, ConvergenceWarning, stacklevel=5)
-            yield iteration, {"target_change": step.change}, last
-            if last:
-                return
+    def _fit_reward(self, problem: Problem, log: Log, pieces: list[Head] | None) -> Any:
+        """With the paper's `pieces`, if there are any. Noise replaces them, unless the user chose them."""
 
-    @one_or_many
-    def predict(self, x: Any) -> Array:
-        """The greedy actions."""
-        return RegularizedPolicy(self.q_function, 0.0).sample(x, self._rng).astype(np.float32)
+        def make_head(noisy: bool) -> Any:
+            if pieces and not (noisy and self.config._smooth):
+                return problem.by_state(pieces, log.reward_size)
+            return self.config._smooth_head(problem, noisy=noisy)
 
-    @one_or_many
-    def sample_action(self, x: Any) -> Array:
-        """Actions drawn from the regularized policy."""
-        return self.regularized_policy().sample(x, self._rng).astype(np.float32)
+        return fit_reward(make_head, log.inputs, log.rewards, log.base or 0.0)
 
-    @one_or_many
-    def predict_value(self, x: Any, action: Any) -> Array:
-        """Q at these observations and actions."""
-        return self.q_function.predict_value(x, action)
+    def _sampled_backups(
+        self, q: FittedQ, log: Log, pieces: list[Head] | None, units: int | None
+    ) -> Iterator[Backup]:
+        """Give Q its heads, and return the paper's backup for ever."""
+        rewards = log.rewards - (log.base or 0.0)
+        if pieces:
+            # The paper's classes are L-Lipschitz. Without that, noise at the data's edge gives huge slopes.
+            rough = q.problem.by_state([MaxAffine(16) for _ in pieces], log.reward_size)
+            rough.fit(log.inputs, rewards, np.ones(len(rewards)))
+            steepest = max(float(np.abs(each.slopes).max()) for each in rough.pieces)
+            for piece in pieces:
+                piece.lipschitz = steepest or None
+            q.present.append(q.problem.by_state(pieces, log.reward_size))
+            return itertools.repeat(sampled_backup(q, log, q.present[0], rewards, log.rewards))
 
-    def regularized_policy(
-        self, temperature: float | None = None, regularizer: str | None = None
-    ) -> RegularizedPolicy:
-        """The quantal response to Q, by default at the environment's temperature.
+        # Q is the sum of two heads. The first is Q¹, the fit to the rewards, and stays as it is. Only the
+        # second is refitted, so the noise of the sampled next states cannot spoil what has no noise.
+        reward = self._fit_reward(q.problem, log, None)
+        rest = self.config._smooth_head(q.problem, units=units, noisy=True, **REFITTED)
+        q.present += [reward, rest]
+        fitted = reward.value(log.inputs)
+        backup = sampled_backup(q, log, rest, rewards - fitted, expected(rewards, fitted))
+        return itertools.chain([replace(backup, rewards=0.0)], itertools.repeat(backup))
 
-        Args:
-            temperature: The noise in choices. 0 gives the greedy policy.
-            regularizer: "entropy" or "quadratic". By default, the config's.
-        """
-        q = self.q_function
-        temperature = q.task.temperature if temperature is None else temperature
-        return RegularizedPolicy(q, temperature, regularizer or self.config.regularizer)
+    def _judged(
+        self, q: FittedQ, shown: Any, log: Log | None, backups: Iterable[Backup], horizon: int | None
+    ) -> Iterator[Iteration]:
+        """Run Algorithm 2, and say after each iteration whether it may end. It must at a finite `horizon`."""
+        discount, tolerance = q.problem.discount, self.config.tolerance
+        conclude = partial(check_divergence, q, log) if log else dict
+        noisy = log and len(q.present) > 1
+        rule = NoiseFloor(discount * (1 - log.terminals.mean()), tolerance) if log and noisy else None
+        previous: Array | float = np.inf
+        for count, targets in enumerate(fitted_q_iteration(q, backups), 1):
+            change = float(np.abs(targets - previous).max())
+            previous = targets
+            settled = change <= tolerance * (1 - discount) * spread(targets) or (
+                rule and rule.reached(targets)
+            )
+            converged = count >= horizon if horizon else bool(settled)
+            yield Iteration(shown, change, converged, not horizon and discount**count <= tolerance, conclude)
 
-    @property
-    def q_function(self) -> FittedQ | EulerQ:
-        """The fitted Q-function, of savings in levels rather than of actions."""
-        if self._q is None:
-            raise RuntimeError("call fit before using this CFQI")
-        return self._q
+    def _greedy(self, observations: Array) -> Array:
+        q = self._fitted
+        return q.problem.actions(observations, q.best_choices(observations))
+
+    def _flatten_q(self) -> Flat:
+        return policy_file.flatten(self._fitted)
 
     @property
-    def z(self) -> tuple[float, ...]:
-        """The market condition under which the data was logged."""
-        return self.q_function.task.budget.z
+    def _fitted(self) -> FittedQ:
+        q: FittedQ = getattr(self.q_function, "fitted", self.q_function)
+        return q
 
-    @property
-    def gamma(self) -> float:
-        """The discount factor."""
-        return self._task().discount
 
-    @property
-    def action_size(self) -> int:
-        """The number of entries in an action."""
-        return self._task().action_size
+class _Spending(ModelBased, CFQI):
+    """The model-based estimate under its other name, `CFQIConfig(reward="spending")`."""
 
-    def _task(self) -> Task:
-        return self._built if self._built and not self._q else self.q_function.task
 
-    def save(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the settings and the Q-function to an HDF5 file, which `ham_agents.load` reads."""
-        policy_file.save(path, asdict(self.config), self.q_function, overwrite)
-
-    def to_d3rlpy(self) -> Any:
-        """A d3rlpy `QLearningAlgoBase` with the same predictions."""
-        import_d3rlpy()
-        # By name, as a plug-in: the bridge needs PyTorch, and is built on this package.
-        return importlib.import_module("ham_agents.bridge.export").export(
-            self.q_function, self.config.regularizer
+def _box_bounds(space: Any, name: str) -> Array:
+    """The lowest and the highest vector of a Box space."""
+    if type(space).__name__ != "Box" or len(space.shape) != 1:
+        raise ValueError(
+            f"CFQI needs {name} that are vectors in a Box, not discrete {name} or images, got {space}"
         )
+    return np.array([space.low, space.high], float)
 
 
-def _raw_iteration(sample: Sample, config: CFQIConfig) -> Iterator[Step]:
-    require_every_state(sample, every_age=not config.shares_head(sample.task))
-    if not config.shares_head(sample.task):
-        return fitted_iteration(raw_backup(sample, config), config.tolerance)
-    make_head = partial(head_class(SHARED[config.head]), seed=config.seed)
-    sampled = config.backup == "sampled"
-    return shared_iteration(sample, make_head, sampled, config.stay_in_support, config.tolerance)
+def restore(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Learner:
+    """The inverse of `Learner.flatten`."""
+    settings = header["config"]
+    task = Task.from_json(header["task"], defaults_of) if "task" in header else None
+    q: Any
+    if task and "utility" in header:
+        q = model_based_file.unflatten(task, header, arrays)
+    else:
+        q = policy_file.unflatten(task, header, arrays)
+    return (
+        CFQI(CFQIConfig(**settings), q) if "head" in settings else ModelBased(ModelBasedConfig(**settings), q)
+    )
 
 
-def load(path: PathLike) -> CFQI:
-    """The fitted learner that `CFQI.save` wrote to `path`. Nothing in the file is run as code."""
-    with policy_file.read(path) as (config, q):
-        return CFQI(CFQIConfig(**config), q)
+def load(path: PathLike) -> Learner:
+    """The fitted learner whose `save` wrote the HDF5 file at `path`. Nothing in the file is run as code."""
+    with read_container(path, "policy") as (header, arrays):
+        return restore(header, arrays)

@@ -1,210 +1,219 @@
-"""The maximum of a concave Q-function over the budget set.
+"""The maximum of a concave function over a convex set, for many states at once.
 
-Q is a sum of terms. A term is a head and, for each state, its inputs other than the savings, which come last.
+`maximize` takes projected Newton steps. Each maximises a quadratic model of the function under the linearised
+constraints, and is then projected on the set.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Protocol, cast
+from dataclasses import dataclass
 
 import numpy as np
 
-from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.heads.base import Head
-from ham_agents.heads.planes import Planes
+from ham_agents.heads.base import Objective
 from ham_env.checks import Array, ConvergenceWarning
 from ham_env.jit import kernel
 
-
-class Concave(Protocol):
-    def value(self, X: Array) -> Array: ...
-
-    def slope(self, X: Array) -> Array:
-        """A supergradient in the last input."""
+MOST_STEPS = 100
+SMOOTHINGS = (1e-2, 3e-4, 1e-5, 3e-7)  # how far the kinks between planes are rounded, in turn
+# Lengths of a step, over the set's scale. After a Newton step below the first, the error is about its square.
+CLOSE, STUCK = 1e-4, 1e-8
 
 
-Term = tuple[Concave, Array]
+@dataclass
+class Box:
+    """For each state, the choices between `low` and `high`. A subclass may add constraints.
 
-_BARRIERS = (1e-2, 3e-4, 1e-5, 3e-7)
-_GOLDEN = (5**0.5 - 1) / 2
-_FLAT = (np.array([-np.inf]), np.zeros(1), np.zeros(1))
+    `scale` is the size of a large change in each entry of a choice. All three have shape (states, entries).
+    Methods take the `rows` of some states, and a point for each.
+    """
 
+    low: Array
+    high: Array
+    scale: Array
 
-def maximize(
-    terms: Sequence[Term], low: Array, high: Array, assets: int, start: Array | None = None
-) -> tuple[Array, Array]:
-    """The best savings whose total lies in [low, high], and their value. `start` is a guess at them."""
-    (first, context), rest = terms[0], [head for head, _ in terms[1:]]
-    if assets > 1:
-        savings = _interior_point(terms, low, high, assets, start)
-    elif isinstance(first, Planes | KnownReward) and all(
-        isinstance(h, Planes) and h.inputs == 1 for h in rest
-    ):
-        curve = cast(Planes, rest[0]).envelope if rest else _FLAT
-        if isinstance(first, Planes):
-            return _cutting_planes(first, context, curve, low, high, start)
-        savings = np.clip(first.best_savings(context, curve), low, high)[:, None]
-    else:
-        savings = _bisect(terms, low, high)
-    return savings, np.sum([head.value(np.hstack([context, savings])) for head, context in terms], axis=0)
+    def project(self, rows: Array, points: Array) -> Array:
+        """Feasible points near these."""
+        return np.clip(points, self.low[rows], self.high[rows])
 
+    def slack(self, rows: Array, points: Array) -> Array:
+        """How far each point is within each constraint, of shape (rows, constraints)."""
+        return np.hstack([self.high[rows] - points, points - self.low[rows]])
 
-def golden_section(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Where each row's concave function is highest, to a thousandth of its range."""
-    best = low + _GOLDEN * (high - low)
-    value = function(best)
-    for _ in range(14):
-        trial = low + high - best
-        found = function(trial)
-        best, worse = np.where(found > value, [trial, best], [best, trial])
-        low, high = np.where(worse < best, [worse, high], [low, worse])
-        value = np.maximum(found, value)
-    return np.asarray(best)
+    def normals(self, rows: Array, points: Array) -> Array:
+        """How fast a step uses up each slack, of shape (rows, constraints, entries)."""
+        axes = np.eye(points.shape[1])
+        return np.tile(np.vstack([axes, -axes]), (len(rows), 1, 1))
 
 
-def _cutting_planes(
-    planes: Planes,
-    context: Array,
-    curve: tuple[Array, Array, Array],
-    low: Array,
-    high: Array,
-    start: Array | None,
-) -> tuple[Array, Array]:
-    """The exact maximum of planes plus a piecewise-linear curve in savings, by cutting planes."""
-    knots, curve_slopes, heights = curve
-    slopes = np.ascontiguousarray(planes.slopes.T)
-    optimum = np.append(knots, np.inf)[np.searchsorted(-curve_slopes, slopes[-1])]  # under each plane alone
-    savings, values = (low + high) / 2 if start is None else start[:, 0].copy(), np.empty(len(context))
-    _cutting_planes_kernel(
-        np.ascontiguousarray(context),
-        slopes,
-        planes.intercepts,
-        optimum,
-        low,
-        high,
-        savings,
-        values,
-        np.empty(len(optimum)),
+def maximize(objective: Objective, region: Box, start: Array, kinked: bool) -> tuple[Array, Array]:
+    """Each state's maximiser and maximum, from a guess at the maximisers.
+
+    Newton's method cannot see a kink, as between two planes. So a `kinked` objective is rounded, less and
+    less. Along a line that is not needed, because the tangents on its two sides cross at the kink itself.
+    """
+    if kinked and start.shape[1] == 1:
+        return _cross_tangents(objective, region, start)
+    for smoothing in SMOOTHINGS if kinked else (0.0,):
+        start, values, unsettled = _newton(objective, region, start, smoothing)
+    if unsettled > 0.01 * len(start):
+        message = f"the maximum over actions did not converge in {unsettled} of {len(start)} states"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return start, values
+
+
+def _newton(objective: Objective, region: Box, start: Array, smoothing: float) -> tuple[Array, Array, int]:
+    """The maximisers, the maxima, and how many of them had not converged after `MOST_STEPS`."""
+    rows = np.arange(len(start))  # those that have not converged
+    trust = np.ones(len(start))  # the share of a Newton step that is tried
+    points = region.project(rows, start)
+    values, gradient, hessian = objective(rows, points, smoothing)
+    for _ in range(MOST_STEPS):
+        step = _constrained_step(gradient, hessian, region, rows, points[rows])
+        length = np.abs(step / region.scale[rows]).max(axis=1, initial=0.0)
+        trial = region.project(rows, points[rows] + trust[:, None] * step)
+
+        # The quadratic model gives the gain from a short last step, which saves an evaluation.
+        close = length < (CLOSE * smoothing if smoothing else CLOSE)
+        last = trial[close] - points[rows[close]]
+        mean_gradient = gradient[close] + np.einsum("nab,nb->na", hessian[close], last) / 2
+        values[rows[close]] += (mean_gradient * last).sum(axis=1)
+        points[rows[close]] = trial[close]
+
+        going = ~close & ~(trust * length < STUCK)
+        rows, trial, trust, gradient, hessian = (a[going] for a in (rows, trial, trust, gradient, hessian))
+        if not len(rows):
+            break
+        found = objective(rows, trial, smoothing)
+        better = found[0] > values[rows]
+        points[rows[better]] = trial[better]
+        values[rows[better]] = found[0][better]
+        gradient[better] = found[1][better]
+        hessian[better] = found[2][better]
+        trust = np.where(better, np.minimum(2 * trust, 1.0), trust / 4)
+    return points, values, len(rows)
+
+
+def _cross_tangents(objective: Objective, region: Box, start: Array) -> tuple[Array, Array]:
+    """Kelley's (1960) cutting planes in one dimension, which end at the exact maximum of a minimum of lines.
+
+    Steps uphill grow until the slope changes sign. From then on, the next point is where the latest rising
+    and falling tangents cross.
+    """
+    rows = np.arange(len(start))
+    points, values = np.empty(start.shape), np.empty(len(start))
+    x = region.project(rows, start)[:, 0]
+    rising = falling = np.full((3, len(start)), np.nan)  # each tangent's point, height and slope
+    for step in range(MOST_STEPS):
+        value, gradient, _ = objective(rows, x[:, None], 0.0)
+        points[rows, 0], values[rows] = x, value
+        tangent = np.array([x, value, gradient[:, 0]])
+        rising = np.where(tangent[2] > 0, tangent, rising)
+        falling = np.where(tangent[2] > 0, falling, tangent)
+
+        width, scale = falling[0] - rising[0], region.scale[rows, 0]
+        to_crossing = (falling[1] - rising[1] - falling[2] * width) / (rising[2] - falling[2])
+        uphill = x + np.sign(tangent[2]) * scale * 0.02 * 6.0**step
+        trial = np.where(np.isnan(width), uphill, rising[0] + np.clip(to_crossing, 0, width))
+        trial = region.project(rows, trial[:, None])[:, 0]
+
+        going = np.flatnonzero(np.abs(trial - x) > STUCK * scale)
+        if not len(going):
+            break
+        rows, x, rising, falling = (a[..., going] for a in (rows, trial, rising, falling))
+    return points, values
+
+
+def _constrained_step(gradient: Array, hessian: Array, region: Box, rows: Array, points: Array) -> Array:
+    """The step that maximises the quadratic model. A small ridge keeps it finite where the model is flat."""
+    size, scale = gradient.shape[1], region.scale[rows]
+    gradient = gradient * scale
+    curvature = -hessian * scale[:, :, None] * scale[:, None]
+    unit = np.abs(gradient).max(axis=1) + np.abs(np.trace(curvature, axis1=1, axis2=2)) + 1e-300
+    steps = np.zeros(gradient.shape)
+    _active_set(
+        np.ascontiguousarray(gradient / unit[:, None]),
+        np.ascontiguousarray(curvature / unit[:, None, None] + 1e-10 * np.eye(size)),
+        np.ascontiguousarray(region.normals(rows, points) * scale[:, None]),
+        np.ascontiguousarray(np.maximum(region.slack(rows, points), 0.0)),
+        steps,
+        np.empty((2 * size, 2 * size + 1)),
+        np.empty(size, np.int64),
     )
-    segment = np.searchsorted(knots, savings, side="right") - 1
-    return savings[:, None], values + heights[segment] + curve_slopes[segment] * savings
+    return np.asarray(steps * scale)
 
 
 @kernel
-def _cutting_planes_kernel(
-    context: Array,
-    slopes: Array,
-    intercepts: Array,
-    optimum: Array,
-    low: Array,
-    high: Array,
-    savings: Array,
-    values: Array,
-    levels: Array,
+def _active_set(
+    gradient: Array,
+    curvature: Array,
+    normals: Array,
+    slack: Array,
+    steps: Array,
+    system: Array,
+    active: Array,
 ) -> None:
-    """Keep one plane whose optimum is at more savings and one at less. Maximise under those two, and
-    swap in the plane that is lowest there, until it is one of them."""
-    savings_slopes = slopes[len(slopes) - 1]
-    for i in range(len(context)):
-        for k in range(len(savings_slopes)):
-            levels[k] = intercepts[k]
-        for j in range(context.shape[1]):
-            for k in range(len(savings_slopes)):
-                levels[k] += slopes[j, k] * context[i, j]
-        best, more, less, above, below = savings[i], -1, -1, np.inf, np.inf
-        for k in range(len(savings_slopes)):
-            height = levels[k] + savings_slopes[k] * best
-            if optimum[k] > best and height < above:
-                more, above = k, height
-            elif optimum[k] <= best and height < below:
-                less, below = k, height
-        for _ in range(len(savings_slopes) + 1):
-            if more < 0 or less < 0 or savings_slopes[more] == savings_slopes[less]:
-                best = optimum[max(more, less)]
-            else:
-                crossing = (levels[less] - levels[more]) / (savings_slopes[more] - savings_slopes[less])
-                best = min(max(crossing, optimum[less]), optimum[more])
-            best = min(max(best, low[i]), high[i])
-            lowest, value = 0, np.inf
-            for k in range(len(savings_slopes)):
-                if levels[k] + savings_slopes[k] * best < value:
-                    lowest, value = k, levels[k] + savings_slopes[k] * best
-            if lowest == more or lowest == less or optimum[lowest] == best:  # noqa: SIM109
-                break
-            more, less = (lowest, less) if optimum[lowest] > best else (more, lowest)
-        savings[i], values[i] = best, value
+    """For each row, maximise `gradient @ step - step @ curvature @ step / 2` under `normals @ step ≤ slack`.
 
-
-def _bisect(terms: Sequence[Term], low: Array, high: Array) -> Array:
-    """Bisection on the slope. An end that it never leaves is the maximum, so corners are exact."""
-    left, right = low, high
-    for _ in range(24):
-        middle = (left + right) / 2
-        rising = sum(head.slope(np.column_stack([context, middle])) for head, context in terms) > 0
-        left, right = np.where(rising, middle, left), np.where(rising, right, middle)
-    return np.where(left == low, low, right)[:, None]
-
-
-def _interior_point(
-    terms: Sequence[Term], low: Array, high: Array, assets: int, start: Array | None
-) -> Array:
-    """Newton's method on Q plus a decreasing log barrier for `savings > 0` and `low < total < high`.
-
-    The barrier's weight also rounds off the kinks between planes.
+    This is the primal active-set method (Nocedal and Wright, 2006, algorithm 16.3), from a step of 0. The
+    result goes into `steps`. `system` and `active` are work space.
     """
-    savings = np.repeat((low + 0.8 * (high - low))[:, None] / assets, assets, axis=1)
-    rows = np.flatnonzero(high - low > 1e-9)
-    unsettled = rows
-    if start is not None:  # planes need a smoother barrier, or Newton steps stall at their kinks
-        cold, savings = savings, 0.999 * start + 0.001 * savings
-        for barrier in _BARRIERS[1 if isinstance(terms[0][0], Planes) else 2 :]:
-            unsettled = _newton(terms, savings, rows, low, high, barrier)
-        savings[unsettled] = cold[unsettled]
-    restarted = unsettled
-    for barrier in _BARRIERS if len(restarted) else ():
-        unsettled = _newton(terms, savings, restarted, low, high, barrier)
-    if len(unsettled) > 0.01 * len(rows):
-        message = f"the maximum over savings did not converge in {len(unsettled)} of {len(rows)} states"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return savings
+    size, constraints = gradient.shape[1], slack.shape[1]
+    for i in range(len(steps)):
+        count = 0
+        for _ in range(4 * constraints):
+            end = size + count  # the first-order conditions, with the active constraints as equalities
+            for a in range(end):
+                for b in range(end + 1):
+                    system[a, b] = 0.0
+            for a in range(size):
+                system[a, end] = gradient[i, a]
+                for b in range(size):
+                    system[a, b] = curvature[i, a, b]
+                    system[a, end] -= curvature[i, a, b] * steps[i, b]
+                for k in range(count):
+                    system[a, size + k] = system[size + k, a] = normals[i, active[k], a]
+            _eliminate(system, end)
+
+            share, blocking = 1.0, -1  # of the move that is made before some constraint blocks it
+            for k in range(constraints if count < size else 0):
+                approach, room, noise = 0.0, slack[i, k], 0.0
+                for a in range(size):
+                    approach += normals[i, k, a] * system[a, end]
+                    room -= normals[i, k, a] * steps[i, a]
+                    noise += abs(normals[i, k, a]) * (1e-10 * abs(system[a, end]) + 1e-13)
+                if approach > noise and room < share * approach:
+                    share, blocking = max(room, 0.0) / approach, k
+            for a in range(size):
+                steps[i, a] += share * system[a, end]
+            if blocking >= 0:
+                active[count], count = blocking, count + 1
+                continue
+            release, least = -1, 0.0  # the constraint with the most negative multiplier
+            for k in range(count):
+                if system[size + k, end] < least:
+                    release, least = k, system[size + k, end]
+            if release < 0:
+                break
+            active[release], count = active[count - 1], count - 1
 
 
-def _newton(
-    terms: Sequence[Term], savings: Array, rows: Array, low: Array, high: Array, barrier: float
-) -> Array:
-    """Improve `savings[rows]` in place, and return the rows that did not converge."""
-    assets = savings.shape[1]
-    normals = np.vstack([np.eye(assets), np.ones(assets), -np.ones(assets)])
-    offsets = np.column_stack([np.zeros_like(savings), -low, high])
-
-    def expand(rows: Array, point: Array) -> tuple[Array, Array, Array]:
-        slack = point @ normals.T + offsets[rows]
-        value, gradient = barrier * np.log(slack).sum(axis=1), barrier / slack @ normals
-        hessian = -(normals.T * (barrier / slack**2)[:, None, :]) @ normals
-        for head, context in terms:
-            more = cast(Head, head).expand(np.hstack([context[rows], point]), assets, barrier)
-            value, gradient, hessian = value + more[0], gradient + more[1], hessian + more[2]
-        return value, gradient, hessian
-
-    value, gradient, hessian = expand(rows, savings[rows])
-    trust = np.ones(len(rows))
-    for _ in range(60):
-        ridge = 1e-13 * np.trace(hessian, axis1=1, axis2=2)[:, None, None] * np.eye(assets)
-        step = np.linalg.solve(-hessian - ridge, gradient[..., None])[..., 0]
-        active = (gradient * step).sum(axis=1) > 0.5 * barrier
-        rows, step, trust, value, gradient, hessian = (
-            a[active] for a in (rows, step, trust, value, gradient, hessian)
-        )
-        if not len(rows):
-            break
-        approach = -(step @ normals.T) / (savings[rows] @ normals.T + offsets[rows])
-        trial = savings[rows] + (trust * 0.9 / np.maximum(approach.max(axis=1), 0.9))[:, None] * step
-        found = expand(rows, trial)
-        better = found[0] > value
-        savings[rows[better]] = trial[better]
-        for old, new in zip((value, gradient, hessian), found, strict=True):
-            old[better] = new[better]
-        trust = np.where(better, np.minimum(4 * trust, 1.0), trust / 4)
-    return rows
+@kernel
+def _eliminate(system: Array, end: int) -> None:
+    """Gauss-Jordan with row pivoting on `end` equations. The solution replaces column `end`."""
+    for a in range(end):
+        pivot = a
+        for b in range(a, end):
+            if abs(system[b, a]) > abs(system[pivot, a]):
+                pivot = b
+        inverse = 1 / system[pivot, a] if system[pivot, a] else 0.0
+        for c in range(a, end + 1):
+            entry = system[pivot, c]
+            system[pivot, c] = system[a, c]
+            system[a, c] = entry * inverse
+        for b in range(end):
+            factor = system[b, a]
+            if b != a and factor:
+                for c in range(a, end + 1):
+                    system[b, c] -= factor * system[a, c]

@@ -1,174 +1,142 @@
-"""What learned Q-functions have in common, and the paper's form: a concave head for each state."""
+"""What CFQI asks of a problem, and the Q-function that it learns."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from ham_agents.cfqi.feasible import FeasibleSet
-from ham_agents.cfqi.known_reward import KnownReward
-from ham_agents.cfqi.maximize import Term, golden_section, maximize
-from ham_agents.cfqi.support import Support
-from ham_agents.cfqi.units import Units
-from ham_agents.heads.base import Head
+from ham_agents.cfqi.maximize import Box, maximize
+from ham_agents.heads.base import Concave, Expansion, Objective
+from ham_agents.heads.by_state import HeadsByState
 from ham_env.checks import Array
-from ham_env.economy.task import Task
 
-_INFEASIBLE = 1e6  # the penalty for leaving Γ(s), which no slope of Q outweighs
-
-
-@dataclass
-class StateBatch:
-    """States to be maximised over many times. Each search starts from `best`, the last one's result."""
-
-    feasible: FeasibleSet
-    best: Array | None = None
-    groups: list[tuple[Piece, Array, Array]] | None = None  # `LearnedQ.split` of them
-
-    @property
-    def savings(self) -> Array:
-        assert self.best is not None
-        return self.best[:, -self.feasible.task.budget.assets :]
+BLOCK = 8192  # states that are maximised over at a time, which bounds the memory
 
 
-class FittedQ(ABC):
-    """A Q-function of raw assets, labour, hours and savings. `q` and `maximum` leave out its `offset`."""
+class Problem(Protocol):
+    """A decision problem whose Q-function is concave. `box.py` and `household.py` each have one.
 
-    task: Task
-    offset: float
-
-    @abstractmethod
-    def feasible(self, observations: Array) -> FeasibleSet: ...
-
-    @abstractmethod
-    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array: ...
-
-    @abstractmethod
-    def maximum(self, states: StateBatch) -> Array: ...
-
-    @abstractmethod
-    def best_savings(self, observations: Array) -> Array: ...
-
-    @abstractmethod
-    def best_hours(self, observations: Array, savings: Array) -> Array: ...
-
-    def states(self, observations: Array) -> StateBatch:
-        return StateBatch(self.feasible(observations))
-
-    def bounds(self, observations: Array) -> tuple[Array, Array]:
-        """Γ(s) in total savings, narrowed to what the data supports."""
-        return self.feasible(observations).bounds
-
-    def predict_value(self, observations: Array, actions: Array) -> Array:
-        observations, choice = self.task.decode(observations, actions)
-        return self.q(observations, choice.savings[:, None], choice.hours[:, None])[:, 0] + self.offset
-
-
-@dataclass
-class Piece:
-    """Q in one state or, if labour is continuous, at all of them.
-
-    `present` is a function of assets and savings: the reward in the factored backup, and all of Q in the
-    sampled one. `future` is the factored backup's discounted continuation value, a function of savings.
+    A *choice* is what an action stands for, in the coordinates in which Q is concave. The heads' inputs are
+    `[context, the rest of the state, choice]`. Q need not be concave in the *context*.
     """
 
-    present: Head | KnownReward
-    future: Head | None = None
-    support: Support | None = None
-    hours_support: Support | None = None
+    @property
+    def discount(self) -> float: ...
+
+    @property
+    def observation_size(self) -> int: ...
+
+    @property
+    def action_size(self) -> int: ...
+
+    @property
+    def context_size(self) -> int: ...
+
+    @property
+    def static(self) -> int:
+        """How many of a choice's first entries have no effect on the next state, such as hours of work."""
+
+    def state_inputs(self, observations: Array) -> Array:
+        """The heads' inputs that come before the choice."""
+
+    def feasible(self, observations: Array) -> Box:
+        """The paper's Γ(s): the choices that are allowed in each state, and that the data support."""
+
+    def guess(self, observations: Array, feasible: Box) -> Array:
+        """A choice in each state, from which to search for the best."""
+
+    def choices(self, observations: Array, actions: Array) -> Array:
+        """What these actions stand for."""
+
+    def actions(self, observations: Array, choices: Array) -> Array:
+        """The inverse of `choices`."""
+
+    def by_state(self, pieces: list[Any], size: float) -> HeadsByState:
+        """The paper's heads, as one head of this problem's inputs. `size` is that of a typical reward."""
 
 
 @dataclass
-class LearnedQ(FittedQ):
-    """Q(s, a) = present(s, a) + future(n, a) + offset, where the heads work in `units`."""
+class States:
+    """States over which Q is maximised again and again. Each search starts from the last one's `best`."""
 
-    task: Task
-    pieces: list[Piece] = field(default_factory=list)
+    inputs: Array
+    feasible: Box
+    best: Array
+
+
+@dataclass
+class FittedQ:
+    """Q(s, a) = Σ present(context, rest of the state, choice) + future(context, choice) + offset.
+
+    With the sampled backup, the `present` heads are all of Q. With the factored backup they are the reward,
+    and `future` is the discounted value of what the choice leaves for the next period. Only `predict_value`
+    includes the `offset`, a constant that changes no choice and would swamp the digits that do.
+    """
+
+    problem: Problem
+    present: list[Concave]
+    future: Concave | None = None
     offset: float = 0.0
-    units: Units = field(default_factory=Units)
 
-    def split(self, observations: Array) -> Iterator[tuple[Piece, Array, Array]]:
-        """Each piece, its rows, and their state as its heads see it: with labour only if continuous."""
-        states, assets = self.task.states, self.task.budget.assets
-        labels = states.index_of(self.task.entries(observations))
-        units = np.repeat([self.units.money, self.units.labor], [assets, states.inputs])
-        for index, piece in enumerate(self.pieces):
-            rows = np.flatnonzero(labels == index)
-            if len(rows):
-                yield piece, rows, observations[rows, : len(units)] / units
+    def value(self, observations: Array, choices: Array) -> Array:
+        """Q at each pair of an observation and a choice."""
+        return self.value_at(np.hstack([self.problem.state_inputs(observations), choices]))
 
-    def with_hours(self, context: Array, hours: Array) -> Array:
-        """The `present` head's inputs but for savings."""
-        most = self.task.budget.max_hours
-        return np.column_stack([context, 2 * hours / most]) if most else context
+    def value_at(self, inputs: Array) -> Array:
+        """Q at each row of the heads' inputs."""
+        values = [head.value(inputs) for head in self.present]
+        if self.future:
+            values.append(self.future.value(self.future_inputs(inputs)))
+        return np.asarray(sum(values))
 
-    def terms(self, piece: Piece, inputs: Array) -> list[Term]:
-        labor = slice(self.task.budget.assets, self.task.budget.assets + self.task.states.inputs)
-        return [
-            (piece.present, inputs),
-            *([] if piece.future is None else [(piece.future, inputs[:, labor])]),
-        ]
+    def future_inputs(self, inputs: Array) -> Array:
+        """The columns of the heads' inputs that `future` reads."""
+        problem = self.problem
+        carried = inputs[:, problem.static - problem.action_size :]
+        return np.hstack([inputs[:, : problem.context_size], carried])
 
-    def q(self, observations: Array, savings: Array, hours: Array | None = None) -> Array:
-        """Q less its `offset`."""
-        values, hours = (
-            np.zeros(savings.shape[:2]),
-            self.best_hours(observations, savings) if hours is None else hours,
-        )
-        for piece, rows, context in self.split(observations):
-            choices = savings[rows].reshape(-1, savings.shape[2]) / self.units.money
-            inputs = self.with_hours(np.repeat(context, savings.shape[1], axis=0), hours[rows].ravel())
-            for head, own in self.terms(piece, inputs):
-                values[rows] += head.value(np.hstack([own, choices])).reshape(len(rows), -1)
-        return self.units.reward * values
+    def predict_value(self, observations: Array, actions: Array) -> Array:
+        """Q, with its offset, at each pair of an observation and an action."""
+        return np.asarray(self.value(observations, self.problem.choices(observations, actions)) + self.offset)
 
-    def feasible(self, observations: Array) -> FeasibleSet:
-        supports = [(piece.support, piece.hours_support) for piece in self.pieces]
-        labels = self.task.states.index_of(self.task.entries(observations))
-        return FeasibleSet(self.task, observations, supports, labels)
+    def states(self, observations: Array) -> States:
+        """These observations, prepared for `maximum`."""
+        feasible = self.problem.feasible(observations)
+        inputs = self.problem.state_inputs(observations)
+        return States(inputs, feasible, self.problem.guess(observations, feasible))
 
-    def maximum(self, states: StateBatch) -> Array:
-        """The paper's JQ: the maximum of Q over Γ(s), less the offset, in the heads' units."""
-        region, assets = states.feasible, self.task.budget.assets
-        groups = states.groups = states.groups or list(self.split(region.observations))
+    def maximum(self, states: States) -> Array:
+        """The paper's JQ: the maximum of Q over Γ(s). The maximisers go into `states.best`."""
+        kinked = any(head and head.kinked for head in (*self.present, self.future))
+        states.best, values = maximize(self.objective(states.inputs), states.feasible, states.best, kinked)
+        return values
 
-        def at(hours: Array) -> Array:  # the best over savings is concave in hours
-            low, high = (bound / self.units.money for bound in region.totals(region.rows, hours))
-            savings, values = np.empty((len(hours), assets)), np.empty(len(hours))
-            for piece, rows, context in groups:
-                terms = self.terms(piece, self.with_hours(context, hours[rows]))
-                start = None if states.best is None or region.first else states.best[rows]
-                savings[rows], values[rows] = maximize(terms, low[rows], high[rows], assets, start)
-            states.best = savings
-            return values
-
-        return at(golden_section(at, *region.hours) if region.first else np.ones(len(region.rows)))
-
-    def best_savings(self, observations: Array) -> Array:
-        savings = np.empty((len(observations), self.task.budget.assets))
-        for first in range(0, len(observations), 20_000):  # bounds the memory
-            states = self.states(observations[first : first + 20_000])
+    def best_choices(self, observations: Array) -> Array:
+        """The greedy choice in each state."""
+        found = []
+        for block in np.array_split(observations, len(observations) // BLOCK + 1):
+            states = self.states(block)
             self.maximum(states)
-            savings[first : first + 20_000] = states.savings
-        return self.units.money * savings
+            found.append(states.best)
+        return np.concatenate(found)
 
-    def best_hours(self, observations: Array, savings: Array) -> Array:
-        if not self.task.budget.max_hours:
-            return np.ones(savings.shape[:2])
-        rows, each = (
-            np.repeat(observations, savings.shape[1], axis=0),
-            savings.reshape(-1, 1, savings.shape[2]),
-        )
-        total, region = each.sum(axis=(1, 2)), self.feasible(rows)
+    def objective(self, state_inputs: Array) -> Objective:
+        """Q and its derivatives, as a function of the choice in each of these states."""
+        static = self.problem.static
+        present = [head.restricted(state_inputs) for head in self.present]
+        future = self.future and self.future.restricted(state_inputs[:, : self.problem.context_size])
 
-        def objective(hours: Array) -> Array:
-            low, high = region.totals(region.rows, hours)
-            beyond = np.maximum(np.maximum(low - total, total - high), 0.0) / self.task.unit
-            return np.asarray(
-                self.q(rows, each, hours[:, None])[:, 0] / self.units.reward - _INFEASIBLE * beyond
-            )
+        def expand(rows: Array, choices: Array, smoothing: float) -> Expansion:
+            parts = zip(*(head(rows, choices, smoothing) for head in present), strict=True)
+            value, gradient, hessian = (functools.reduce(np.add, part) for part in parts)
+            if future:
+                more = future(rows, choices[:, static:], smoothing)
+                value += more[0]
+                gradient[:, static:] += more[1]
+                hessian[:, static:, static:] += more[2]
+            return value, gradient, hessian
 
-        return golden_section(objective, *region.hours).reshape(savings.shape[:2])
+        return expand

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import singledispatch
 
 import numpy as np
 
+from ham_env import elementary
 from ham_env.checks import Array
-from ham_env.elementary import exp, log
 from ham_env.jit import kernel
 
 Activation = Callable[[Array], tuple[Array, Array, Array]]
 STEEPEST = 100.0  # the exponent beyond which `exponential` goes on as a line, so that it stays finite
 LINEAR_BELOW = -30.0  # where log softplus(t) is t, to rounding error
 
+# The export to TorchScript registers its own forms of `exp` and `soft_log`, which run compiled kernels.
+exp = singledispatch(elementary.exp)
+log = elementary.log
 
+
+@singledispatch
 def soft_log(t: Array) -> tuple[Array, Array, Array]:
     """log softplus(t): log t well above 0, and t well below."""
     inside = np.maximum(t, LINEAR_BELOW).ravel()

@@ -4,14 +4,33 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence, Sized
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence, Sized
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.files import PathLike, read_container, write_container
+
+# A value of shape (n,), with its gradient (n, d) and its Hessian (n, d, d).
+Expansion = tuple[Array, Array, Array]
+# A concave function of d inputs for each of many states. It takes the rows of n of them, a point for each,
+# and by how much to round any kinks.
+Objective = Callable[[Array, Array, float], Expansion]
+
+
+class Concave(Protocol):
+    """A function that is concave in its last inputs. It is `kinked` if its slope can jump."""
+
+    @property
+    def kinked(self) -> bool: ...
+
+    def value(self, X: Array) -> Array:
+        """The function at each row of `X`."""
+
+    def restricted(self, fixed: Array) -> Objective:
+        """For each row of `fixed`, which holds the first inputs, the function of the other inputs."""
 
 
 class Head(ABC):
@@ -29,7 +48,8 @@ class Head(ABC):
         seed: For the random choices in fitting.
     """
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # its name in files
+    kinked = False  # whether its slope can jump
 
     def __init__(
         self,
@@ -113,16 +133,20 @@ class Head(ABC):
         names = [name for name in parameters if name not in ("settings", "device")]
         return {"kind": self.kind, "settings": {name: getattr(self, name) for name in names}}
 
+    def slope(self, X: Array) -> Array:
+        """A supergradient in the last input."""
+        return self.expand(X, 1, 0.0)[1][:, 0]
+
+    def restricted(self, fixed: Array) -> Objective:
+        """For each row of `fixed`, which holds the first inputs, the function of the other inputs."""
+        return lambda rows, x, smoothing: self.expand(np.hstack([fixed[rows], x]), x.shape[1], smoothing)
+
     @abstractmethod
     def value(self, X: Array) -> Array:
         """`predict`, without the checks."""
 
     @abstractmethod
-    def slope(self, X: Array) -> Array:
-        """A supergradient in the last input."""
-
-    @abstractmethod
-    def expand(self, X: Array, last: int, smoothing: float) -> tuple[Array, Array, Array]:
+    def expand(self, X: Array, last: int, smoothing: float) -> Expansion:
         """The value, and the gradient and Hessian in the `last` inputs, with kinks rounded by `smoothing`."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ham_agents.heads import network
-from ham_agents.heads.base import Head
+from ham_agents.heads.base import Expansion, Head
 from ham_agents.heads.marquardt import Marquardt
 from ham_agents.heads.max_affine import MAX_PLANES, MaxAffine
 from ham_agents.heads.planes import Planes
@@ -70,6 +70,7 @@ class ICNN(Head):
                 f"device must be one that PyTorch can use here, got {device!r}: {error}"
             ) from error
         self.sharpness = _SHARPNESS[activation]
+        self.kinked = activation == "relu"
         self.layers: list[Tensor] = []
         self._damping = 1e-2
 
@@ -79,14 +80,8 @@ class ICNN(Head):
         ]
         return np.asarray(np.minimum(-torch.cat(parts).cpu().numpy(), self._ceiling))
 
-    def slope(self, X: Array) -> Array:
-        value, slope = (
-            -t.cpu().numpy() for t in network.gradient(self.layers, self._tensor(X), 1, self.sharpness)
-        )
-        return np.where(value < self._ceiling, slope[:, 0], 0.0)
-
-    def expand(self, X: Array, last: int, smoothing: float) -> tuple[Array, Array, Array]:
-        sharpness = 1 / smoothing if math.isinf(self.sharpness) else self.sharpness
+    def expand(self, X: Array, last: int, smoothing: float) -> Expansion:
+        sharpness = 1 / max(smoothing, 1e-12) if self.kinked else self.sharpness
         value, gradient, hessian = (
             -t.cpu().numpy() for t in network.expand(self.layers, self._tensor(X), last, sharpness)
         )

@@ -42,16 +42,6 @@ def backward(layers: list[Tensor], sums: list[Tensor], like: Tensor, sharpness: 
     return deltas
 
 
-def gradient(layers: list[Tensor], x: Tensor, last: int, sharpness: float) -> tuple[Tensor, Tensor]:
-    """The output, and its gradient in the `last` inputs."""
-    output, _, sums = forward(layers, x, sharpness)
-    deltas = backward(layers, sums, output, sharpness)
-    total = deltas[0] @ layers[0][:, -1 - last : -1]
-    for index in range(1, len(layers)):
-        total = total + deltas[index] @ layers[index][:, -1 - last : -1]
-    return output, total
-
-
 def expand(layers: list[Tensor], x: Tensor, last: int, sharpness: float) -> tuple[Tensor, Tensor, Tensor]:
     """The output, and its gradient and Hessian in the `last` inputs. The sharpness must be finite."""
     output, _, sums = forward(layers, x, sharpness)

@@ -118,7 +118,7 @@ def unpack(shape: Array, units: int) -> tuple[Array, Array]:
 
 def _forward(sums: Array, links: Array, powers: Array) -> Array:
     """Each unit's output, and its activation's first and second derivatives."""
-    found = np.empty((3, *sums.shape))
+    found = np.stack([sums] * 3)
     activations: tuple[Callable[[Array], Any], ...] = (
         lambda total: power_hinge(total, powers),
         soft_log,

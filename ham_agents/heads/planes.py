@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ham_agents.heads.base import Head
+from ham_agents.heads.base import Expansion, Head
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.jit import kernel
@@ -18,19 +18,16 @@ class Planes(Head):
 
     slopes: Array
     intercepts: Array
+    kinked = True
 
     def value(self, X: Array) -> Array:
-        if self.inputs == 1:
-            piece = self._piece(X)
-            return np.asarray(self.envelope[1][piece] * X[:, 0] + self.envelope[2][piece])
         return self._lowest(X)[0]
 
-    def slope(self, X: Array) -> Array:
-        if self.inputs == 1:
-            return np.asarray(self.envelope[1][self._piece(X)])
-        return np.asarray(self.slopes[self._lowest(X)[1], -1])
-
-    def expand(self, X: Array, last: int, smoothing: float) -> tuple[Array, Array, Array]:
+    def expand(self, X: Array, last: int, smoothing: float) -> Expansion:
+        if not smoothing:
+            values, plane = self._lowest(X)
+            return values, self.slopes[plane, -last:], np.zeros((len(X), last, last))
+        # The soft minimum, -smoothing log Σ exp(-plane / smoothing).
         excess = X @ self.slopes.T + self.intercepts
         least = excess.min(axis=1)
         excess -= least[:, None]
@@ -60,17 +57,17 @@ class Planes(Head):
         vars(self).pop("envelope", None)
 
     @cached_property
-    def envelope(self) -> tuple[Array, Array, Array]:
-        """With one input: where each piece starts, its slope and its intercept."""
-        starts, lines = np.empty(len(self.slopes)), np.empty(len(self.slopes), np.int64)
-        count = lower_envelope(self.slopes[:, 0].copy(), self.intercepts, starts, lines)
-        return starts[:count], self.slopes[lines[:count], 0], self.intercepts[lines[:count]]
+    def envelope(self) -> tuple[Array, Array]:
+        """With one input: where each piece of the function starts, and which line it follows."""
+        return lower_envelope(self.slopes[:, 0], self.intercepts)
 
     def _lowest(self, X: Array) -> tuple[Array, Array]:
-        return lowest(np.ascontiguousarray(X.T), np.column_stack([self.slopes, self.intercepts]))
-
-    def _piece(self, X: Array) -> Array:
-        return np.searchsorted(self.envelope[0], X[:, 0], side="right") - 1
+        """The minimum at each row of `X`, and the plane that attains it."""
+        if self.inputs != 1:
+            return lowest(np.ascontiguousarray(X.T), np.column_stack([self.slopes, self.intercepts]))
+        starts, lines = self.envelope
+        line = lines[np.searchsorted(starts, X[:, 0], side="right") - 1]
+        return self.slopes[line, 0] * X[:, 0] + self.intercepts[line], line
 
     def _interpolate(self, X: Array, y: Array, most: int) -> bool:
         """Points on a concave curve need no search: their chords have no error. Says whether they serve."""
@@ -115,6 +112,13 @@ def lowest(inputs: Array, planes: Array) -> tuple[Array, Array]:
     return values, cells
 
 
+def lower_envelope(slopes: Array, intercepts: Array) -> tuple[Array, Array]:
+    """Where each piece of the minimum of some lines starts, and its line. The slopes must be falling."""
+    starts, lines = np.empty(len(slopes)), np.empty(len(slopes), np.int64)
+    count = _envelope(slopes.copy(), intercepts, starts, lines)
+    return starts[:count], lines[:count]
+
+
 # The kernels are plain loops over arrays that callers allocate, which keeps their first compilation short.
 # They take a block of points one plane at a time, which the CPU vectorizes.
 
@@ -142,8 +146,8 @@ def _lower(inputs: Array, planes: Array, values: Array, cells: Array, work: Arra
 
 
 @kernel
-def lower_envelope(slopes: Array, intercepts: Array, starts: Array, lines: Array) -> int:
-    """Of lines in order of falling slope, write those that are lowest somewhere, and where they start."""
+def _envelope(slopes: Array, intercepts: Array, starts: Array, lines: Array) -> int:
+    """Write `lower_envelope` into `starts` and `lines`, and return its number of pieces."""
     count = 0
     for k in range(len(slopes)):
         start = -np.inf

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ham_agents.heads.base import Head
+from ham_agents.heads.base import Expansion, Head, Objective
 from ham_agents.heads.least_squares import FIRST_DAMPING, LeastSquares, Tail
 from ham_env import checks
 from ham_env.checks import Array
@@ -109,11 +109,12 @@ class SmoothHead(Head):
         values = [self.outer(self.weights @ self._design(block, self.terms), self.shape) for block in blocks]
         return np.asarray(self.output[0] + self.output[1] * np.concatenate(values))
 
-    def slope(self, X: Array) -> Array:
-        return self.expand(X, 1, 0.0)[1][:, 0]
-
-    def expand(self, X: Array, last: int, smoothing: float) -> tuple[Array, Array, Array]:
+    def expand(self, X: Array, last: int, smoothing: float) -> Expansion:
         return self.expand_at(self.given(X[:, :-last]), X[:, -last:])
+
+    def restricted(self, fixed: Array) -> Objective:
+        units = self.given(fixed)  # once, since a search comes back to the same rows many times
+        return lambda rows, points, _: self.expand_at(units.take(rows), points)
 
     def given(self, first: Array, last: Array | None = None) -> Affine:
         """The units as functions of the inputs between the `first` ones and any `last` ones."""
@@ -126,7 +127,7 @@ class SmoothHead(Head):
         ]
         return Affine(self.weights @ (features[left] * features[right]), np.array(slopes))
 
-    def expand_at(self, affine: Affine, points: Array) -> tuple[Array, Array, Array]:
+    def expand_at(self, affine: Affine, points: Array) -> Expansion:
         """The value, the gradient and the Hessian at these values of the inputs that were left free."""
         value, gradient, hessian = self.outer_expansion(affine.at(points), affine.slopes)
         level, size = self.output
@@ -305,7 +306,7 @@ class SmoothHead(Head):
         """A row for 1, one for each standardised input, and one for each knot's hinge."""
         inputs = ((X - self.centre) / self.scale).T
         hinges = np.maximum(inputs[self.knots[:, 0].astype(np.intp)] - self.knots[:, 1:], 0.0)
-        return np.vstack([np.ones(len(X)), inputs, hinges])
+        return np.vstack([inputs[0] ** 0, inputs, hinges])
 
     def _design(self, X: Array, terms: Array) -> Array:
         features = self._features(X)

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ham_agents.heads.activations import Activation, exponential, soft_log
+from ham_agents.heads.activations import Activation, exp, exponential, soft_log
 from ham_agents.heads.smooth import SmoothHead
 from ham_env.checks import Array
-from ham_env.elementary import exp
 
 LEAST_POWER = 1e-5  # at a smaller λ, rounding would spoil the quotient
 

@@ -1,31 +1,25 @@
-"""Estimating the transition matrix of labour, and taking expectations with it.
+"""Estimating the transition matrix of labour.
 
     labor_transitions    reads the transitions n → n' from a sample
     TransitionCounts     turns them into a transition matrix, and draws others from its posterior
-    Expectation          averages next period's values over them, for CFQI's factored backup
 
 Labour is exogenous, so a transition that was logged at one choice of savings is a valid sample at any other.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ham_agents.sample import Sample
 from ham_env.checks import Array
-from ham_env.economy.actions import split
 from ham_env.economy.ages import Ages
 from ham_env.economy.chain import narrowed
 from ham_env.economy.states import Interval, States, bracket
-from ham_env.economy.task import Task
 
 PSEUDO_COUNT = 0.5  # Jeffreys's prior
 BOOTSTRAP_BLOCKS = 100
-GRID_POINTS = 400  # at which a continuation value of one input is fitted
-SCATTERED_POINTS = 1000  # the same, for several inputs
 
 
 @dataclass(frozen=True)
@@ -50,7 +44,7 @@ def labor_transitions(sample: Sample, rows: Array | slice = slice(None)) -> Labo
     task, states = sample.task, sample.task.states.coarse
     before, after = task.entries(sample.observations[rows]), task.entries(sample.next_observations[rows])
     if states.inputs:
-        return LaborTransitions(states, np.hstack([before, after]))
+        return LaborTransitions(states, np.hstack([before[:, :1], after[:, :1]]))
     state, next_state = states.index_of(before), states.index_of(after)
     if isinstance(states, Ages):
         states, lived = states.base, ~sample.terminals[rows]
@@ -160,82 +154,3 @@ def _shifted(before: Array, after: Array, level: float) -> Array:
     centred = before - before.mean()
     slope = centred @ after / (centred @ centred + 1e-300)
     return np.asarray(after - slope * (before - level))
-
-
-@dataclass(frozen=True)
-class Expectation:
-    """E[V(savings, n') | n] at the `points` where the continuation value is fitted.
-
-    `mean` takes V at `next_observations`, and returns a row for each of the Q-function's pieces.
-    """
-
-    points: Array
-    next_observations: Array
-    mean: Callable[[Array], Array]
-
-
-def sample_expectation(sample: Sample, seed: int) -> Expectation:
-    task, table = sample.task, labor_transitions(sample).table
-    if task.states.lifespan:
-        raise ValueError(
-            'in a life cycle, the factored backup needs the "icnn" or "max_affine" head, without planes'
-        )
-    if task.continuous:
-        return _local_expectation(task, table[:, 0], table[:, 1], seed)
-    return chain_expectation(task, table, seed)
-
-
-def chain_expectation(task: Task, counts: Array, seed: int) -> Expectation:
-    """From the transition counts between finitely many states."""
-    transition = counts / counts.sum(axis=1, keepdims=True)
-    if task.budget.assets == 1:
-        points = task.grid(GRID_POINTS)[:, None]
-    else:
-        points = _scattered_savings(task, _latin_hypercube(task.budget.assets, seed))
-    next_observations = task.observe_coarse(
-        np.tile(points, (len(counts), 1)), np.repeat(np.arange(len(counts)), len(points))
-    )
-    return Expectation(points, next_observations, lambda values: transition @ values.reshape(len(counts), -1))
-
-
-def _local_expectation(task: Task, labor: Array, next_labor: Array, seed: int) -> Expectation:
-    """Continuous labour: each point uses the transitions of its nearest neighbours in labour."""
-    order = np.argsort(labor)
-    labor, next_labor = labor[order], next_labor[order]
-    draws = _latin_hypercube(task.budget.assets + 1, seed)
-    savings, levels = _scattered_savings(task, draws[1:]), np.quantile(labor, draws[0])
-    neighbours = min(len(labor), max(30, round(len(labor) ** 0.8)))
-    first = np.clip(np.searchsorted(labor, levels) - neighbours // 2, 0, len(labor) - neighbours)
-    windows = [slice(start, start + neighbours, neighbours // 10_000 + 1) for start in first]
-    rules = [
-        _quadrature(_shifted(labor[rows], next_labor[rows], level), level)
-        for rows, level in zip(windows, levels, strict=True)
-    ]
-    nodes, weights = np.array(rules).transpose(1, 0, 2)
-    nodes = np.clip(nodes, task.labor[0], task.labor[-1])
-    return Expectation(
-        np.column_stack([levels, savings]),
-        np.column_stack([np.repeat(savings, nodes.shape[1], axis=0), nodes.ravel()]),
-        lambda values: (weights * values.reshape(weights.shape)).sum(axis=1)[None],
-    )
-
-
-def _quadrature(values: Array, scale: float) -> tuple[Array, Array]:
-    """Two nodes and weights with the mean, variance and skewness of `values`."""
-    centred = values - values.mean()
-    variance = centred @ centred / len(values) + 1e-18 * scale**2
-    skew = centred**2 @ centred / len(values) / (2 * variance)
-    nodes = skew + np.sqrt(variance + skew**2) * np.array([-1.0, 1.0])
-    return values.mean() + nodes, np.array([nodes[1], -nodes[0]]) / (nodes[1] - nodes[0])
-
-
-def _latin_hypercube(dimensions: int, seed: int) -> Array:
-    """One row a coordinate."""
-    cells = np.tile((np.arange(SCATTERED_POINTS) + 0.5) / SCATTERED_POINTS, (dimensions, 1))
-    return np.random.default_rng(seed).permuted(cells, axis=1)
-
-
-def _scattered_savings(task: Task, draws: Array) -> Array:
-    """Savings whose total is dense near the borrowing limit, and whose split is uniform."""
-    totals = task.grid(SCATTERED_POINTS)[(np.sqrt(draws[0]) * SCATTERED_POINTS).astype(int)]
-    return np.column_stack(split(totals, draws[1:]))

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ham_agents.model_based.household_model import HouseholdModel
+from ham_agents.model_based.learner import HouseholdModel
 from ham_agents.ope.start import start_observations
 from ham_agents.sample import read_sample
 from ham_env.checks import Array

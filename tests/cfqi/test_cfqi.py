@@ -39,13 +39,13 @@ def test_it_learns_the_datas_economy_not_the_environments(env):
     [
         ("icnn", "factored", 3000, 5e-4),
         ("convex", "factored", 1000, 2e-3),
-        ("max_affine", "sampled", 5000, 0.1),
-        ("icnn", "sampled", 1000, 0.1),
-        ("convex", "sampled", 200, 0.15),
+        ("max_affine", "sampled", 50_000, 0.015),
+        ("icnn", "sampled", 15_000, 0.01),
     ],
 )
-def test_every_head_works_under_both_backups(env, head, backup, size, most):
-    assert loss(env, size, head=head, backup=backup, tolerance=0.2 if backup == "sampled" else 0.01) < most
+def test_every_head_beats_the_best_constant_action(env, head, backup, size, most):
+    """That action loses 1.9%. The least-squares head's sampled backup is in `test_problems.py`."""
+    assert loss(env, size, head=head, backup=backup, tolerance=0.1 if backup == "sampled" else 0.01) < most
 
 
 @pytest.mark.parametrize(
@@ -76,10 +76,10 @@ def test_two_assets_and_their_maximum_against_brute_force(head, most):
 @pytest.mark.filterwarnings("error")
 def test_the_maximum_of_planes_settles_from_a_warm_start_with_four_assets():
     data = ham_env.collect(gym.make("MultiAsset-v0"), 3000, seed=0)
-    q = CFQIConfig(planes=100, tolerance=0.8).train(data, seed=0).q_function
+    q = CFQIConfig(planes=100, tolerance=0.8).train(data, seed=0).q_function.fitted
     cold, warm = q.states(data.observations[:300]), q.states(data.observations[:300])
     best = q.maximum(cold)
-    warm.best = cold.savings[:, ::-1]  # the right totals, in the wrong assets
+    warm.best = cold.best[:, ::-1]  # the right totals, in the wrong assets
     assert np.abs(q.maximum(warm) - best).max() < 1e-3
 
 
@@ -149,7 +149,7 @@ def test_stopping_early_is_never_silent(env):
 
 def test_rewards_that_are_not_concave_warn(env):
     data = ham_env.collect(env, 500, seed=0)
-    with pytest.warns(UserWarning, match="may be inaccurate"):
+    with pytest.warns(UserWarning, match="do not seem concave"):
         CFQIConfig().train(replace(data, rewards=-data.rewards), seed=0)
 
 

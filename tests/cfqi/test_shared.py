@@ -55,14 +55,14 @@ def test_the_policy_is_near_optimal_and_q_has_the_right_level(name):
 @pytest.mark.parametrize("name", CASES)
 def test_no_action_in_the_support_beats_the_maximum(name):
     _, data, learner = fitted(name)
-    q, rng = learner.q_function, np.random.default_rng(0)
+    q, rng = learner.q_function.fitted, np.random.default_rng(0)
     states = data.observations[:60].astype(float)
-    states[:20, : q.task.budget.assets] = q.task.budget.min_assets  # where the constraints bind
+    states[:20, : data.task.budget.assets] = data.task.budget.min_assets  # where the constraints bind
     best = q.maximum(batch := q.states(states))
     for spread in np.geomspace(1e-4, 3, 60):
         others = batch.best + spread * rng.normal(size=batch.best.shape)
-        others = batch.feasible.project(batch.feasible.rows, others)
-        values = q.q(states, others[:, None, batch.feasible.first :], others[:, :1])[:, 0]
+        others = batch.feasible.project(np.arange(len(states)), others)
+        values = q.value(states, others)
         assert (values <= best + 1e-7 * (1 + np.abs(best))).all()
 
 
@@ -130,6 +130,7 @@ def test_a_state_that_does_not_exist_is_named():
 
 @pytest.mark.filterwarnings("error")
 def test_the_sampled_backup_survives_a_few_rich_households():
-    data = ham_env.load_dataset("aiyagari/random-10k-v0")
+    """The best constant action loses 1.9%."""
+    data = ham_env.load_dataset("aiyagari/random-100k-v0")[:40_000]
     learner = CFQIConfig("icnn", "sampled", tolerance=0.3).train(data, 0)
-    assert ham_env.evaluate(learner, data.make_env()).consumption_loss < 0.1
+    assert ham_env.evaluate(learner, data.make_env()).consumption_loss < 0.015

@@ -36,7 +36,8 @@ def test_paper_mode_takes_the_firms_price_each_round(env):
     assert np.sqrt(np.mean((result.policy.predict(states) - optimal) ** 2)) < 0.9 * optimal.std()
     assert [r.capital for r in result.rounds[1:]] == pytest.approx([r.supply[0] for r in result.rounds[:-1]])
     assert (
-        result.policy.config.backup == "sampled" and result.policy.q_function.pieces[0].present.planes == 20
+        result.policy.config.backup == "sampled"
+        and result.policy.q_function.fitted.present[0].pieces[0].planes == 20
     )
 
 

@@ -1,4 +1,4 @@
-"""A period's utility in a policy file: its parameters or its tables, and never code."""
+"""A model-based policy in a file: its transition matrix, its solution and its utility, and never code."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from ham_agents.model_based.nonseparable import RewardSurface
 from ham_agents.model_based.tensor_spline import Link, Surface
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.actions import Period
+from ham_env.economy.states import StateTable
 from ham_env.economy.tabulation import GeneralUtility, OfTwo, table_nodes
 from ham_env.economy.task import Task
 from ham_env.economy.utility import (
@@ -26,11 +28,55 @@ from ham_env.economy.utility import (
     Tabulated,
     Utility,
 )
+from ham_env.household.best_response import EulerQ
+from ham_env.household.labor_supply import allocate
 
 _LIMITS = ("least", "most_hours", "lowest")
 
 
-def flatten(utility: PeriodUtility, task: Task) -> tuple[dict[str, Any], dict[str, Array]]:
+def flatten(q: EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
+    """All of the Q-function but its task, as a JSON header and plain arrays."""
+    states = q.states.cohorts[0] if q.states.cohorts else q.states
+    arrays = {"transition": states.transition, "discount": q.states.discount, "grid": q.grid}
+    header, tables = _flatten_utility(q.utility, q.task)
+    return header, arrays | {"c_endogenous": q.c_endogenous} | tables
+
+
+def unflatten(task: Task, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> EulerQ:
+    """The inverse of `flatten`."""
+    utility, size = _unflatten_utility(header, arrays, task), len(task.states.levels)
+    grid = checks.array("grid", arrays["grid"], 1)
+    transition = checks.array("transition", arrays["transition"], 2)
+    discount = checks.array("discount", arrays.get("discount", np.full(size, task.discount)), 1)
+    name = "c_endogenous" if "c_endogenous" in arrays else "content"
+    c = checks.array(name, arrays[name], 2)
+    levels = size // (task.states.lifespan or 1)
+    if (c.shape, transition.shape, len(discount)) != ((size, len(grid)), (levels, levels), size) or len(
+        grid
+    ) < 3:
+        raise ValueError("its tables do not fit the task's spaces")
+    states = task.table(transition, discount)
+    if name == "content":
+        c = _from_content(task, utility, states, c)
+    return EulerQ(task, utility, states, grid, c)
+
+
+def _from_content(task: Task, utility: PeriodUtility, states: StateTable, content: Array) -> Array:
+    """Earlier releases stored the expenditure on goods and leisure, plus the utility's shift."""
+    expenditure, budget, of_spending = content - utility.of_spending.shift, task.budget, utility.of_spending
+    if not budget.max_hours:
+        return expenditure
+    c = allocate(Period(budget, utility), [0.0] * budget.assets, states.entries, expenditure)[0]
+    # Below 0 it stood for a marginal utility that rose on from that of working the most and spending nothing.
+    assert isinstance(utility, Separable) and utility.disutility is not None
+    worth = budget.net_wage * states.entries[0] * of_spending.marginal(np.zeros(1))
+    excess = np.maximum(
+        utility.disutility.marginal(budget.max_hours) / np.where(worth > 0, worth, np.inf), 1.0
+    )
+    return np.where(expenditure > 0, c, of_spending.spending_at(excess * of_spending.marginal(expenditure)))
+
+
+def _flatten_utility(utility: PeriodUtility, task: Task) -> tuple[dict[str, Any], dict[str, Array]]:
     if isinstance(utility, CobbDouglasLeisure):
         return {"utility": asdict(utility)}, {}
     header, arrays = _flatten_spending(utility.of_spending)
@@ -55,7 +101,7 @@ def flatten(utility: PeriodUtility, task: Task) -> tuple[dict[str, Any], dict[st
     return header, arrays
 
 
-def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array], task: Task) -> PeriodUtility:
+def _unflatten_utility(header: Mapping[str, Any], arrays: Mapping[str, Array], task: Task) -> PeriodUtility:
     settings: dict[str, Any] = {name: checks.number(name, value) for name, value in header["utility"].items()}
     if "share" in settings:
         return CobbDouglasLeisure(**settings)

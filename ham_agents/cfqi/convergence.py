@@ -1,0 +1,65 @@
+"""When CFQI's iteration may end, and whether it has diverged."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import numpy as np
+
+from ham_agents.cfqi.backups import Log
+from ham_agents.cfqi.q_function import FittedQ
+from ham_agents.learner import Metrics
+from ham_env.checks import Array, ConvergenceWarning
+
+
+def spread(targets: Array) -> float:
+    """The median distance of the targets from their median."""
+    return float(np.median(np.abs(targets - np.median(targets))))
+
+
+class NoiseFloor:
+    """Tells when the sampled backup's targets move only as each refit follows other noise.
+
+    They never stop doing that. But over half an effective horizon, the contraction shrinks any real change by
+    over a third. So iteration may end when the mean change over such a span is small, or no longer shrinks.
+    """
+
+    def __init__(self, discount: float, tolerance: float) -> None:
+        self.span = max(math.ceil(0.5 / (1 - discount)), 5)
+        self.tolerance = tolerance
+        self.count = 0
+        self.targets: Array | float = np.inf  # at the end of the last span
+        self.change = np.inf  # over that span
+
+    def reached(self, targets: Array) -> bool:
+        """Take one iteration's targets."""
+        self.count += 1
+        if self.count % self.span:
+            return False
+        before, self.change = self.change, float(np.abs(targets - self.targets).mean())
+        self.targets = targets
+        allowed = self.tolerance * spread(targets)
+        return self.change <= 2 * allowed or 0.8 * before < self.change <= 20 * allowed
+
+
+def check_divergence(q: FittedQ, log: Log) -> Metrics:
+    """Warn if Q has values that no policy could earn, or predicts its own targets worse than a constant."""
+    some = np.random.default_rng(0).permutation(len(log.rewards))[:300]
+    discount, rewards = q.problem.discount, log.rewards[some]
+    values = q.maximum(q.states(log.next_observations[some])) + q.offset
+    targets = rewards + discount * values * ~log.terminals[some]
+    residuals = targets - q.value_at(log.inputs[some]) - q.offset
+    spread = np.ptp(np.quantile(targets, [0.1, 0.9])) + 1e-6 * np.abs(targets).mean()
+    best = log.rewards.max() + np.ptp(np.quantile(log.rewards, [0.1, 1])) + 1e-6 * np.abs(rewards).mean()
+    if log.base is None:
+        best = max(best, 0.0)
+    if not (np.median(np.abs(residuals)) <= spread and np.median(values) * (1 - discount) <= best):
+        warnings.warn(
+            "CFQI has diverged: Q does not fit its own Bellman targets, or exceeds what the logged rewards "
+            "could add up to, so the policy may be inaccurate. Try more data or another head, and check that "
+            "the problem is concave",
+            ConvergenceWarning,
+            stacklevel=6,
+        )
+    return {}
