@@ -26,6 +26,7 @@ EVERYWHERE = ["cfqi-spending", "cfqi", "cfqi-icnn", "neural-model", "permanent-i
 # Datasets, the algorithms to run on them, their steps, and the number of draws.
 PLAN = [
     (DATASETS["aiyagari"], [*EVERYWHERE, "cfqi-sampled", "cfqi-icnn-sampled", *BASELINES], STEPS, 5),
+    (DATASETS["aiyagari"] + DATASETS["prices"], ["cfqi-no-budget"], STEPS, 5),
     (DATASETS["aiyagari"], list(UNTUNED), STEPS, 3),
     (DATASETS["uniform"] + DATASETS["medium"], [*EVERYWHERE, *BASELINES], STEPS, 3),
     (DATASETS["prices"], [*EVERYWHERE, "td3+bc", "iql", "bc"], STEPS, 5),

@@ -14,6 +14,8 @@ from ham_agents.benchmark.runner import Method, parcel_of
 from ham_agents.benchmark.user_code import CodeWalker, released_fields
 from ham_agents.bridge import training
 from ham_agents.cfqi.learner import CFQIConfig
+from ham_agents.learner import LearnerConfig
+from ham_agents.model_based.learner import ModelBasedConfig
 from ham_env import checks
 from ham_env.data.transitions import Transitions
 
@@ -21,8 +23,17 @@ CFQI_VARIANTS = {
     f"cfqi{head_name}{backup_name}": CFQIConfig(head, backup)
     for backup_name, backup in (("", "factored"), ("-sampled", "sampled"))
     for head_name, head in (("", "max_affine"), ("-icnn", "icnn"), ("-convex", "convex"))
-} | {"cfqi-spending": CFQIConfig(reward="spending")}
+} | dict.fromkeys(("model-based", "cfqi-spending"), CFQIConfig(reward="spending"))
+
+
+def cfqi_no_budget(data: Transitions, seed: int) -> Any:
+    """CFQI, told only the discount. The observation is all context, so Q is concave in the action alone."""
+    context = range(data.observations.shape[1])
+    return CFQIConfig(head="icnn", gamma=data.task.discount, context=context).train(data.to_d3rlpy(), seed)
+
+
 OTHER_RIVALS: dict[str, Callable[..., Any]] = {
+    "cfqi-no-budget": cfqi_no_budget,
     "neural-model": baselines.neural_model,
     "permanent-income": baselines.permanent_income,
     "constant": baselines.best_constant,
@@ -46,7 +57,7 @@ def resolve(spec: Any, steps: int, name: str | None = None, tier: str = baseline
     """An algorithm, ready to be trained here or on a worker.
 
     Args:
-        spec: A built-in name, "module:attribute", a function, a `CFQIConfig` or a d3rlpy config.
+        spec: A built-in name, "module:attribute", a function, or a config of ours or of d3rlpy.
         steps: Gradient steps, if it is d3rlpy's.
         name: Its name in the results, if not its own.
         tier: Whose tuned settings a built-in baseline gets, such as "medium" or "life-cycle/medium". It falls
@@ -67,14 +78,16 @@ def resolve(spec: Any, steps: int, name: str | None = None, tier: str = baseline
         return resolve(spec, steps, parcel.name, tier)
     if training.is_d3rlpy_config(spec):
         return Algorithm(parcel.name, parcel, identity, {"steps": steps})
-    if isinstance(spec, CFQIConfig):
+    if type(spec) is ModelBasedConfig:  # keyed as its other name, which stored runs have
+        identity = _cfqi_identity(CFQIConfig(reward="spending", **vars(spec)))
+    elif isinstance(spec, LearnerConfig):
         spec.require_extras()
         identity = _cfqi_identity(spec)
     elif not callable(spec) or isinstance(spec, type):
         raise ValueError(
             f"an algorithm must be a name, a config or train(dataset, seed), got {checks.shown(spec)}"
         )
-    if spec is baselines.neural_model:
+    if spec is baselines.neural_model or spec is cfqi_no_budget:
         checks.require("torch", "torch")
     for rival, function in OTHER_RIVALS.items():
         if function is spec:  # a hash of our own bytecode would differ between versions of Python
@@ -95,7 +108,7 @@ def with_settings(algorithms: list[Algorithm], settings: Mapping[str, Any]) -> l
     return list(map(changed, algorithms, shares))
 
 
-def _cfqi_identity(config: CFQIConfig) -> str:
+def _cfqi_identity(config: LearnerConfig) -> str:
     """A hash of the config's fields and, if it is a user's subclass, of its code."""
     settings = released_fields(config)
     if config.reward == "raw":  # the first release had no such field

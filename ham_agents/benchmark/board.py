@@ -30,6 +30,7 @@ YOURS = "Your runs"
 MODEL_BASED = "Model-based estimate (budget, utility of spending)"
 FACTORED = "Concave FQI (budget, concavity, exogenous shocks)"
 SAMPLED = "Concave FQI, paper's backup (budget, concavity)"
+NO_BUDGET = "Concave FQI, no budget (concavity in the action)"
 GENERAL_MODEL = "General model-based (only the discount)"
 TUNED = "Model-free, tuned (only the discount)"
 UNTUNED = "Model-free, one setting (only the discount)"
@@ -41,6 +42,7 @@ _LOOKS = {
     MODEL_BASED: plotting.series(0),
     FACTORED: plotting.series(1),
     SAMPLED: plotting.series(2),
+    NO_BUDGET: plotting.series(2) | {"markerfacecolor": "white"},
     GENERAL_MODEL: plotting.series(3),
     TUNED: plotting.series(4),
     UNTUNED: plotting.series(4) | {"markerfacecolor": "white"},

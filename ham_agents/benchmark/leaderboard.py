@@ -42,6 +42,7 @@ BOARDS = {
 }
 _GROUPS = {
     "cfqi-spending": board.MODEL_BASED,
+    "cfqi-no-budget": board.NO_BUDGET,
     "neural-model": board.GENERAL_MODEL,
     "permanent-income": board.RULE,
     "constant": board.REFERENCE,
@@ -287,7 +288,7 @@ def _published_entries(published: list[Row], yours: list[Row], notes: list[str])
         libraries = ["concave_ham"]
         if group in (board.TUNED, board.UNTUNED):
             libraries += ["d3rlpy", "torch"]
-        elif group == board.GENERAL_MODEL or "icnn" in name:
+        elif group in (board.GENERAL_MODEL, board.NO_BUDGET) or "icnn" in name:
             libraries += ["torch"]
         for library in libraries:
             used = _versions(runs, library)

@@ -99,8 +99,8 @@ def benchmark(
     algo: Annotated[
         list[str] | None,
         Option(
-            help="cfqi[-icnn|-convex][-sampled] (fitted Q-iteration), cfqi-spending (a model-based "
-            "estimate), neural-model, permanent-income, constant, or your own module:train. Or "
+            help="cfqi[-icnn|-convex][-sampled] or cfqi-no-budget (fitted Q-iteration), model-based "
+            "(or cfqi-spending), neural-model, permanent-income, constant, or your own module:train. Or "
             "d3rlpy's bc, td3, sac, td3+bc, rebrac, iql, cql or awac, tuned by tier, or with one setting as "
             "NAME-shared. Repeatable. [default: cfqi]"
         ),

@@ -26,7 +26,7 @@ _latest: dict[str, HouseholdModel] = {}  # one dataset's model serves all its po
 def model_based(dataset: Transitions, policy: Policy, seed: int = 0) -> float:
     """The policy's value under the utility, transition matrix and survival that are estimated from the rows.
 
-    Like `CFQIConfig(reward="spending")`, it is told the budget set, that rewards are a concave function of
+    Like `ModelBasedConfig`, it is told the budget set, that rewards are a concave function of
     spending and hours, and that shocks do not depend on actions. It draws no random numbers.
     """
     return float(ModelValues(dataset, policy).value(start_observations(dataset)).mean())

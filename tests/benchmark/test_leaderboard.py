@@ -71,7 +71,7 @@ def test_the_manual_shows_the_published_tables():
 def test_every_table_is_short_and_has_the_references_and_an_option_shows_the_rest(mine, ham):
     for board in leaderboard().boards:
         names = {entry.name for entry in board.entries}
-        assert {"constant", "permanent-income", "cfqi-icnn"} <= names and len(names) <= 12
+        assert {"constant", "permanent-income", "cfqi-icnn"} <= names and len(names) <= 13
     assert "sac-shared" not in ham("leaderboard").out and "sac-shared" in ham("leaderboard", "--all").out
     assert "sac" not in cells(leaderboard(mine))
     assert "sac" in cells(leaderboard([row | {"algorithm": "sac tau=0.1"} for row in mine]))

@@ -64,3 +64,9 @@ def test_the_neural_model_survives_one_row_and_refuses_bad_steps():
     assert np.isfinite(neural_model(one["one"], 0, 3, 3)(one["one"].observations)).all()
     (row,) = run_benchmark("neural-model", one, "out", seeds=1, settings={"model_steps": 0})
     assert "model_steps" in row["error"]
+
+
+@pytest.mark.slow
+def test_cfqi_learns_without_a_budget():
+    (row,) = run_benchmark("cfqi-no-budget", "aiyagari/uniform-10k-v0", "out", seeds=1)
+    assert row["consumption_loss"] < 0.019 and not row["used_simulator"]  # the best constant loses 1.9%

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from ham_agents import CFQIConfig, run_benchmark
+from ham_agents import CFQIConfig, ModelBasedConfig, run_benchmark
 from ham_agents.benchmark.algorithms import resolve
 
 DATASET = "aiyagari/expert-1k-v0"
@@ -108,6 +108,8 @@ def test_a_stored_run_keeps_its_key():
 def test_a_new_setting_counts_only_away_from_its_default():
     keys = [resolve(spec, 1).identity for spec in ("cfqi", CFQIConfig(reward="raw"), "cfqi-spending")]
     assert keys[0] == keys[1] != keys[2]
+    assert resolve("model-based", 1).identity == resolve(ModelBasedConfig(), 1).identity == keys[2]
+    assert resolve(CFQIConfig(gamma=0.9), 1).identity != keys[0]
 
 
 ECONOMY = """
