@@ -133,7 +133,7 @@ def hours_thresholds(period: Period, entries: Columns, cash: Array) -> Array | N
     Hours then go from none to all between two nodes of any grid.
     """
     budget = period.budget
-    if not budget.max_hours or not _almost_linear(period.utility, budget.max_hours):
+    if not (budget.max_hours and _almost_linear(period.utility, budget.max_hours)):  # type: ignore[arg-type]
         return None
     shift = period.utility.of_spending.shift
     levels = np.linspace(1, 0, 128, endpoint=False) ** 3 * (1 - 1e-9) * budget.max_hours
