@@ -246,7 +246,9 @@ class CodeWalker:
                 return described(*(value for name, value in vars(item).items() if not name.startswith("__")))
             case type():
                 self._defer(*filter(self._follows, item.__bases__))
-                return described(*(value for name, value in vars(item).items() if name not in _NOT_CODE))
+                # CFQIConfig gained an abstract base after a release, which adds two names to its subclasses.
+                skipped = _NOT_CODE + ("__abstractmethods__", "_abc_impl") * (CFQIConfig in item.__mro__)
+                return described(*(value for name, value in vars(item).items() if name not in skipped))
             case FunctionType():
                 used = []
                 for code in _codes(item.__code__):
