@@ -71,6 +71,8 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
     """
 
     metadata = common.METADATA
+    # Gymnasium's private field, which `reset` sets. Its public property would slow each step.
+    _np_random: np.random.Generator
 
     def __init__(
         self, economy: str | Economy = "Aiyagari-v0", render_mode: str | None = None, **arguments: Any
@@ -118,7 +120,7 @@ class HouseholdEnv(common.HoldsEconomy, gym.Env[Array, Array]):
 
         state = now.state
         income = self.economy.income
-        draw = self.np_random.random()
+        draw = self._np_random.random()
         reward, holdings = self.economy.period.live(now.holdings, now.entries, choice)
         observation = self._set_state(income, holdings, income.step(state, draw))
         if now.mortal and income.dies(state, draw):

@@ -89,11 +89,9 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         self.columns = np.zeros((self.economy.task.observation_size, self.num_envs))
         self._state: Any = None  # each household's, in the income process
         self._generators: Any = None  # one for each household, after a list of seeds
-        self._clock = 0  # the number of steps so far
-        self._starts = np.zeros(self.num_envs, int)  # the clock at each household's last reset
+        self._steps = np.zeros(self.num_envs, int)  # since each household's last reset
         self._ended = np.zeros(self.num_envs, bool)  # those who wait for a reset
-        # The observations of the latest steps. Earlier ones than the last are kept only for rendering.
-        self._frames = deque([self.columns.T.astype(np.float32)], HORIZON if render_mode else 1)
+        self._frames: deque[Array] = deque(maxlen=HORIZON - 1)  # earlier steps' `columns`, for rendering
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -114,9 +112,9 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
             if self._state is None:
                 self._state = state
             self._place(rows, holdings, state)
-            self._starts[rows] = self._clock
+            self._steps[rows] = 0
             self._ended[rows] = False
-        return self._frames[-1].copy(), {}
+        return self.observations(), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Step every household, and reset those whose episodes end as `autoreset_mode` says."""
@@ -129,12 +127,13 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         rewards = np.zeros(size)
         terminated = np.zeros(size, bool)
         waiting = self._ended.copy()
-        if self._autoreset == "Disabled" and waiting.any():
+        waiting_count = np.count_nonzero(waiting)
+        if waiting_count and self._autoreset == "Disabled":
             raise gym.error.ResetNeeded(
                 "autoreset is disabled, so reset the terminated or truncated households before the next "
                 'step: reset(options={"reset_mask": terminated | truncated})'
             )
-        if waiting.all() and not income.states.lifespan:  # the time limit has ended every episode
+        if waiting_count == size and not income.states.lifespan:  # the time limit has ended every episode
             return self.reset()[0], rewards, terminated, terminated.copy(), {}
 
         if self._generators is None:
@@ -142,31 +141,41 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         else:  # a single environment draws no shock in the step that resets it
             draws = np.zeros(size)
             draws[~waiting] = _Streams(self._generators[~waiting]).random(size)
-        self._clock += 1
-        self._frames.append(np.empty(self.columns.shape[::-1], np.float32))
+        terminated[:] = income.dies(self._state, draws)
+        np.add(self._steps, 1, out=self._steps)  # in place, since setting an attribute is slow
+        if self.render_mode:
+            self._frames.append(self.columns.copy())
         assets = self.economy.budget.assets
         for first in range(0, size, _BLOCK):
             block = slice(first, first + _BLOCK)
+            columns = self.columns[:, block]
             rewards[block], holdings = self.economy.period.live(
-                self.columns[:assets, block], self.columns[assets:, block], actions[block].T
+                columns[:assets], columns[assets:], actions[block].T
             )
-            terminated[block] = income.dies(self._state[block], draws[block])
             self._place(block, holdings, income.step(self._state[block], draws[block]))
-        if waiting.any():
+        if waiting_count:
             self.reset(options={"reset_mask": waiting})
             rewards[waiting] = terminated[waiting] = False
-        truncated = self._starts == self._clock - self.max_episode_steps
-        self._ended = terminated | truncated
+        truncated = self._steps == self.max_episode_steps
+        np.logical_or(terminated, truncated, out=self._ended)
         info = _clipped_info(clipped, ~waiting)
         if self._autoreset == "SameStep" and self._ended.any():
             info = self._reset_in_same_step(clipped)
-        return self._frames[-1].copy(), rewards, terminated, truncated, info
+        return self.observations(), rewards, terminated, truncated, info
+
+    def observations(self) -> Array:
+        """A new array of the households' current observations."""
+        observations = np.empty(self.columns.shape[::-1], np.float32)
+        for entry in range(len(self.columns)):  # several times as fast as copying the transpose
+            observations[:, entry] = self.columns[entry]
+        return observations
 
     def render(self) -> Any:
         """An RGB image for each household, or None without a `render_mode`."""
         if not self.render_mode:
             return None
-        paths = zip(np.stack(self._frames, axis=1), self._clock - self._starts, strict=True)
+        frames = np.transpose([*self._frames, self.columns], (2, 0, 1))  # by household, step and entry
+        paths = zip(frames, self._steps, strict=True)
         return tuple(common.render_history(self.economy, path[-1 - steps :]) for path, steps in paths)
 
     def _seed(self, seed: Any, rows: Array) -> None:
@@ -183,28 +192,29 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
             if seed[row] is not None:
                 self._generators[row] = np.random.default_rng(checks.seed(seed[row]))
 
-    def _checked(self, actions: Any) -> tuple[Array, Array | bool]:
+    def _checked(self, actions: Any) -> tuple[Array, Array]:
         """The actions inside the box, and which of them had to be clipped."""
         actions = np.asarray(actions, float)
         if actions.shape != self.action_space.shape:
             raise ValueError(f"actions must have shape {self.action_space.shape}, got shape {actions.shape}")
         if actions.min() >= -1.0 and actions.max() <= 1.0:
-            return actions, False
+            return actions, np.zeros(self.num_envs, bool)
         checks.finite("actions", actions)
         return actions.clip(-1.0, 1.0), (np.abs(actions) > 1.0).any(axis=1)
 
     def _place(self, rows: slice | Array, holdings: list[Array], state: Array) -> None:
-        """Give these households their holdings and income states, and write their observations."""
+        """Give these households their holdings and income states."""
         self._state[rows] = state
         for entry, column in enumerate([*holdings, *self.economy.income.entries_of(state)]):
-            self.columns[entry, rows] = self._frames[-1][rows, entry] = column
+            self.columns[entry, rows] = column
 
-    def _reset_in_same_step(self, clipped: Array | bool) -> dict[str, Any]:
+    def _reset_in_same_step(self, clipped: Array) -> dict[str, Any]:
         """Reset those whose episodes ended, and return the info as `SyncVectorEnv` lays it out."""
         ended = self._ended.copy()
         final = np.full(self.num_envs, None, object)
+        observations = self.observations()
         for row in np.flatnonzero(ended):
-            final[row] = self._frames[-1][row].copy()
+            final[row] = observations[row]
         self.reset(options={"reset_mask": ended})
         return ({} if ended.all() else _clipped_info(clipped, ~ended)) | {
             "final_obs": final,
@@ -214,6 +224,6 @@ class HouseholdVectorEnv(common.HoldsEconomy, gym.vector.VectorEnv[Array, Array,
         }
 
 
-def _clipped_info(clipped: Array | bool, reporting: Array) -> dict[str, Any]:
+def _clipped_info(clipped: Array, reporting: Array) -> dict[str, Any]:
     """The info of the households that `reporting` marks. Gymnasium stores that mask under `_clipped`."""
     return {"clipped": clipped & reporting, "_clipped": reporting}

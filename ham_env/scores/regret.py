@@ -27,13 +27,13 @@ from ham_env.envs.translation import HistoryPolicy, SampledPolicy
 from ham_env.household.backward import Problem
 from ham_env.household.best_response import Household
 from ham_env.market import long_run
-from ham_env.market.forward import Distribution, ForwardOperator
+from ham_env.market.forward import Distribution
 from ham_env.market.grid_policy import GridPolicy
 from ham_env.scores.episodes import CrossSection, discount_weights, episodes
 
 REPLICATIONS = 12  # independent estimates for a policy that draws its own noise
 _MIN_POINTS = 60  # of a grid that is thinned for a random policy
-_BLOCK = 5000  # observations at a time, which bounds the memory
+_BLOCK = 20_000  # observations at a time, which bounds the memory
 _CAPITAL_NODES = 65
 
 
@@ -87,21 +87,22 @@ def regret_on_grid(
     """
     problem = Problem(optimum.economy.period, states_on_grid(optimum.economy), grid)
     start = Distribution.at_reset(problem.states, grid)
+    nodes = start.states
     types = household_types(policy)
     shape = (len(types), REPLICATIONS if isinstance(policy, SampledPolicy) else 1)
     regrets, masses = np.empty((2, *shape, start.mass.size))
     summaries = []
     for index in np.ndindex(shape):
         share, member = types[index[0]]
-        regrets[index], *chosen = one_step_regret(member, optimum, start.states)
+        regrets[index], *chosen = one_step_regret(member, optimum, nodes)
         on_grid = GridPolicy(problem, *(each.reshape(*start.mass.shape, -1) for each in chosen))
-        masses[index] = share * _discounted_mass(on_grid.operator(), start.mass).ravel()
+        masses[index] = share * long_run.occupancy(on_grid.operator())(start.mass).ravel()
         summaries.append(share * summarize(on_grid, regrets[index].reshape(start.mass.shape)))
     # Averaging before multiplying: within one replication, the two factors' errors are correlated.
     by_type = masses.mean(axis=1)
-    regret = np.average(regrets.mean(axis=1), axis=0, weights=by_type + 1e-300)
+    regret = np.average(regrets.mean(axis=1), axis=0, weights=by_type + 1e-100)
     error = float(standard_error((masses * regrets).sum(axis=(0, 2))))
-    occupancy = Occupancy.of(start.states, by_type.sum(axis=0), regret)
+    occupancy = Occupancy.of(nodes, by_type.sum(axis=0), regret)
     return occupancy, error, np.reshape(summaries, shape + summaries[0].shape)
 
 
@@ -208,15 +209,3 @@ class _LinearCycle(Cycle):
     def _logs(self) -> Array:
         """Log capital at the nodes."""
         return np.asarray(self.span[0] + self.span[1] * np.linspace(-1, 1, self.nodes))
-
-
-def _discounted_mass(operator: ForwardOperator, start: Array) -> Array:
-    """As `long_run.occupancy`, but never by elimination, which the states of a cycle are too many for."""
-    if not sparse.issparse(operator.states.transition) or operator.states.cohorts:
-        return long_run.occupancy(operator)(start)
-    discount, total, mass = operator.states.discount[0], np.zeros_like(start), start
-    while True:
-        total += mass
-        expected, mass = discount * mass, discount * operator.forward(mass)
-        if not np.abs(mass - expected).sum() > 1e-8 * (1 - discount):
-            return np.asarray(total + mass / (1 - discount))
