@@ -42,6 +42,7 @@ MEASURES = {
     "overestimation": "Critic minus exact Q, at the actor's actions (mean)",
     "error_on_data": "Critic's absolute error on the data (median)",
     "error_off_data": "The same, at random actions",
+    "advantage_error": "Error in advantages on the data (median)",
     "uncovered_states": "Optimal policy's states not covered by the data",
     "uncovered": "Its state-action pairs not covered",
 }
@@ -62,6 +63,9 @@ class Diagnosis:
         overestimation: The mean of critic - Q, at the policy's actions, over its discounted occupancy.
         error_on_data: The median absolute difference of the critic and Q, at logged states and actions.
         error_off_data: The same, at logged states and uniformly random actions.
+        advantage_error: The median absolute error of the critic's advantages, at logged states and actions.
+            An advantage is an action's value less that of the policy's own action, so an error that is the
+            same for all actions in a state adds nothing to it.
         uncovered: The share of the optimal policy's state-action occupancy that is far from all logged rows.
         uncovered_states: The same, for its states alone.
         standard_errors: Of the first three, by name. They are 0 where nothing is sampled.
@@ -76,6 +80,7 @@ class Diagnosis:
     overestimation: float = math.nan
     error_on_data: float = math.nan
     error_off_data: float = math.nan
+    advantage_error: float = math.nan
     uncovered: float = math.nan
     uncovered_states: float = math.nan
     standard_errors: dict[str, float]
@@ -198,6 +203,9 @@ def diagnose(algorithm: Any, env: Any, dataset: Any = None, *, seed: int = 0) ->
             ):
                 values[label] = exact.predict_value(observations, where), critic(observations, where)
                 measures[name] = float(np.median(np.abs(np.subtract(*values[label]))))
+            own_actions = exact.predict(observations)
+            own_error = exact.predict_value(observations, own_actions) - critic(observations, own_actions)
+            measures["advantage_error"] = float(np.median(np.abs(np.subtract(*values["Data"]) - own_error)))
         overestimation = _overestimation(critic, exact)
         measures["overestimation"], errors["overestimation"], values["Actor's actions"] = overestimation
         greedy = _greedy_values(critic, exact, economy, seed)
@@ -336,4 +344,6 @@ def _logged_rows(dataset: Any, economy: Economy) -> tuple[Array, Array]:
                 "the dataset was logged in another economy, or at another z, than env", stacklevel=3
             )
     observations = economy.task.decode(rows["observations"], rows["actions"])[0]
+    if prices := economy.task.states.prices:  # the exact values are at the environment's prices alone
+        observations = np.hstack([observations[:, : -len(prices)], np.tile(prices, (len(observations), 1))])
     return observations, np.clip(rows["actions"].astype(float), -1.0, 1.0)

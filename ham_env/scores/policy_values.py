@@ -184,6 +184,8 @@ class PolicyValues:
     def _regrets(self, observations: Array, actions: Array | None = None) -> Array:
         """V* - V or, given the actions, Q* - Q, with shape (independent estimates, observations)."""
         observations = self.task.observations(observations)
+        if (z := self.task.states.prices) and not np.allclose(observations[:, -len(z) :], z, rtol=1e-5):
+            raise ValueError(f"these values are for z={z}, but the observations show other prices")
         if actions is not None:
             self.task.decode(observations, actions)  # checks them
             actions = np.clip(actions, -1.0, 1.0)

@@ -53,6 +53,29 @@ def test_a_good_actor_with_a_critic_that_is_wrong_off_the_data(env):
     assert result.to_frame().to_dict("records") == [result.measures] and len(result.plot().axes) == 4
 
 
+@pytest.mark.parametrize("observe_prices", [False, True])
+def test_the_error_in_advantages_ignores_an_offset_and_is_not_hidden_by_one(observe_prices):
+    env = gym.make("Aiyagari-v0", observe_prices=observe_prices)
+    exact, data = ham_env.solve_policy(thrifty, env), ham_env.collect(env, 501, seed=0)
+    for slope in (0, 3):
+
+        def critic(seen, actions, slope=slope):
+            return exact.predict_value(seen, actions) + 100 + seen[:, 0] + slope * actions[:, 0]
+
+        result = ham_env.diagnose(SimpleNamespace(predict=thrifty, predict_value=critic), env, data)
+        assert result.advantage_error == pytest.approx(slope * np.median(abs(data.actions - 0.7)), abs=1e-4)
+        assert result.error_on_data > 100
+
+
+def test_exact_values_hold_at_the_environments_prices_alone():
+    env, other = (gym.make("Aiyagari-v0", observe_prices=True, z=(1.0, rent)) for rent in (0.1, 0.12))
+    exact, data = ham_env.solve_policy(thrifty, env), ham_env.collect(other, 100, seed=0)
+    with pytest.raises(ValueError, match="other prices"):
+        exact.value(data.observations)
+    with pytest.warns(UserWarning, match="another z"):
+        assert ham_env.diagnose(exact, env, data).error_on_data < 1e-4
+
+
 def test_overestimation_is_the_mean_over_the_policys_own_occupancy(env):
     exact = ham_env.solve_policy(thrifty, env)
     algorithm = SimpleNamespace(
