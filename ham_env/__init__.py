@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ham_env.data.frozen_policies import load_policies
     from ham_env.data.standard import list_datasets, load_dataset
     from ham_env.data.transitions import Transitions
-    from ham_env.envs.equilibrium import EquilibriumWrapper
+    from ham_env.envs.equilibrium import EquilibriumWrapper, VectorEquilibriumWrapper
     from ham_env.market.exact import solve_equilibrium, solve_household
     from ham_env.market.optimum.optimize import optimize_policy
     from ham_env.market.paths.solve import solve_transition
@@ -32,6 +32,7 @@ __all__ = [
     "EquilibriumWrapper",
     "Transitions",
     "UniformPolicy",
+    "VectorEquilibriumWrapper",
     "collect",
     "diagnose",
     "evaluate",
@@ -60,6 +61,7 @@ _HOMES = {
     "load_policies": "data.frozen_policies",
     "Transitions": "data.transitions",
     "EquilibriumWrapper": "envs.equilibrium",
+    "VectorEquilibriumWrapper": "envs.equilibrium",
     "solve_equilibrium": "market.exact",
     "evaluate": "scores.evaluation",
     "exploitability": "scores.mean_field",
