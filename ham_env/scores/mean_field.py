@@ -39,6 +39,7 @@ from ham_env.unwrap import view_of
 _REPLICATIONS = 8  # independent estimates, where the policy's actions or its population are sampled
 _SCAN_POINTS = 100  # asset nodes of the scan's populations
 _SCAN_TOLERANCE = 2e-3  # of the unknowns other than prices, there
+_GRID_TOLERANCE = 1e-3  # in x. The grid is doubled until the clearing price moves by less
 _SHORTEST_STEP = 0.05  # of the scan, in x. Two clearing prices that are closer than this may be missed
 _GLUT = 4.0  # the scan toward higher rates ends at this residual, where supply is some 60 times demand
 
@@ -90,7 +91,7 @@ class Exploitability:
         ax.set(
             title=f"Exploitability: {100 * self.consumption_loss:.3g}% of consumption",
             xlabel="Interest rate (%)",
-            ylabel="Excess supply of assets (about its log over demand)",
+            ylabel="Excess supply of assets",
         )
         ax.legend(frameon=False)
         return figure
@@ -194,7 +195,7 @@ class _Market:
             cleared = []
             if (low.residual > 0) != (high.residual > 0):
                 with self._noting_failure():
-                    cleared = [self._refine(low, high) for _ in range(_REPLICATIONS if self._sampled else 1)]
+                    cleared = self._clear(low, high)
             if cleared:
                 figures = np.array(
                     [(_consumption_loss(t), t.interest_rate, t.capital, *t.economy.z) for t in cleared]
@@ -211,7 +212,7 @@ class _Market:
 
     def _scan(self) -> list[_Trial]:
         """Rough trials in order of x, over all the prices at which the market could clear."""
-        populate = self._populations(rough=True)
+        populate = self._populations(_SCAN_POINTS, self._households // 5 + 1)
         for shift in (0, 0.5, -0.5, 2, -2):
             with self._noting_failure():
                 first = self._trial(self._economy.x + shift, self._economy, populate, _SCAN_TOLERANCE)
@@ -240,9 +241,23 @@ class _Market:
                 limit = known_limit
         return trials
 
-    def _refine(self, low: _Trial, high: _Trial) -> _Trial:
+    def _clear(self, low: _Trial, high: _Trial) -> list[_Trial]:
+        """The clearing trial on a grid that is fine enough or, for a sampled policy, its replications."""
+        points = grid_points(self._economy.states)
+        if self._sampled:
+            return [self._refine(low, high, points) for _ in range(_REPLICATIONS)]
+        trial = self._refine(low, high, points // 2)
+        for factor in (1, 2, 4, 8):
+            coarser, trial = trial, self._refine(low, high, factor * points)
+            if abs(trial.economy.x - coarser.economy.x) < _GRID_TOLERANCE:
+                return [trial]
+        message = f"the clearing rate still moves with the grid, from {coarser.interest_rate:.4%}"
+        warnings.warn(message, checks.ConvergenceWarning, stacklevel=4)
+        return [trial]
+
+    def _refine(self, low: _Trial, high: _Trial, points: int) -> _Trial:
         """A precise trial that clears the market, between or near two rough ones of opposite sign."""
-        populate = self._populations(rough=False)
+        populate = self._populations(points, self._households)
         tolerance = 1e-4 if self._sampled else 1e-6
         slope = (high.residual - low.residual) / (high.economy.x - low.economy.x)
         latest = low
@@ -282,14 +297,16 @@ class _Market:
         except (ValueError, ConvergenceError) as error:
             self._obstacle = f" At some prices, {error}"
 
-    def _populations(self, rough: bool) -> Populate:
-        """The stationary population as a function of the economy, with one draw of any random numbers."""
+    def _populations(self, points: int, households: int) -> Populate:
+        """The stationary population as a function of the economy, with one draw of any random numbers.
+
+        It is a histogram with up to `points` levels of assets or, for a policy with a memory, a simulation.
+        """
         policy = self._policy
         if isinstance(policy, HistoryPolicy) or getattr(policy, "stateful", False):
-            size = self._households // 5 + 1 if rough else self._households
-            return partial(_simulated_population, policy, size, int(self._seeds.integers(2**63)))
+            return partial(_simulated_population, policy, households, int(self._seeds.integers(2**63)))
         economy = self._economy
-        points = affordable_points(policy, economy, _SCAN_POINTS if rough else grid_points(economy.states))
+        points = affordable_points(policy, economy, points)
         types = [(share, _Remembered(member, economy.task)) for share, member in household_types(policy)]
         return partial(_grid_population, types, points)
 

@@ -1,5 +1,9 @@
 """Exploitability, against the exact equilibrium, a separate solver and the equilibrium wrapper."""
 
+import runpy
+import sys
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -35,6 +39,12 @@ def test_the_exact_policy_cannot_be_exploited(name, arguments):
     exact = ham_env.solve_equilibrium(env, temperature=0)
     result = ham_env.exploitability(exact.policy, env)
     assert abs(result.consumption_loss) < 1e-7 and result.z == pytest.approx(exact.z, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_grid_is_refined_where_wealth_moves_slowly():
+    env = gym.make("Aiyagari1994-v0", discount=0.9966, depreciation=0.007, max_assets=3000)
+    assert ham_env.exploitability(ham_env.solve_equilibrium(env).policy, env).consumption_loss < 1e-7
 
 
 def separate_solver(policy):
@@ -195,3 +205,9 @@ def test_wrappers_and_display(env):
     assert repr(result) == "Exploitability(consumption_loss=7.75%, capital=6.9855, interest_rate=1.233%)"
     assert result.to_frame().loc[0, ["wage", "rent"]].tolist() == list(result.z)
     assert result.plot().axes[0].lines[-1].get_xdata() == [100 * result.interest_rate]
+
+
+def test_in_the_example_plain_iteration_cycles_and_the_other_methods_approach_equilibrium(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["mean_field.py", "8"])
+    plain, damped, fictitious = runpy.run_path(Path(__file__).parents[2] / "examples/mean_field.py")["losses"]
+    assert damped < 0.01 and fictitious < 0.1 and plain > 0.2
