@@ -30,6 +30,10 @@ class EquilibriumWrapper(gym.Wrapper[Array, Array, Array, Array], gym.utils.Reco
     `update` is one round of the fixed-point iteration z ← Φ(Ψ(z, policy)), where Ψ is the capital and labour
     that the population supplies, and Φ the firm's prices for them.
 
+    `gym.make(market.spec)` makes a copy at the current `z`. A spec does not store the population, so once `z`
+    has changed, the copy's population starts from uniform assets. Gymnasium caches each wrapper's spec, so a
+    wrapper outside this one may still show an earlier `z`.
+
     Args:
         env: A single environment.
         capital: The population starts with uniform assets that supply this capital, and `z` at the firm's
@@ -191,9 +195,7 @@ class VectorEquilibriumWrapper(gym.vector.VectorWrapper):
         """The prices that the next step pays."""
         return self._households.economy.z
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the households, and set the prices for them. Without a `reset_mask`, it forgets the past."""
         if "reset_mask" not in (options or {}):
             self._households.economy = self._first_economy
@@ -201,7 +203,7 @@ class VectorEquilibriumWrapper(gym.vector.VectorWrapper):
         self._set_prices(self._households.economy, observations)
         return observations, info
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step every household at the current `z`, and then set `z` for their new assets and labour."""
         economy = self._households.economy
         follows = economy.chooses_hours or economy.government.unknowns()

@@ -168,6 +168,12 @@ class Diagnosis:
 def diagnose(algorithm: Any, env: Any, dataset: Any = None, *, seed: int = 0) -> Diagnosis:
     """Find where an algorithm's loss comes from, by comparing its critic with its own policy's exact Q.
 
+    The greedy policy is found by a compass search, from the best of the actor's action and 33 evenly spaced
+    ones, or 64 if the action has several entries. It is scored on a coarser grid, of at least 100 levels of
+    assets. Errors use up to 4,000 logged rows. With several assets they use 200 rows with 4 rollouts each,
+    whose noise adds to the errors, and the greedy policy runs 50 episodes. With `observe_prices`, logged rows
+    are measured at the environment's prices.
+
     Args:
         algorithm: CFQI, a d3rlpy algorithm, whose scalers are undone, or any object with
             `predict(observations)` and `predict_value(observations, actions)`. A policy with no critic gets

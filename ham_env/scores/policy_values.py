@@ -51,6 +51,13 @@ def solve_policy(
 
     With one asset they are computed on a grid, for deterministic and random policies. With several assets
     they are simulated. A policy that draws its own noise is sampled. Both of those have standard errors.
+    A behaviour policy whose parameters vary between episodes gets the mean over its types.
+
+    Values are interpolated between 49 levels of continuous labour, or 65 of aggregate capital, so a policy
+    that jumps or is steep in those gets a larger error. `evaluate` simulates aggregate shocks, so there the
+    two losses differ by about its standard error. `UniformPolicy` is refused where its value is minus
+    infinity, as in `Aiyagari1994-v0`. Any other policy that comes arbitrarily close to zero consumption there
+    gets a very low value that is not accurate.
 
     Args:
         policy: Whatever `evaluate` takes, if it depends only on the current observation.
@@ -83,6 +90,8 @@ def solve_policy(
 
 class PolicyValues:
     """What `solve_policy` returns. It keeps the policy, and calls it again for `predict` and `value`.
+
+    So solve again after training the policy further.
 
     Attributes:
         occupancy: The discounted distribution of the states that the policy visits. It has `observations`,
