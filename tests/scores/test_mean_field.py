@@ -207,6 +207,7 @@ def test_wrappers_and_display(env):
     assert result.plot().axes[0].lines[-1].get_xdata() == [100 * result.interest_rate]
 
 
+@pytest.mark.slow
 def test_in_the_example_plain_iteration_cycles_and_the_other_methods_approach_equilibrium(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["mean_field.py", "8"])
     plain, damped, fictitious = runpy.run_path(Path(__file__).parents[2] / "examples/mean_field.py")["losses"]
