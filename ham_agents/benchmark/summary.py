@@ -140,17 +140,15 @@ def loss_figure(summary: Sequence[Row], column: str, xlabel: str) -> Any:
         ax.vlines(x, low, high, color=look["color"])
         return ax.plot(x, loss, **look)
 
-    lines = [
+    lines: list[Row] = [
         line | {"tier": re.sub(r"-\d+[km]?(-v\d+)?$", "", line["dataset"])}
         for line in summary
         if line["size"] and line["runs"]
     ]
     axis: Row = {"xlabel": xlabel, "ylabel": "Consumption loss (%)", "xscale": "log", "yscale": "log"}
     # Matplotlib cannot find a logarithmic range for a single point.
-    positions: list[float] = [max(line[column], 1e-4) for line in lines] or [1.0]
-    losses: list[float] = [
-        max(line["consumption_loss" + end], LEAST_LOSS) for line in lines for end in ENDS
-    ] or [1.0]
+    positions = [max(line[column], 1e-4) for line in lines] or [1.0]
+    losses = [max(line["consumption_loss" + end], LEAST_LOSS) for line in lines for end in ENDS] or [1.0]
     axis["xlim"] = min(positions) / 3.2, max(positions) * 3.2
     axis["ylim"] = 100 * min(losses) / 2, 100 * max(losses) * 2
     return panel_figure(grouped(lines, "tier"), "algorithm", draw, **axis)
