@@ -19,6 +19,7 @@ import numpy as np
 
 from ham_env import checks, plotting
 from ham_env.checks import Array, ConvergenceError
+from ham_env.economy.budget import UnaffordableError
 from ham_env.economy.economy import Economy
 from ham_env.economy.market import Totals
 from ham_env.economy.policies import Policy, RandomPolicy, action_distribution, household_types
@@ -214,7 +215,7 @@ class _Market:
         """Rough trials in order of x, over all the prices at which the market could clear."""
         populate = self._populations(_SCAN_POINTS, self._households // 5 + 1)
         for shift in (0, 0.5, -0.5, 2, -2):
-            with self._noting_failure():
+            with self._noting_failure(UnaffordableError):  # any other error here is the policy's own
                 first = self._trial(self._economy.x + shift, self._economy, populate, _SCAN_TOLERANCE)
                 return [*self._walk(first, -1, populate)[::-1], first, *self._walk(first, 1, populate)]
         return []
@@ -225,15 +226,12 @@ class _Market:
         distance = 0.0
         limit = 2 * last.economy.market.REACH  # or the nearest distance at which a trial has failed
         while limit - distance > _SHORTEST_STEP / 5:
-            # Where demand is beyond max_assets, or far below supply, it only moves further away.
-            if (
-                last.residual > _GLUT
-                if direction < 0
-                else _demand(last.economy) > last.economy.budget.max_assets
-            ):
+            beyond_cap = _demand(last.economy) > last.economy.budget.max_assets
+            if beyond_cap if direction > 0 else last.residual > _GLUT:  # demand only moves further away
                 break
             step = min(max(abs(last.residual) / 2, _SHORTEST_STEP + distance / 6), (limit - distance) / 2)
-            known_limit, limit = limit, distance + step
+            known_limit = limit
+            limit = distance + step  # unless this trial succeeds
             with self._noting_failure():
                 last = self._trial(last.economy.x + direction * step, last.economy, populate, _SCAN_TOLERANCE)
                 trials.append(last)
@@ -290,11 +288,11 @@ class _Market:
         return self._finder.solve(residuals, self._unknowns.vector(near.aggregates)[1:], tolerance).result
 
     @contextlib.contextmanager
-    def _noting_failure(self) -> Iterator[None]:
+    def _noting_failure(self, refusal: type[ValueError] = ValueError) -> Iterator[None]:
         """Leave the block if households cannot live at its prices, or the government cannot balance."""
         try:
             yield
-        except (ValueError, ConvergenceError) as error:
+        except (refusal, ConvergenceError) as error:
             self._obstacle = f" At some prices, {error}"
 
     def _populations(self, points: int, households: int) -> Populate:

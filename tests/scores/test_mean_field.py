@@ -193,6 +193,8 @@ def test_a_market_that_cannot_clear_is_an_error(env):
     ):
         with pytest.raises(ham_env.ConvergenceError, match=f"no prices clear.*{cause}"):
             ham_env.exploitability(policy, economy)
+    with pytest.raises(ValueError, match="observations must have shape"):
+        ham_env.exploitability(ham_env.solve_household(env), gym.make("Aiyagari-v0", observe_prices=True))
     for name in ("MultiAsset-v0", "KrusellSmith-v0"):
         with pytest.raises(ValueError, match="one asset and no aggregate shocks"):
             ham_env.exploitability(constant(0.5), gym.make(name))
