@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.cfqi.learner import CFQI
 from ham_agents.cli.output import write_columns
 from ham_agents.cli.solving import Comparison
 from ham_agents.equilibrium.result import draw_exploitability
+from ham_agents.learner import Learner
 from ham_agents.panel.solve import PanelEquilibrium
 from ham_env.checks import Array
 from ham_env.economy.policies import acting
@@ -33,7 +33,7 @@ def save(comparison: Comparison, out: Path) -> None:
     """Write the files that apply to this equilibrium, and remove any others of an earlier run."""
     main = comparison.main
     equilibria = comparison.equilibria
-    if isinstance(main.policy, CFQI):
+    if isinstance(main.policy, Learner):
         main.policy.save(out / "policy.h5", overwrite=True)
     else:
         (out / "policy.h5").unlink(missing_ok=True)

@@ -163,7 +163,7 @@ def _method(settings: Mapping[str, Any]) -> str:
         return f"ConcaveHAM's search for prices, with the policies that {settings['algo']} learns"
     if "reward" not in settings:
         return "Exact solution of the true model"
-    if settings["head"]:
+    if settings["head"] and "panel" not in settings:  # a panel has no rewards to train a head on
         variant = "as the paper writes it" if settings["paper"] else "with the factored backup"
         return f"ConcaveHAM {variant}: Concave Fitted Q-Iteration (CFQI), with the {settings['head']} head"
     estimated = "income process is" if "panel" in settings else "utility and the shocks are"

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.benchmark.algorithms import CFQI_VARIANTS, resolve
+from ham_agents.benchmark.algorithms import BUILT_IN, resolve
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.cli.options import DataOptions, LearningOptions, OutputOptions, SolvedEconomyOptions
 from ham_agents.cli.output import Report, present, say
 from ham_agents.cli.panel_options import PanelOptions
 from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
 from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.learner import LearnerConfig
 from ham_agents.panel.solve import PANEL_ROUNDS, solve_panel
 from ham_env.checks import ConvergenceError
 from ham_env.data.standard import load_dataset
@@ -211,7 +212,8 @@ def _learner(
             raise ValueError("--algo does not go with --head, --paper, --reward or --regularizer")
         # Each round logs uniform transitions, so a baseline gets its settings for that tier.
         trainer = resolve(learning.algo, learning.steps, tier="uniform").trainer()
-        learner = CFQI_VARIANTS.get(learning.algo, trainer)
+        built_in = BUILT_IN.get(learning.algo)
+        learner = built_in if isinstance(built_in, LearnerConfig) else trainer
         if getattr(learner, "reward", None) != "spending":
             method = {"algo": learning.algo, "steps": learning.steps}
     config = ConcaveHAMConfig(learner, **given)

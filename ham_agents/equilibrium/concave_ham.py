@@ -44,8 +44,9 @@ class ConcaveHAMConfig(Settings):
     `ConcaveHAMConfig(CFQIConfig())` runs fitted Q-iteration with a concave head in every round.
 
     Args:
-        learner: A `CFQIConfig`, a continuous-action d3rlpy config, or a function `train(dataset, seed)`. The
-            default, `CFQIConfig(reward="spending")`, pools every round's data. Others see the latest.
+        learner: A `ModelBasedConfig`, a `CFQIConfig`, a continuous-action d3rlpy config, or a function
+            `train(dataset, seed)`. The first, which is the default, pools every round's data. Others see
+            the latest. A policy that adds no noise to its choices finds the equilibrium at temperature 0.
         samples: The number of transitions in each round, M.
         rounds: The number of price updates, T.
         update: "secant" finds the root of stationary excess supply. "paper" starts from the uniform policy,
@@ -150,11 +151,9 @@ class ConcaveHAM:
 
     def _calibrate(self, source: Source, pairs: Pairs) -> Calibrated:
         """Calibrate the economy that the data estimate. Every trial has one seed, and so the same noise."""
-        learner = CFQIConfig(regularizer=self.config.regularizer, reward="spending")
-        settings = replace(self.config, learner=learner)
 
         def statistics(values: Statistics) -> Statistics:
-            *_, last = model_based(source.changed(values), settings)
+            *_, last = model_based(source.changed(values), self.config)
             return calibration.statistics(last)
 
         calibration = Calibration(source.economy, pairs)
@@ -272,7 +271,9 @@ def _search(source: Source, settings: Settings) -> Iteration | None:
     noisy = source.fresh or economy.needs_simulation
     tolerance = max(3 / math.sqrt(settings.samples), 0.02) if noisy else 0.0
     if economy.AGGREGATE_SHOCKS:
-        if paper or not (settings.cfqi and settings.cfqi.shares_head(economy.task)):
+        if paper or not (
+            isinstance(settings.learner, CFQIConfig) and settings.learner.shares_head(economy.task)
+        ):
             raise ValueError(
                 f'{economy.id} needs the default update, and reward="spending" or the "icnn" or "max_affine" '
                 "head without planes: its capital is too sensitive to the errors of other learners"

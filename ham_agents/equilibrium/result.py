@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.cfqi.learner import CFQI
+from ham_agents.learner import Learner
 from ham_agents.model_based.spending import MOST_OUTSIDE, DataRange
 from ham_env.checks import Array, ConvergenceError
 from ham_env.economy.economy import Economy
@@ -54,7 +54,7 @@ class Round(Outcome):
 
     @property
     def method(self) -> str:
-        if isinstance(self.policy, CFQI):
+        if isinstance(self.policy, Learner):
             return "Model-based" if self.policy.config.reward == "spending" else "CFQI"
         return type(self.policy).__name__
 

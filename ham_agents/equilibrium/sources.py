@@ -15,8 +15,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from ham_agents.bridge.training import is_d3rlpy_config, train
-from ham_agents.cfqi.learner import CFQI, CFQIConfig
+from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.equilibrium.model import WAGE_STEP, ModelEstimator
+from ham_agents.learner import Learner, LearnerConfig
 from ham_env import checks
 from ham_env.data.collection import collect
 from ham_env.data.transitions import Transitions
@@ -28,6 +29,7 @@ from ham_env.household.best_response import Household
 from ham_env.market.forward import grid_points
 
 MAX_SAMPLES = 20_000_000
+MODEL_BASED = CFQIConfig(reward="spending")  # under this name, released programs get a `CFQI` as their policy
 
 
 class D3rlpyConfig(Protocol):
@@ -38,7 +40,7 @@ class D3rlpyConfig(Protocol):
 class Settings:
     """The fields of `ConcaveHAMConfig`, which describes them."""
 
-    learner: CFQIConfig | D3rlpyConfig | Callable[[Transitions, int], Policy] = CFQIConfig(reward="spending")  # noqa: RUF009 (it is frozen)
+    learner: LearnerConfig | D3rlpyConfig | Callable[[Transitions, int], Policy] = MODEL_BASED
     samples: int = 10_000
     rounds: int = 15
     update: str = "secant"
@@ -51,7 +53,8 @@ class Settings:
         learner = self.learner
         if not (self.cfqi or is_d3rlpy_config(learner) or callable(learner)) or isinstance(learner, type):
             raise ValueError(
-                f"learner must be a CFQIConfig, a d3rlpy config or a function, got {checks.shown(learner)}"
+                f"learner must be a CFQIConfig, a ModelBasedConfig, a d3rlpy config or a function, "
+                f"got {checks.shown(learner)}"
             )
         checks.choice("update", self.update, ("secant", "paper"))
         if self.start_capital is not None:
@@ -65,9 +68,9 @@ class Settings:
         )
 
     @property
-    def cfqi(self) -> CFQIConfig | None:
+    def cfqi(self) -> LearnerConfig | None:
         """The learner, if it is one of this library's."""
-        return self.learner if isinstance(self.learner, CFQIConfig) else None
+        return self.learner if isinstance(self.learner, LearnerConfig) else None
 
     @property
     def learns_spending(self) -> bool:
@@ -90,9 +93,15 @@ class Settings:
             return self.learner(data, seed)
         return train(self.learner, data, seed, self.learner_steps)  # type: ignore[no-any-return]
 
-    def learner_with(self, optimum: Household, seed: int) -> CFQI:
-        """The learner whose Q-function is that of an estimated economy's optimal policy."""
-        return CFQI(replace(self.cfqi, seed=seed), optimum)  # type: ignore[type-var,arg-type]
+    @property
+    def model_based(self) -> Any:
+        """The learner, if it is the model-based estimate, or else that estimate with its regularizer."""
+        return self.learner if self.learns_spending else replace(MODEL_BASED, regularizer=self.regularizer)
+
+    def learner_with(self, optimum: Household, seed: int) -> Learner:
+        """The model-based learner whose Q-function is that of an estimated economy's optimal policy."""
+        config = replace(self.model_based, seed=seed)
+        return type(config.create())(config, optimum)  # type: ignore[no-any-return]
 
     def best_response(self, model: Economy) -> tuple[Policy, Economy]:
         """The optimal policy in an estimated economy, and that economy."""

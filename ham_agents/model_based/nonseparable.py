@@ -16,7 +16,7 @@ from scipy.optimize import isotonic_regression
 from ham_agents.model_based.power_spline import LEAST_CURVATURE
 from ham_agents.model_based.tensor_spline import Surface, TensorSpline
 from ham_env.checks import Array
-from ham_env.economy.tabulation import GeneralUtility, continued, end_slopes
+from ham_env.economy.tabulation import GeneralUtility, continued, end_slopes, rising_from
 from ham_env.economy.task import Task
 from ham_env.economy.utility import LEAST_CONSUMPTION, FrischTable, Tabulated
 
@@ -192,7 +192,8 @@ class NonseparableFit:
         tilt = LEAST_CURVATURE * np.log(hours) + rise * hours / self._max_hours
         reward = RewardSurface(surface, self._endowment)
         offset = float(reward(np.exp(idle[-1:]), np.zeros(1))[0])
-        substitution = _rising(_smoothed(substitution, grid, rates) - tilt) + tilt
+        # Concavity makes hours ever more costly. They are best known a third of the way up.
+        substitution = rising_from(len(hours) // 3, _smoothed(substitution, grid, rates) - tilt) + tilt
         return GeneralUtility(
             reward,
             Tabulated(idle, -grid, shift, offset, home_production=self._home_production),
@@ -215,11 +216,3 @@ def _smoothed(table: Array, grid: Array, curves: list[tuple[Array, Array]]) -> A
     padded = np.pad(table, [(0, 0), (12, 12)], "reflect", reflect_type="odd")  # a line stays as it is
     change = gaussian_filter1d(padded, 3)[:, 12:-12] - table
     return np.asarray(table + np.minimum(3 * gaussian_filter(beyond, 3), 1) * change)
-
-
-def _rising(table: Array) -> Array:
-    """The table, made to rise along each row as concavity requires, outward from its best-known column."""
-    middle = table.shape[1] // 3
-    table[:, middle::-1] = np.minimum.accumulate(table[:, middle::-1], axis=1)
-    table[:, middle:] = np.maximum.accumulate(table[:, middle:], axis=1)
-    return table

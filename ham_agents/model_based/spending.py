@@ -39,11 +39,12 @@ class Rewards:
     @classmethod
     def of(cls, sample: Sample, most: int | None = None) -> Rewards:
         """From the first `most` rows of the sample, or all, less those that spend nothing."""
-        task, choice = sample.task, sample.choice
+        task = sample.task
+        choice = sample.choice
         holdings = sample.observations[:, : task.budget.assets]
         covariates = {"assets": holdings.sum(axis=1), "savings": choice.total}
         covariates |= zip(task.states.names, task.entries(sample.observations).T, strict=True)
-        for asset in range(task.budget.assets if task.budget.assets > 1 else 0):
+        for asset in range(task.budget.assets):
             covariates[f"holdings of asset {asset}"] = holdings[:, asset]
             covariates[f"savings in asset {asset}"] = choice.savings[:, asset]
         # Float32 cannot tell a tiny remainder of the cash from nothing.
@@ -78,7 +79,7 @@ class DataRange:
     hours: tuple[float, float] | None
     shift: float
     max_hours: float
-    by_hours: Array | None = field(default=None, repr=False, compare=False)
+    by_hours: Array | None = field(repr=False, compare=False)
 
     def outside(self, spending: Array, hours: Array | None = None) -> Array:
         """Which households are more than 1% outside. Hours of NaN mark those with no labour to sell."""
@@ -174,7 +175,8 @@ class FittedUtility:
         """How the rewards differ from a concave utility of spending and hours, if they do."""
         if fault := self._fit.shape_fault:
             return f"the rewards {fault}: distrust the policy"
-        table, utility = self._tested.table, self.utility
+        table = self._tested.table
+        utility = self.utility
         table = table[:, ~self.range.outside(*table[:2])]
         # Neighbours in spending should have the same residual, however well the curve fits.
         pairs = np.argsort(table[0])[: table.shape[1] // 2 * 2].reshape(-1, 2).T
@@ -231,6 +233,7 @@ class SeparableFit:
     The two terms are fitted in turn, each to the rewards less the other.
     """
 
+    shape_fault: str | None = None  # how the rewards are clearly not those of a utility
     spending_by_hours = None  # the utility of spending holds at any hours
 
     def __init__(self, table: Array, task: Task) -> None:
@@ -249,14 +252,15 @@ class SeparableFit:
                 spending / unit, rewards + _disutility(spline.curve)(hours)
             )
         self.utility = self._utility(*(each.curve for each in self._splines.values()))
-        faults = (name for name, spline in self._splines.items() if spline.shape_violation > 0.3)
-        self.shape_fault = next((f"are not concave in {name}" for name in faults), None)
+        for name, spline in self._splines.items():
+            if spline.shape_violation > 0.3:
+                self.shape_fault = f"are not concave in {name}"
 
     def draw(self, rng: np.random.Generator) -> Separable:
         return self._utility(*(each.draw(rng) for each in self._splines.values()))
 
     def _utility(self, of_spending: Curve, of_hours: Curve | None = None) -> Separable:
-        return Separable(self._of_spending(of_spending), of_hours and _disutility(of_hours))
+        return Separable(self._of_spending(of_spending), _disutility(of_hours) if of_hours else None)
 
     def _of_spending(self, curve: Curve) -> Tabulated:
         """The utility with this curve, which is of spending over the unit of money."""
@@ -264,7 +268,8 @@ class SeparableFit:
         estimate = self._splines["spending"].curve
         line = np.interp(estimate.nodes, estimate.nodes[[0, -1]], estimate.log_slope[[0, -1]])
         is_power = np.abs(estimate.log_slope - line).max() < 1e-3 and estimate.shift < 10
-        curve, log_unit = curve.thinned(), np.log(self._unit)
+        curve = curve.thinned()
+        log_unit = np.log(self._unit)
         return Tabulated(
             curve.nodes + log_unit,
             curve.log_slope - log_unit,

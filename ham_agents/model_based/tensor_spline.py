@@ -86,7 +86,7 @@ class Surface:
         """The two partial derivatives on a grid inside the box, of shape (2, len(x), len(t))."""
         spline = *self._spline.t, self.coefficients.ravel(), 3, 3
         f, *slopes = (bisplev(x, t, spline, *orders) for orders in ((0, 0), (1, 0), (0, 1)))
-        return self.link.slope(f) * np.array(slopes)
+        return np.asarray(self.link.slope(f) * slopes)
 
     @cached_property
     def _spline(self) -> NdBSpline:
@@ -115,7 +115,8 @@ class TensorSpline:
         self.surface = Surface(box, theta[:-1].reshape(basis.shape), level + theta[-1], link)
 
     def draw(self, rng: np.random.Generator) -> Surface:
-        root, surface = self._precision_root, self.surface
+        root = self._precision_root
+        surface = self.surface
         error = solve_triangular(root, rng.normal(size=len(root)), check_finite=False)
         coefficients = surface.coefficients + error[:-1].reshape(surface.coefficients.shape)
         return replace(surface, coefficients=coefficients, level=surface.level + error[-1])
@@ -123,7 +124,8 @@ class TensorSpline:
 
 def _knots(ends: Array, splines: int) -> Array:
     """Evenly spaced knots for so many cubic B-splines between two ends."""
-    return np.pad(np.linspace(*ends, splines - 2), 3, "reflect", reflect_type="odd")
+    low, high = ends
+    return np.pad(np.linspace(low, high, splines - 2), 3, "reflect", reflect_type="odd")
 
 
 class _Basis:

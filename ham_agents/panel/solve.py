@@ -84,7 +84,7 @@ def solve_panel(
         bootstrap: The number of resamples, or 0 for none. By default 100, or 40 with a life cycle.
         jobs: The number of processes that share the resamples.
         progress: Describe the panel, and show a bar for the resamples, on standard error.
-        config: A `ConcaveHAMConfig`, for the rounds, the starting capital, the head and the seed.
+        config: A `ConcaveHAMConfig`, for the rounds, the starting capital, the regularizer and the seed.
         callback: Called with each round's result.
         calibrate: Parameters to calibrate, as in `{"discount": ("capital_to_output", 3)}`.
         first_age: How old a life cycle's newborns are, in years. By default 20.
@@ -153,7 +153,7 @@ def _with_tight_tolerance(config: ConcaveHAMConfig | None) -> ConcaveHAMConfig:
         raise ValueError(
             "a panel has no actions or rewards, so it does not go with --paper or a learner other than CFQI"
         )
-    return replace(config, learner=replace(config.cfqi, tolerance=min(config.cfqi.tolerance, 1e-4)))
+    return replace(config, learner=replace(config.model_based, tolerance=min(config.cfqi.tolerance, 1e-4)))
 
 
 def _read(source: Any, reading: dict[str, Any], setting: PanelEconomy) -> Panel:

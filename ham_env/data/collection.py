@@ -45,7 +45,9 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
         size: The number of transitions.
         behavior: "uniform" draws independent states and actions, as the paper does. "random", "medium",
             "expert", "medium-expert", "rule-of-thumb" or any policy gives trajectories from the reset
-            distribution, until death or the environment's time limit.
+            distribution, until death or the environment's time limit. An unfinished last episode is kept.
+            A policy may return a PyTorch tensor. A `torch.nn.Module` gets a tensor of its own dtype and
+            device, and is in evaluation mode during the call.
         seed: By default one is drawn, and recorded in the result.
 
     Example:
@@ -55,8 +57,10 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     """
     view = view_of(env)
     view.require_bare("collect")
-    economy, horizon = view.economy, min(view.time_limits, default=default_horizon(view.economy))
-    size, seed = checks.integer("size", size, 1, max_rows(economy)), checks.seed(seed)
+    economy = view.economy
+    horizon = min(view.time_limits, default=default_horizon(economy))
+    size = checks.integer("size", size, 1, max_rows(economy))
+    seed = checks.seed(seed)
     named = isinstance(behavior, str)
     name = checks.choice("behavior", behavior, TIERS) if named else type(behavior).__name__
     policy = behavior_policy(name, economy) if named else behavior
@@ -66,7 +70,8 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
     shapes = row_shapes(economy.task)
     # With room for the last episode to run past the end.
     rows = {key: np.zeros((size + steps - 1, *shapes[key]), dtype) for key, dtype in DTYPES.items()}
-    logged, draws = 0, RawDraws(seed)
+    draws = RawDraws(seed)
+    logged = 0
     with translated(policy, view, probe=False) as bare:
         while logged < size:
             count = min(_BLOCK, -(-(size - logged) // steps))
@@ -85,20 +90,24 @@ def collect(env: Any, size: int, behavior: Any = "uniform", seed: int | None = N
 
 def _log_episodes(households: Households, policy: Policy, block: dict[str, Array]) -> int:
     """Write one episode of each household at the start of the block, and return the number of rows."""
+    # Views of shape (households, steps, ...)
     table = {key: values.reshape(households.size, -1, *values.shape[1:]) for key, values in block.items()}
     lived = np.zeros_like(table["terminals"])
-    policy, seen = households.adopt(policy), households.observations()
+    policy = households.adopt(policy)
+    seen = households.observations()
     for step in range(lived.size // households.size):
-        lived[:, step], table["observations"][:, step] = households.alive, seen
+        lived[:, step] = households.alive
+        table["observations"][:, step] = seen
         table["actions"][:, step] = actions = households.choose(policy)
         table["rewards"][:, step] = households.step(actions)
         table["next_observations"][:, step] = seen = households.observations()
         table["terminals"][:, step] = ~households.alive
         if not households.alive.any():
             break
-    table["timeouts"][:, :-1], table["timeouts"][:, -1] = False, households.alive
+    table["timeouts"][:, :-1] = False
+    table["timeouts"][:, -1] = households.alive
     count = int(np.count_nonzero(lived))
-    if count < lived.size:
+    if count < lived.size:  # close the gaps that deaths left
         for values in block.values():
             values[:count] = values[lived.ravel()]
     return count

@@ -58,7 +58,8 @@ def _single_precision(rewards: Array) -> Array:
             f"the reward {rewards[row]:.3g} in row {row} is too large for d3rlpy's float32. {remedy}"
         )
     low, middle, high = np.percentile(rewards, [25, 50, 75])
-    spread, step = (high - low) or np.ptp(rewards), float(np.spacing(np.float32(abs(middle))))
+    spread = (high - low) or np.ptp(rewards)
+    step = float(np.spacing(np.float32(abs(middle))))
     if 0 < _COARSEST * spread < step:
         warnings.warn(
             "d3rlpy's float32 loses the differences between these rewards: they differ by about "
@@ -121,7 +122,8 @@ def minari_rows(logged: Iterable[Any]) -> dict[str, Array]:
 
 def _episode_rows(episode: Any, length: int, terminated: bool) -> dict[str, Array]:
     """The first `length` steps of an episode of d3rlpy's or Minari's."""
-    observations, steps = episode.observations, np.arange(length)
+    observations = episode.observations
+    steps = np.arange(length)
     if getattr(observations, "ndim", None) != 2 or not hasattr(episode.actions, "ndim"):
         raise ValueError(
             "the dataset's observations and actions must be vectors, not images, tuples or dicts"

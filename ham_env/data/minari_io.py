@@ -19,6 +19,7 @@ from ham_env.economy.catalog import make_economy
 from ham_env.economy.economy import Economy, economy_of
 from ham_env.economy.policies import Policy, UniformPolicy
 from ham_env.envs import common
+from ham_env.envs.equilibrium import EquilibriumWrapper
 from ham_env.envs.household import HouseholdEnv
 from ham_env.files import require_self_contained
 
@@ -153,13 +154,9 @@ def _logged_economy(spec: Mapping[str, Any], name: str) -> Economy:
     if spec["entry_point"] != "ham_env.envs.household:HouseholdEnv":
         unknown.append(checks.shown(spec["entry_point"]))
     for wrapper in spec.get("additional_wrappers") or ():
-        kind, capital = (
-            unwrap.kind_of(wrapper["entry_point"]),
-            (wrapper["kwargs"] or {}).get("capital"),
-        )
+        kind = unwrap.kind_of(wrapper["entry_point"])
+        capital = (wrapper["kwargs"] or {}).get("capital")
         if kind == "EquilibriumWrapper" and capital is not None:
-            from ham_env.envs.equilibrium import EquilibriumWrapper
-
             arguments["z"] = EquilibriumWrapper(HouseholdEnv(env_id, **arguments), capital).z
         elif kind not in unwrap.PASS_THROUGH:
             unknown.append(wrapper["name"])

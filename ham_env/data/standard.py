@@ -52,7 +52,8 @@ def list_datasets() -> list[str]:
 
 def make_dataset(name: str, draw: int = 0) -> Transitions:
     """Run a standard dataset's recipe. Each of its family's prices gets an equal share of the rows."""
-    recipe, seed = _recipes()[name], _seed(name, draw)
+    recipe = _recipes()[name]
+    seed = _seed(name, draw)
     economies = [
         make_economy(frozen["env_id"], frozen["arguments"])
         for key, frozen in frozen_tables().items()
@@ -103,7 +104,8 @@ def load_dataset(name_or_path: PathLike, draw: int = 0) -> Transitions:
         >>> len(load_dataset("aiyagari/medium-10k-v0", draw=1))
         10000
     """
-    name, draw = os.fspath(name_or_path), checks.integer("draw", draw, 0, 1_000_000)
+    name = os.fspath(name_or_path)
+    draw = checks.integer("draw", draw, 0, 1_000_000)
     if name in _recipes():
         return _cached(name, draw)
     if draw:
@@ -117,6 +119,7 @@ def load_dataset(name_or_path: PathLike, draw: int = 0) -> Transitions:
 
 
 def _cached(name: str, draw: int) -> Transitions:
+    """A standard dataset from the cache, to which it is added if it is missing."""
     path = cache_folder() / (f"{name}.draw{draw}.h5" if draw else f"{name}.h5")
     with contextlib.suppress(OSError, ValueError):  # a missing or damaged copy is made again
         data = Transitions.load(path)

@@ -74,6 +74,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _decode_unmarked(data: bytes) -> str:
+    """Text without a byte-order mark: UTF-8, Windows-1252 or a mixture of the two."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -87,6 +88,7 @@ def _decode_unmarked(data: bytes) -> str:
 
 
 def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark or the pattern of zero bytes shows, if either does."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -114,6 +116,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _toml_fault(text: str, message: str) -> str:
+    """tomllib's message, with the line that it is about and a remedy for the common mistakes."""
     lines = text.split("\n")
     cause, _, place = message.rpartition(" (at ")
     found = re.match(r"line (\d+)", place)

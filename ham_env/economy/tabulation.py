@@ -242,11 +242,15 @@ def _frisch_table(
     # Remove rounding's dips, outward from the middle. A trace of curvature gives even a linear disutility one
     # best number of hours.
     trace = 1e-4 * log_hours
-    disutility -= trace
-    middle = len(log_hours) // 2
-    disutility[:, middle::-1] = np.minimum.accumulate(disutility[:, middle::-1], axis=1)
-    disutility[:, middle:] = np.maximum.accumulate(disutility[:, middle:], axis=1)
-    return FrischTable(log_wealth, log_hours, disutility + trace, ratio)
+    disutility = rising_from(len(log_hours) // 2, disutility - trace) + trace
+    return FrischTable(log_wealth, log_hours, disutility, ratio)
+
+
+def rising_from(column: int, table: Array) -> Array:
+    """The table, changed in place so that no row falls. It works outward from this column."""
+    table[:, column::-1] = np.minimum.accumulate(table[:, column::-1], axis=1)
+    table[:, column:] = np.maximum.accumulate(table[:, column:], axis=1)
+    return table
 
 
 def end_slopes(curves: list[tuple[Array, Array]]) -> Array:

@@ -1,5 +1,6 @@
 """ConcaveHAM on the wrapper, its exploitability, and an equilibrium from logs that show their prices."""
 
+import json
 from dataclasses import replace
 from functools import cache
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import ham_env
-from ham_agents import CFQIConfig, ConcaveHAMConfig
+from ham_agents import CFQIConfig, ConcaveHAMConfig, ModelBasedConfig
 from ham_agents.equilibrium import result as results
 from ham_env.economy.actions import Period
 
@@ -49,7 +50,7 @@ def test_each_round_is_scored_only_on_request_and_is_drawn(env, monkeypatch):
 
 
 def test_a_log_from_elsewhere_has_no_exploitability(logs):
-    result = ConcaveHAMConfig().create().fit(replace(sum(logs), behavior="unknown"))
+    result = ConcaveHAMConfig(ModelBasedConfig()).create().fit(replace(sum(logs), behavior="unknown"))
     assert (
         result.converged and result.exploitability is None and "exploitability" not in result.to_frame().index
     )
@@ -84,3 +85,11 @@ def test_what_a_learners_policy_cannot_answer_is_refused(logs, env):
         solver.fit(ham_env.collect(env, 500, seed=0))
     with pytest.raises(ValueError, match="only under the budget constraint of its data"):
         solver.fit(sum(logs), economy={"labor_tax": 0.2})
+
+
+@pytest.mark.slow
+def test_the_icnn_finds_the_equilibrium_between_the_logged_prices(ham):
+    result = json.loads(
+        ham("solve", "--data", "aiyagari-prices/uniform-10k-v0", "--head", "icnn", "--json").out
+    )
+    assert result["capital"] == pytest.approx(4.2636, rel=0.015) and 0 < result["exploitability"] < 5e-4
