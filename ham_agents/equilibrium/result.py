@@ -42,7 +42,10 @@ class Round(Outcome):
         market under the policy. It is None without a true model, and in economies that have no such score.
         """
         try:
-            return exploitability(self.policy, self.economy).consumption_loss if self.true_model else None
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                # The score tries prices far from any data, where a learner's maximiser may not converge.
+                warnings.filterwarnings("ignore", "the maximum over actions")
+                return exploitability(self.policy, self.economy).consumption_loss if self.true_model else None
         except ConvergenceError:
             return np.nan
         except ValueError:  # several assets, aggregate shocks or discount types

@@ -134,7 +134,7 @@ class NonseparableFit:
         in_x, in_t = surface.gradient(self._x, self._t)
         share = self._hours / self._endowment
         stretch = (1 / (share + _HOURS_SHIFT) + 1 / (1 - share)) / self._endowment
-        return np.array([in_x.T / np.exp(self._x), -(in_t * stretch).T]) + 1e-300
+        return np.array([in_x.T / np.exp(self._x) + 1e-300, 1e-300 - (in_t * stretch).T])
 
     def _curvatures(self, marginals: Array) -> Array:
         """Relative risk aversion and the Hessian's scaled determinant, which concavity keeps positive."""
