@@ -65,10 +65,6 @@ class Utility(Protocol):
     def pieces(self) -> PowerPieces:
         """`level`, in the form that compiled kernels take."""
 
-    @property
-    def table(self) -> tuple[Array, Array]:
-        """Nodes in `log(spending + shift)`, and log marginal utility, which is linear between them."""
-
 
 @dataclass(frozen=True)
 class Power:
@@ -116,11 +112,6 @@ class Power:
         scale = self.unit ** (1 - 1 / self.risk_aversion)
         consumption = _fast().power(np.asarray(marginal, float), -1 / self.risk_aversion, scale)
         return np.asarray(consumption - self.home_production if self.home_production else consumption)
-
-    @cached_property
-    def table(self) -> tuple[Array, Array]:
-        logs = np.array([math.log(LEAST_CONSUMPTION), 30.0])
-        return logs + math.log(self.unit), -self.risk_aversion * logs - math.log(self.unit)
 
     @cached_property
     def pieces(self) -> PowerPieces:
@@ -191,7 +182,7 @@ class Tabulated:
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
-        """With its end pieces continued, for as long as floats can hold them."""
+        """`nodes` and `log_marginal`, with the end pieces continued for as long as floats can hold them."""
         x, y = self.nodes, self.log_marginal
         first, last = self._risk_aversions[[0, -1]]
         down, up = np.clip([(600 - y[0]) / first, (600 + y[-1]) / last], 1e-9, 25.0)
