@@ -58,8 +58,8 @@ def test_a_damaged_cache_is_a_miss_and_is_repaired(python, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "numba")
     Path("script.py").write_text(LOGGED.format(setup=""))
     assert python("script.py").stderr.count("ham_env: Compiling") == 1
-    for pattern, damage in (("*.nbi", lambda _: b""), ("*.nbc", lambda _: b""), ("*.nbc", flip_a_byte)):
-        for path in Path("numba").rglob(pattern):
+    for damage in (lambda _: b"", lambda content: content[:-100], flip_a_byte):
+        for path in Path("numba").rglob("*.nbc"):
             path.write_bytes(damage(path.read_bytes()))
         assert python("script.py").stdout == "2 3.0 0\n"
     cached = python("script.py")
@@ -72,3 +72,14 @@ def test_a_cache_with_no_room_is_a_miss(python, monkeypatch):
     Path("script.py").write_text(LOGGED.format(setup=no_room))
     assert python("-B", "script.py").stdout == "2 3.0 0\n"
     assert not list(Path("numba").rglob("*.nbc"))
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(python, monkeypatch):
+    # Files where folders would go stop even root from writing.
+    for name in ("__pycache__", "home"):
+        Path(name).touch()
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, "home")
+    Path("script.py").write_text(LOGGED.format(setup=""))
+    assert python("script.py").stdout == "2 3.0 0\n"

@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BASICS = ("checks", "access", "bisection", "jit", "elementary", "files", "plotting")
+BASICS = ("checks", "access", "bisection", "files", "jit", "elementary", "plotting")
 WORLD = (*BASICS, "economy", "unwrap", "household", "market", "envs", "data", "scores", "panel")
 LEARNERS = (
     "text",
