@@ -53,7 +53,8 @@ class Actions:
         """Savings in each asset, hours and spending, for one household or for many."""
         budget = self.budget
         hours: Any = 1.0
-        cash = budget.cash(holdings, *entries)
+        # Unpacking would slow the step of a single environment.
+        cash = budget.cash(holdings, entries[0]) if len(entries) == 1 else budget.cash(holdings, *entries)
         if budget.max_hours:
             hours, cash = self.work(holdings, entries, cash, action[-1])
         total, savings = self.savings(cash, action)

@@ -168,7 +168,7 @@ class BoundedAR1(Process):
         self.states = Interval(math.exp(-reach), math.exp(reach))
 
     def entries_of(self, state: Any) -> list[Any]:
-        return self.states.with_prices([state])
+        return self.states.with_prices([state]) if self.states.prices else [state]
 
     def state(self, entries: Array) -> Array:
         labor = entries[:, 0]

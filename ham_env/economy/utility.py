@@ -100,7 +100,8 @@ class Power:
         return np.asarray(_fast().power(consumption, power, 1 / power) if self.offset else self(spending))
 
     def marginal(self, spending: Array) -> Array:
-        consumption = np.asarray(self._unfloored(spending), float)
+        consumption = np.asarray(spending + self.home_production if self.home_production else spending, float)
+        consumption = consumption if self.unit == 1 else consumption / self.unit
         return np.asarray(_fast().power(consumption, -self.risk_aversion, 1 / self.unit, LEAST_CONSUMPTION))
 
     def log_marginal_at(self, spending: Array) -> Array:
@@ -121,12 +122,9 @@ class Power:
         least = LEAST_CONSUMPTION * self.unit
         return PowerPieces(nodes, levels, np.ones(2), powers, float(self.home_production), least)
 
-    def _unfloored(self, spending: Any) -> Any:
-        consumption = spending + self.home_production if self.home_production else spending
-        return consumption if self.unit == 1 else consumption / self.unit
-
     def _consumption(self, spending: Any) -> Any:
-        consumption = self._unfloored(spending)
+        consumption = spending + self.home_production if self.home_production else spending
+        consumption = consumption if self.unit == 1 else consumption / self.unit
         if isinstance(consumption, float):
             return consumption if consumption > LEAST_CONSUMPTION else LEAST_CONSUMPTION
         return np.maximum(consumption, LEAST_CONSUMPTION)
