@@ -33,7 +33,7 @@ if __name__ == "__main__":
     solver = ConcaveHAMConfig(CFQIConfig(*sys.argv[1:] or ["icnn"])).create()
     for log in (standard, other_parameters):
         figures = []
-        for draw in range(5):
+        for draw in range(5, 10):  # the earlier ones were seen while CFQI's backup was set
             data, start = log(draw), time.process_time()
             result = solver.fit(data)
             seconds = time.process_time() - start

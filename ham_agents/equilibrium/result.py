@@ -153,7 +153,8 @@ def draw_exploitability(figure: Any, rounds: Sequence[Round]) -> Any:
         ax.set_subplotspec(grid[place])
     figure.set_figheight(figure.get_figheight() * (rows + 1) / rows)
     ax = figure.add_subplot(grid[-1, :], title="Exploitability by round", xlabel="Round")
-    losses = 100 * np.array([each.exploitability for each in rounds])
+    last_with = {id(each.policy): each for each in rounds}  # a shared policy is scored once
+    losses = 100 * np.array([last_with[id(each.policy)].exploitability for each in rounds])
     ax.plot(range(1, len(rounds) + 1), losses, marker="o", markersize=4, color=COLORS[0])
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set_ylabel("Consumption loss (%)")

@@ -87,11 +87,16 @@ class Settings:
 
     def train(self, data: Transitions, seed: int) -> Policy:
         """The learner's policy, from one dataset."""
-        if self.cfqi:
-            return self.cfqi.train(data, seed)
-        if callable(self.learner):
-            return self.learner(data, seed)
-        return train(self.learner, data, seed, self.learner_steps)  # type: ignore[no-any-return]
+        learner: Any = self.cfqi.train if self.cfqi else self.learner
+        policy: Policy = (
+            learner(data, seed) if callable(learner) else train(learner, data, seed, self.learner_steps)
+        )
+        # CFQI that was told no budget has no regularized form, so households act greedily.
+        return (
+            policy.predict
+            if isinstance(policy, Learner) and not hasattr(policy.q_function, "task")
+            else policy
+        )
 
     @property
     def model_based(self) -> Any:

@@ -93,3 +93,10 @@ def test_the_icnn_finds_the_equilibrium_between_the_logged_prices(ham):
         ham("solve", "--data", "aiyagari-prices/uniform-10k-v0", "--head", "icnn", "--json").out
     )
     assert result["capital"] == pytest.approx(4.2636, rel=0.015) and 0 < result["exploitability"] < 5e-4
+
+
+@pytest.mark.filterwarnings("ignore::ham_env.ConvergenceWarning")
+def test_cfqi_that_is_told_no_budget_acts_greedily(env):
+    learner = CFQIConfig(context=(0, 1), iterations=2)
+    result = ConcaveHAMConfig(learner, samples=500, rounds=1).create().fit(env)
+    assert result.economy.temperature == 0 and result.distribution.mass.sum() == pytest.approx(1)
