@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ham_agents.cfqi.maximize import Box, maximize
 from ham_agents.cfqi.q_function import BLOCK, FittedQ
-from ham_agents.cfqi.support import Curves, supported
+from ham_agents.cfqi.support import Curves
 from ham_agents.heads.base import Expansion
 from ham_agents.heads.by_state import HeadsByState
 from ham_env.bisection import bisect
@@ -30,23 +30,23 @@ class HouseholdProblem:
 
     Attributes:
         task: The spaces, the discount and the budget set.
-        groups: For each state, which of the hulls it keeps to.
-        savings_hulls: The total savings that the data support.
-        hours_hulls: The same for chosen hours.
+        groups: For each state, which table of each support it keeps to.
+        savings_support: The least and the most total savings that the data support, by cash.
+        hours_support: The same for chosen hours, and for the spending that goes with them.
         money: The unit in which the paper's heads see assets and savings.
         labor: The unit in which they see continuous labour.
     """
 
     task: Task
     groups: Array
-    savings_hulls: Curves | None
-    hours_hulls: Curves | None
+    savings_support: Curves | None
+    hours_support: Curves | None
     money: float
     labor: float
 
     @classmethod
     def of(cls, task: Task, *support: Any) -> HouseholdProblem:
-        """The problem in units of typical earnings. Without `logged_hulls`, all of Γ(s) is supported."""
+        """The problem in units of typical earnings. Without `logged_support`, all of Γ(s) is supported."""
         groups, savings, hours = support or (np.zeros(task.states.size, np.intp), None, None)
         return cls(task, groups, savings, hours, task.unit, typical_level(task.states.levels))
 
@@ -146,13 +146,15 @@ class BudgetSet(Box):
         hours = [self.cash, self.cash]  # never read, unless they are chosen
         if problem.static:
             state, entries = observations.T, task.entries(observations).T
-            ends = (task.actions.work(state, entries, self.cash, end)[0] for end in (-1.0, 1.0))
-            hours = supported(problem.hours_hulls, self.groups, self.cash, *ends)
-        least, most = self.totals(..., hours[0])[0], self.totals(..., hours[1])[1]
-        self.bounds = least, most  # of total savings, at any hours
+            hours = [task.actions.work(state, entries, self.cash, end)[0] for end in (-1.0, 1.0)]
+        self.spending: list[Array] = []  # the rest of that table, which older policies lack
+        if problem.hours_support:
+            fewest, longest, *self.spending = problem.hours_support.at(self.groups, self.cash)
+            hours = [np.clip(fewest, *hours), np.clip(longest, *hours)]
+        least, most = 0 * self.cash + budget.min_assets, np.maximum(self.cash, budget.min_assets)
+        if problem.action_size == 1:  # or else the box only encloses the set, and `totals` does the rest
+            least, most = self.totals(..., self.cash)
         width = np.clip(most - least, 1e-9 * task.unit, task.unit)
-        if problem.action_size > 1:  # the box then only encloses the set, and `totals` does the rest
-            least, most = 0 * least + budget.min_assets, np.maximum(self.cash, budget.min_assets)
         corners = (hours[0], least), (hours[1], most), (0 * most + budget.max_hours / 2, width)
         super().__init__(*(problem.join(h, np.column_stack([s] * budget.assets)) for h, s in corners))
 
@@ -162,10 +164,14 @@ class BudgetSet(Box):
         if self.problem.static:
             state = self.observations[rows].T
             cash = cash - budget.leisure(state, state[budget.assets :], hours)
-        most = np.clip(cash, budget.min_assets, budget.max_assets)
-        return supported(
-            self.problem.savings_hulls, self.groups[rows], cash, 0 * most + budget.min_assets, most
-        )
+        limits = [0 * cash + budget.min_assets, cash]
+        if self.spending:
+            least, most, tilt, floor = (each[rows] for each in self.spending)
+            limits = [cash - tilt * hours - most, cash - np.maximum(tilt * hours + least, floor)]
+        elif self.problem.savings_support:
+            limits = self.problem.savings_support.at(self.groups[rows], cash)
+        affordable = np.clip(cash, budget.min_assets, budget.max_assets)
+        return [np.clip(each, budget.min_assets, affordable) for each in limits]
 
     def project(self, rows: Array, points: Array) -> Array:
         points = super().project(rows, points)
@@ -175,7 +181,7 @@ class BudgetSet(Box):
         return self.problem.join(hours, total * (shares / shares.sum(axis=1)[:, None]))
 
     def slack(self, rows: Array, points: Array) -> Array:
-        least, most = self.totals(rows, points[:, 0])
+        least, most = self.totals(rows, np.maximum(points[:, 0], 0.0))  # a tax is not defined below 0
         total = points[:, self.problem.static :].sum(axis=1)
         return np.column_stack([most - total, total - least, super().slack(rows, points)])
 
@@ -187,15 +193,28 @@ class BudgetSet(Box):
         of_total[:, 1] *= -1
         return np.hstack([of_total, super().normals(rows, points)])
 
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the most total savings, at any hours."""
+        hours = np.linspace(self.low[:, 0], self.high[:, 0], 1 + 8 * self.problem.static)
+        limits = np.array([self.totals(..., each) for each in hours])
+        return limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
+
     def hours_for(self, total: Array) -> Box:
         """The hours at which these total savings are feasible or, if there are none, the nearest."""
-        least, most = self.low[:, 0].copy(), self.high[:, 0].copy()
-        # Enough to afford the savings, and not so many that the data would support only higher savings.
-        rows = np.flatnonzero(self.totals(..., least)[1] < total)
-        least[rows] = bisect(lambda h: self.totals(rows, h)[1] < total[rows], least[rows], most[rows], 30)[1]
-        rows = np.flatnonzero(self.totals(..., most)[0] > total)
-        most[rows] = bisect(lambda h: self.totals(rows, h)[0] <= total[rows], least[rows], most[rows], 30)[0]
-        return Box(least[:, None], most[:, None], self.scale[:, :1])
+
+        def excess(rows: Any, hours: Array) -> Array:  # it is convex in hours
+            least, most = self.totals(rows, hours)
+            return np.asarray(np.maximum(total[rows] - most, least - total[rows]))
+
+        def before(rows: Array, if_feasible: bool, hours: Array) -> Array:
+            now = excess(rows, hours)
+            return np.where(now > 0, excess(rows, hours + 1e-7 * self.scale[rows, 0]) <= now, if_feasible)
+
+        ends = np.array([self.low[:, 0], self.high[:, 0]])
+        for side, end in enumerate(ends):
+            rows = np.flatnonzero(excess(..., end) > 0)
+            end[rows] = bisect(partial(before, rows, bool(side)), *ends[:, rows], 30)[1 - side]
+        return Box(ends[0, :, None], ends[1, :, None], self.scale[:, :1])
 
 
 @dataclass(frozen=True)
@@ -220,7 +239,7 @@ class InSavings:
         return self.fitted.predict_value(observations, actions)
 
     def bounds(self, observations: Array) -> tuple[Array, Array]:
-        return BudgetSet(self.problem, observations).bounds
+        return BudgetSet(self.problem, observations).bounds()
 
     def best_savings(self, observations: Array) -> Array:
         return self.fitted.best_choices(observations)[:, self.problem.static :]

@@ -19,7 +19,7 @@ from ham_agents.cfqi.household import HouseholdProblem, InSavings, KnownReward
 from ham_agents.cfqi.iteration import Backup, fitted_q_iteration
 from ham_agents.cfqi.q_function import FittedQ, Problem
 from ham_agents.cfqi.rewards import expected, fit_reward
-from ham_agents.cfqi.support import logged_hulls
+from ham_agents.cfqi.support import logged_support
 from ham_agents.heads.base import Head
 from ham_agents.heads.by_state import HeadsByState
 from ham_agents.heads.max_affine import MAX_PLANES, MaxAffine
@@ -264,7 +264,7 @@ class CFQI(Learner):
         if task.observe_prices and not shared:
             raise ValueError('observe_prices needs head="icnn" or "max_affine", without planes')
         require_every_state(sample, every_age=not shared)
-        problem = HouseholdProblem.of(task, *logged_hulls(sample, shared) if config.stay_in_support else ())
+        problem = HouseholdProblem.of(task, *logged_support(sample, shared) if config.stay_in_support else ())
         choices = problem.join(sample.choice.hours, sample.choice.savings)
         inputs = np.hstack([problem.state_inputs(sample.observations), choices])
         log = Log(

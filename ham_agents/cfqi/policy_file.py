@@ -51,7 +51,7 @@ def flatten(q: FittedQ) -> Flat:
     else:
         arrays["support_of"] = problem.groups.astype(float)
         header["units"] = {"money": problem.money, "labor": problem.labor}
-        for name, hulls in (("support", problem.savings_hulls), ("hours_support", problem.hours_hulls)):
+        for name, hulls in (("support", problem.savings_support), ("hours_support", problem.hours_support)):
             arrays.update(
                 {f"{group}.{name}": table for group, table in enumerate(hulls.tables if hulls else ())}
             )

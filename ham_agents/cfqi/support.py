@@ -1,8 +1,10 @@
 """The part of a household's budget set that the data support.
 
 Outside the data, a concave fit extrapolates optimistically. Inside their convex hull, it is constrained on
-every side. So total savings are kept within the hull of the logged (cash, savings) pairs, and chosen hours
-within that of the (cash, hours) pairs.
+every side. So with fixed hours, total savings are kept within the hull of the logged (cash, savings) pairs.
+
+With chosen hours, the rows of one policy lie on a curved sheet, whose hull is mostly empty. So hours and
+spending are kept to those of similar rows.
 """
 
 from __future__ import annotations
@@ -10,12 +12,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ham_agents.heads.planes import lower_envelope
 from ham_agents.sample import Sample
 from ham_env.checks import Array
 
 MARGIN = 0.05  # of the data's width, so that data which fill the feasible set reach its very edges
+TRIM = 0.2  # the share of similar rows, at either end, whose hours and spending are not supported
 ROWS_FOR_A_HULL = (
     500  # with one head for all states, a state with fewer pools its rows with other such states
 )
@@ -49,42 +53,37 @@ class Curves:
         return groups * (len(self._sorted) + 1) + np.searchsorted(self._sorted, x, side="right")
 
 
-def supported(hulls: Curves | None, groups: Array, cash: Array, low: Array, high: Array) -> list[Array]:
-    """The ends of the part of each interval from `low` to `high` that its group's hull holds at this cash."""
-    return [np.clip(side, low, high) for side in hulls.at(groups, cash)] if hulls else [low, high]
-
-
-def logged_hulls(sample: Sample, pooled: bool) -> tuple[Array, Curves, Curves | None]:
-    """The group of each state, and each group's hulls of total savings and of any chosen hours.
+def logged_support(sample: Sample, pooled: bool) -> tuple[Array, Curves | None, Curves | None]:
+    """The group of each state, and the groups' tables for savings with fixed hours, or for chosen hours.
 
     The hull of a few rows would be too narrow. So if they are `pooled`, rare states form two groups: those
     that can work, and the rest.
     """
     task, states = sample.task, sample.task.states.coarse
-    logged = states.index_of(task.entries(sample.observations))
     every = np.arange(states.size)
+    if task.budget.max_hours:
+        return every, None, Curves(_local_ranges(sample))
+    logged = states.index_of(task.entries(sample.observations))
     idle = task.budget.efficiency(states.entries_of(every)) == 0
-    common = np.bincount(logged, minlength=states.size) >= ROWS_FOR_A_HULL * pooled
+    common = np.bincount(logged, minlength=states.size) >= pooled * ROWS_FOR_A_HULL
     groups = np.unique(np.where(common, every, -1 - idle), return_inverse=True)[1]
     members = [np.flatnonzero(groups[logged] == group) for group in range(groups.max() + 1)]
     members = [rows if len(rows) else np.arange(len(logged)) for rows in members]
-    hours = Curves([_hours_hull(sample, rows) for rows in members]) if task.budget.max_hours else None
-    return groups, Curves([_savings_hull(sample, rows) for rows in members]), hours
+    return groups, Curves([_savings_table(sample, rows) for rows in members]), None
 
 
-def _savings_hull(sample: Sample, rows: Array) -> Array:
+def _savings_table(sample: Sample, rows: Array) -> Array:
     """Beyond the poorest and the richest of these rows, their saving rates count as supported."""
     budget, savings = sample.task.budget, sample.choice.total[rows]
     cash = savings + budget.price * sample.choice.spending[rows]
     rates = (savings - budget.min_assets) / np.maximum(budget.ceiling(cash) - budget.min_assets, 1e-300)
 
-    # The least cash is that of the most indebted without work, and the most that of the richest in work.
+    # The least cash is that of the most indebted, and the most that of the richest.
     states = sample.observations[rows].T.copy()
     if sample.task.continuous:
         states[budget.assets, :2] = sample.task.labor[: len(rows)]
     states[: budget.assets] = budget.min_assets
-    forgone = budget.leisure(states, states[budget.assets :], 0.0) if budget.max_hours else 0.0
-    poorest = min(np.min(budget.cash_of(states.T) - forgone), cash.min())
+    poorest = min(budget.cash_of(states.T).min(), cash.min())
     states[: budget.assets] = 0.0
     richest = max(budget.cash_of(states.T).max() + max(budget.returns) * budget.max_assets, cash.max())
 
@@ -96,12 +95,37 @@ def _savings_hull(sample: Sample, rows: Array) -> Array:
     return _hull(cash, savings)
 
 
-def _hours_hull(sample: Sample, rows: Array) -> Array:
-    """A hull ends in a point. So the poorest and the richest get the range of hours of their nearest rows."""
-    cash, hours = sample.task.budget.cash_of(sample.observations[rows]), sample.choice.hours[rows]
-    order = np.argsort(cash)
-    ends = [end(hours[nearest]) for nearest in (order[:40], order[-40:]) for end in (np.min, np.max)]
-    return _hull(np.append(cash, cash[order[[0, 0, -1, -1]]]), np.append(hours, ends))
+def _local_ranges(sample: Sample) -> list[Array]:
+    """For each state, the hours and the spending of the logged rows whose cash and earnings are most alike.
+
+    A table has the rows `cash, least hours, most hours, least, most, tilt, floor`. Cash is at the most hours.
+    Spending is at least the floor and, less tilt times hours, between the least and the most. Where the
+    actions of those rows nearly fill their interval, all of it is supported.
+    """
+    task, budget, choice = sample.task, sample.task.budget, sample.choice
+
+    def place(observations: Array) -> Array:
+        hourly = budget.earnings(task.entries(observations).T, 1.0) * (not task.continuous)
+        cash = budget.cash_of(observations) - budget.min_assets
+        return np.log1p(np.column_stack([cash, 4 * hourly]) / task.unit)
+
+    tree, grid = KDTree(place(sample.observations)), task.grid(40)
+    count = min(max(40, len(choice.hours) // 250), len(choice.hours), 400)
+    actions = task.actions.action(sample.observations, choice.savings, choice.hours)
+    tables = []
+    for state in range(task.states.size):
+        knots = task.observe(np.outer(grid, np.ones(budget.assets) / budget.assets), np.full(len(grid), state))
+        near = tree.query(place(knots), np.arange(count) + 1)[1]
+        hours, spent = choice.hours[near], budget.price * choice.spending[near]
+        centred = hours - hours.mean(axis=1, keepdims=True)
+        tilt = (centred * spent).sum(axis=1) / ((centred**2).sum(axis=1) + 1e-6 * budget.max_hours**2)
+        rest, cash = spent - tilt[:, None] * hours, budget.cash_of(knots)
+        saves_freely, works_freely = np.ptp(actions[near], axis=1).T[[0, -1]] > 1.4
+        working = np.where(works_freely, [[0.0], [budget.max_hours]], np.quantile(hours, [TRIM, 1 - TRIM], axis=1))
+        spending = [*np.quantile(rest, [TRIM, 1 - TRIM], axis=1), tilt, spent.min(axis=1)]
+        spending = np.where(saves_freely, [[0.0], [1e100], [0.0], [0.0]], spending)
+        tables.append(np.vstack([np.maximum.accumulate(cash), working, spending]))
+    return tables
 
 
 def _hull(x: Array, y: Array) -> Array:
