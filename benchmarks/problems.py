@@ -130,6 +130,21 @@ class Inventory(Stock):
         return -cost[:, 0], left, np.zeros(len(left), bool)
 
 
+class LostSales(Stock):
+    """An inventory whose unmet demand is lost. Q is concave, though the value of the next state is not."""
+
+    gamma, bounds, grid = 0.9, ([0.0], [10.0]), np.linspace(0, 20, 201)
+
+    def start(self, count, rng):
+        return rng.uniform(0, 10, (count, 1))
+
+    def step(self, states, actions, shocks):
+        stock = np.minimum(states + actions, 20)
+        sold = np.minimum(stock, 2 + 8 * shocks)
+        profit = 4 * sold - 2 * actions - 0.5 * (stock - sold)
+        return profit[:, 0], stock - sold, np.zeros(len(sold), bool)
+
+
 class Reservoir(Stock):
     """Water in cubic metres is released for power. Inflow depends on the season, which is context."""
 
@@ -189,7 +204,9 @@ class Regulator(Problem):
         return ((error @ curvature) * error).sum(axis=1)
 
 
-PROBLEMS = {each.__name__.lower(): each() for each in (Inventory, Reservoir, Liquidation, Regulator)}
+PROBLEMS = {
+    each.__name__.lower(): each() for each in (Inventory, LostSales, Reservoir, Liquidation, Regulator)
+}
 
 
 def fitted(problem, head, seed, rows=10_000, **settings):

@@ -399,7 +399,7 @@ class Learner(ABC):
 
     def load_model(self, fname: PathLike) -> None:
         """Replace the Q-function with one that `save_model` wrote."""
-        self._q = ham_agents.load(fname).q_function
+        self._q = ham_agents.load(fname)._q
 
     def save_policy(self, fname: PathLike) -> None:
         """Write the greedy policy to a `.pt` file, as TorchScript that runs with PyTorch alone."""

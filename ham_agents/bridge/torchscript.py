@@ -23,6 +23,7 @@ from ham_agents.heads.by_state import HeadsByState
 from ham_agents.heads.icnn import ICNN
 from ham_agents.heads.planes import Planes
 from ham_agents.learner import Learner
+from ham_agents.model_based.learner import AtObservedPrices
 from ham_env.checks import Array
 from ham_env.economy.budget import best_portfolio
 from ham_env.economy.task import Task
@@ -40,6 +41,10 @@ def save_policy(learner: Learner, path: PathLike) -> None:
     if sys.version_info >= (3, 14):
         raise RuntimeError("TorchScript does not support Python 3.14 or later. Use save() instead")
     q, rng = learner.q_function, np.random.default_rng(0)
+    if isinstance(q, AtObservedPrices):
+        raise ValueError(
+            "a model-based policy that observes prices does not export as TorchScript. Use save()"
+        )
     if isinstance(q, FittedQ):
         examples = rng.normal(size=(EXAMPLES, *learner.observation_shape))
     else:

@@ -21,6 +21,7 @@ from ham_agents.cfqi.q_function import FittedQ, Problem
 from ham_agents.cfqi.rewards import expected, fit_reward
 from ham_agents.cfqi.support import logged_support
 from ham_agents.heads.base import Head
+from ham_agents.heads.boosted import Boosted
 from ham_agents.heads.by_state import HeadsByState
 from ham_agents.heads.max_affine import MAX_PLANES, MaxAffine
 from ham_agents.heads.registry import HEADS, SHARED, head_class
@@ -176,7 +177,8 @@ class CFQIConfig(LearnerConfig):
         return head
 
 
-# How a smooth head that every iteration refits is set.
+# The settings of a smooth head for noisy rewards, and of one that every iteration refits.
+OF_THE_MEAN = {"steps": 60, "attempts": 1, "noisy": True}
 REFITTED = {"steps": 40, "attempts": 1, "warm_start": True}
 
 
@@ -325,7 +327,7 @@ class CFQI(Learner):
         def make_head(noisy: bool) -> Any:
             if pieces and not (noisy and self.config._smooth):
                 return problem.by_state(pieces, log.reward_size)
-            return self.config._smooth_head(problem, noisy=noisy)
+            return self.config._smooth_head(problem, **OF_THE_MEAN if noisy else {})
 
         return fit_reward(make_head, log.inputs, log.rewards, log.base or 0.0)
 
@@ -344,14 +346,12 @@ class CFQI(Learner):
             q.present.append(q.problem.by_state(pieces, log.reward_size))
             return itertools.repeat(sampled_backup(q, log, q.present[0], rewards, log.rewards))
 
-        # Q is the sum of two heads. The first is Q¹, the fit to the rewards, and stays as it is. Only the
-        # second is refitted, so the noise of the sampled next states cannot spoil what has no noise.
+        # Q builds on Q¹, the fit to the rewards, which the noise of the sampled next states must not spoil.
         reward = self._fit_reward(q.problem, log, None)
-        rest = self.config._smooth_head(q.problem, units=units, noisy=True, **REFITTED)
+        rest: Any = self.config._smooth_head(q.problem, units=units, noisy=True, **REFITTED)
         q.present += [reward, rest]
-        fitted = reward.value(log.inputs)
-        backup = sampled_backup(q, log, rest, rewards - fitted, expected(rewards, fitted))
-        return itertools.chain([replace(backup, rewards=0.0)], itertools.repeat(backup))
+        levels = expected(rewards, reward.value(log.inputs))
+        return itertools.repeat(sampled_backup(q, log, Boosted(reward, rest, log.inputs), rewards, levels))
 
     def _judged(
         self, q: FittedQ, shown: Any, log: Log | None, backups: Iterable[Backup], horizon: int | None

@@ -114,14 +114,18 @@ def _local_ranges(sample: Sample) -> list[Array]:
     actions = task.actions.action(sample.observations, choice.savings, choice.hours)
     tables = []
     for state in range(task.states.size):
-        knots = task.observe(np.outer(grid, np.ones(budget.assets) / budget.assets), np.full(len(grid), state))
+        knots = task.observe(
+            np.outer(grid, np.ones(budget.assets) / budget.assets), np.full(len(grid), state)
+        )
         near = tree.query(place(knots), np.arange(count) + 1)[1]
         hours, spent = choice.hours[near], budget.price * choice.spending[near]
         centred = hours - hours.mean(axis=1, keepdims=True)
         tilt = (centred * spent).sum(axis=1) / ((centred**2).sum(axis=1) + 1e-6 * budget.max_hours**2)
         rest, cash = spent - tilt[:, None] * hours, budget.cash_of(knots)
         saves_freely, works_freely = np.ptp(actions[near], axis=1).T[[0, -1]] > 1.4
-        working = np.where(works_freely, [[0.0], [budget.max_hours]], np.quantile(hours, [TRIM, 1 - TRIM], axis=1))
+        working = np.where(
+            works_freely, [[0.0], [budget.max_hours]], np.quantile(hours, [TRIM, 1 - TRIM], axis=1)
+        )
         spending = [*np.quantile(rest, [TRIM, 1 - TRIM], axis=1), tilt, spent.min(axis=1)]
         spending = np.where(saves_freely, [[0.0], [1e100], [0.0], [0.0]], spending)
         tables.append(np.vstack([np.maximum.accumulate(cash), working, spending]))

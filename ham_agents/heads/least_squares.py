@@ -116,6 +116,16 @@ class LeastSquares:
         least = max(0.7 * gains.max(), share * (loss - explained @ explained))
         return np.argsort(-gains)[: min(2, np.count_nonzero(gains > least))]
 
+    def slope_on(self, extra: Array, weights: Array, shape: Array) -> tuple[float, float]:
+        """The residuals' slope on what the model cannot absorb of `extra`, and its standard error."""
+        jacobian, residuals, factors, _ = self._linearise(weights, shape)
+        column, noise = factors * extra, residuals @ residuals / len(residuals) + 1e-100
+        curvature = jacobian @ jacobian.T
+        curvature += (noise + 1e-13 * np.trace(curvature)) * np.eye(len(curvature))
+        rest = column - np.linalg.solve(curvature, jacobian @ column) @ jacobian
+        precision = abs(rest @ column) + 1e-100
+        return float(rest @ residuals / precision), float(np.sqrt(noise / precision))
+
     def sensitivities(self, weights: Array, shape: Array) -> tuple[Array, Array]:
         """The units' sums, and the fit's derivatives in them over the norm of the residuals."""
         _, residuals, _, deltas = self._linearise(weights, shape)

@@ -133,6 +133,12 @@ class SmoothHead(Head):
         level, size = self.output
         return level + size * value, size * gradient.T, size * hessian.transpose(2, 0, 1)
 
+    def slope_on(self, extra: Array, X: Array, y: Array, weights: Array) -> tuple[float, float]:
+        """The coefficient that one more linear term would get in the last fit, and its standard error."""
+        size, rows = self.output[1] or 1.0, np.arange(min(len(y), _MOST_ROWS))
+        problem = self._problem((X, (y - self.output[0]) / size, weights), rows)
+        return problem.slope_on(extra[rows] / size, self.weights, self.shape)
+
     def describe(self) -> dict[str, Any]:
         names = ("context", "units", "steps", "attempts", "noisy", "warm_start", "seed")
         return {"kind": self.kind, "settings": {name: getattr(self, name) for name in names}}

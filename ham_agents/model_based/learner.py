@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,9 @@ from ham_env import checks
 from ham_env.checks import Array
 from ham_env.economy.actions import Period
 from ham_env.economy.ages import LifeCycleBudget, LifeCycleProcess
+from ham_env.economy.budget import Budget
 from ham_env.economy.chain import Chain
+from ham_env.economy.observed_prices import budget_terms
 from ham_env.economy.regularized import QFunction
 from ham_env.economy.states import StateTable
 from ham_env.economy.task import Task
@@ -93,11 +95,64 @@ class ModelBased(Learner):
             q = EulerQ(task, utility, states, grid, step.c_endogenous)
             yield Iteration(q, error * (1 - task.discount), error < 1e-6 * self.config.tolerance)
 
+    @property
+    def q_function(self) -> Any:
+        """The estimated model's Q-function, of savings in levels rather than of actions."""
+        q = super().q_function
+        return AtObservedPrices(q) if q.task.observe_prices else q
+
     def _greedy(self, observations: Array) -> Array:
         return self.regularized_policy(0.0).sample(observations, self.draws)
 
     def _flatten_q(self) -> Flat:
-        return policy_file.flatten(self.q_function)
+        return policy_file.flatten(self._q)
+
+
+class AtObservedPrices:
+    """A model-based Q-function for every market condition: each row is answered at the prices that it shows.
+
+    The estimated model is solved again for each `z`. `solved` is its solution at the task's own.
+    """
+
+    def __init__(self, solved: EulerQ) -> None:
+        self.solved = solved
+        self.task = solved.task
+
+    def q(self, observations: Array, *choices: Array) -> Array:
+        return self._by_prices(EulerQ.q, observations, *choices)
+
+    def predict_value(self, observations: Array, actions: Array) -> Array:
+        return self._by_prices(EulerQ.predict_value, observations, actions)
+
+    def best_savings(self, observations: Array) -> Array:
+        return self._by_prices(EulerQ.best_savings, observations)
+
+    def best_hours(self, observations: Array, savings: Array) -> Array:
+        return self._by_prices(EulerQ.best_hours, observations, savings)
+
+    def bounds(self, observations: Array) -> tuple[Array, Array]:
+        return self.solved.bounds(observations)
+
+    def _by_prices(self, method: Callable[..., Array], observations: Array, *rest: Array) -> Array:
+        """The method, called once for each `z` with that z's rows of every argument."""
+        prices = observations[:, -len(self.task.budget.z) :].astype(np.float32)
+        distinct, which = np.unique(prices, axis=0, return_inverse=True)
+        result = method(self.solved, observations, *rest)
+        for index, z in enumerate(distinct.tolist()):
+            rows = which.ravel() == index
+            result[rows] = method(
+                _solved_at(self.solved, tuple(z)), observations[rows], *(a[rows] for a in rest)
+            )
+        return result
+
+
+@lru_cache(maxsize=32)
+def _solved_at(q: EulerQ, z: tuple[float, ...]) -> EulerQ:
+    budget: Any = q.task.budget
+    budget = budget.economy.under(z).budget if budget.economy else Budget(**budget_terms(budget) | {"z": z})
+    steps = iterate(Problem(Period(budget, q.utility), q.states, q.grid))
+    solution = next(step for step, error in steps if error < 1e-8)
+    return EulerQ(replace(q.task, budget=budget), q.utility, q.states, q.grid, solution.c_endogenous)
 
 
 class HouseholdModel:
