@@ -102,7 +102,8 @@ def head_backup(
         savings = task.grid(min(GRID_POINTS, count))[:, None]
     else:  # a Latin hypercube. The total is dense near the borrowing limit, and its split is uniform
         draws = rng.permuted(np.tile((np.arange(count) + 0.5) / count, (task.budget.assets, 1)), axis=1)
-        totals = task.grid(count)[(np.sqrt(draws[0]) * count).astype(int)]
+        power = 0.5 if task.budget.assets > 1 else 1.0  # with several assets, larger totals need more splits
+        totals = task.grid(count)[(draws[0] ** power * count).astype(int)]
         savings = np.column_stack(split(totals, draws[1:]))
     points = task.observe_coarse(np.tile(savings, (size, 1)), np.repeat(np.arange(size), len(savings)))
     if task.observe_prices:  # they stay as they are, and may lie anywhere between two that were logged
