@@ -183,6 +183,14 @@ def test_a_closure_without_a_path_is_refused_with_its_cause(arguments, change, o
         )
 
 
+@pytest.mark.slow
+def test_a_constant_tax_that_would_pile_up_assets_without_end_is_refused():
+    before = solve("AiyagariHours-v0", **HOURS | FISCAL)
+    with pytest.raises(ValueError, match="no longer eases the long-run budget"):
+        change = {"transfer_to_output": [0] * 20 + [0.2]}
+        ham_env.solve_transition(before, change, hold=["spending"], constant_instrument=True)
+
+
 def test_the_command_says_which_closure_ran(ham):
     economy = [word for name, value in (HOURS | FISCAL).items() for word in ("--set", f"{name}={value}")]
     words = [

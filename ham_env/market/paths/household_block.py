@@ -97,7 +97,7 @@ def household_jacobian(outcome: Outcome, horizon: int) -> Jacobian:
 
 
 def _steady_state(outcome: Outcome, horizon: int) -> SteadyState:
-    """The outcome's households, on its own grid or, to keep within 1.2 GB, on a coarser one."""
+    """The outcome's households, on its own grid or, to keep within 1 GB, on a coarser one."""
     economy = outcome.model
     if economy.AGGREGATE_SHOCKS:
         raise ValueError(f"{economy.id} has aggregate shocks, so it has no steady state, and no jacobian")

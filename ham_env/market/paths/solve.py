@@ -27,7 +27,7 @@ from ham_env.unwrap import unwrapped_economy
 ARRIVED = 6e-5  # the distance from the final steady state, in log capital, over the last tenth of the horizon
 NEARLY_ARRIVED = 1e-3  # the same, where the horizon can grow no longer. It passes with a warning
 MOST_UNKNOWNS = 8000  # over all dates, because the Jacobian is dense
-MOST_NODES = 50_000_000  # states times grid points times dates, on the default grid. They take 1.2 GB
+MOST_NODES = 40_000_000  # states times grid points times dates, on the default grid. They take 1 GB
 FEWEST_POINTS = 40  # of the default grid, and of the draws that give intervals
 NOISY_POINTS = 300  # noisy choices cost fifty times as much a node, and need fewer
 DRAWS = 40
@@ -59,7 +59,7 @@ def solve_transition(
         decay: The change fades: at t it is `decay**t` of its first size. By default it lasts.
         regularizer: As in `solve_equilibrium`.
         grid_points: The number of levels of assets. By default it is that of the equilibrium, or fewer if
-            the path's policies would take over 1.2 GB.
+            the path's policies would take over 1 GB.
         phase_in: At t, `min((t + 1) / phase_in, 1)` of the change applies.
         hold: Which of "spending", "transfer" and "debt" keep their level, and not their share of output.
         constant_instrument: The instrument that `balance` names jumps once, to the value that balances the
@@ -225,7 +225,8 @@ def _solve(
     """
     if not solver.reform.constant_instrument:
         return Transition(solver, solver.solve(guess, inverse, tolerance, reduction))
-    failure = f"found no constant {solver.before.economy.government.balance} at which debt stays bounded"
+    instrument = solver.before.economy.government.balance
+    failure = f"found no constant {instrument} at which debt stays bounded"
     previous = None
     for attempt in range(_MOST_FINAL_DEBTS):
         last = solver.after.aggregates
@@ -255,6 +256,13 @@ def _solve(
             better = middle.debt / middle.output
         previous = debt, gap
         after = SteadyState(last_with(better), solver.before.economy.unit)
+        # More debt must need a higher tax, or a lower outlay. Otherwise debt settles at any nearby value.
+        rise = (after.aggregates.instrument or 0.0) - (last.instrument or 0.0)
+        if abs(better - debt) > 0.01 and (rise * (better - debt) > 0) != instrument.endswith("tax"):
+            raise ValueError(
+                f"{failure}: debt heads for {better:.3g} times output, where less of it no longer eases the "
+                "long-run budget, because the interest rate falls too far"
+            )
         solver = PathSolver(solver.before, after, solver.reform, solver.horizon)
     raise ConvergenceError(failure)
 
@@ -276,9 +284,11 @@ def _nodes(economy: Economy, points: int, horizon: int) -> int:
 
 
 def _check_memory(economy: Economy, points: int, horizon: int) -> None:
-    """Raise now, and not after the work, if the system will not grant the policies and the Jacobian."""
+    """Raise now, and not after the work, if the system will not grant a path beyond `MOST_NODES`."""
+    nodes = _nodes(economy, points, horizon)
     try:
-        np.empty(24 * _nodes(economy, points, horizon) + 200 * horizon**2, np.uint8)
+        if nodes > MOST_NODES:
+            np.empty(24 * nodes + 200 * horizon**2, np.uint8)  # the policies and the Jacobian
     except MemoryError:
         raise _too_large(economy, points, horizon) from None
 
