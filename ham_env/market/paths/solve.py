@@ -101,7 +101,7 @@ def first_equilibrium(
     """The equilibrium before the reform, on a grid at which the path fits in memory."""
     regularizer = start.regularizer if isinstance(start, Outcome) else regularizer
     usual = len(start.policy.grid) if isinstance(start, Equilibrium) else grid_size(economy, None)
-    horizon = _least_horizon(economy)
+    horizon = min(_first_horizon(economy, reform), MOST_UNKNOWNS)  # a longer one is refused for its length
     affordable = MOST_NODES // _nodes(economy, 1, horizon)
     if grid_points is None and affordable < FEWEST_POINTS:
         raise _too_large(economy, FEWEST_POINTS, horizon)
@@ -117,7 +117,7 @@ def first_equilibrium(
                 stacklevel=3,
             )
         return coarse
-    _check_memory(economy, grid_size(economy, grid_points), horizon)
+    _check_memory(economy, grid_size(economy, usual if grid_points is None else grid_points), horizon)
     if isinstance(start, Equilibrium) and grid_points in (None, usual):
         return start
     return clear_market(economy, regularizer, grid_points)
@@ -165,14 +165,11 @@ def _solve_until_arrival(
     economy = before.economy
     first = SteadyState(before, economy.unit)
     last = first if after is before else SteadyState(after, economy.unit)
-    settling = _least_horizon(economy)
+    horizon = _first_horizon(economy, reform, 0.6 if gains_only else 1.0)
     discount = 1.0  # of the distance that is still to go
     if gains_only:
         ages = len(economy.states.cohorts)
-        settling = round(0.6 * settling)
         discount = math.exp(-3 / ages) if ages else economy.states.discount.max()
-    changing = reform.length(ARRIVED)
-    horizon = max(settling + (0 if reform.decay else changing - 1), math.ceil(1.2 * changing))
     known = np.empty((0, 1))  # the first dates of the path at the previous horizon
     while True:
         solver = PathSolver(first, last, reform, min(horizon, MOST_UNKNOWNS))
@@ -273,9 +270,14 @@ def _final_distance(deviations: Array, discount: float) -> float:
     return float(distances[-len(deviations) // 10 :].max())
 
 
-def _least_horizon(economy: Economy) -> int:
-    """Three lifetimes at least. Noisy choices mix the population, and so shorten the path."""
-    return max(120 if economy.temperature else 200, 3 * len(economy.states.cohorts))
+def _first_horizon(economy: Economy, reform: Reform, share: float = 1.0) -> int:
+    """The periods that the reform takes, and this share of the time that an economy usually needs to settle.
+
+    That time is three lifetimes at least. Noisy choices mix the population, and so shorten it.
+    """
+    settling = round(share * max(120 if economy.temperature else 200, 3 * len(economy.states.cohorts)))
+    changing = reform.length(ARRIVED)
+    return max(settling + (0 if reform.decay else changing - 1), math.ceil(1.2 * changing))
 
 
 def _nodes(economy: Economy, points: int, horizon: int) -> int:
