@@ -281,23 +281,25 @@ class OptimalPolicy:
         scanned = np.isin(curve[x], self._axes[0]) & np.isin(curve[y], self._axes[1])
         figure, axes = panels(1, 3, 4.3, 3.9)
         layers = (
-            ("Welfare gain over the path", _without_deep_losses(curve["welfare_gain"]), GAIN_LABEL, 0),
+            ("Welfare gain over the path", curve["welfare_gain"], GAIN_LABEL, 0),
             ("Households that gain", shares, "Share (%)", 50),
-            ("Steady states compared", _without_deep_losses(curve["steady_state_gain"]), GAIN_LABEL, 0),
+            ("Steady states compared", curve["steady_state_gain"], GAIN_LABEL, 0),
         )
-        mark = {"mec": "black", "zorder": 4}
+        mark = {"mec": "black", "zorder": 4, "clip_on": False}
         for ax, (title, column, unit, even) in zip(axes, layers, strict=True):
             table = 100 * column[scanned].reshape(len(self._axes[0]), -1).T
-            contours = ax.contourf(*self._axes, table, 14, cmap="RdBu", norm=CenteredNorm(even), extend="min")
+            levels = np.linspace(0, 100, 11) if even else _levels(100 * column)
+            contours = ax.contourf(
+                *self._axes, table, levels, cmap="RdBu", norm=CenteredNorm(even), extend="min"
+            )
             figure.colorbar(contours, ax=ax, label=unit)
             if x in self.intervals:
                 ax.fill_between(
                     self.intervals[x], *self.intervals[y], fc="none", ec="k", label="Its 95% intervals"
                 )
-            ax.plot(*self.status_quo.values(), "wo", label="Before the reform", **mark)
-            ax.plot(
-                *self.best.values(), "*", color="gold", markersize=14, label="Best", clip_on=False, **mark
-            )
+            if all(low <= self.status_quo[name] <= high for name, (low, high) in self.over.items()):
+                ax.plot(*self.status_quo.values(), "wo", label="Before the reform", **mark)
+            ax.plot(*self.best.values(), "*", color="gold", markersize=14, label="Best", **mark)
             for point, cause in self.failures.items():
                 ax.plot(*point, "kx", clip_on=False, label=cause.capitalize())
             ax.set(title=title, xlabel=x, ylabel=y, xlim=self.over[x], ylim=self.over[y], facecolor="0.85")
@@ -305,6 +307,9 @@ class OptimalPolicy:
         return figure, ax
 
 
-def _without_deep_losses(gains: Array) -> Array:
-    """The gains, with the deepest losses raised to one level, so that the top keeps its contours."""
-    return np.asarray(np.maximum(gains, min(np.nanmedian(gains), -abs(np.nanmax(gains)))))
+def _levels(gains: Array) -> Any:
+    """The contours of gains. The deepest losses share one colour, so that the top keeps its detail."""
+    from matplotlib.ticker import MaxNLocator
+
+    top = np.nanmax(gains)
+    return MaxNLocator(14).tick_values(min(np.nanmedian(gains), -abs(top)), top + 1e-3)
