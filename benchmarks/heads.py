@@ -1,4 +1,4 @@
-"""CFQI's heads on every economy: python benchmarks/heads.py [policies] [sampled] [equilibria] [NAME ...]
+"""CFQI's heads: python benchmarks/heads.py [policies] [sampled] [imperfect] [equilibria] [NAME ...]
 
 A loss is the median over five draws of 10,000 transitions, none of which the heads were tuned on. A time is
 the median processor time of a fit, over that of 4,000 steps of d3rlpy's TD3+BC in the same run. An
@@ -8,6 +8,7 @@ equilibrium is that of `ham solve --head`. Names of economies or heads restrict 
 import sys
 import time
 import warnings
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -112,6 +113,21 @@ def sampled():
     print(f"The interquartile mean, as on the leaderboard: {trim_mean(runs, 0.25):.3%}")
 
 
+def imperfect():
+    """Noisy rewards, and narrow data with chosen hours."""
+    noisy = [
+        replace(data, rewards=data.rewards + np.random.default_rng(seed).normal(0, 0.2, len(data)))
+        for seed, data in enumerate(draws_of("aiyagari", "uniform"))
+    ]
+    cases = {"aiyagari, uniform, reward noise of 0.2": noisy}
+    cases |= {
+        f"aiyagari-hours, {tier}": draws_of("aiyagari-hours", tier) for tier in ("expert", "rule-of-thumb")
+    }
+    for name, datasets in cases.items():
+        for head in heads():
+            print(f"{name}, {head}: {shown(measure(CFQIConfig(head), datasets)[0])}", flush=True)
+
+
 def equilibria():
     for name in chosen(EQUILIBRIA):
         env = gym.make(EQUILIBRIA[name][0], **EQUILIBRIA[name][1])
@@ -128,7 +144,7 @@ def equilibria():
             )
 
 
-PARTS = {part.__name__: part for part in (policies, sampled, equilibria)}
+PARTS = {part.__name__: part for part in (policies, sampled, imperfect, equilibria)}
 NAMES = {*POLICIES, *EQUILIBRIA}
 
 if __name__ == "__main__":
