@@ -4,6 +4,7 @@ import ast
 import graphlib
 import os
 import re
+import runpy
 import shutil
 import zipfile
 from pathlib import Path
@@ -121,7 +122,9 @@ ham_agents.cli.main()
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
 def test_the_manuals_code_runs(page, capsys):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {"__name__": "manual"})
+    # From a file, since sequence-jacobian reads the source of a page's functions.
+    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    runpy.run_path("page.py", run_name="manual")
     assert capsys.readouterr().out
 
 
