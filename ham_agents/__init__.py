@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     from ham_agents import heads
     from ham_agents.benchmark.leaderboard import leaderboard
     from ham_agents.benchmark.scoring import run_benchmark
-    from ham_agents.cfqi.learner import CFQI, CFQIConfig, load
+    from ham_agents.cfqi.learner import CFQI, CFQIConfig
     from ham_agents.equilibrium.concave_ham import ConcaveHAM, ConcaveHAMConfig
     from ham_agents.model_based.learner import ModelBasedConfig
     from ham_agents.ope.scoring import run_ope
     from ham_agents.panel.solve import solve_panel
+    from ham_agents.policy_file import load
 
 __all__ = [
     "CFQI",
@@ -37,7 +38,7 @@ _HOMES = {
     "ConcaveHAMConfig": "equilibrium.concave_ham",
     "ModelBasedConfig": "model_based.learner",
     "leaderboard": "benchmark.leaderboard",
-    "load": "cfqi.learner",
+    "load": "policy_file",
     "run_benchmark": "benchmark.scoring",
     "run_ope": "ope.scoring",
     "solve_panel": "panel.solve",

@@ -16,12 +16,10 @@ from typing import Any, NoReturn, TypeVar, cast
 import numpy as np
 from rich.progress import track
 
-import ham_agents
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceWarning
-from ham_env.data.exports import import_d3rlpy
+from ham_env.data.exports import import_d3rlpy, rows_of, to_d3rlpy
 from ham_env.data.transitions import Transitions
-from ham_env.economy.catalog.registry import full_id
 from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
@@ -32,7 +30,6 @@ from ham_env.unwrap import unwrapped_economy
 Metrics = dict[str, float]
 Evaluators = Mapping[str, Callable[[Any, Any], float]]
 Callback = Callable[[Any, int, int], object]  # of the learner, the epoch and the steps so far
-Flat = tuple[dict[str, Any], dict[str, Array]]  # a policy file's JSON header, and its arrays
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -135,10 +132,6 @@ class Learner(ABC):
     def _greedy(self, observations: Array) -> Array:
         """The greedy actions, at checked observations."""
 
-    @abstractmethod
-    def _flatten_q(self) -> Flat:
-        """All of the Q-function but its task."""
-
     def build_with_env(self, env: Any) -> None:
         """Take a household's spaces, discount, temperature and budget set, and nothing else."""
         self._built = unwrapped_economy(env, "CFQI").task
@@ -200,7 +193,9 @@ class Learner(ABC):
                 1,
             )
             checks.integer("n_steps", n_steps, 1, 10**12)
-        buffer = dataset.to_d3rlpy() if evaluators and isinstance(dataset, Transitions) else dataset
+        buffer = dataset
+        if evaluators and not hasattr(dataset, "transition_picker"):
+            buffer = to_d3rlpy(vars(dataset) if isinstance(dataset, Transitions) else rows_of(dataset))
         if show_progress:
             steps = iter(track(steps, type(self).__name__, n_steps))
 
@@ -353,7 +348,7 @@ class Learner(ABC):
     @property
     def gamma(self) -> float:
         """The discount factor."""
-        return float(self._problem.discount)
+        return float(getattr(self.config, "gamma", None) or self._problem.discount)
 
     @property
     def action_size(self) -> int:
@@ -373,15 +368,6 @@ class Learner(ABC):
     def _problem(self) -> Any:
         return self._household or self.q_function.problem
 
-    def flatten(self) -> Flat:
-        """The settings and the Q-function, as a JSON header and plain arrays."""
-        header, arrays = self._flatten_q()
-        if self._household:
-            header["task"] = self._household.to_json()
-            if "economy" in (schedule := header["task"]["budget"].get("schedule", {})):  # a user's own tax
-                schedule["economy"] = full_id(schedule["economy"])
-        return header | {"config": asdict(self.config)}, arrays
-
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write an HDF5 file, which `ham_agents.load` reads.
 
@@ -391,28 +377,32 @@ class Learner(ABC):
         if Path(path).suffix == ".d3":
             self.to_d3rlpy().save(path)
         else:
-            write_container(path, "policy", *self.flatten(), overwrite)
+            write_container(path, "policy", *_later("policy_file").flatten(self), overwrite)
 
     def save_model(self, fname: PathLike) -> None:
         """Write the HDF5 file, whatever its name, for `load_model`."""
-        write_container(fname, "policy", *self.flatten(), overwrite=True)
+        write_container(fname, "policy", *_later("policy_file").flatten(self), overwrite=True)
 
     def load_model(self, fname: PathLike) -> None:
         """Replace the Q-function with one that `save_model` wrote."""
-        self._q = ham_agents.load(fname)._q
+        self._q = _later("policy_file").load(fname)._q
 
     def save_policy(self, fname: PathLike) -> None:
         """Write the greedy policy to a `.pt` file, as TorchScript that runs with PyTorch alone."""
         checks.require("torch", "torch")
-        importlib.import_module("ham_agents.bridge.torchscript").save_policy(self, fname)
+        _later("bridge.torchscript").save_policy(self, fname)
 
     def to_d3rlpy(self) -> Any:
         """A d3rlpy `QLearningAlgoBase` with the same predictions."""
         import_d3rlpy()
-        # By name, as a plug-in: the bridge needs PyTorch, and is built on the learners.
-        return importlib.import_module("ham_agents.bridge.export").export(self)
+        return _later("bridge.export").export(self)
 
     @property
     def impl(self) -> Any:
         """The `impl` of `to_d3rlpy()`, for d3rlpy's loggers and its FQE. It is None before `fit`."""
         return self._q and self.to_d3rlpy().impl
+
+
+def _later(module: str) -> Any:
+    """A module that is built on the learners, and so can be imported only once they are defined."""
+    return importlib.import_module(f"ham_agents.{module}")

@@ -22,6 +22,7 @@ LEARNERS = (
     "heads",
     "model_based",
     "cfqi",
+    "policy_file",
     "bridge",
     "equilibrium",
     "benchmark",

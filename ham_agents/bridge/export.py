@@ -18,7 +18,7 @@ from d3rlpy.constants import ActionSpace
 from d3rlpy.torch_utility import Modules
 from torch import Tensor
 
-from ham_agents.cfqi.learner import restore
+from ham_agents import policy_file
 from ham_agents.learner import Learner
 from ham_env.checks import Array
 from ham_env.economy.regularized import RegularizedPolicy
@@ -76,7 +76,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
         header, arrays = json.loads(self._config.q_function)
         reward = "spending" if "utility" in header else "raw"
         header["config"] = {"head": "max_affine", "reward": reward, "regularizer": self._config.regularizer}
-        learner = restore(header, {name: np.array(values) for name, values in arrays.items()})
+        learner = policy_file.unflatten(header, {name: np.array(values) for name, values in arrays.items()})
         learner.draws = np.random  # the stream that d3rlpy seeds
         self._impl = _Impl(learner, self._device)
         self.z = learner.z
@@ -119,7 +119,7 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
 
 def export(learner: Learner) -> ExportedCFQI:
     """A d3rlpy algorithm with this learner's Q-function."""
-    header, arrays = learner.flatten()
+    header, arrays = policy_file.flatten(learner)
     stored = json.dumps([header, {name: values.tolist() for name, values in arrays.items()}])
     config = ExportedCFQIConfig(
         gamma=learner.gamma, q_function=stored, regularizer=learner.config.regularizer

@@ -84,10 +84,16 @@ def spline_backups(
     )
 
 
-def head_backup(
-    q: FittedQ, task: Task, transition: Array, head: Any, prices: Array, base: float | None, seed: int
-) -> Backup:
-    """The factored backup, where W is a head. `prices` has a row of observed ones for each logged transition.
+def head_backups(
+    q: FittedQ,
+    task: Task,
+    transition: Array,
+    head: Any,
+    base: float | None,
+    logged: Any = None,
+    seed: int = 0,
+) -> Iterator[Backup]:
+    """The factored backup, where W is a head. Any observed prices come from the `logged` observations.
 
     Every state has the same points, so the mean over next states is a product with the transition matrix.
     """
@@ -107,8 +113,8 @@ def head_backup(
         savings = np.column_stack(split(totals, draws[1:]))
     points = task.observe_coarse(np.tile(savings, (size, 1)), np.repeat(np.arange(size), len(savings)))
     if task.observe_prices:  # they stay as they are, and may lie anywhere between two that were logged
-        one, other = prices[rng.integers(len(prices), size=(2, count))]
-        points[:, -prices.shape[1] :] = np.tile(one + rng.random((count, 1)) * (other - one), (size, 1))
+        one, other = logged[rng.integers(len(logged), size=(2, count)), -len(task.budget.z) :]
+        points[:, -len(task.budget.z) :] = np.tile(one + rng.random((count, 1)) * (other - one), (size, 1))
 
     q.future, ahead = head, q.states(points)
     inputs = ahead.inputs  # the context and the assets, which were last period's savings
@@ -118,7 +124,7 @@ def head_backup(
         flat = targets.ravel()
         head.fit(inputs, flat, np.ones(len(flat)) if hasattr(head, "pieces") else reward_weights(flat, 3))
 
-    return Backup(0.0, ahead, partial(_mean, transition), regress, base)
+    return itertools.repeat(Backup(0.0, ahead, partial(_mean, transition), regress, base))
 
 
 def _mean(transition: Array, values: Array) -> Array:

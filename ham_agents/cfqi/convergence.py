@@ -4,13 +4,42 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ham_agents.cfqi.backups import Log
+from ham_agents.cfqi.iteration import Backup, fitted_q_iteration
 from ham_agents.cfqi.q_function import FittedQ
-from ham_agents.learner import Metrics
+from ham_agents.learner import Iteration, Metrics
 from ham_env.checks import Array, ConvergenceWarning
+
+
+def until_converged(
+    q: FittedQ,
+    public: Any,
+    log: Log | None,
+    backups: Iterable[Backup],
+    tolerance: float,
+    horizon: int | None = None,
+) -> Iterator[Iteration]:
+    """Run Algorithm 2 on `q`, and say after each iteration whether it may end.
+
+    `public` is the form of Q that the learner holds. With a finite `horizon`, that many iterations are exact.
+    """
+    discount = q.problem.discount
+    conclude = partial(check_divergence, q, log) if log else dict
+    sampled = log and len(q.present) > 1  # with smooth heads
+    floor = NoiseFloor(discount * (1 - log.terminals.mean()), tolerance) if log and sampled else None
+    previous: Array | float = np.inf
+    for count, targets in enumerate(fitted_q_iteration(q, backups), 1):
+        change = float(np.abs(targets - previous).max())
+        previous = targets
+        settled = change <= tolerance * (1 - discount) * spread(targets) or (floor and floor.reached(targets))
+        converged = count >= horizon if horizon else bool(settled)
+        yield Iteration(public, change, converged, not horizon and discount**count <= tolerance, conclude)
 
 
 def spread(targets: Array) -> float:

@@ -4,41 +4,36 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ham_agents.cfqi import policy_file
-from ham_agents.cfqi.backups import GRID_POINTS, Log, head_backup, sampled_backup, spline_backups
+from ham_agents.cfqi.backups import GRID_POINTS, Log, head_backups, sampled_backup, spline_backups
 from ham_agents.cfqi.box import BoxProblem
-from ham_agents.cfqi.convergence import NoiseFloor, check_divergence, spread
+from ham_agents.cfqi.convergence import until_converged
 from ham_agents.cfqi.household import HouseholdProblem, InSavings, KnownReward
-from ham_agents.cfqi.iteration import Backup, fitted_q_iteration
+from ham_agents.cfqi.iteration import Backup
 from ham_agents.cfqi.q_function import FittedQ, Problem
-from ham_agents.cfqi.rewards import expected, fit_reward
+from ham_agents.cfqi.rewards import check_concave, expected, fit_reward
 from ham_agents.cfqi.support import logged_support
 from ham_agents.heads.base import Head
 from ham_agents.heads.boosted import Boosted
 from ham_agents.heads.by_state import HeadsByState
 from ham_agents.heads.max_affine import MAX_PLANES, MaxAffine
 from ham_agents.heads.registry import HEADS, SHARED, head_class
-from ham_agents.learner import Flat, Iteration, Learner, LearnerConfig
-from ham_agents.model_based import policy_file as model_based_file
-from ham_agents.model_based.learner import ModelBased, ModelBasedConfig
+from ham_agents.learner import Iteration, Learner, LearnerConfig
+from ham_agents.model_based.learner import ModelBased
 from ham_agents.model_based.survival import Lives
 from ham_agents.model_based.transition_matrix import labor_transitions
-from ham_agents.sample import read_sample, require_every_state
+from ham_agents.sample import Sample, read_sample, require_every_state
 from ham_env import checks
 from ham_env.checks import Array
 from ham_env.data.exports import rows_of
 from ham_env.data.transitions import Transitions
-from ham_env.economy.catalog.registry import defaults_of
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Disutility, Power, Utility
-from ham_env.files import PathLike, read_container
 
 
 @checks.suggests_names
@@ -126,9 +121,9 @@ class CFQIConfig(LearnerConfig):
             raise ValueError("CFQI trains in one process, so enable_ddp must be False")
         if device is None or device is False:
             return CFQI(self)
-        return CFQI(
-            replace(self, device=f"cuda:{device - (device is True)}" if isinstance(device, int) else device)
-        )
+        if isinstance(device, int):
+            device = "cuda" if device is True else f"cuda:{device}"
+        return CFQI(replace(self, device=device))
 
     def require_extras(self) -> None:
         """Raise now, not in the middle of a run, if the head needs a package that is missing."""
@@ -161,15 +156,17 @@ class CFQIConfig(LearnerConfig):
 
     @property
     def _smooth(self) -> bool:
+        """Whether the settings leave the choice of a smooth head open."""
         return self.planes is None and self.head in SHARED
 
     def _head(self, planes: int | str, **settings: Any) -> Head:
-        particular: dict[str, dict[str, Any]] = {
+        """One of the paper's heads."""
+        by_kind: dict[str, dict[str, Any]] = {
             "max_affine": {"planes": planes},
             "icnn": {"device": self.device, "warm_steps": 2},
             "convex": {"subsample": True, "tolerance": 1e-3},
         }
-        head: Head = head_class(self.head)(**particular[self.head], **settings, seed=self.seed)
+        head: Head = head_class(self.head)(**by_kind[self.head], **settings, seed=self.seed)
         return head
 
     def _smooth_head(self, problem: Problem, **settings: Any) -> Head:
@@ -222,6 +219,7 @@ class CFQI(Learner):
         return self._iterate_box(dataset)
 
     def _iterate_box(self, dataset: Any) -> Iterator[Iteration]:
+        """Learn a problem of which only the discount, the bounds of the actions and the context are known."""
         config = self.config
         household = dataset.task if isinstance(dataset, Transitions) else self._built
         rows = vars(dataset) if isinstance(dataset, Transitions) else rows_of(dataset)
@@ -251,9 +249,12 @@ class CFQI(Learner):
         q = FittedQ(problem, [])
         pieces = None if config._smooth else [config._head(config.planes or "paper", warm_start=True)]
         horizon = np.diff(np.flatnonzero(terminals), prepend=-1).max() if discount == 1 else None
-        return self._judged(q, q, log, self._sampled_backups(q, log, pieces, None), horizon)
+        return until_converged(
+            q, q, log, self._sampled_backups(q, log, pieces, None), config.tolerance, horizon
+        )
 
     def _iterate_household(self, dataset: Any) -> Iterator[Iteration]:
+        """Learn a household's problem, whose budget set is known."""
         config, sample = self.config, read_sample(dataset, self._built)
         if config.gamma not in (None, sample.task.discount):
             message = (
@@ -273,28 +274,14 @@ class CFQI(Learner):
             inputs, sample.rewards, sample.next_observations, sample.terminals, bool(task.states.lifespan)
         )
         q = FittedQ(problem, [])
-        rows = len(log.rewards)
-        pieces = None if shared else [config.present_head(task, rows) for _ in range(task.states.size)]
+        pieces = None if shared else [config.present_head(task, len(inputs)) for _ in range(task.states.size)]
 
-        backups: Iterable[Backup]
         if config.backup == "sampled":
             backups = self._sampled_backups(q, log, pieces, units=2)  # a small head fits less of the noise
         else:
-            q.present.append(reward := self._fit_reward(problem, log, pieces))
-            transition, lives = labor_transitions(sample).counted().transition, Lives.of(sample)
-            if lives and (note := lives.note()):
-                warnings.warn(note, stacklevel=6)
-            paper = isinstance(reward, HeadsByState)
-            if paper or task.budget.assets > 1 or task.observe_prices:
-                head: Any = paper and self._paper_future(problem, reward.size)
-                head = head or config._smooth_head(problem, **REFITTED)
-                prices = sample.observations[:, task.observation_size - len(task.budget.z) :]
-                backups = itertools.repeat(
-                    head_backup(q, task, transition, head, prices, log.base, config.seed)
-                )
-            else:
-                backups = spline_backups(q, problem, transition, lives.survival if lives else None, log.base)
-        return self._judged(q, InSavings(q, problem), log, backups, task.states.lifespan)
+            q.present.append(self._fit_reward(problem, log, pieces))
+            backups = self._factored_backups(q, problem, sample, log.base)
+        return until_converged(q, InSavings(q, problem), log, backups, config.tolerance, task.states.lifespan)
 
     def _iterate_known(
         self, task: Task, transition: Array, utility: Utility, toil: Disutility | None
@@ -305,24 +292,44 @@ class CFQI(Learner):
                 "fit_shocks needs the factored backup, built with one asset and finite labor levels and "
                 "fixed hours, or the model-based estimate"
             )
-        if budget.price != 1 or budget.schedule or budget.growth or budget.benefits or task.observe_prices:
+        plain = budget.price == 1 and not (budget.schedule or budget.growth or budget.benefits)
+        if not (plain and isinstance(utility, Power)) or task.observe_prices:
             raise ValueError(
-                "CFQI accepts a known utility only under flat income taxes, with no benefits and no observed "
-                "prices. Use ModelBasedConfig"
+                "CFQI accepts a known utility only if it is CRRA, and only under flat income taxes, with no "
+                'benefits and no observed prices. Use ModelBasedConfig, or reward="spending"'
             )
-        if not isinstance(utility, Power):
-            raise ValueError("CFQI accepts a known utility only if it is CRRA. Use ModelBasedConfig")
         problem = replace(HouseholdProblem.of(task), money=1.0)
         q = FittedQ(problem, [problem.by_state([KnownReward(utility, task, n) for n in task.labor], 1.0)])
-        backup = head_backup(q, task, transition, self._paper_future(problem, 1.0), transition, 0.0, 0)
-        return self._judged(q, InSavings(q, problem), None, itertools.repeat(backup), None)
+        backups = head_backups(q, task, transition, self._paper_future(problem, 1.0), 0.0)
+        return until_converged(q, InSavings(q, problem), None, backups, self.config.tolerance)
+
+    def _factored_backups(
+        self, q: FittedQ, problem: HouseholdProblem, sample: Sample, base: float | None
+    ) -> Iterator[Backup]:
+        """Give Q, whose reward is fitted, a head for the continuation value, and return its backups."""
+        task, reward = problem.task, q.present[0]
+        transition, lives = labor_transitions(sample).counted().transition, Lives.of(sample)
+        if lives and (note := lives.note()):
+            warnings.warn(note, stacklevel=7)
+        head: Any
+        if isinstance(reward, HeadsByState):
+            head = self._paper_future(problem, reward.size)
+        elif task.budget.assets > 1 or task.observe_prices:
+            head = self.config._smooth_head(problem, **REFITTED)
+        else:
+            return spline_backups(q, problem, transition, lives.survival if lives else None, base)
+        return head_backups(q, task, transition, head, base, sample.observations, self.config.seed)
 
     def _paper_future(self, problem: HouseholdProblem, size: float) -> HeadsByState:
+        """The paper's heads for the continuation value. `size` is that of a typical reward."""
         pieces = [self.config.future_head(problem.task) for _ in range(problem.task.states.size)]
         return problem.by_state(pieces, size, future=True)
 
     def _fit_reward(self, problem: Problem, log: Log, pieces: list[Head] | None) -> Any:
-        """With the paper's `pieces`, if there are any. Noise replaces them, unless the user chose them."""
+        """The fitted reward: the paper's `pieces`, if there are any, or else a smooth head.
+
+        A smooth head fits less of any noise. So it then replaces the pieces, unless the user chose them.
+        """
 
         def make_head(noisy: bool) -> Any:
             if pieces and not (noisy and self.config._smooth):
@@ -334,12 +341,16 @@ class CFQI(Learner):
     def _sampled_backups(
         self, q: FittedQ, log: Log, pieces: list[Head] | None, units: int | None
     ) -> Iterator[Backup]:
-        """Give Q its heads, and return the paper's backup for ever."""
+        """Give Q its heads, and return the paper's backup for ever.
+
+        They are the paper's `pieces`, if there are any, or else smooth heads. `units` sizes the refitted one.
+        """
         rewards = log.rewards - (log.base or 0.0)
         if pieces:
             # The paper's classes are L-Lipschitz. Without that, noise at the data's edge gives huge slopes.
             rough = q.problem.by_state([MaxAffine(16) for _ in pieces], log.reward_size)
             rough.fit(log.inputs, rewards, np.ones(len(rewards)))
+            check_concave(log.inputs, rewards, rough.value(log.inputs), allowed=0.01)  # 16 planes miss more
             steepest = max(float(np.abs(each.slopes).max()) for each in rough.pieces)
             for piece in pieces:
                 piece.lipschitz = steepest or None
@@ -353,35 +364,9 @@ class CFQI(Learner):
         levels = expected(rewards, reward.value(log.inputs))
         return itertools.repeat(sampled_backup(q, log, Boosted(reward, rest, log.inputs), rewards, levels))
 
-    def _judged(
-        self, q: FittedQ, shown: Any, log: Log | None, backups: Iterable[Backup], horizon: int | None
-    ) -> Iterator[Iteration]:
-        """Run Algorithm 2, and say after each iteration whether it may end. It must at a finite `horizon`."""
-        discount, tolerance = q.problem.discount, self.config.tolerance
-        conclude = partial(check_divergence, q, log) if log else dict
-        noisy = log and len(q.present) > 1
-        rule = NoiseFloor(discount * (1 - log.terminals.mean()), tolerance) if log and noisy else None
-        previous: Array | float = np.inf
-        for count, targets in enumerate(fitted_q_iteration(q, backups), 1):
-            change = float(np.abs(targets - previous).max())
-            previous = targets
-            settled = change <= tolerance * (1 - discount) * spread(targets) or (
-                rule and rule.reached(targets)
-            )
-            converged = count >= horizon if horizon else bool(settled)
-            yield Iteration(shown, change, converged, not horizon and discount**count <= tolerance, conclude)
-
     def _greedy(self, observations: Array) -> Array:
-        q = self._fitted
-        return q.problem.actions(observations, q.best_choices(observations))
-
-    def _flatten_q(self) -> Flat:
-        return policy_file.flatten(self._fitted)
-
-    @property
-    def _fitted(self) -> FittedQ:
         q: FittedQ = getattr(self.q_function, "fitted", self.q_function)
-        return q
+        return q.problem.actions(observations, q.best_choices(observations))
 
 
 class _Spending(ModelBased, CFQI):
@@ -395,23 +380,3 @@ def _box_bounds(space: Any, name: str) -> Array:
             f"CFQI needs {name} that are vectors in a Box, not discrete {name} or images, got {space}"
         )
     return np.array([space.low, space.high], float)
-
-
-def restore(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Learner:
-    """The inverse of `Learner.flatten`."""
-    settings = header["config"]
-    task = Task.from_json(header["task"], defaults_of) if "task" in header else None
-    q: Any
-    if task and "utility" in header:
-        q = model_based_file.unflatten(task, header, arrays)
-    else:
-        q = policy_file.unflatten(task, header, arrays)
-    return (
-        CFQI(CFQIConfig(**settings), q) if "head" in settings else ModelBased(ModelBasedConfig(**settings), q)
-    )
-
-
-def load(path: PathLike) -> Learner:
-    """The fitted learner whose `save` wrote the HDF5 file at `path`. Nothing in the file is run as code."""
-    with read_container(path, "policy") as (header, arrays):
-        return restore(header, arrays)

@@ -30,16 +30,22 @@ def fit_reward(make_head: Callable[[bool], Any], inputs: Array, rewards: Array, 
         levels = expected(rewards, fitted)
         weights = reward_weights(levels, ordinary=np.sqrt(noise / NOISY)) * _fading(levels)
         of_mean = make_head(True).fit(inputs, rewards - base, weights)
-        left = _residual_variance(inputs, rewards, of_mean.value(inputs) + base)
-        if sum(left) < 2 * noise:  # or it was not noise, but too few rows to tell
-            head, misfit = of_mean, left[1]
-    if misfit > NOT_CONCAVE:
+        means = of_mean.value(inputs) + base
+        if sum(_residual_variance(inputs, rewards, means)) < 2 * noise:  # or there were too few rows to tell
+            head, fitted = of_mean, means
+    if misfit > 0:
+        check_concave(inputs, rewards, fitted, NOT_CONCAVE)
+    return head
+
+
+def check_concave(inputs: Array, rewards: Array, fitted: Array, allowed: float) -> None:
+    """Warn if a concave fit clearly misses more than the `allowed` share of the rewards' variance."""
+    if (misfit := _residual_variance(inputs, rewards, fitted)[1]) > allowed:
         warnings.warn(
             f"the rewards do not seem concave: beyond any noise, a concave fit misses {min(misfit, 1):.1%} "
             "of their variance. CFQI assumes that they are, so the policy may be inaccurate",
-            stacklevel=8,
+            stacklevel=9,
         )
-    return head
 
 
 def reward_weights(rewards: Array, ordinary: float) -> Array:

@@ -15,6 +15,7 @@ Each other file is named after its command, or after the report or the options t
 from __future__ import annotations
 
 import functools
+import os
 import sys
 import warnings
 
@@ -59,6 +60,7 @@ for command in (
 
 def main() -> None:
     """Run the command line. Bad input and a failed solve end in one line and an exit status."""
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # pyarrow's own pool reserves 1 GB
     say_once = functools.cache(say)  # the learner and the exact solver often give the same warning
     warnings.showwarning = lambda message, *_, **__: say_once(f"warning: {message}")
     with surviving_closed_pipes(), showing_progress():

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.learner import Flat, Iteration, Learner, LearnerConfig, Metrics
-from ham_agents.model_based import policy_file
+from ham_agents.learner import Iteration, Learner, LearnerConfig, Metrics
 from ham_agents.model_based.spending import FittedUtility, Rewards, greedy_choices
 from ham_agents.model_based.survival import Lives
 from ham_agents.model_based.transition_matrix import labor_transitions
@@ -103,9 +102,6 @@ class ModelBased(Learner):
 
     def _greedy(self, observations: Array) -> Array:
         return self.regularized_policy(0.0).sample(observations, self.draws)
-
-    def _flatten_q(self) -> Flat:
-        return policy_file.flatten(self._q)
 
 
 class AtObservedPrices:

@@ -1,5 +1,7 @@
-"""A fitted Q-function as a JSON header and plain arrays, with no pickle.
+"""A fitted learner as a JSON header and plain arrays, with no pickle.
 
+    config, task                    its settings, and a household's `Task`
+    utility, transition, ...        a model-based Q, which `model_based/policy_file.py` describes
 offset                          Q's constant
 box, box.*                      a problem that is not a household
 support_of, G.support, ...      a household's group of each state, and group G's hulls
@@ -18,20 +20,57 @@ import numpy as np
 
 from ham_agents.cfqi.box import BoxProblem
 from ham_agents.cfqi.household import HouseholdProblem, InSavings, KnownReward
+from ham_agents.cfqi.learner import CFQI, CFQIConfig
 from ham_agents.cfqi.q_function import FittedQ
 from ham_agents.cfqi.support import Curves
 from ham_agents.heads.by_state import HeadsByState
 from ham_agents.heads.registry import restore
 from ham_agents.heads.smooth import SmoothHead
 from ham_agents.heads.splines import ConcaveSplines, SplinesByState
-from ham_agents.learner import Flat
+from ham_agents.learner import Learner
+from ham_agents.model_based import policy_file as model_based
+from ham_agents.model_based.learner import ModelBased, ModelBasedConfig
 from ham_env import checks
 from ham_env.checks import Array
+from ham_env.economy.catalog.registry import defaults_of, full_id
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Power
+from ham_env.files import PathLike, read_container
+
+Flat = tuple[dict[str, Any], dict[str, Array]]  # a header, and its arrays
 
 
-def flatten(q: FittedQ) -> Flat:
+def load(path: PathLike) -> Learner:
+    """The fitted learner whose `save` wrote the HDF5 file at `path`. Nothing in the file is run as code."""
+    with read_container(path, "policy") as (header, arrays):
+        return unflatten(header, arrays)
+
+
+def flatten(learner: Learner) -> Flat:
+    """The learner's settings and its Q-function."""
+    q = learner.q_function
+    inner = getattr(q, "fitted", getattr(q, "solved", q))
+    header, arrays = _flatten_q(inner) if isinstance(inner, FittedQ) else model_based.flatten(inner)
+    if hasattr(q, "task"):
+        header["task"] = q.task.to_json()
+        if "economy" in (schedule := header["task"]["budget"].get("schedule", {})):  # a user's own tax
+            schedule["economy"] = full_id(schedule["economy"])
+    return header | {"config": asdict(learner.config)}, arrays
+
+
+def unflatten(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Learner:
+    """The inverse of `flatten`."""
+    task = Task.from_json(header["task"], defaults_of) if "task" in header else None
+    if task and "utility" in header:
+        q = model_based.unflatten(task, header, arrays)
+    else:
+        q = _unflatten_q(task, header, arrays)
+    if "head" in header["config"]:
+        return CFQI(CFQIConfig(**header["config"]), q)
+    return ModelBased(ModelBasedConfig(**header["config"]), q)
+
+
+def _flatten_q(q: FittedQ) -> Flat:
     """All of the Q-function but a household's task."""
     header: dict[str, Any] = {"offset": q.offset}
     arrays: dict[str, Array] = {}
@@ -72,8 +111,8 @@ def flatten(q: FittedQ) -> Flat:
     return header | {"shared": {role: stored(role, head) for role, head in roles.items()}}, arrays
 
 
-def unflatten(task: Task | None, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
-    """The inverse of `flatten`. A household's Q comes as `InSavings`."""
+def _unflatten_q(task: Task | None, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Any:
+    """The inverse of `_flatten_q`. A household's Q comes as `InSavings`."""
     units = {name: checks.number(name, value) for name, value in header.get("units", {}).items()}
     problem: Any = _household(task, units, arrays) if task else _box(_under("box.", arrays))
 
