@@ -75,11 +75,24 @@ class BoxProblem:
         Outside the data, a concave fit extrapolates optimistically. A linear band keeps V concave.
         """
         units = self.units[np.argsort(self.columns)]
-        scaled = (observations - observations.mean(axis=0)) / units
-        slopes = np.linalg.lstsq(scaled, actions, rcond=1e-6)[0] / units[:, None]
+        design = np.column_stack([observations - observations.mean(axis=0), np.ones(len(actions))]) / [
+            *units,
+            1,
+        ]
+        above, below = actions > self.bounds[0], actions < self.bounds[1]
+        # An action at a bound shows only that the line lies beyond it, so it counts for almost nothing.
+        weights = np.where(above & below, 1.0, 1e-3).T
+        fits = [
+            np.linalg.lstsq(design * w[:, None], a * w, 1e-6)[0]
+            for a, w in zip(actions.T, weights, strict=True)
+        ]
+        slopes = np.transpose(fits)[:-1] / units[:, None]
         excess = actions - observations @ slopes
-        margin = MARGIN * np.ptp(excess, axis=0)
-        return replace(self, slopes=slopes, band=np.array([excess.min(0) - margin, excess.max(0) + margin]))
+        least = np.where(below, excess, excess.max(axis=0)).min(axis=0)
+        most = np.where(above, excess, least).max(axis=0)
+        return replace(
+            self, slopes=slopes, band=np.outer([-MARGIN, MARGIN], most - least) + np.array([least, most])
+        )
 
     @property
     def observation_size(self) -> int:

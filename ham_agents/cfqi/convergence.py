@@ -27,7 +27,7 @@ def until_converged(
 ) -> Iterator[Iteration]:
     """Run Algorithm 2 on `q`, and say after each iteration whether it may end.
 
-    `public` is the form of Q that the learner holds. With a finite `horizon`, that many iterations are exact.
+    `public` is the form of Q that the learner holds. A finite `horizon` is the most iterations.
     """
     discount = q.problem.discount
     conclude = partial(check_divergence, q, log) if log else dict
@@ -37,8 +37,8 @@ def until_converged(
     for count, targets in enumerate(fitted_q_iteration(q, backups), 1):
         change = float(np.abs(targets - previous).max())
         previous = targets
-        settled = change <= tolerance * (1 - discount) * spread(targets) or (floor and floor.reached(targets))
-        converged = count >= horizon if horizon else bool(settled)
+        converged = count >= horizon if horizon else change <= tolerance * (1 - discount) * spread(targets)
+        converged = bool(converged or (floor and floor.reached(targets)))
         yield Iteration(public, change, converged, not horizon and discount**count <= tolerance, conclude)
 
 
@@ -75,17 +75,18 @@ class NoiseFloor:
 def check_divergence(q: FittedQ, log: Log) -> Metrics:
     """Warn if Q has values that no policy could earn, or predicts its own targets worse than a constant."""
     some = np.random.default_rng(0).permutation(len(log.rewards))[:300]
-    discount, rewards = q.problem.discount, log.rewards[some]
+    discount = q.problem.discount
     values = q.maximum(q.states(log.next_observations[some])) + q.offset
-    targets = rewards + discount * values * ~log.terminals[some]
+    targets = log.rewards[some] + discount * values * ~log.terminals[some]
     residuals = targets - q.value_at(log.inputs[some]) - q.offset
-    spread = np.ptp(np.quantile(targets, [0.1, 0.9])) + 1e-6 * np.abs(targets).mean()
-    best = log.rewards.max() + np.ptp(np.quantile(log.rewards, [0.1, 1])) + 1e-6 * np.abs(rewards).mean()
-    if log.base is None:
-        best = max(best, 0.0)
-    if not (np.median(np.abs(residuals)) <= spread and np.median(values) * (1 - discount) <= best):
+    fits = np.median(np.abs(residuals)) <= np.ptp(np.quantile(targets, [0.1, 0.9])) + 1e-6 * abs(targets[0])
+    # A value is an average reward over 1 - γ. After a terminal state, the reward is 0.
+    earned = np.append(log.rewards, [0.0] * log.mortal)
+    margin = np.ptp(np.quantile(earned, [0.1, 1])) + 1e-6 * abs(earned[0])
+    average = np.median(values) * max(1 - discount, 1 / len(earned))
+    if not (fits and earned.min() - margin <= average <= earned.max() + margin):
         warnings.warn(
-            "CFQI has diverged: Q does not fit its own Bellman targets, or exceeds what the logged rewards "
+            "CFQI has diverged: Q does not fit its own Bellman targets, or is beyond what the logged rewards "
             "could add up to, so the policy may be inaccurate. Try more data or another head, and check that "
             "the problem is concave",
             ConvergenceWarning,

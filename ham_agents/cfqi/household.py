@@ -90,8 +90,7 @@ class HouseholdProblem:
         hours = (feasible.low + feasible.high)[:, : self.static] / 2
         held = np.tile(observations[:, :assets].mean(axis=1, keepdims=True), assets)
         least, most, kept = (
-            feasible.project(rows, np.hstack([hours, each]))
-            for each in (feasible.low[:, self.static :], feasible.high[:, self.static :], held)
+            feasible.project(rows, np.hstack([hours, held + far])) for far in (-1e300, 1e300, 0)
         )
         return np.asarray(np.minimum(kept, least + 0.95 * (most - least)))
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ham_agents.cfqi.q_function import FittedQ, States
-from ham_env.checks import Array
+from ham_env.checks import Array, ConvergenceError
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ def fit_target(q: FittedQ, backup: Backup, targets: Array) -> Array:
     Where episodes never terminate, a constant in the targets changes no choice, and its present value is
     known. So it goes to Q's offset, and the head need not track a level that drifts for many iterations.
     """
+    if not np.isfinite(targets).all():
+        raise ConvergenceError("CFQI has diverged: its Bellman targets are no longer finite")
     if backup.base is not None:
         level = float(np.median(targets))
         q.offset = (backup.base + level) / (1 - q.problem.discount)

@@ -248,7 +248,8 @@ class CFQI(Learner):
         log = Log(inputs, rewards, next_observations, terminals, bool(terminals.any()))
         q = FittedQ(problem, [])
         pieces = None if config._smooth else [config._head(config.planes or "paper", warm_start=True)]
-        horizon = np.diff(np.flatnonzero(terminals), prepend=-1).max() if discount == 1 else None
+        longest = np.diff(np.flatnonzero(terminals), prepend=-1).max(initial=0)  # of the episodes
+        horizon = 5 * longest if discount == 1 else None  # a warm-started head lags behind its targets
         return until_converged(
             q, q, log, self._sampled_backups(q, log, pieces, None), config.tolerance, horizon
         )

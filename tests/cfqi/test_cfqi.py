@@ -44,7 +44,7 @@ def test_it_learns_the_datas_economy_not_the_environments(env):
     ],
 )
 def test_every_head_beats_the_best_constant_action(env, head, backup, size, most):
-    """That action loses 1.9%. The least-squares head's sampled backup is in `test_problems.py`."""
+    """That action loses 1.9%. With the sampled backup, "convex" is tried in `test_problems.py`."""
     assert loss(env, size, head=head, backup=backup, tolerance=0.1 if backup == "sampled" else 0.01) < most
 
 
