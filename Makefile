@@ -39,6 +39,8 @@ parameters: $(VENV)/.base
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/jacobians.py
+	$(BIN)/python benchmarks/mean_field.py
 
 race: $(VENV)/.base
 	$(BIN)/python benchmarks/krusell_smith.py race

@@ -10,3 +10,4 @@ html_theme, html_show_copyright = "furo", False
 myst_enable_extensions, myst_heading_anchors = ["html_image"], 3
 autodoc_typehints, autodoc_member_order, default_role = "none", "bysource", "code"
 html_static_path, html_css_files = ["site.css"], ["site.css"]
+html_extra_path = ["index.html"]  # at the site's root, which leads to the manual's first page

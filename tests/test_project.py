@@ -138,6 +138,7 @@ def test_the_manual_lists_the_declared_parameters():
 def test_the_manual_builds_as_a_site_with_no_broken_link(python):
     python("-m", "sphinx", "--quiet", "--fail-on-warning", "--conf-dir", ROOT / "docs", ROOT, "site")
     assert "perfect-foresight path" in Path("site/docs/api.html").read_text()
+    assert "docs/index.html" in Path("site/index.html").read_text()
 
 
 @pytest.mark.parametrize(
