@@ -84,6 +84,16 @@ def equilibrium():
     )
 
 
+def one_dataset():
+    env = gym.make("Aiyagari-v0")
+    exact = ham_env.solve_equilibrium(env).capital
+    logs = (ham_env.collect(env, 10_000, seed=seed) for seed in range(500, 540))
+    errors = [ConcaveHAMConfig().create().fit(log).capital / exact - 1 for log in logs]
+    print(
+        f"One dataset of 10,000 rows, 40 seeds: RMS error in capital {np.sqrt(np.mean(np.square(errors))):.3%}"
+    )
+
+
 def table_ii():
     inside, worst = 0, 0.0
     for seed, (sd, persistence, aversion) in enumerate(
@@ -181,6 +191,7 @@ if __name__ == "__main__":
     every = (
         spending,
         one_log,
+        one_dataset,
         equilibrium,
         table_ii,
         references,

@@ -137,7 +137,7 @@ class Learner(ABC):
         self._built = unwrapped_economy(env, "CFQI").task
 
     def build_with_dataset(self, dataset: Any) -> None:
-        """Take the same from `Transitions`. Other datasets show only their spaces, which `fit` reads."""
+        """Take the same from `Transitions`. Other datasets do not record them."""
         if isinstance(dataset, Transitions):
             self._built = dataset.task
 

@@ -1,7 +1,8 @@
-"""Transitions as a learner needs them: checked, and with actions decoded to choices."""
+"""Transitions as a learner needs them: checked, and with a household's actions decoded to choices."""
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,10 +33,11 @@ class Sample:
     terminals: Array
 
 
-def read_sample(dataset: Any, built: Task | None) -> Sample:
+def read_sample(dataset: Any, built: Task | None, gamma: float | None = None) -> Sample:
     """From `Transitions`, a `MinariDataset` or a d3rlpy `ReplayBuffer`.
 
-    `built` is the task that `build_with_env` gave, if it was called. A `ReplayBuffer` needs one.
+    `built` is the task that `build_with_env` gave, if it was called. A `ReplayBuffer` needs one. `gamma`
+    replaces its discount.
     """
     if built is None and hasattr(dataset, "iterate_episodes"):
         dataset = Transitions.from_minari(dataset)
@@ -58,9 +60,38 @@ def read_sample(dataset: Any, built: Task | None) -> Sample:
         task.observations(rows["observations"])  # checks their shape
         if not task.states.lifespan:  # then a terminal row is only one that lacks its next observation
             rows = {name: values[~rows["terminals"]] for name, values in rows.items()}
+    if gamma not in (None, task.discount):
+        warnings.warn(
+            f"the learner's gamma is {gamma}, but households discount at {task.discount}", stacklevel=7
+        )
+        task = replace(task, discount=checks.number("a household's gamma", gamma, 0, 1, "()"))
     observations, choice, following = read_rows(task, rows)
     rewards = checks.array("rewards", rows["rewards"], 1)
     return Sample(task, observations, choice, rewards, following, rows["terminals"])
+
+
+def checked_rows(dataset: Any) -> dict[str, Array]:
+    """Any dataset's transitions as finite float64 arrays, with its actions left as they are."""
+    rows = vars(dataset) if isinstance(dataset, Transitions) else rows_of(dataset)
+    axes = {"observations": 2, "actions": 2, "rewards": 1, "next_observations": 2}
+    return rows | {name: checks.array(name, rows[name], count) for name, count in axes.items()}
+
+
+def action_bounds(dataset: Any) -> Array:
+    """The lowest and the highest action: of a Minari dataset's space, or else of those that were logged."""
+    if hasattr(dataset, "action_space"):
+        return box_bounds(dataset, "action")
+    return np.quantile(checked_rows(dataset)["actions"], [0, 1], axis=0)
+
+
+def box_bounds(env: Any, name: str) -> Array:
+    """The lowest and the highest "action" or "observation" of an environment, single or vector."""
+    space = getattr(env, f"single_{name}_space", getattr(env, f"{name}_space"))
+    if type(space).__name__ != "Box" or len(space.shape) != 1:  # by name, since d3rlpy also takes Gym's
+        raise ValueError(
+            f"CFQI needs {name}s that are vectors in a Box, not discrete {name}s or images, got {space}"
+        )
+    return np.array([space.low, space.high], float)
 
 
 def require_every_state(sample: Sample, every_age: bool = True) -> None:

@@ -45,15 +45,15 @@ class BoxProblem:
         actions: Array,
         discount: float,
         context: Sequence[int],
-        bounds: Array | None,
+        bounds: Array,
     ) -> BoxProblem:
-        """The problem of these logged rows. A bound that is missing or infinite becomes the logged one."""
+        """The problem of these logged rows. An infinite bound becomes the logged one."""
         logged = np.array([actions.min(axis=0), actions.max(axis=0)])
-        if bounds is not None and bounds.shape[1] not in (1, logged.shape[1]):
+        if bounds.shape[1] not in (1, logged.shape[1]):
             raise ValueError(
                 f"the data's actions have {logged.shape[1]} entries, but the space has {bounds.shape[1]}"
             )
-        bounds = logged if bounds is None else np.where(np.isfinite(bounds), bounds, logged)
+        bounds = np.where(np.isfinite(bounds), bounds, logged)
         outside = np.abs(actions - np.clip(actions, *bounds)) > 1e-5 * (bounds[1] - bounds[0])
         if share := outside.any(axis=1).mean():
             message = f"{share:.2%} of the logged actions are outside the action space, and are clipped to it"

@@ -27,10 +27,16 @@ from ham_agents.learner import Iteration, Learner, LearnerConfig
 from ham_agents.model_based.learner import ModelBased
 from ham_agents.model_based.survival import Lives
 from ham_agents.model_based.transition_matrix import labor_transitions
-from ham_agents.sample import Sample, read_sample, require_every_state
+from ham_agents.sample import (
+    Sample,
+    action_bounds,
+    box_bounds,
+    checked_rows,
+    read_sample,
+    require_every_state,
+)
 from ham_env import checks
 from ham_env.checks import Array
-from ham_env.data.exports import rows_of
 from ham_env.data.transitions import Transitions
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Disutility, Power, Utility
@@ -210,8 +216,14 @@ class CFQI(Learner):
         except ValueError:
             if not hasattr(env, "action_space") or hasattr(env, "envs"):  # such as two different economies
                 raise
-            self._bounds = _box_bounds(getattr(env, "single_action_space", env.action_space), "actions")
-            _box_bounds(getattr(env, "single_observation_space", env.observation_space), "observations")
+            box_bounds(env, "observation")
+            self._bounds = box_bounds(env, "action")
+
+    def build_with_dataset(self, dataset: Any) -> None:
+        """Take a household's budget set from `Transitions`, or else the bounds of the actions."""
+        super().build_with_dataset(dataset)
+        if self._bounds is None and not self._built:
+            self._bounds = action_bounds(dataset)
 
     def _iterate(self, dataset: Any) -> Iterator[Iteration]:
         if self.config.context is None and (self._built or isinstance(dataset, Transitions)):
@@ -221,31 +233,27 @@ class CFQI(Learner):
     def _iterate_box(self, dataset: Any) -> Iterator[Iteration]:
         """Learn a problem of which only the discount, the bounds of the actions and the context are known."""
         config = self.config
-        household = dataset.task if isinstance(dataset, Transitions) else self._built
-        rows = vars(dataset) if isinstance(dataset, Transitions) else rows_of(dataset)
+        household = getattr(dataset, "task", self._built)
+        rows = checked_rows(dataset)
         discount = config.gamma or (household and household.discount)
         if not discount:
             raise ValueError(
                 "this dataset does not record the discount. Set gamma, as in CFQIConfig(gamma=0.99), or, for "
                 "a household's data, call build_with_env first"
             )
-        observations, actions, next_observations = (
-            checks.array(name, rows[name], 2) for name in ("observations", "actions", "next_observations")
-        )
+        observations, actions, terminals = rows["observations"], rows["actions"], rows["terminals"]
         bounds = np.array([[-1.0], [1.0]]) if household else self._bounds
-        if bounds is None and hasattr(dataset, "action_space"):  # a Minari dataset
-            bounds = _box_bounds(dataset.action_space, "actions")
+        if bounds is None:
+            bounds = action_bounds(dataset)
         problem = BoxProblem.of(observations, actions, discount, config.context or (), bounds)
         choices = problem.choices(observations, actions)
         if config.stay_in_support:
             problem = problem.near(observations, choices)
 
-        terminals = rows["terminals"]
         if discount == 1 and not terminals.any():
             raise ValueError("gamma is 1, but no episode terminates, so Q is unbounded")
-        rewards = checks.array("rewards", rows["rewards"], 1)
         inputs = np.hstack([problem.state_inputs(observations), choices])
-        log = Log(inputs, rewards, next_observations, terminals, bool(terminals.any()))
+        log = Log(inputs, rows["rewards"], rows["next_observations"], terminals, bool(terminals.any()))
         q = FittedQ(problem, [])
         pieces = None if config._smooth else [config._head(config.planes or "paper", warm_start=True)]
         longest = np.diff(np.flatnonzero(terminals), prepend=-1).max(initial=0)  # of the episodes
@@ -256,14 +264,7 @@ class CFQI(Learner):
 
     def _iterate_household(self, dataset: Any) -> Iterator[Iteration]:
         """Learn a household's problem, whose budget set is known."""
-        config, sample = self.config, read_sample(dataset, self._built)
-        if config.gamma not in (None, sample.task.discount):
-            message = (
-                f"the learner's gamma is {config.gamma}, but households discount at {sample.task.discount}"
-            )
-            warnings.warn(message, stacklevel=6)
-            discount = checks.number("a household's gamma", config.gamma, 0, 1, "()")
-            sample = replace(sample, task=replace(sample.task, discount=discount))
+        config, sample = self.config, read_sample(dataset, self._built, self.config.gamma)
         task, shared = sample.task, config.shares_head(sample.task)
         if task.observe_prices and not shared:
             raise ValueError('observe_prices needs head="icnn" or "max_affine", without planes')
@@ -372,12 +373,3 @@ class CFQI(Learner):
 
 class _Spending(ModelBased, CFQI):
     """The model-based estimate under its other name, `CFQIConfig(reward="spending")`."""
-
-
-def _box_bounds(space: Any, name: str) -> Array:
-    """The lowest and the highest vector of a Box space."""
-    if type(space).__name__ != "Box" or len(space.shape) != 1:
-        raise ValueError(
-            f"CFQI needs {name} that are vectors in a Box, not discrete {name} or images, got {space}"
-        )
-    return np.array([space.low, space.high], float)

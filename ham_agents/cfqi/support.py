@@ -80,8 +80,6 @@ def _savings_table(sample: Sample, rows: Array) -> Array:
 
     # The least cash is that of the most indebted, and the most that of the richest.
     states = sample.observations[rows].T.copy()
-    if sample.task.continuous:
-        states[budget.assets, :2] = sample.task.labor[: len(rows)]
     states[: budget.assets] = budget.min_assets
     poorest = min(budget.cash_of(states.T).min(), cash.min())
     states[: budget.assets] = 0.0
