@@ -89,9 +89,7 @@ def one_dataset():
     exact = ham_env.solve_equilibrium(env).capital
     logs = (ham_env.collect(env, 10_000, seed=seed) for seed in range(500, 540))
     errors = [ConcaveHAMConfig().create().fit(log).capital / exact - 1 for log in logs]
-    print(
-        f"One dataset of 10,000 rows, 40 seeds: RMS error in capital {np.sqrt(np.mean(np.square(errors))):.3%}"
-    )
+    print(f"10,000 rows, 40 seeds: RMS error in capital {np.sqrt(np.mean(np.square(errors))):.3%}")
 
 
 def table_ii():

@@ -13,10 +13,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import least_squares
 from scipy.special import expit
 
 from ham_env import checks
-from ham_env.checks import Array, ConvergenceWarning
+from ham_env.checks import Array, ConvergenceError, ConvergenceWarning
 from ham_env.economy.economy import Economy
 from ham_env.economy.parts import Number
 from ham_env.market.equilibrium import Outcome, describe
@@ -194,6 +195,8 @@ class Calibration:
                     f"{min(tried)[0]:.6g} to {max(tried)[0]:.6g}, it ranges from {min(reached):.6g} to "
                     f"{max(reached):.6g}"
                 )
+        elif max(abs(equations(point)[0])) > ROUGH:
+            point = _least_squares(equations, [point, first])
         residuals, statistics = equations(point)
         miss = max(abs(residuals))
         reached_here = {key: statistics[key] for key in self.targets}
@@ -220,6 +223,26 @@ class Calibration:
                 there = solve(near)
                 columns.append([(there[key] - here[key]) / (near[name] - values[name]) for key in here])
         return Calibrated(values, self, dict(zip(here, np.transpose(columns), strict=True)))
+
+
+def _least_squares(equations: Callable[[Array], tuple[Array, Statistics]], starts: list[Array]) -> Array:
+    """The point closest to the targets, by trust regions, which can go on where Broyden's method stalls."""
+
+    def residuals(shifted: Array) -> Array:
+        try:
+            return np.asarray(np.arcsinh(equations(shifted - 100)[0]))
+        except (ConvergenceError, ValueError):  # there is no equilibrium
+            return np.full(len(shifted), 20.0)
+
+    # SciPy's differences are relative, so the shift gives them a fixed size.
+    fits = []
+    for start in starts:
+        fits.append(
+            least_squares(residuals, start + 100, diff_step=2e-4, x_scale=0.01, ftol=1e-2, max_nfev=15)
+        )
+        if fits[-1].cost < AIM**2:
+            break
+    return np.asarray(min(fits, key=lambda fit: fit.cost).x - 100)
 
 
 def _listed(values: Statistics) -> str:
