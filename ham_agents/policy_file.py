@@ -23,10 +23,9 @@ from ham_agents.cfqi.household import HouseholdProblem, InSavings, KnownReward
 from ham_agents.cfqi.learner import CFQI, CFQIConfig
 from ham_agents.cfqi.q_function import FittedQ
 from ham_agents.cfqi.support import Curves
-from ham_agents.heads.by_state import HeadsByState
-from ham_agents.heads.registry import restore
+from ham_agents.heads.base import restore
+from ham_agents.heads.by_state import ConcaveSplines, HeadsByState, SplinesByState
 from ham_agents.heads.smooth import SmoothHead
-from ham_agents.heads.splines import ConcaveSplines, SplinesByState
 from ham_agents.learner import Learner
 from ham_agents.model_based import policy_file as model_based
 from ham_agents.model_based.learner import ModelBased, ModelBasedConfig

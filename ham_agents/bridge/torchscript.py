@@ -18,9 +18,8 @@ from torch import Tensor, nn
 from ham_agents.bridge.tracing import Traced, trace
 from ham_agents.cfqi.q_function import FittedQ
 from ham_agents.cfqi.support import Curves
-from ham_agents.heads import network
 from ham_agents.heads.by_state import HeadsByState
-from ham_agents.heads.icnn import ICNN
+from ham_agents.heads.icnn import ICNN, forward
 from ham_agents.heads.planes import Planes
 from ham_agents.learner import Learner
 from ham_agents.model_based.learner import AtObservedPrices
@@ -137,9 +136,7 @@ def _value(piece: Any, inputs: Any) -> Any:
     if isinstance(piece, Planes):
         return (inputs @ piece.slopes.T + piece.intercepts).min(axis=1)
     if isinstance(piece, ICNN) and isinstance(inputs, Traced):
-        return Traced(
-            -network.forward([each.cpu() for each in piece.layers], inputs.tensor, piece.sharpness)[0]
-        )
+        return Traced(-forward([each.cpu() for each in piece.layers], inputs.tensor, piece.sharpness)[0])
     return piece.value(inputs)
 
 

@@ -14,7 +14,7 @@ from ham_agents.cfqi.household import HouseholdProblem
 from ham_agents.cfqi.iteration import Backup
 from ham_agents.cfqi.q_function import FittedQ
 from ham_agents.cfqi.rewards import reward_weights
-from ham_agents.heads.splines import ConcaveSplines, SplinesByState
+from ham_agents.heads.by_state import ConcaveSplines, SplinesByState
 from ham_env.checks import Array
 from ham_env.economy.actions import split
 from ham_env.economy.task import Task

@@ -18,11 +18,10 @@ from ham_agents.cfqi.iteration import Backup
 from ham_agents.cfqi.q_function import FittedQ, Problem
 from ham_agents.cfqi.rewards import check_concave, expected, fit_reward
 from ham_agents.cfqi.support import logged_support
-from ham_agents.heads.base import Head
+from ham_agents.heads.base import HEADS, SHARED, Head, head_class
 from ham_agents.heads.boosted import Boosted
 from ham_agents.heads.by_state import HeadsByState
 from ham_agents.heads.max_affine import MAX_PLANES, MaxAffine
-from ham_agents.heads.registry import HEADS, SHARED, head_class
 from ham_agents.learner import Iteration, Learner, LearnerConfig
 from ham_agents.model_based.learner import ModelBased
 from ham_agents.model_based.survival import Lives

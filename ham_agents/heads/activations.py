@@ -9,6 +9,7 @@ import numpy as np
 
 from ham_env import elementary
 from ham_env.checks import Array
+from ham_env.elementary import log
 from ham_env.jit import kernel
 
 Activation = Callable[[Array], tuple[Array, Array, Array]]
@@ -17,7 +18,6 @@ LINEAR_BELOW = -30.0  # where log softplus(t) is t, to rounding error
 
 # The export to TorchScript registers its own forms of `exp` and `soft_log`, which run compiled kernels.
 exp = singledispatch(elementary.exp)
-log = elementary.log
 
 
 @singledispatch
@@ -25,7 +25,8 @@ def soft_log(t: Array) -> tuple[Array, Array, Array]:
     """log softplus(t): log t well above 0, and t well below."""
     inside = np.maximum(t, LINEAR_BELOW).ravel()
     small = exp(-np.minimum(np.abs(inside), 60.0))
-    softplus, slope, curvature = log(1 + small), np.empty(t.size), np.empty(t.size)
+    softplus = log(1 + small)
+    slope, curvature = np.empty((2, t.size))
     _finish_softplus(inside, small, softplus, slope, curvature)
     value = log(softplus).reshape(t.shape) + (t - inside.reshape(t.shape))
     return value, slope.reshape(t.shape), curvature.reshape(t.shape)
@@ -33,7 +34,10 @@ def soft_log(t: Array) -> tuple[Array, Array, Array]:
 
 @kernel
 def _finish_softplus(t: Array, small: Array, softplus: Array, slope: Array, curvature: Array) -> None:
-    """Turn log(1 + small) into softplus(t), with what rounding the sum lost, and differentiate its log."""
+    """Turn `softplus` from log(1 + small) into softplus(t), and write the two derivatives of its log.
+
+    `small` is exp(-|t|). The digits that were lost in adding it to 1 are put back.
+    """
     for i in range(len(t)):
         total = 1 + small[i]
         share = 1 / total
@@ -52,7 +56,12 @@ def power_hinge(t: Array, power: Array) -> tuple[Array, Array, Array]:
 
 
 def exponential(t: Array) -> tuple[Array, Array, Array]:
-    """-exp(-t). Of a multiple of `soft_log`, it is a negative power."""
+    """-exp(-t). Applied to p times `soft_log`, it gives the power -softplus(t)^-p."""
     inside = np.maximum(t, -STEEPEST)
     slope = exp(-np.minimum(inside, 200.0))
     return slope * (t - inside - 1), slope, -slope * (t > -STEEPEST)
+
+
+def identity(t: Array) -> tuple[Array, Array, Array]:
+    """t itself."""
+    return t, np.ones(1), np.zeros(1)

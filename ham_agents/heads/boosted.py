@@ -7,7 +7,7 @@ import numpy as np
 from ham_agents.heads.smooth import SmoothHead
 from ham_env.checks import Array
 
-SIGNIFICANT = 4.0  # standard errors
+SIGNIFICANT = 4.0  # the share moves only if its estimate is off by so many standard errors
 
 
 class Boosted:
@@ -32,13 +32,15 @@ class Boosted:
         self._fits = 0
 
     def fit(self, X: Array, y: Array, sample_weight: Array) -> None:
-        """Fit `second`. The first targets must be those of `first`, which leave it nothing to learn."""
-        rest = (y - self.share * self._values) * (self._fits > 0)
-        self.second.fit(X, rest + np.mean(y - self._values) * (self._fits == 0), sample_weight)
+        """Fit `second`, and adjust the share. The first call must have the targets that `first` had."""
         self._fits += 1
-        if not 2 < self._fits < 12 and self._fits % 8:  # the shape settles early, and the test is not free
+        rest = y - self.share * self._values
+        if self._fits == 1:  # `first` has left only noise, so `second` starts as a constant
+            rest[:] = rest.mean()
+        self.second.fit(X, rest, sample_weight)
+        if not 2 < self._fits < 12 and self._fits % 8:  # the share settles early, and the test takes time
             return
-        slope, error = self.second.slope_on(self._values, X, rest, sample_weight)
+        slope, error = self.second.coefficient(self._values, X, rest, sample_weight)
         share = float(np.clip(self.share + slope, max(self.share - 0.25, 0.0), 1.0))
         if abs(slope) > SIGNIFICANT * error and abs(share - self.share) > 0.02:
             self.share = share

@@ -1,12 +1,18 @@
-"""The paper's function class: a separate head for each of finitely many states."""
+"""Functions with a separate concave piece for each of finitely many states.
+
+`HeadsByState` is the paper's function class, whose pieces are heads. The pieces of `SplinesByState` are
+`ConcaveSplines` in one input, which follow values on a grid.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from ham_agents.heads.base import Expansion, Objective
 from ham_env.checks import Array
@@ -21,7 +27,7 @@ class HeadsByState:
         state_of: The state of each row of inputs. It reads only the context.
         columns: The inputs that a piece reads, in its order. The last inputs stay last.
         units: A typical size of each input. Pieces see inputs over these, so that units do not matter.
-        size: The same, for the output.
+        size: A typical size of the output, by which the targets are divided.
     """
 
     pieces: list[Any]
@@ -43,21 +49,23 @@ class HeadsByState:
 
     def value(self, X: Array) -> Array:
         """The function at each row of `X`."""
-        inputs, values = self.scaled(X), np.empty(len(X))
+        inputs = self.scaled(X)
+        values = np.empty(len(X))
         for piece, rows in self._split(self.state_of(X)):
             values[rows] = self.size * piece.value(inputs[rows])
         return values
 
     def restricted(self, fixed: Array) -> Objective:
         """For each row of `fixed`, which holds the first inputs, the function of the other inputs."""
-        inputs, states = self.scaled(fixed), self.state_of(fixed)
+        inputs = self.scaled(fixed)
+        states = self.state_of(fixed)
         units = self.units[fixed.shape[1] :]
 
         def expand(rows: Array, points: Array, smoothing: float) -> Expansion:
             X = np.hstack([inputs[rows], points / units])
             value, gradient, hessian = (np.empty((len(rows), *[len(units)] * axes)) for axes in range(3))
-            for piece, some in self._split(states[rows]):
-                value[some], gradient[some], hessian[some] = piece.expand(X[some], len(units), smoothing)
+            for piece, part in self._split(states[rows]):
+                value[part], gradient[part], hessian[part] = piece.expand(X[part], len(units), smoothing)
             return (
                 self.size * value,
                 self.size / units * gradient,
@@ -67,7 +75,7 @@ class HeadsByState:
         return expand
 
     def scaled(self, X: Array) -> Array:
-        """What a piece sees of these inputs, or of the first of them."""
+        """The columns of `X` that a piece reads, over their units. `X` may lack the last inputs."""
         columns = self.columns[self.columns < X.shape[1]]
         return np.asarray(X[:, columns] / self.units[columns])
 
@@ -75,3 +83,92 @@ class HeadsByState:
         """The pieces of these states, each with its rows."""
         for state in np.flatnonzero(np.bincount(states)):
             yield self.pieces[state], np.flatnonzero(states == state)
+
+
+@dataclass(frozen=True)
+class ConcaveSplines:
+    """Concave quadratic splines on the same knots, one for each row of `slopes`.
+
+    Args:
+        knots: Of shape (knots,), rising.
+        slopes: Each spline's slope at each knot, of shape (splines, knots). A row falls.
+        last: Each spline's value at the last knot.
+    """
+
+    knots: Array
+    slopes: Array
+    last: Array
+
+    @classmethod
+    def through(cls, grid: Array, values: Array) -> ConcaveSplines:
+        """Splines that follow each row of `values` on the `grid`, with their slopes made to fall."""
+        widths = np.diff(grid)
+        chords = np.diff(values) / widths
+        for row in np.flatnonzero((np.diff(chords) > 0).any(axis=1)):
+            chords[row] = isotonic_regression(chords[row], weights=widths, increasing=False).x
+        knots = np.concatenate([grid[:1], grid[:-1] + widths / 2, grid[-1:]])
+        # A chord's slope is the mean over its cell, which differs from the slope at the middle. The
+        # correction is capped, so that the slopes still fall.
+        falls = -np.diff(chords)
+        bends = falls / np.diff(knots[1:-1])
+        room = np.minimum(falls[:, 1:], falls[:, :-1]) / 2
+        chords[:, 1:-1] += np.clip(widths[1:-1] * np.diff(bends) / 8, -room, room)
+        first = chords[:, 0] + bends[:, 0] * widths[0] / 2
+        last = chords[:, -1] - bends[:, -1] * widths[-1] / 2
+        slopes = np.minimum.accumulate(np.column_stack([first, chords, last]), axis=1)
+        return cls(knots, slopes, values[:, -1])
+
+    def expand(self, rows: Array, x: Array) -> tuple[Array, Array, Array]:
+        """The value and two derivatives of spline `rows[i]` at `x[i]`. End pieces go on beyond the knots."""
+        piece = np.clip(np.searchsorted(self.knots, x), 1, len(self.knots) - 1)
+        place = rows * len(self.knots) + piece
+        offset = x - np.take(self.knots, piece)
+        slope = np.take(self.slopes, place)
+        bend = (slope - np.take(self.slopes, place - 1)) / np.take(np.diff(self.knots), piece - 1)
+        value = np.take(self.heights, place) + offset * (slope + bend * offset / 2)
+        return value, slope + bend * offset, bend
+
+    @cached_property
+    def heights(self) -> Array:
+        """The values at the knots, summed from the flat end, whose digits the steep end would swamp."""
+        rises = (self.slopes[:, 1:] + self.slopes[:, :-1]) / 2 * np.diff(self.knots)
+        return np.asarray(
+            self.last[:, None] - np.pad(rises, ((0, 0), (0, 1)))[:, ::-1].cumsum(axis=1)[:, ::-1]
+        )
+
+
+@dataclass
+class SplinesByState:
+    """A function of a context and one input, with a spline in that input for each of finitely many states.
+
+    `neighbours` maps the rows of a context to pairs `(states, weights)`, with an entry for each row. The
+    function is the weighted sum of those states' splines. No weight is negative, so it is concave.
+    """
+
+    splines: ConcaveSplines
+    neighbours: Callable[[Array], list[tuple[Array, Array]]]
+    kinked = False
+
+    def fit(self, grid: Array, values: Array, states: Array) -> None:
+        """Refit the splines of `states` to `values`, of shape (states, grid). The grid must not change."""
+        fitted = ConcaveSplines.through(grid, values)
+        self.splines.slopes[states] = fitted.slopes
+        self.splines.last[states] = fitted.last
+        self.splines = replace(self.splines)  # a copy has no cached `heights`
+
+    def value(self, X: Array) -> Array:
+        """The function at each row of `X`."""
+        parts = (weight * self.splines.expand(at, X[:, -1])[0] for at, weight in self.neighbours(X[:, :-1]))
+        return np.asarray(sum(parts))
+
+    def restricted(self, fixed: Array) -> Objective:
+        """The function of the last input, for each row of a context."""
+        neighbours = self.neighbours(fixed)
+
+        def expand(rows: Array, points: Array, _: float) -> Expansion:
+            total = np.zeros((3, len(rows)))
+            for state, weight in neighbours:
+                total += weight[rows] * np.array(self.splines.expand(state[rows], points[:, 0]))
+            return total[0], total[1, :, None], total[2, :, None, None]
+
+        return expand

@@ -11,13 +11,14 @@ import scipy.sparse as sparse
 from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.spatial.distance import cdist
 
+from ham_agents.heads.base import mean_and_spread
 from ham_agents.heads.planes import Planes, lowest
 from ham_env import checks
 from ham_env.checks import Array, ConvergenceWarning
 
 _MAX_ROUNDS = 100
-_NEIGHBOURS = 8
-_ADDED = 4  # constraints a point, in each round
+_NEIGHBOURS = 8  # the nearest points with which each point is paired at the start
+_ADDED = 4  # the most violated constraints that a round adds for each point
 
 
 class ConcaveLSE(Planes):
@@ -38,7 +39,7 @@ class ConcaveLSE(Planes):
 
     Attributes:
         excess_risk: The paper's ε: at most by how much the fit's sum of squares exceeds the least possible.
-            The program with some pairs left out bounds that least from below.
+            The program with some pairs left out gives a lower bound on the least.
 
     Example::
 
@@ -68,7 +69,13 @@ class ConcaveLSE(Planes):
 
     def _fit(self, X: Array, y: Array, weights: Array, warm: bool) -> None:
         if len(X) > self.max_points:
-            rows = self._subset(len(X))
+            if not self.subsample:
+                raise ValueError(
+                    f"ConcaveLSE fits at most max_points={self.max_points:,} points, got {len(X):,}. "
+                    "Pass subsample=True, or use MaxAffine or ICNN"
+                )
+            warnings.warn(f"ConcaveLSE subsamples {self.max_points:,} of the {len(X):,} points", stacklevel=3)
+            rows = np.random.default_rng(self.seed).choice(len(X), self.max_points, replace=False)
             X, y, weights = X[rows], y[rows], weights[rows]
         if self._floor <= y.min() and y.max() <= self._ceiling and self._interpolate(X, y, len(X)):
             return
@@ -76,10 +83,13 @@ class ConcaveLSE(Planes):
         points, merged = np.unique(X, axis=0, return_inverse=True)
         mass = np.bincount(merged.ravel(), weights)
         target = np.bincount(merged.ravel(), weights * y) / mass
-        centre, scale = points.mean(axis=0), np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
-        level = np.average(target, weights=mass)
-        size = float(np.sqrt(np.average((target - level) ** 2, weights=mass))) or 1.0
-        x, target = (points - centre) / scale, (target - level) / size
+        centre, scale = mean_and_spread(points, np.ones(len(points)))
+        scale[scale == 0] = 1.0
+        level, size = mean_and_spread(target, mass / mass.mean())
+        size = size or 1.0
+        x = (points - centre) / scale
+        target = (target - level) / size
+        # The lower and the upper limits on the unknowns: every height, and then every supergradient.
         limits = [
             np.append(np.full(len(x), (bound - level) / size), np.tile(slope * scale / size, len(x)))
             for bound, slope in zip((self._floor, self._ceiling), self._slope_limits(len(scale)), strict=True)
@@ -87,22 +97,17 @@ class ConcaveLSE(Planes):
 
         planes, excess = self._solve(x, target, mass, limits, warm)
         slopes = planes[:, :-1] * size / scale
-        self._finish(X, slopes, planes[:, -1] * size + level - slopes @ centre)
+        self._store(X, slopes, planes[:, -1] * size + level - slopes @ centre)
         self.excess_risk = excess * size**2
-
-    def _subset(self, points: int) -> Array:
-        if not self.subsample:
-            raise ValueError(
-                f"ConcaveLSE fits at most max_points={self.max_points:,} points, got {points:,}. "
-                "Pass subsample=True, or use MaxAffine or ICNN"
-            )
-        warnings.warn(f"ConcaveLSE subsamples {self.max_points:,} of the {points:,} points", stacklevel=4)
-        return np.random.default_rng(self.seed).choice(points, self.max_points, replace=False)
 
     def _solve(
         self, x: Array, y: Array, weights: Array, limits: list[Array], warm: bool
     ) -> tuple[Array, float]:
-        """The planes and their excess risk. A pair (i, j) is coded as i * len(x) + j."""
+        """The planes and their excess risk, in standardised units.
+
+        The constraint that plane i passes over point j is coded as the integer i * len(x) + j. A warm start
+        on the same points begins with the constraints that were nearly binding in the last fit.
+        """
         count = len(x)
         known = self._binding[1] if warm and self._binding and np.array_equal(self._binding[0], x) else None
         ranks = np.arange(1, min((_NEIGHBOURS if known is None else 3) + 1, count) + 1)
@@ -113,9 +118,8 @@ class ConcaveLSE(Planes):
             self._binding = x, pairs[slack < 1e-2]
             planes = np.column_stack([slopes, heights - (slopes * x).sum(axis=1)])
             least = weights @ (heights - y) ** 2
-            excess = max(
-                float(weights @ (lowest(np.ascontiguousarray(x.T), planes)[0] - y) ** 2 - least), 0.0
-            )
+            fitted = lowest(x.T, planes)[0]
+            excess = max(float(weights @ (fitted - y) ** 2 - least), 0.0)
             if excess <= self.tolerance * least + self.tolerance**2 * count:
                 return planes, excess
             violated = np.setdiff1d(_most_violated(x, heights, planes), pairs)
@@ -127,24 +131,26 @@ class ConcaveLSE(Planes):
 
 
 def _solve_relaxed(
-    x: Array, y: Array, weights: Array, limits: list[Array], at: Array, over: Array
+    x: Array, y: Array, weights: Array, limits: list[Array], plane: Array, point: Array
 ) -> tuple[Array, Array, Array]:
-    """Heights, supergradients and each pair's slack, when each plane `at` must pass `over` one point."""
+    """Heights, supergradients and each pair's slack, when `plane[k]` must pass over `point[k]`."""
     piqp = checks.require("piqp", "convex")
     count, width = x.shape
-    ones = np.ones(len(at))
-    entries = np.column_stack([ones, -ones, x[at] - x[over]])
-    unknowns = np.column_stack([over, at, count + at[:, None] * width + np.arange(width)])
-    rows = np.repeat(np.arange(len(at)), width + 2)
+    ones = np.ones(len(plane))
+    entries = np.column_stack([ones, -ones, x[plane] - x[point]])
+    unknowns = np.column_stack([point, plane, count + plane[:, None] * width + np.arange(width)])
+    rows = np.repeat(np.arange(len(plane)), width + 2)
     pairs = sparse.csc_matrix(
-        (entries.ravel(), (rows, unknowns.ravel())), shape=(len(at), count * (width + 1))
+        (entries.ravel(), (rows, unknowns.ravel())), shape=(len(plane), count * (width + 1))
     )
-    free = np.zeros(count * width)
+    no_cost = np.zeros(count * width)  # the supergradients are not in the loss
 
     solver = piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-8
-    squares = sparse.diags(np.append(weights, free), format="csc")
-    solver.setup(squares, np.append(-weights * y, free), G=pairs, h_u=0 * ones, x_l=limits[0], x_u=limits[1])
+    squares = sparse.diags(np.append(weights, no_cost), format="csc")
+    solver.setup(
+        squares, np.append(-weights * y, no_cost), G=pairs, h_u=0 * ones, x_l=limits[0], x_u=limits[1]
+    )
     status = solver.solve()
     if status != piqp.PIQP_SOLVED:
         warnings.warn(f"ConcaveLSE's quadratic program ended with {status}", ConvergenceWarning, stacklevel=5)
@@ -166,8 +172,9 @@ def _hull_edges(x: Array, y: Array) -> Array:
 
 
 def _most_violated(x: Array, heights: Array, planes: Array) -> Array:
-    """For each plane, the points that rise most steeply above it."""
-    found, added = [], min(_ADDED, len(x) - 1)
+    """The coded pairs of each plane with the few points that rise most steeply above it."""
+    found = []
+    added = min(_ADDED, len(x) - 1)
     for first in range(0, len(x), 500):
         block = slice(first, first + 500)
         above = heights - planes[block, :-1] @ x.T - planes[block, -1:]

@@ -1,11 +1,12 @@
-"""Levenberg-Marquardt with geodesic acceleration (Transtrum and Sethna, 2012), for the smooth heads.
+"""The loss of the smooth heads, and the steps that lower it.
 
-Their losses have long curved valleys, along which plain Gauss-Newton steps must stay short.
+The steps are Levenberg-Marquardt's, with geodesic acceleration (Transtrum and Sethna, 2012), because the loss
+has long curved valleys, along which plain Gauss-Newton steps must stay short.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -14,26 +15,29 @@ from ham_env.checks import Array
 
 FIRST_DAMPING = 1e-2
 _PROBE = 0.1  # the share of a step at which its curvature is measured
-_SHAPE_DAMPING = 0.05  # over that of a small weight
-_QUADRATIC_SHARE = 0.95  # of the rows, in Huber's loss
-_LEAST_GAIN = 0.15  # the share of the loss that a new term must remove
+_SHAPE_DAMPING = 0.05  # the damping of a shape parameter, relative to that of a small weight
+_QUADRATIC_SHARE = 0.95  # the share of the rows that lie in the quadratic part of Huber's loss
+_LEAST_GAIN = 0.15  # the share of the loss that a new term must remove, when targets have no noise
 
 
-class Outer(Protocol):
+class Model(Protocol):
+    """The part of a `SmoothHead` that is fitted here."""
+
+    weights: Array
+    shape: Array
+    damping: float
+
     def outer(self, sums: Array, shape: Array) -> Array: ...
 
     def outer_gradients(self, sums: Array, shape: Array) -> tuple[Array, Array, Array]: ...
 
 
-class Tail(NamedTuple):
-    """A scale for targets that is linear within `width` of the `top`, and logarithmic far below it."""
+class Tail:
+    """A scale for the targets `y` that is linear near the largest, and logarithmic far below it."""
 
-    top: float
-    width: float
-
-    @classmethod
-    def of(cls, y: Array) -> Tail:
-        return cls(y.max(), max(float(np.median(y.max() - y)), 1e-6 * np.ptp(y), 1e-100))
+    def __init__(self, y: Array) -> None:
+        self.top = y.max()
+        self.width = max(np.median(self.top - y), 1e-6 * np.ptp(y), 1e-100)
 
     def __call__(self, y: Array) -> Array:
         return np.asarray(np.arcsinh((y - self.top) / self.width))
@@ -43,111 +47,152 @@ class Tail(NamedTuple):
 
 
 class LeastSquares:
-    """Fit `model.outer(weights @ design, shape)` to `y`. A row stands for `counts` rows of the data.
+    """The fit of `model.outer(model.weights @ design, model.shape)` to `y`, on some rows of the data.
 
     With a `tail`, the targets are taken to be precise. Residuals are measured on its scale, so that a fit
     that is wrong by orders of magnitude can recover, and the loss is Huber's. Without one, they are noisy
     and their mean is wanted: the loss is the plain square, with a ridge penalty that scales with the noise.
+
+    Args:
+        model: The head. `descend` changes its parameters.
+        design: The value of each term in each row, of shape (terms, rows).
+        y: The standardised targets.
+        sample_weight: Each row's weight in the loss.
+        counts: How many rows of the whole data each row stands for.
+        tail: The scale of the residuals, or None.
     """
 
     def __init__(
-        self, model: Outer, design: Array, y: Array, importance: Array, counts: Array, tail: Tail | None
+        self, model: Model, design: Array, y: Array, sample_weight: Array, counts: Array, tail: Tail | None
     ) -> None:
-        self.model, self.design, self.tail = model, design, tail
-        self.y, self.shares = tail(y) if tail else y, counts / counts.sum()
-        self.roots = np.sqrt(importance) / (tail.slope(y) if tail else 1.0)
+        self.model = model
+        self.design = design
+        self.tail = tail
+        self.y = tail(y) if tail else y
+        self.shares = counts / counts.sum()
+        # Dividing by the tail's slope puts a small residual back in the units of y.
+        self.roots = np.sqrt(sample_weight) / (tail.slope(y) if tail else 1.0)
 
-    def errors(self, weights: Array, shape: Array) -> Array:
+    def errors(self) -> Array:
         """The size of each row's weighted residual."""
-        return np.asarray(self.roots * np.abs(self._residuals(np.append(weights, shape), weights.size)))
+        return np.asarray(self.roots * np.abs(self._residuals(self.model.weights, self.model.shape)))
 
-    def descend(
-        self, weights: Array, shape: Array, damping: float, steps: int, enough: float = 0.0
-    ) -> tuple[Array, Array, float]:
-        """The parameters and the damping after so many steps, or one that gained less than `enough`."""
-        point, size = np.append(weights, shape), weights.size
+    def descend(self, steps: int, least_gain: float = 0.0) -> None:
+        """Take up to so many steps. Stop after one that removes less than `least_gain` of the loss."""
         for _ in range(steps):
-            weights = point[:size].reshape(weights.shape)
-            jacobian, residuals, factors, _ = self._linearise(weights, point[size:])
-            ridge = np.zeros(len(point))
-            ridge[:size] = 0.0 if self.tail else residuals @ residuals / len(residuals)
-            curvature, descent = jacobian @ jacobian.T + np.diag(ridge), jacobian @ residuals - ridge * point
-            loss = residuals @ residuals + ridge @ point**2
-            # A unit with large weights may move them in proportion.
-            scale = np.full(len(point), _SHAPE_DAMPING)
-            scale[:size] = np.repeat(1 / (1 + (weights**2).sum(axis=1)), len(self.design))
-            scale *= 1.0 if self.tail else max(loss, 1.0)  # or no damping could tame a fit that is far off
-            for _ in range(30):
-                factor, failed = lapack.dpotrf(curvature + np.diag(damping * scale), lower=True)
-                if not failed:
-                    step = lapack.dpotrs(factor, descent, lower=True)[0]
-                    with np.errstate(all="ignore"):  # a wild trial is rejected
-                        probed = factors * self._residuals(point + _PROBE * step, size)
-                        bend = ((probed - residuals) / _PROBE + step @ jacobian) / _PROBE
-                        correction = lapack.dpotrs(factor, jacobian @ bend, lower=True)[0]
-                        if scale @ correction**2 < 0.5 * scale @ step**2:
-                            trial = point + step + correction
-                            left = np.sum((factors * self._residuals(trial, size)) ** 2) + ridge @ trial**2
-                            if left < loss:
-                                break
-                damping *= 2
-            else:
+            if self._step() > 1 - least_gain:
                 break
-            point, damping = trial, max(damping / 3, 1e-15)
-            if left > (1 - enough) * loss:
-                break
-        return point[:size].reshape(weights.shape), point[size:], min(damping, FIRST_DAMPING)
+        self.model.damping = min(self.model.damping, FIRST_DAMPING)
 
-    def useful(self, weights: Array, shape: Array, candidates: Array) -> Array:
-        """Which further rows of the design, two at most, would cut the loss far more than by chance."""
-        jacobian, residuals, _, deltas = self._linearise(weights, shape)
-        curvature, loss, units = jacobian @ jacobian.T, residuals @ residuals, len(deltas)
+    def _step(self) -> float:
+        """Raise the damping until a step lowers the loss, and take that step.
+
+        Returns the new loss over the old, or infinity if no step was found.
+        """
+        model = self.model
+        point = np.append(model.weights, model.shape)
+        size = model.weights.size
+        jacobian, residuals, factors, _ = self.linearise()
+        ridge = np.zeros(len(point))
+        ridge[:size] = 0.0 if self.tail else residuals @ residuals / len(residuals)
+        curvature = jacobian @ jacobian.T + np.diag(ridge)
+        descent = jacobian @ residuals - ridge * point
+        loss = residuals @ residuals + ridge @ point**2
+        # Each parameter's share of the damping. A unit with large weights may move them in proportion.
+        metric = np.full(len(point), _SHAPE_DAMPING)
+        metric[:size] = np.repeat(1 / (1 + (model.weights**2).sum(axis=1)), len(self.design))
+        metric *= 1.0 if self.tail else max(loss, 1.0)  # or no damping could tame a fit that is far off
+        for _ in range(30):
+            cholesky, failed = lapack.dpotrf(curvature + np.diag(model.damping * metric), lower=True)
+            if not failed:
+                step = lapack.dpotrs(cholesky, descent, lower=True)[0]
+                with np.errstate(all="ignore"):  # a wild trial is rejected
+                    # The acceleration corrects for the residuals' second derivative along the step.
+                    probed = factors * self._residuals(*self._split(point + _PROBE * step))
+                    bend = ((probed - residuals) / _PROBE + step @ jacobian) / _PROBE
+                    acceleration = lapack.dpotrs(cholesky, jacobian @ bend, lower=True)[0]
+                    if metric @ acceleration**2 < 0.5 * metric @ step**2:
+                        trial = point + step + acceleration
+                        new_loss = (
+                            np.sum((factors * self._residuals(*self._split(trial))) ** 2) + ridge @ trial**2
+                        )
+                        if new_loss < loss:
+                            model.weights, model.shape = self._split(trial)
+                            model.damping = max(model.damping / 3, 1e-15)
+                            return float(new_loss / loss)
+            model.damping *= 2
+        return np.inf
+
+    def useful_terms(self, candidates: Array) -> Array:
+        """The indices of at most two `candidates`, new rows for the design, that would cut the loss most.
+
+        This is a score test: a term's gain is what the linearised model predicts when each unit gets a
+        weight on it, and all other parameters adjust. The gain must be far more than chance would give.
+        """
+        jacobian, residuals, _, deltas = self.linearise()
+        curvature = jacobian @ jacobian.T
+        loss = residuals @ residuals
         ridge = 1e-3 * loss + 1e-13 * np.trace(curvature) + 1e-300
-        factor = np.linalg.cholesky(curvature + ridge * np.eye(len(curvature)))
-        basis = solve_triangular(factor, jacobian, lower=True, check_finite=False)
-        explained, gains = basis @ residuals, np.empty(len(candidates))
+        cholesky = np.linalg.cholesky(curvature + ridge * np.eye(len(curvature)))
+        basis = solve_triangular(cholesky, jacobian, lower=True, check_finite=False)  # nearly orthonormal
+        explained = basis @ residuals
+        gains = np.empty(len(candidates))
         for index, candidate in enumerate(candidates):
-            added = deltas * candidate
-            overlap, own = added @ basis.T, added @ added.T
+            added = deltas * candidate  # the Jacobian in the new weights
+            overlap = added @ basis.T
             descent = added @ residuals - overlap @ explained
-            own += (ridge + 1e-12 * np.trace(own)) * np.eye(units) - overlap @ overlap.T
-            gains[index] = descent @ np.linalg.solve(own, descent)
-        share = max((20 + 4 * units) / len(residuals), _LEAST_GAIN if self.tail else 0.0)
-        least = max(0.7 * gains.max(), share * (loss - explained @ explained))
-        return np.argsort(-gains)[: min(2, np.count_nonzero(gains > least))]
+            gram = added @ added.T
+            gram += (ridge + 1e-12 * np.trace(gram)) * np.eye(len(gram)) - overlap @ overlap.T
+            gains[index] = descent @ np.linalg.solve(gram, descent)
+        share = max((20 + 4 * len(deltas)) / len(residuals), _LEAST_GAIN if self.tail else 0.0)
+        threshold = max(0.7 * gains.max(), share * (loss - explained @ explained))
+        return np.argsort(-gains)[: min(2, np.count_nonzero(gains > threshold))]
 
-    def slope_on(self, extra: Array, weights: Array, shape: Array) -> tuple[float, float]:
-        """The residuals' slope on what the model cannot absorb of `extra`, and its standard error."""
-        jacobian, residuals, factors, _ = self._linearise(weights, shape)
-        column, noise = factors * extra, residuals @ residuals / len(residuals) + 1e-100
+    def coefficient(self, regressor: Array) -> tuple[float, float]:
+        """The coefficient that `regressor` would get if added to the fit, and its standard error.
+
+        It is the slope of the residuals on the part of `regressor` that the parameters cannot imitate.
+        """
+        jacobian, residuals, factors, _ = self.linearise()
+        column = factors * regressor
+        noise = residuals @ residuals / len(residuals) + 1e-100
         curvature = jacobian @ jacobian.T
         curvature += (noise + 1e-13 * np.trace(curvature)) * np.eye(len(curvature))
-        rest = column - np.linalg.solve(curvature, jacobian @ column) @ jacobian
-        precision = abs(rest @ column) + 1e-100
-        return float(rest @ residuals / precision), float(np.sqrt(noise / precision))
+        orthogonal = column - np.linalg.solve(curvature, jacobian @ column) @ jacobian
+        precision = abs(orthogonal @ column) + 1e-100
+        return orthogonal @ residuals / precision, np.sqrt(noise / precision)
 
-    def sensitivities(self, weights: Array, shape: Array) -> tuple[Array, Array]:
-        """The units' sums, and the fit's derivatives in them over the norm of the residuals."""
-        _, residuals, _, deltas = self._linearise(weights, shape)
-        return weights @ self.design, deltas / (np.linalg.norm(residuals) + 1e-100)
+    def linearise(self) -> tuple[Array, Array, Array, Array]:
+        """The weighted linear regression that approximates the problem at the model's parameters.
 
-    def _residuals(self, point: Array, size: int) -> Array:
-        value = self.model.outer(point[:size].reshape(-1, len(self.design)) @ self.design, point[size:])
+        Returns:
+            jacobian: The fit's derivatives, of shape (parameters, rows). The weights come before the shape.
+            residuals: Of shape (rows,).
+            factors: The square root of each row's weight, by which the other three have been multiplied.
+            deltas: The fit's derivatives in the units' sums, of shape (units, rows).
+        """
+        weights, shape = self.model.weights, self.model.shape
+        value, deltas, in_shape = self.model.outer_gradients(weights @ self.design, shape)
+        factors = chain_rule = self.roots * np.sqrt(self.shares)
+        if self.tail:
+            slope = self.tail.slope(value)
+            value = self.tail(value)
+            # Huber's loss, by reweighting the rows with the largest errors.
+            errors = self.roots * np.abs(self.y - value) + 1e-300
+            rank = int(len(errors) * _QUADRATIC_SHARE)
+            factors = factors * np.sqrt(np.minimum(np.partition(errors, rank)[rank] / errors, 1.0))
+            chain_rule = factors * slope
+        deltas = deltas * chain_rule
+        jacobian = np.empty((weights.size + len(shape), len(value)))
+        np.multiply(deltas[:, None], self.design, out=jacobian[: weights.size].reshape(*weights.shape, -1))
+        np.multiply(in_shape, chain_rule, out=jacobian[weights.size :])
+        return jacobian, factors * (self.y - value), factors, deltas
+
+    def _residuals(self, weights: Array, shape: Array) -> Array:
+        value = self.model.outer(weights @ self.design, shape)
         return np.asarray(self.y - (self.tail(value) if self.tail else value))
 
-    def _linearise(self, weights: Array, shape: Array) -> tuple[Array, Array, Array, Array]:
-        """The Jacobian, with a row a parameter, and the residuals. Both are multiplied by each row's factor,
-        which is returned third. Last come the derivatives in the units' sums.
-        """
-        value, deltas, in_shape = self.model.outer_gradients(weights @ self.design, shape)
-        factors = rates = self.roots * np.sqrt(self.shares)
-        if self.tail:
-            value, slope = self.tail(value), self.tail.slope(value)
-            errors = self.roots * np.abs(self.y - value) + 1e-300
-            large = np.partition(errors, rank := int(len(errors) * _QUADRATIC_SHARE))[rank]
-            factors = factors * np.sqrt(np.minimum(large / errors, 1.0))
-            rates = factors * slope
-        deltas, jacobian = deltas * rates, np.empty((weights.size + len(shape), len(value)))
-        np.multiply(deltas[:, None], self.design, out=jacobian[: weights.size].reshape(*weights.shape, -1))
-        np.multiply(in_shape, rates, out=jacobian[weights.size :])
-        return jacobian, factors * (self.y - value), factors, deltas
+    def _split(self, point: Array) -> tuple[Array, Array]:
+        """The weights and the shape parameters in a vector of all parameters."""
+        size = self.model.weights.size
+        return point[:size].reshape(-1, len(self.design)), point[size:]

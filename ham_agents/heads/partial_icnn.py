@@ -1,21 +1,24 @@
-"""A partially input-concave network that can follow a steep end."""
+"""A partially input-concave network, which can follow a function that falls steeply at an edge of the data.
+
+Its units are numbered through four layers: hinges, logs, exponentials, and the output. The shape parameters
+are the logs of the links W between units, and then one for the power of each hinge.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ham_agents.heads.activations import exponential, power_hinge, soft_log
-from ham_agents.heads.smooth import SmoothHead
+from ham_agents.heads.activations import Activation, exponential, identity, power_hinge, soft_log
+from ham_agents.heads.smooth import STEPS_A_ROUND, Data, SmoothHead
 from ham_env.checks import Array
 from ham_env.elementary import log
 
-LOGS, EXPONENTIALS = 3, 3
-_POWERS = 4  # a hinge's power lies within this of 1
+_LOGS = 3  # the width of the second layer
+_EXPONENTIALS = 3  # and of the third
+_POWER_RANGE = 4  # a hinge's power lies between 1 and 1 plus this
 
 
 class PartialICNN(SmoothHead):
@@ -35,106 +38,122 @@ class PartialICNN(SmoothHead):
     """
 
     kind = "partial_icnn"
-    STEPS, ATTEMPTS, STARTS = 300, 3, 3
+    STEPS = 300
+    ATTEMPTS = 3
+    STARTS = 3
 
     def initial(self, trend: Array, start: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The first log follows the trend, and the first exponential makes a power of it."""
         inputs = len(trend) - 1
-        hinges = self.units or (2 * inputs if self.sleeps() else inputs // 2 + 3)
-        (first, logs, powers, last), linked = layout(hinges + LOGS + EXPONENTIALS + 1)
-        weights = rng.normal(size=(last.stop, inputs + 1)) / np.sqrt(inputs)
-        weights[first] *= 0.5
+        width = self.units or (2 * inputs if self._hinges_wait() else inputs // 2 + 3)
+        (hinges, logs, exponentials, output), linked = _layout(width + _LOGS + _EXPONENTIALS + 1)
+        weights = rng.normal(size=(output.stop, inputs + 1)) / np.sqrt(inputs)
+        weights[hinges] *= 0.5
         weights[logs, 0] = 3.0
         weights[logs.start] = 10 * trend
-        weights[powers] *= 0.3
-        weights[powers, 0] += 2.0
-        weights[powers.start] = weights[last] = 0.0
+        weights[exponentials] *= 0.3
+        weights[exponentials, 0] += 2.0
+        weights[exponentials.start] = weights[output] = 0.0
         links = rng.uniform(0.05, 0.15, linked.shape)
-        links[powers.start, logs.start] = 1.0
-        links[-1, logs.start], links[-1, powers] = 0.5, 1.0
-        if self.sleeps():
-            weights[first] = np.pad(2 * np.vstack([np.eye(inputs), -np.eye(inputs)]), ((0, 0), (1, 0)))
-            links[:, first] = 1e-25
-        return weights, np.append(np.log(links[linked]), np.zeros(hinges))
+        links[exponentials.start, logs.start] = links[output, exponentials] = 1.0
+        links[output, logs.start] = 0.5
+        if self._hinges_wait():  # a hinge for each end of each input, with no effect yet
+            weights[hinges] = np.pad(2 * np.vstack([np.eye(inputs), -np.eye(inputs)]), ((0, 0), (1, 0)))
+            links[:, hinges] = 1e-25
+        return weights, np.append(np.log(links[linked]), np.zeros(width))
 
-    def sleeps(self) -> bool:
-        """With few inputs, each has a hinge for either end. Awake from the start, they would be spent on the
-        broad shape, and be lost to the details, which only targets without noise can show.
+    def _hinges_wait(self) -> bool:
+        """Whether the hinges are switched off until the other units have found the broad shape.
+
+        That saves them for the details, which only targets without noise can show. It takes two hinges for
+        each concave input, so those must be few.
         """
         return self.units is None and not self.noisy and len(self.centre) - self.context <= 3
 
-    def wake(self, sums: Array, deltas: Array) -> None:
-        """Each weight on a hinge gets an effect of a third of the residuals' size."""
-        (first, *_), linked = layout(len(sums))
-        to, source = np.nonzero(linked)
-        asleep = np.flatnonzero(source < first.stop)
-        values = _forward(sums, *unpack(self.shape, len(sums)))[0]
-        effects = np.linalg.norm(deltas[to[asleep]] * values[source[asleep]], axis=1)
-        self.shape[asleep] = -np.log(3 * effects + 0.01)
+    def _pretrain(self, data: Data, rows: Array, rng: np.random.Generator) -> None:
+        """Train without the hinges. Then give each link from one an effect of a third of the residuals."""
+        if not self._hinges_wait():
+            return
+        self._train(data, 2 * STEPS_A_ROUND, rng)
+        problem = self._problem(data, rows)
+        _, residuals, _, deltas = problem.linearise()
+        deltas /= np.linalg.norm(residuals) + 1e-100
+        values = _forward(self.weights @ problem.design, self.shape)[0][0]
+        layers, linked = _layout(len(values))
+        target, source = np.nonzero(linked)
+        from_hinge = np.flatnonzero(source < layers[0].stop)
+        effects = np.linalg.norm(deltas[target[from_hinge]] * values[source[from_hinge]], axis=1)
+        self.shape[from_hinge] = -np.log(3 * effects + 0.01)
+        self.damping = 1e-6
 
     def outer(self, sums: Array, shape: Array) -> Array:
-        return np.asarray(_forward(sums, *unpack(shape, len(sums)))[0, -1])
+        return np.asarray(_forward(sums, shape)[0][0, -1])
 
     def outer_gradients(self, sums: Array, shape: Array) -> tuple[Array, Array, Array]:
-        links, powers = unpack(shape, len(sums))
-        values, slopes, _ = _forward(sums, links, powers)
-        onward = _backward(slopes, links)
-        deltas, hinges = onward * slopes, values[: len(powers)]
+        (values, gates, _), links, powers = _forward(sums, shape)
+        onward = _backward(gates, links)
+        deltas = onward * gates
+        target, source = np.nonzero(_layout(len(sums))[1])
+        in_links = deltas[target] * values[source] * links[target, source][:, None]
+        hinges = values[: len(powers)]
         in_powers = (
-            onward[: len(powers)] * hinges * log(-hinges) * (1 - 1 / powers) * (1 - (powers - 1) / _POWERS)
+            onward[: len(powers)]
+            * hinges
+            * log(-hinges)
+            * (1 - 1 / powers)
+            * (1 - (powers - 1) / _POWER_RANGE)
         )
-        to, source = np.nonzero(layout(len(sums))[1])
-        return (
-            values[-1],
-            deltas,
-            np.vstack([deltas[to] * values[source] * links[to, source][:, None], in_powers]),
-        )
+        return values[-1], deltas, np.vstack([in_links, in_powers])
 
     def outer_expansion(self, sums: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        links, powers = unpack(self.shape, len(sums))
-        values, gates, curvatures = _forward(sums, links, powers)
-        moved = slopes.copy()
-        for layer in layout(len(sums))[0][1:]:
+        (values, gates, curvatures), links, _ = _forward(sums, self.shape)
+        jacobian = slopes.copy()  # of the pre-activations, which also move with the earlier layers
+        for layer in _layout(len(sums))[0][1:]:
             before = slice(layer.start)
-            moved[:, layer] += links[layer, before] @ (moved[:, before] * gates[before])
-        bent = moved * (_backward(gates, links) * curvatures)
-        return values[-1], moved[:, -1], np.einsum("aun,bun->abn", bent, moved)
+            jacobian[:, layer] += links[layer, before] @ (jacobian[:, before] * gates[before])
+        weighted = jacobian * (_backward(gates, links) * curvatures)
+        return values[-1], jacobian[:, -1], np.einsum("aun,bun->abn", weighted, jacobian)
 
 
 @functools.cache
-def layout(units: int) -> tuple[list[slice], Array]:
-    """Each layer's units, and whether the unit of a row reads that of a column."""
-    widths = [units - LOGS - EXPONENTIALS - 1, LOGS, EXPONENTIALS, 1]
-    depth, edges = np.repeat(np.arange(4), widths), [0, *itertools.accumulate(widths)]
-    return [slice(*pair) for pair in itertools.pairwise(edges)], depth[:, None] > depth
+def _layout(units: int) -> tuple[list[slice], Array]:
+    """The units of each layer, and a matrix whose entry (k, j) says whether unit k reads unit j."""
+    widths = [units - _LOGS - _EXPONENTIALS - 1, _LOGS, _EXPONENTIALS, 1]
+    depth = np.repeat(np.arange(4), widths)
+    edges = [0, *itertools.accumulate(widths)]
+    return list(map(slice, edges, edges[1:])), depth[:, None] > depth
 
 
-def unpack(shape: Array, units: int) -> tuple[Array, Array]:
-    """The weights between units, and the first layer's powers. Logs keep them above 0 and above 1."""
-    (layers, linked), links = layout(units), np.zeros((units, units))
+def _forward(sums: Array, shape: Array) -> tuple[Array, Array, Array]:
+    """Run the network on the units' affine parts, `sums`.
+
+    Returns:
+        states: Each unit's output, and its activation's first and second derivatives: (3, units, rows).
+        links: The positive weights between units, of shape (units, units).
+        powers: The hinges' powers, of shape (hinges, 1).
+    """
+    layers, linked = _layout(len(sums))
+    links = np.zeros(linked.shape)
     links[linked], excess = np.split(np.exp(shape), [-layers[0].stop])
-    return links, 1 + (excess / (1 + excess / _POWERS))[:, None]
+    powers = 1 + (excess / (1 + excess / _POWER_RANGE))[:, None]
 
-
-def _forward(sums: Array, links: Array, powers: Array) -> Array:
-    """Each unit's output, and its activation's first and second derivatives."""
-    found = np.stack([sums] * 3)
-    activations: tuple[Callable[[Array], Any], ...] = (
-        lambda total: power_hinge(total, powers),
+    states = np.stack([sums] * 3)
+    activations: list[Activation] = [
+        functools.partial(power_hinge, power=powers),
         soft_log,
         exponential,
-    )
-    for layer, activation in zip(layout(len(sums))[0], activations, strict=False):
-        total = sums[layer] + links[layer, : layer.start] @ found[0, : layer.start]
-        found[0, layer], found[1, layer], found[2, layer] = activation(total)
-    found[0, -1], found[1, -1], found[2, -1] = sums[-1] + links[-1, :-1] @ found[0, :-1], 1.0, 0.0
-    return found
+        identity,
+    ]
+    for layer, activation in zip(layers, activations, strict=True):
+        total = sums[layer] + links[layer, : layer.start] @ states[0, : layer.start]
+        states[0, layer], states[1, layer], states[2, layer] = activation(total)
+    return states, links, powers
 
 
-def _backward(slopes: Array, links: Array) -> Array:
-    """The output's derivative in each unit's output."""
-    onward = np.ones_like(slopes)
-    for layer in layout(len(slopes))[0][-2::-1]:
+def _backward(gates: Array, links: Array) -> Array:
+    """The network's derivative in each unit's output. `gates` are the activations' first derivatives."""
+    onward = np.ones_like(gates)
+    for layer in _layout(len(gates))[0][-2::-1]:
         after = slice(layer.stop, None)
-        onward[layer] = links[after, layer].T @ (onward[after] * slopes[after])
+        onward[layer] = links[after, layer].T @ (onward[after] * gates[after])
     return onward

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -16,8 +15,8 @@ from ham_env.jit import kernel
 class Planes(Head):
     """f(x) = min over k of `slopes[k] @ x + intercepts[k]`."""
 
-    slopes: Array
-    intercepts: Array
+    slopes: Array  # (planes, inputs)
+    intercepts: Array  # (planes,)
     kinked = True
 
     def value(self, X: Array) -> Array:
@@ -31,15 +30,14 @@ class Planes(Head):
         excess = X @ self.slopes.T + self.intercepts
         least = excess.min(axis=1)
         excess -= least[:, None]
-        near = excess < 30 * smoothing
+        near = excess < 30 * smoothing  # the other planes have no weight, and exp is slow
         weights = np.zeros_like(excess)
         weights[near] = np.exp(excess[near] / -smoothing)
-        total, slopes = weights.sum(axis=1), self.slopes[:, -last:]
+        total = weights.sum(axis=1)
+        slopes = self.slopes[:, -last:]
         gradient = weights @ slopes / total[:, None]
-        squares = (
-            weights @ (slopes[:, :, None] * slopes[:, None, :]).reshape(len(slopes), -1) / total[:, None]
-        )
-        hessian = (gradient[:, :, None] * gradient[:, None, :] - squares.reshape(-1, last, last)) / smoothing
+        squares = np.tensordot(weights, slopes[:, :, None] * slopes[:, None], 1) / total[:, None, None]
+        hessian = (gradient[:, :, None] * gradient[:, None] - squares) / smoothing
         return least - smoothing * np.log(total), gradient, hessian
 
     def arrays(self) -> dict[str, Array]:
@@ -53,94 +51,97 @@ class Planes(Head):
                 f"each plane needs slopes and an intercept, got {slopes.shape} and {intercepts.shape}"
             )
         order = np.argsort(-slopes[:, -1], kind="stable")  # the order in which a rising last input meets them
-        self.slopes, self.intercepts, self.inputs = slopes[order], intercepts[order], slopes.shape[1]
-        vars(self).pop("envelope", None)
-
-    @cached_property
-    def envelope(self) -> tuple[Array, Array]:
-        """With one input: where each piece of the function starts, and which line it follows."""
-        return lower_envelope(self.slopes[:, 0], self.intercepts)
+        self.slopes = slopes[order]
+        self.intercepts = intercepts[order]
+        self.inputs = slopes.shape[1]
+        if self.inputs == 1:  # a binary search of the pieces then finds the lowest line
+            self._envelope = lower_envelope(self.slopes[:, 0], self.intercepts)
 
     def _lowest(self, X: Array) -> tuple[Array, Array]:
         """The minimum at each row of `X`, and the plane that attains it."""
         if self.inputs != 1:
-            return lowest(np.ascontiguousarray(X.T), np.column_stack([self.slopes, self.intercepts]))
-        starts, lines = self.envelope
+            return lowest(X.T, np.column_stack([self.slopes, self.intercepts]))
+        starts, lines = self._envelope
         line = lines[np.searchsorted(starts, X[:, 0], side="right") - 1]
         return self.slopes[line, 0] * X[:, 0] + self.intercepts[line], line
 
-    def _interpolate(self, X: Array, y: Array, most: int) -> bool:
-        """Points on a concave curve need no search: their chords have no error. Says whether they serve."""
-        if X.shape[1] > 1 or not 2 <= len(X) <= most + 1:
+    def _interpolate(self, X: Array, y: Array, budget: int) -> bool:
+        """If the points lie on a concave curve in one input, store its chords and return True.
+
+        The chords have no error, so no search is needed. They must keep to the slopes' limits, and number at
+        most `budget`.
+        """
+        if X.shape[1] > 1 or not 2 <= len(X) <= budget + 1:
             return False
         order = np.argsort(X[:, 0])
         x, y = X[order, 0], y[order]
-        if not (x[1:] > x[:-1]).all():
+        widths = np.diff(x)
+        if not widths.all():
             return False
-        slopes = (y[1:] - y[:-1]) / (x[1:] - x[:-1])
-        rise = (slopes[1:] - slopes[:-1]) * np.minimum(x[2:] - x[1:-1], x[1:-1] - x[:-2])
-        least, greatest = self._slope_limits(1)
-        if (
-            (rise > 1e-11 * (1 + np.abs(y[1:-1]))).any()
-            or slopes.min() < least[0]
-            or slopes.max() > greatest[0]
-        ):
+        slopes = np.diff(y) / widths
+        convexity = np.diff(slopes) * np.minimum(widths[1:], widths[:-1])
+        allowed = np.clip(slopes, *self._slope_limits(1))
+        if (convexity > 1e-11 * (1 + np.abs(y[1:-1]))).any() or (allowed != slopes).any():
             return False
-        self._finish(X, slopes[:, None], y[:-1] - slopes * x[:-1])
+        self._store(X, slopes[:, None], y[:-1] - slopes * x[:-1])
         return True
 
-    def _finish(self, X: Array, slopes: Array, intercepts: Array) -> None:
-        """Store the planes, within the bounds."""
+    def _store(self, X: Array, slopes: Array, intercepts: Array) -> None:
+        """Keep these planes, raised to the floor at the points `X`, and a flat one at the ceiling."""
         slopes = np.clip(slopes, *self._slope_limits(X.shape[1]))  # against rounding
         if self.bounds[0] is not None:  # a plane that clears the floor at the points clears it on their hull
             intercepts = np.maximum(intercepts, [self._floor - (X @ slope).min() for slope in slopes])
         if self.bounds[1] is not None:
-            slopes, intercepts = (
-                np.vstack([slopes, np.zeros(X.shape[1])]),
-                np.append(intercepts, self._ceiling),
-            )
+            slopes = np.vstack([slopes, np.zeros(X.shape[1])])
+            intercepts = np.append(intercepts, self._ceiling)
         self.set_arrays({"slopes": slopes, "intercepts": intercepts})
 
 
 def lowest(inputs: Array, planes: Array) -> tuple[Array, Array]:
     """The minimum at each point, and the plane that attains it.
 
-    `inputs` has one column a point, and a row of `planes` is its slopes, then its intercept.
+    `inputs` has shape (d, points). A row of `planes` holds d slopes, and then the intercept.
     """
-    values, cells = np.full(inputs.shape[1], np.inf), np.zeros(inputs.shape[1], np.int64)
-    _lower(inputs, np.ascontiguousarray(planes), values, cells, np.empty(512))
+    values = np.full(inputs.shape[1], np.inf)
+    cells = np.zeros(len(values), np.int64)
+    _lower(np.ascontiguousarray(inputs), np.ascontiguousarray(planes), values, cells, np.empty(512))
     return values, cells
 
 
 def lower_envelope(slopes: Array, intercepts: Array) -> tuple[Array, Array]:
     """Where each piece of the minimum of some lines starts, and its line. The slopes must be falling."""
-    starts, lines = np.empty(len(slopes)), np.empty(len(slopes), np.int64)
+    starts = np.empty(len(slopes))
+    lines = np.empty(len(slopes), np.int64)
     count = _envelope(slopes.copy(), intercepts, starts, lines)
     return starts[:count], lines[:count]
 
 
 # The kernels are plain loops over arrays that callers allocate, which keeps their first compilation short.
-# They take a block of points one plane at a time, which the CPU vectorizes.
 
 
 @kernel
-def heights(inputs: Array, start: int, size: int, plane: Array, out: Array) -> None:
-    for i in range(size):
+def heights(inputs: Array, start: int, plane: Array, out: Array) -> None:
+    """Fill `out` with one plane's values at the points from `start` on. The CPU vectorises these loops."""
+    for i in range(len(out)):
         out[i] = plane[-1]
     for j in range(len(inputs)):
-        slope, column = plane[j], inputs[j, start : start + size]
-        for i in range(size):
+        slope = plane[j]
+        column = inputs[j, start:]
+        for i in range(len(out)):
             out[i] += slope * column[i]
 
 
 @kernel
 def _lower(inputs: Array, planes: Array, values: Array, cells: Array, work: Array) -> None:
+    """Write `lowest` into `values` and `cells`, in blocks of `len(work)` points, which stay in the cache."""
     for start in range(0, len(values), len(work)):
-        value, cell = values[start : start + len(work)], cells[start : start + len(work)]
+        value = values[start : start + len(work)]
+        cell = cells[start:]
         for k in range(len(planes)):
-            heights(inputs, start, len(value), planes[k], work)
+            heights(inputs, start, planes[k], work[: len(value)])
             for i in range(len(value)):
-                height, least = work[i], value[i]
+                height = work[i]
+                least = value[i]
                 cell[i] += (k - cell[i]) * (height < least)  # no branch
                 value[i] = height if height < least else least
 
@@ -151,7 +152,7 @@ def _envelope(slopes: Array, intercepts: Array, starts: Array, lines: Array) -> 
     count = 0
     for k in range(len(slopes)):
         start = -np.inf
-        while count:
+        while count:  # drop the last pieces while line k lies below them
             last = lines[count - 1]
             if slopes[last] > slopes[k]:
                 start = (intercepts[k] - intercepts[last]) / (slopes[last] - slopes[k])
@@ -159,8 +160,10 @@ def _envelope(slopes: Array, intercepts: Array, starts: Array, lines: Array) -> 
                 start = np.inf if intercepts[k] >= intercepts[last] else -np.inf
             if start > starts[count - 1]:
                 break
-            count, start = count - 1, -np.inf
+            count -= 1
+            start = -np.inf
         if start < np.inf:
-            starts[count], lines[count] = start, k
+            starts[count] = start
+            lines[count] = k
             count += 1
     return count

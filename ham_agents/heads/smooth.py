@@ -1,39 +1,32 @@
-"""Smooth heads that are concave in some inputs, and depend freely on the others, the context."""
+"""Smooth heads that are concave in some inputs, and depend freely on the others, the context.
+
+A feature is 1, a standardised input, or a hinge max(c - knot, 0) in an input c of the context. A term is the
+product of two features, and a unit is a weighted sum of terms. Only one factor of a term may be an input
+outside the context, so each unit is affine in those inputs.
+"""
 
 from __future__ import annotations
 
 import itertools
-import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ham_agents.heads.base import Expansion, Head, Objective
+from ham_agents.heads.base import Expansion, Head, Objective, mean_and_spread
 from ham_agents.heads.least_squares import FIRST_DAMPING, LeastSquares, Tail
 from ham_env import checks
 from ham_env.checks import Array
 
 Data = tuple[Array, Array, Array]  # inputs, standardised targets and weights
+STEPS_A_ROUND = 20  # the steps taken on one batch of rows
 _KNOTS = 6  # for each input of the context
-_STEPS_A_ROUND = 20
-_BATCH, _MOST_ROWS = 1500, 20_000  # rows in an early step, and in a last one
-# Mean errors over the targets' spread: near the rounding of float32 inputs, and not worth another attempt.
-_EXACT, _CLOSE = 5e-6, 2e-4
-
-
-class Affine(NamedTuple):
-    """Each unit's affine function of a few inputs, for rows whose other inputs are fixed."""
-
-    intercepts: Array  # (units, rows)
-    slopes: Array  # (inputs, units, rows)
-
-    def take(self, rows: Array) -> Affine:
-        return Affine(self.intercepts.take(rows, axis=1), self.slopes.take(rows, axis=2))
-
-    def at(self, points: Array) -> Array:
-        return np.asarray(self.intercepts + np.einsum("dun,nd->un", self.slopes, points))
+_BATCH = 1500  # the rows in an early step
+_MOST_ROWS = 20_000  # the rows in a last step
+# Two levels of the mean error, over the targets' spread.
+_EXACT = 5e-6  # near the rounding of float32 inputs, so training stops
+_CLOSE = 2e-4  # not worth another attempt
 
 
 class SmoothHead(Head):
@@ -56,9 +49,17 @@ class SmoothHead(Head):
         seed: For the random choices in fitting.
     """
 
-    STEPS: ClassVar[int]  # by default, as are the attempts
-    ATTEMPTS: ClassVar[int]
-    STARTS: ClassVar[int]  # in each attempt. They get a few steps, and the best goes on
+    STEPS: ClassVar[int]  # the default of `steps`
+    ATTEMPTS: ClassVar[int]  # the default of `attempts`
+    STARTS: ClassVar[int]  # the starting points in each attempt. Each gets a few steps, and the best goes on
+
+    # A fit sets these, which files store:
+    #   centre, scale  (inputs,)       the mean and the spread that standardise each input
+    #   knots          (knots, 2)      each hinge's input of the context, and its standardised knot
+    #   terms          (terms, 2)      the indices of each term's two features
+    #   weights        (units, terms)
+    #   shape          (parameters,)   the shape parameters of g
+    #   output         (2,)            the level and the size in f = level + size * g
 
     def __init__(
         self,
@@ -76,33 +77,31 @@ class SmoothHead(Head):
         self.steps = self.STEPS if steps is None else checks.integer("steps", steps, 1, 10**6)
         self.attempts = self.ATTEMPTS if attempts is None else checks.integer("attempts", attempts, 1, 1000)
         self.noisy = checks.flag("noisy", noisy)
-        self._damping, self._fits, self._spread = FIRST_DAMPING, 0, 0.0
+        self._warm_fits = 0  # since the last fit from scratch
+        self._spread = 0.0  # of the last targets
 
     @abstractmethod
     def initial(self, trend: Array, start: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Weights on 1 and the standardised x, a row a unit, and g's own parameters.
+        """Starting point number `start`: the units' weights on 1 and the standardised x, and g's shape.
 
-        `trend` holds those of an affine function that rises with the targets, from 0 to about 1.
+        The weights have shape (units, len(trend)). `trend` holds the weights of an affine function that rises
+        with the targets, from 0 to about 1.
         """
 
     @abstractmethod
     def outer(self, sums: Array, shape: Array) -> Array:
-        """g with the parameters `shape`, where `sums` has a row for each unit."""
+        """g with the parameters `shape`, at the units' values `sums`, of shape (units, rows)."""
 
     @abstractmethod
     def outer_gradients(self, sums: Array, shape: Array) -> tuple[Array, Array, Array]:
-        """g, and its derivatives in the sums and in the parameters."""
+        """g, its derivatives in the sums (units, rows), and those in `shape` (parameters, rows)."""
 
     @abstractmethod
     def outer_expansion(self, sums: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """g, and its gradient and Hessian in inputs that move the sums by `slopes`. Rows come last."""
+        """g, with its gradient (d, rows) and its Hessian (d, d, rows) in d inputs.
 
-    def sleeps(self) -> bool:
-        """Whether some units start without effect, until the others have found the broad shape."""
-        return False
-
-    def wake(self, sums: Array, deltas: Array) -> None:
-        """Give them some. `deltas` are the derivatives of the residuals in the sums, over their norm."""
+        `slopes` are the derivatives of the sums in those inputs, of shape (d, units, rows).
+        """
 
     def value(self, X: Array) -> Array:
         blocks = np.array_split(X, len(X) // 4096 + 1)
@@ -110,38 +109,35 @@ class SmoothHead(Head):
         return np.asarray(self.output[0] + self.output[1] * np.concatenate(values))
 
     def expand(self, X: Array, last: int, smoothing: float) -> Expansion:
-        return self.expand_at(self.given(X[:, :-last]), X[:, -last:])
+        return self.restricted(X[:, :-last])(np.arange(len(X)), X[:, -last:], smoothing)
 
     def restricted(self, fixed: Array) -> Objective:
-        units = self.given(fixed)  # once, since a search comes back to the same rows many times
-        return lambda rows, points, _: self.expand_at(units.take(rows), points)
-
-    def given(self, first: Array, last: Array | None = None) -> Affine:
-        """The units as functions of the inputs between the `first` ones and any `last` ones."""
-        last = first[:, :0] if last is None else last
-        free = range(first.shape[1], self._fitted_inputs() - last.shape[1])
-        features = self._features(np.hstack([first, np.zeros((len(first), len(free))), last]))
+        """For each row of `fixed`, which holds the first inputs, the function of the other inputs."""
+        # The units are affine in the free inputs. Their coefficients are found once, since a search comes
+        # back to the same rows many times.
+        free = range(fixed.shape[1], self._fitted_inputs())
+        features = self._features(np.pad(fixed, ((0, 0), (0, len(free)))))
         left, right = self.terms.T
-        slopes = [
-            self.weights[:, right == 1 + k] @ features[left[right == 1 + k]] / self.scale[k] for k in free
-        ]
-        return Affine(self.weights @ (features[left] * features[right]), np.array(slopes))
-
-    def expand_at(self, affine: Affine, points: Array) -> Expansion:
-        """The value, the gradient and the Hessian at these values of the inputs that were left free."""
-        value, gradient, hessian = self.outer_expansion(affine.at(points), affine.slopes)
+        intercepts = self.weights @ (features[left] * features[right])
+        slopes = np.array(
+            [self.weights[:, right == 1 + k] @ features[left[right == 1 + k]] / self.scale[k] for k in free]
+        )
         level, size = self.output
-        return level + size * value, size * gradient.T, size * hessian.transpose(2, 0, 1)
 
-    def slope_on(self, extra: Array, X: Array, y: Array, weights: Array) -> tuple[float, float]:
-        """The coefficient that one more linear term would get in the last fit, and its standard error."""
-        size, rows = self.output[1] or 1.0, np.arange(min(len(y), _MOST_ROWS))
+        def expand(rows: Array, points: Array, _: float) -> Expansion:
+            row_slopes = slopes.take(rows, axis=2)
+            sums = intercepts.take(rows, axis=1) + np.einsum("dun,nd->un", row_slopes, points)
+            value, gradient, hessian = self.outer_expansion(sums, row_slopes)
+            return level + size * value, size * gradient.T, size * hessian.transpose(2, 0, 1)
+
+        return expand
+
+    def coefficient(self, regressor: Array, X: Array, y: Array, weights: Array) -> tuple[float, float]:
+        """The coefficient of `regressor` if it joined the last fit, of `y` on `X`, and its standard error."""
+        size = self.output[1] or 1.0
+        rows = slice(_MOST_ROWS)
         problem = self._problem((X, (y - self.output[0]) / size, weights), rows)
-        return problem.slope_on(extra[rows] / size, self.weights, self.shape)
-
-    def describe(self) -> dict[str, Any]:
-        names = ("context", "units", "steps", "attempts", "noisy", "warm_start", "seed")
-        return {"kind": self.kind, "settings": {name: getattr(self, name) for name in names}}
+        return problem.coefficient(regressor[rows] / size)
 
     def arrays(self) -> dict[str, Array]:
         names = ("centre", "scale", "knots", "terms", "weights", "shape", "output")
@@ -152,12 +148,13 @@ class SmoothHead(Head):
         self.centre, self.scale, self.shape, self.output = (
             checks.array(name, flat[name], 1) for name in ("centre", "scale", "shape", "output")
         )
-        self.knots, self.terms = flat["knots"].reshape(-1, 2), flat["terms"].reshape(-1, 2).astype(np.intp)
+        self.knots = flat["knots"].reshape(-1, 2)
+        self.terms = flat["terms"].reshape(-1, 2).astype(np.intp)
         self.weights = checks.array("weights", flat["weights"].reshape(-1, len(self.terms)), 2)
         self.inputs = len(self.centre)
         weights, shape = self.initial(np.ones(1 + self.inputs - self.context), 0, np.random.default_rng(0))
         if (
-            not set(map(tuple, self.terms.tolist())) <= set(self._possible_terms())
+            not self._possible_terms().issuperset(map(tuple, self.terms))
             or (len(weights), len(shape)) != (len(self.weights), len(self.shape))
             or self.output[1] < 0
         ):
@@ -167,48 +164,48 @@ class SmoothHead(Head):
         checks.integer(
             "context, which must leave an input to be concave in,", self.context, 0, X.shape[1] - 1
         )
-        spread = float(np.std(y)) if np.ptp(y) else 0.0
-        warm = (
-            warm and self._spread / 10 < spread < 10 * self._spread
-        )  # or the last fit was of something else
+        spread: Any = y.std() if np.ptp(y) else 0.0
+        warm = warm and self._spread / 10 < spread < 10 * self._spread  # else the last fit is no guide
         self._spread = spread
-        self._fits = self._fits + 1 if warm else 0
-        rng = np.random.default_rng([self.seed, self._fits])
+        self._warm_fits = self._warm_fits + 1 if warm else 0
+        rng = np.random.default_rng([self.seed, self._warm_fits])
         if warm:
             self._rescale(X, y, weights)
         else:
             self._standardise(X, y, weights)
         y = (y - self.output[0]) / (self.output[1] or 1.0)
-        self._tail = None if self.noisy else Tail.of(y)
+        self._tail = None if self.noisy else Tail(y)
         data = X, y, weights
         rows = rng.permutation(len(y))[:_MOST_ROWS]
         if warm:
-            enough = 20 / len(rows) if self.noisy else 0.3  # a step that fits noise gains a few rows' worth
-            self._improve(data, rows, 10, select=self._fits < 8 or self._fits % 8 == 0, enough=enough)
-        elif self.output[1] == 0:
+            if self._warm_fits < 8 or self._warm_fits % 8 == 0:  # the terms settle early
+                self._add_terms(data, rows)
+            # A step that fits noise gains a few rows' worth of the loss.
+            self._problem(data, rows).descend(10, 20 / len(rows) if self.noisy else 0.3)
+        elif self.output[1] == 0:  # constant targets, which any weights fit
             self._initialise(np.zeros(1 + X.shape[1] - self.context), 0, rng)
         else:
             self._search(data, rng)
-            self._improve(data, rows, 15, select=False, enough=0.05)
+            self._problem(data, rows).descend(15, 0.05)
 
     def _standardise(self, X: Array, y: Array, weights: Array) -> None:
         """Set the units of the inputs and the output, the knots, and the first terms."""
-        self.centre, spread = X.mean(axis=0), X.std(axis=0)
+        self.centre = X.mean(axis=0)
+        spread = X.std(axis=0)
         self.scale = np.where(spread > 1e-9 * np.abs(self.centre), spread, 1.0)
-        level = float(weights @ y / len(y))
-        self.output = np.array([level, math.sqrt(weights @ (y - level) ** 2 / len(y)) if np.ptp(y) else 0.0])
-        knots = []
+        self.output = np.array(mean_and_spread(y, weights))
+        knots = []  # at evenly spaced ranks of the distinct values, without the two ends
         for k in range(self.context):
             inner = np.unique((X[:, k] - self.centre[k]) / self.scale[k])[1:-1]
             middles = (np.arange(_KNOTS) + 0.5) / _KNOTS * len(inner)
             knots += [(k, knot) for knot in np.unique(inner[middles.astype(int)] if len(inner) else [])]
         self.knots = np.reshape(knots, (-1, 2))
-        context, concave = range(1, 1 + self.context), range(1 + self.context, 1 + X.shape[1])
+        context, concave, _ = self._feature_groups()
         slopes = itertools.product(context, concave) if len(concave) <= 3 and not self.noisy else ()
-        self.terms = np.array([*((0, j) for j in range(1 + X.shape[1])), *slopes])
+        self.terms = np.array([*itertools.product([0], (0, *context, *concave)), *slopes])
 
     def _rescale(self, X: Array, y: Array, weights: Array) -> None:
-        """Shift and stretch the last fit to the new targets."""
+        """Shift and stretch the last fit, by a regression of the new targets on it."""
         old = self.value(X)
         before, after = np.average([old, y], axis=1, weights=weights)
         variation = weights @ (old - before) ** 2 + 1e-300
@@ -216,46 +213,62 @@ class SmoothHead(Head):
         self.output = np.array([after + gain * (self.output[0] - before), gain * self.output[1]])
 
     def _search(self, data: Data, rng: np.random.Generator) -> None:
-        """The loss has poor local minima, so a fit that is not close is attempted again."""
-        first_terms, tried = self.terms, []
-        # Without a log scale for errors, a head that dives at one outlying row could not recover from it.
-        outlying = np.argsort(-np.abs((data[0] - self.centre) / self.scale).max(axis=1))[: 50 * self.noisy]
-        for _ in range(self.attempts):
-            self.terms, rows = first_terms, rng.permutation(len(data[1]))[:_BATCH]
-            self._choose_start(data, np.append(rows[: _BATCH * 2 // 3], outlying), rng)
-            if self.sleeps():
-                self._train(data, 2 * _STEPS_A_ROUND, rng)
-                self.wake(*self._problem(data, rows).sensitivities(self.weights, self.shape))
-                self._damping = 1e-6
-            self._train(data, self.steps, rng)
-            tried.append((self._errors(data).mean(), self.terms, self.weights, self.shape, self._damping))
-            if tried[-1][0] < _CLOSE:
-                break
-        _, self.terms, self.weights, self.shape, self._damping = min(tried, key=lambda each: each[0])
-
-    def _choose_start(self, data: Data, rows: Array, rng: np.random.Generator) -> None:
+        """Fit from scratch. The loss has poor local minima, so a fit that is not close is attempted again."""
         X, y, _ = data
-        design, concave = self._design(X, self.terms), np.r_[0, 1 + self.context : 1 + X.shape[1]]
+        # With noise, errors are not on a log scale, and a head that dives at one outlying row could not
+        # recover. So the starts then see the rows that lie furthest out.
+        outlying = np.argsort(-np.abs((X - self.centre) / self.scale).max(axis=1))[: 50 * self.noisy]
+        trend = self._trend(X, y)
+        first_terms = self.terms
+        attempts = []
+        for _ in range(self.attempts):
+            self.terms = first_terms
+            rows = rng.permutation(len(y))[:_BATCH]
+            problem = self._problem(data, np.append(rows[: _BATCH * 2 // 3], outlying))
+            starts = []
+            for start in range(self.STARTS):
+                self._initialise(trend, start, rng)
+                problem.descend(min(self.steps, 30))
+                starts.append(self._snapshot(data))
+            self._keep_best(starts)
+            self._pretrain(data, rows, rng)
+            self._train(data, self.steps, rng)
+            attempts.append(self._snapshot(data))
+            if attempts[-1][0] < _CLOSE:
+                break
+        self._keep_best(attempts)
+
+    def _snapshot(self, data: Data) -> tuple[Any, ...]:
+        """The mean error, and then all that training changes."""
+        return self._errors(data).mean(), self.terms, self.weights, self.shape, self.damping
+
+    def _keep_best(self, snapshots: list[tuple[Any, ...]]) -> None:
+        _, self.terms, self.weights, self.shape, self.damping = min(snapshots, key=lambda each: each[0])
+
+    def _trend(self, X: Array, y: Array) -> Array:
+        """The `trend` of `initial`, from a linear regression of the targets' ranks on the terms."""
+        design = self._design(X, self.terms)
         ranks = np.argsort(np.argsort(y)) / len(y)
         trend = np.linalg.solve(design @ design.T + 1e-6 * len(y) * np.eye(len(design)), design @ ranks)
-        heights = trend[concave] @ design[concave]
+        affine = self._affine_terms()
+        heights = trend[affine] @ design[affine]
         trend[0] -= heights.min()
-        tried = []
-        for start in range(self.STARTS):
-            self._initialise(trend[concave] / (np.ptp(heights) or 1.0), start, rng)
-            self._improve(data, rows, min(self.steps, 30), select=False)
-            tried.append((self._errors(data).mean(), self.weights, self.shape, self._damping))
-        _, self.weights, self.shape, self._damping = min(tried, key=lambda each: each[0])
+        return np.asarray(trend[affine] / (np.ptp(heights) or 1.0))
 
     def _initialise(self, trend: Array, start: int, rng: np.random.Generator) -> None:
-        own, self.shape = self.initial(trend, start, rng)
-        self.weights, self._damping = np.zeros((len(own), len(self.terms))), FIRST_DAMPING
-        self.weights[:, np.r_[0, 1 + self.context : len(self.centre) + 1]] = own
+        """Go to a starting point of `initial`, in which the context has no effect."""
+        weights, self.shape = self.initial(trend, start, rng)
+        self.weights = np.zeros((len(weights), len(self.terms)))
+        self.weights[:, self._affine_terms()] = weights
+        self.damping = FIRST_DAMPING
+
+    def _pretrain(self, data: Data, rows: Array, rng: np.random.Generator) -> None:
+        """Any stage that a subclass needs between its start and `_train`. `rows` are a random batch."""
 
     def _train(self, data: Data, steps: int, rng: np.random.Generator) -> None:
         """Rounds of steps, each on a new batch of rows, until the fit is exact or has stalled."""
         history: list[float] = []
-        for done in range(0, steps, _STEPS_A_ROUND):
+        for done in range(0, steps, STEPS_A_ROUND):
             errors = self._errors(data)
             history.append(errors.mean())
             if history[-1] < _EXACT or (len(history) > 4 and min(history[-3:]) > 0.75 * min(history[:-3])):
@@ -265,48 +278,48 @@ class SmoothHead(Head):
             batch = _MOST_ROWS if self.noisy else max(_BATCH, 5 * self.weights.size)
             chance = np.minimum(chance * batch / chance.sum(), 1.0)
             rows = np.flatnonzero(rng.random(len(chance)) < chance)
-            self._improve(data, rows, min(_STEPS_A_ROUND, steps - done), counts=1 / chance[rows])
+            counts = 1 / chance[rows]
+            self._add_terms(data, rows, counts)
+            self._problem(data, rows, counts).descend(min(STEPS_A_ROUND, steps - done))
 
-    def _errors(self, data: Data) -> Array:
-        blocks = np.array_split(np.arange(len(data[1])), len(data[1]) // 4096 + 1)
-        return np.concatenate([self._problem(data, rows).errors(self.weights, self.shape) for rows in blocks])
-
-    def _improve(
-        self,
-        data: Data,
-        rows: Array,
-        steps: int,
-        select: bool = True,
-        counts: Array | None = None,
-        enough: float = 0.0,
-    ) -> None:
-        """Add any terms that these rows call for, and take steps on them."""
-        unused = np.array(sorted(set(self._possible_terms()) - set(map(tuple, self.terms.tolist()))))
-        if select and len(unused):
-            candidates = self._design(data[0][rows], unused)
-            chosen = self._problem(data, rows, counts).useful(self.weights, self.shape, candidates)
+    def _add_terms(self, data: Data, rows: Array, counts: Array | float = 1.0) -> None:
+        """Add any terms that the residuals in these rows call for, with weights of 0."""
+        unused = np.array(sorted(self._possible_terms().difference(map(tuple, self.terms))))
+        if len(unused):
+            chosen = self._problem(data, rows, counts).useful_terms(self._design(data[0][rows], unused))
             self.terms = np.vstack([self.terms, unused[chosen]])
             self.weights = np.pad(self.weights, ((0, 0), (0, len(chosen))))
-        self.weights, self.shape, self._damping = self._problem(data, rows, counts).descend(
-            self.weights, self.shape, self._damping, steps, enough
+
+    def _errors(self, data: Data) -> Array:
+        """The size of every row's weighted residual."""
+        blocks = np.array_split(np.arange(len(data[1])), len(data[1]) // 4096 + 1)
+        return np.concatenate([self._problem(data, rows).errors() for rows in blocks])
+
+    def _problem(self, data: Data, rows: Array | slice, counts: Array | float = 1.0) -> LeastSquares:
+        """The fit of the present terms to these rows, each of which stands for `counts` rows."""
+        X, y, weights = (each[rows] for each in data)
+        return LeastSquares(
+            self, self._design(X, self.terms), y, weights, np.full(len(y), counts), self._tail
         )
 
-    def _problem(self, data: Data, rows: Array, counts: Array | None = None) -> LeastSquares:
-        X, y, weights = (each[rows] for each in data)
-        counts = np.ones(len(y)) if counts is None else counts
-        return LeastSquares(self, self._design(X, self.terms), y, weights, counts, self._tail)
-
-    def _possible_terms(self) -> list[tuple[int, int]]:
-        """Pairs of features. The first depends on the context alone, so their product is affine in x."""
+    def _feature_groups(self) -> list[Array]:
+        """The indices of the features that are the context, the concave inputs, and the hinges."""
         inputs = len(self.centre)
-        context, concave = range(1, 1 + self.context), range(1 + self.context, 1 + inputs)
-        splines = range(1 + inputs, 1 + inputs + len(self.knots))
-        return [
-            *((0, j) for j in range(1 + inputs)),
+        return np.split(1 + np.arange(inputs + len(self.knots)), [self.context, inputs])
+
+    def _affine_terms(self) -> Array:
+        """The indices of the terms that are 1 and the concave inputs. The first terms follow the features."""
+        return np.append(0, self._feature_groups()[1])
+
+    def _possible_terms(self) -> set[tuple[int, int]]:
+        """Pairs of features. The first depends on the context alone, so their product is affine in x."""
+        context, concave, hinges = self._feature_groups()
+        return {
+            *itertools.product([0], context),
             *itertools.combinations(context, 2),
             *itertools.product(context, concave),
-            *itertools.product(splines, (0, *concave)),
-        ]
+            *itertools.product((0, *hinges), (0, *concave)),
+        }
 
     def _features(self, X: Array) -> Array:
         """A row for 1, one for each standardised input, and one for each knot's hinge."""
@@ -315,5 +328,6 @@ class SmoothHead(Head):
         return np.vstack([inputs[0] ** 0, inputs, hinges])
 
     def _design(self, X: Array, terms: Array) -> Array:
+        """The value of each of these terms at each row of `X`, of shape (terms, rows)."""
         features = self._features(X)
         return np.asarray(features[terms[:, 0]] * features[terms[:, 1]])

@@ -1,10 +1,14 @@
-"""Planes whose corners are rounded, under a learned power."""
+"""A soft minimum of planes, under a Box-Cox transform.
+
+The shape parameters are, in order: log ρ, log λ, the log of the size, the level, and a flag that is not
+learned. If the flag is 1, `soft_log` comes before the soft minimum, which gives the power mean.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ham_agents.heads.activations import Activation, exp, exponential, soft_log
+from ham_agents.heads.activations import Activation, exp, exponential, identity, soft_log
 from ham_agents.heads.smooth import SmoothHead
 from ham_env.checks import Array
 
@@ -29,66 +33,71 @@ class SoftMaxAffine(SmoothHead):
     """
 
     kind = "soft_max_affine"
-    STEPS, ATTEMPTS, STARTS = 200, 1, 2
+    STEPS = 200
+    ATTEMPTS = 1
+    STARTS = 2
 
     def initial(self, trend: Array, start: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The parameters are the logs of ρ, λ and the size, the level, and whether the log comes first."""
-        inputs, log_first = len(trend) - 1, start % 2
+        """Planes scattered around the trend. The odd starts use the power mean."""
+        inputs = len(trend) - 1
+        log_first = start % 2
         planes = self.units or inputs + 4
         weights = rng.normal(size=(planes, inputs + 1)) / np.sqrt(inputs)
         if log_first:
-            weights[:, 0], weights[0] = 5.0, 0.0
+            weights[:, 0] = 5.0
+            weights[0] = 0.0
         weights += np.linspace(10, 0 if log_first else 10, planes)[:, None] * trend
-        return weights, np.array(
-            [np.log(2.0 if log_first else 0.3), np.log(0.5), np.log(3.0), -3.0, log_first]
-        )
+        return weights, np.append(np.log([2.0 if log_first else 0.3, 0.5, 3.0]), [-3.0, log_first])
 
     def outer(self, sums: Array, shape: Array) -> Array:
-        before, after = activations(shape)
-        return _box_cox(after(_soft_minimum(before(sums)[0], np.exp(shape[0]))[0])[0], shape)[0]
+        before, after = _activations(shape)
+        least = _soft_minimum(before(sums)[0], np.exp(shape[0]))[0]
+        return _box_cox(after(least)[0], shape)[0]
 
     def outer_gradients(self, sums: Array, shape: Array) -> tuple[Array, Array, Array]:
-        before, after = activations(shape)
+        before, after = _activations(shape)
         heights, rises, _ = before(sums)
         least, shares = _soft_minimum(heights, np.exp(shape[0]))
         log, rise, _ = after(least)
         value, slope, _, in_power = _box_cox(log, shape)
         in_sharpness = slope * rise * (np.einsum("un,un->n", shares, heights) - least)
-        in_shape = np.array([in_sharpness, in_power, value - shape[3], np.ones(len(log)), np.zeros(len(log))])
+        in_shape = np.array([in_sharpness, in_power, value - shape[3], np.ones_like(log), np.zeros_like(log)])
         return value, slope * rise * shares * rises, in_shape
 
     def outer_expansion(self, sums: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        (before, after), sharpness = activations(self.shape), np.exp(self.shape[0])
+        before, after = _activations(self.shape)
+        sharpness = np.exp(self.shape[0])
         heights, rises, bends = before(sums)
         least, shares = _soft_minimum(heights, sharpness)
         log, rise, bend = after(least)
         value, slope, curvature, _ = _box_cox(log, self.shape)
-        slope, curvature = slope * rise, curvature * rise**2 + slope * bend
+        # By the chain rule, these become derivatives in the soft minimum.
+        curvature = curvature * rise**2 + slope * bend
+        slope = slope * rise
+        # Its gradient is the mean of the planes' gradients, weighted by their shares.
         mean = np.einsum("dun,un->dn", slopes, shares * rises)
         second = np.einsum("aun,bun->abn", slopes * (shares * (bends - sharpness * rises**2)), slopes)
         return value, slope * mean, (curvature + sharpness * slope) * mean[:, None] * mean + slope * second
 
 
-def activations(shape: Array) -> tuple[Activation, Activation]:
-    """What comes before the soft minimum, and what comes after it."""
-    return (soft_log, _identity) if shape[4] else (_identity, soft_log)
+def _activations(shape: Array) -> tuple[Activation, Activation]:
+    """The activation of each plane, and that of their soft minimum."""
+    return (soft_log, identity) if shape[4] else (identity, soft_log)
 
 
-def _identity(t: Array) -> tuple[Array, Array, Array]:
-    return t, np.ones(1), np.zeros(1)
-
-
-def _soft_minimum(logs: Array, sharpness: float) -> tuple[Array, Array]:
-    """-log(mean of exp(-ρ logs)) / ρ, and each plane's share in it."""
-    least = logs.min(axis=0)
-    terms = exp(np.maximum(sharpness * (least - logs), -100.0))
+def _soft_minimum(heights: Array, sharpness: float) -> tuple[Array, Array]:
+    """-log(mean of exp(-ρ heights)) / ρ, and each plane's share in it."""
+    least = heights.min(axis=0)
+    terms = exp(np.maximum(sharpness * (least - heights), -100.0))
     total = terms.sum(axis=0)
-    return least - np.log(total / len(logs)) / sharpness, terms / total
+    return least - np.log(total / len(heights)) / sharpness, terms / total
 
 
 def _box_cox(log: Array, shape: Array) -> tuple[Array, Array, Array, Array]:
-    """The value, two derivatives in the log, and the derivative in the parameter of λ."""
-    power, size = LEAST_POWER + np.exp(shape[1]), np.exp(shape[2])
+    """level + size (1 - m^-λ) / λ from `log` = log m, two derivatives in log m, and one in log λ."""
+    power = LEAST_POWER + np.exp(shape[1])
+    size = np.exp(shape[2])
     value, slope, bend = exponential(power * log)
-    value, slope = size * (1 + value) / power, size * slope
+    value = size * (1 + value) / power
+    slope = size * slope
     return shape[3] + value, slope, size * power * bend, (slope * log - value) * (1 - LEAST_POWER / power)

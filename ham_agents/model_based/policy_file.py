@@ -1,4 +1,15 @@
-"""A model-based policy in a file: its transition matrix, its solution and its utility, and never code."""
+"""A model-based policy in a file: its transition matrix, its solution and its utility, and never code.
+
+    grid, c_endogenous                the solution: each state's consumption at each level of savings
+    transition, discount              the estimated chain, and each state's discount
+    nodes, log_marginal               the marginal utility of spending, unless it is a power
+    toil_nodes, toil_log_marginal     the marginal disutility of work, if utility is separable
+    frisch_*                          otherwise, the table from which a household chooses its hours, with
+    surface_*                         the estimated utility of consumption and hours, or
+    consumption, hours, rewards       the values of a user's own utility
+
+The header holds the scalars, under "utility", "leisure" and "surface".
+"""
 
 from __future__ import annotations
 
@@ -31,7 +42,7 @@ from ham_env.economy.utility import (
 from ham_env.household.best_response import EulerQ
 from ham_env.household.labor_supply import allocate
 
-_LIMITS = ("least", "most_hours", "lowest")
+_LIMITS = ("least", "most_hours", "lowest")  # the scalars of a `GeneralUtility`
 
 
 def flatten(q: EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -44,16 +55,16 @@ def flatten(q: EulerQ) -> tuple[dict[str, Any], dict[str, Array]]:
 
 def unflatten(task: Task, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> EulerQ:
     """The inverse of `flatten`."""
-    utility, size = _unflatten_utility(header, arrays, task), len(task.states.levels)
+    utility = _unflatten_utility(header, arrays, task)
+    size = len(task.states.levels)
     grid = checks.array("grid", arrays["grid"], 1)
     transition = checks.array("transition", arrays["transition"], 2)
     discount = checks.array("discount", arrays.get("discount", np.full(size, task.discount)), 1)
     name = "c_endogenous" if "c_endogenous" in arrays else "content"
     c = checks.array(name, arrays[name], 2)
     levels = size // (task.states.lifespan or 1)
-    if (c.shape, transition.shape, len(discount)) != ((size, len(grid)), (levels, levels), size) or len(
-        grid
-    ) < 3:
+    shapes = c.shape, transition.shape, len(discount)
+    if shapes != ((size, len(grid)), (levels, levels), size) or len(grid) < 3:
         raise ValueError("its tables do not fit the task's spaces")
     states = task.table(transition, discount)
     if name == "content":
@@ -62,12 +73,15 @@ def unflatten(task: Task, header: Mapping[str, Any], arrays: Mapping[str, Array]
 
 
 def _from_content(task: Task, utility: PeriodUtility, states: StateTable, content: Array) -> Array:
-    """Earlier releases stored the expenditure on goods and leisure, plus the utility's shift."""
-    expenditure, budget, of_spending = content - utility.of_spending.shift, task.budget, utility.of_spending
+    """Consumption, from the `content` of earlier files: spending on goods and leisure, plus the shift."""
+    budget = task.budget
+    of_spending = utility.of_spending
+    expenditure = content - of_spending.shift
     if not budget.max_hours:
         return expenditure
     c = allocate(Period(budget, utility), [0.0] * budget.assets, states.entries, expenditure)[0]
-    # Below 0 it stood for a marginal utility that rose on from that of working the most and spending nothing.
+    # An expenditure below 0 coded a marginal utility above that of a household that works the most hours and
+    # spends nothing. At that corner, the last hour's disutility exceeds its wage's worth by `excess`.
     assert isinstance(utility, Separable) and utility.disutility is not None
     worth = budget.net_wage * states.entries[0] * of_spending.marginal(np.zeros(1))
     excess = np.maximum(
@@ -102,7 +116,7 @@ def _flatten_utility(utility: PeriodUtility, task: Task) -> tuple[dict[str, Any]
 
 
 def _unflatten_utility(header: Mapping[str, Any], arrays: Mapping[str, Array], task: Task) -> PeriodUtility:
-    settings: dict[str, Any] = {name: checks.number(name, value) for name, value in header["utility"].items()}
+    settings = _numbers(header["utility"])
     if "share" in settings:
         return CobbDouglasLeisure(**settings)
     of_spending = (
@@ -111,7 +125,7 @@ def _unflatten_utility(header: Mapping[str, Any], arrays: Mapping[str, Array], t
         else Power(**settings)
     )
     if "leisure" in header:
-        return _general(of_spending, header, arrays)
+        return _general_utility(of_spending, header, arrays)
     disutility = (
         Disutility(*_curve(arrays, "toil_nodes", "toil_log_marginal")) if task.budget.max_hours else None
     )
@@ -126,14 +140,22 @@ def _flatten_spending(utility: Utility) -> tuple[dict[str, Any], dict[str, Array
     return {"utility": settings}, {"nodes": utility.nodes, "log_marginal": utility.log_marginal}
 
 
+def _numbers(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A section of the header, checked to hold only finite numbers."""
+    return {name: checks.number(name, value) for name, value in stored.items()}
+
+
 def _curve(arrays: Mapping[str, Array], *names: str) -> tuple[Array, Array]:
+    """The nodes of a tabulated marginal utility and its logs there, from the arrays with these two names."""
     nodes, heights = (checks.array(name, arrays[name], 1) for name in names)
     if not 2 <= len(nodes) == len(heights):
         raise ValueError("its table of marginal utility is cut short")
     return nodes, heights
 
 
-def _general(of_spending: Utility, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> GeneralUtility:
+def _general_utility(
+    of_spending: Utility, header: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> GeneralUtility:
     table = FrischTable(
         *(
             np.ascontiguousarray(checks.array(name, arrays[f"frisch_{name}"], axes))
@@ -144,20 +166,21 @@ def _general(of_spending: Utility, header: Mapping[str, Any], arrays: Mapping[st
     if min(shape) < 3 or not table.log_disutility.shape == table.log_consumption.shape == shape:
         raise ValueError("its table of marginal utility is cut short")
     u = _surface(header["surface"], arrays) if "surface" in header else _interpolated(arrays)
-    limits = (checks.number(name, header["leisure"][name]) for name in _LIMITS)
-    return GeneralUtility(u, of_spending, table, *limits)
+    return GeneralUtility(u, of_spending, table, **_numbers(header["leisure"]))
 
 
 def _surface(stored: Mapping[str, Any], arrays: Mapping[str, Array]) -> RewardSurface:
     box, coefficients = (checks.array(name, arrays[f"surface_{name}"], 2) for name in ("box", "coefficients"))
     if box.shape != (2, 2) or min(coefficients.shape) < 4 or np.diff(box).min() <= 0:
         raise ValueError("its surface of rewards is cut short")
-    numbers = {name: checks.number(name, value) for name, value in stored.items()}
-    level, endowment = numbers.pop("level"), numbers.pop("endowment")
+    numbers = _numbers(stored)
+    level = numbers.pop("level")
+    endowment = numbers.pop("endowment")
     return RewardSurface(Surface(box, coefficients, level, Link(**numbers)), endowment)
 
 
 def _interpolated(arrays: Mapping[str, Array]) -> OfTwo:
+    """A user's own utility of consumption and hours, as a spline through its stored values."""
     spline = RectBivariateSpline(np.log(arrays["consumption"]), arrays["hours"], arrays["rewards"])
     return partial(_spline_at, spline)  # unlike a closure, it can be pickled
 

@@ -21,13 +21,13 @@ from ham_agents.sample import Sample
 from ham_env.checks import Array
 
 PSEUDO_DEATHS = 0.5  # Jeffreys's prior, for all ages together: one for each would overstate mortality
-_KNOTS = 6
+_KNOTS = 6  # of the spline in age
 _MOST_MORTALITY = 0.999  # every age must be reached
 
 
 @dataclass(frozen=True)
 class Lives:
-    """How many rows of each age were `survived`, and in how many the household `died`.
+    """At each age, the number of rows in which the household `survived`, and the number in which it `died`.
 
     The last age is left out, since the task says that nobody survives it.
     """
@@ -37,7 +37,7 @@ class Lives:
 
     @classmethod
     def of(cls, sample: Sample, rows: Array | slice = slice(None)) -> Lives | None:
-        """None where households live for ever."""
+        """The counts in these rows of the sample, or None if households live for ever."""
         task = sample.task
         if not (ages := task.states.lifespan):
             return None
@@ -50,7 +50,7 @@ class Lives:
 
     @cached_property
     def survival(self) -> Array:
-        """The estimate at every age, with the last one's 0."""
+        """The estimated probability of surviving each age. It is 0 at the last."""
         return self._shrunk(*self._counts)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -63,6 +63,7 @@ class Lives:
         return np.flatnonzero(self.survived + self.died == 0)
 
     def note(self) -> str | None:
+        """A warning that names the ages with no rows, or None if there are none."""
         if not len(self.unseen):
             return None
         runs = np.split(self.unseen, np.flatnonzero(np.diff(self.unseen) > 1) + 1)
@@ -74,32 +75,36 @@ class Lives:
 
     @cached_property
     def _counts(self) -> Array:
+        """`survived` and `died`, of shape (2, ages), with the prior spread over the ages like the rows."""
         rows = self.survived + self.died
         if np.count_nonzero(rows) < min(2, len(rows)):
             raise ValueError("survival cannot be estimated: the data need rows at two ages before the last")
         return np.asarray(np.array([self.survived, self.died]) + PSEUDO_DEATHS * rows / rows.sum())
 
     def _shrunk(self, survived: Array, died: Array) -> Array:
+        """Survival at every age, from frequencies that are shrunk toward the curve."""
         mortality = (died + self._weight * self._curve(survived, died)) / (survived + died + self._weight)
         return np.append(1 - np.minimum(mortality, _MOST_MORTALITY), 0.0)
 
     @cached_property
     def _weight(self) -> float:
-        """κ. It is at most a few times an age's rows, so that what the curve misses fades as they grow."""
+        """κ, from a grid. It is at most ten times the rows of an age, so the data can outweigh the curve."""
         curve = np.clip(self._curve(*self._counts), 1e-12, _MOST_MORTALITY)
         weights = np.geomspace(1e-3, 10, 40)[:, None] * np.max(self.survived + self.died)
-        prior = weights * curve, weights * (1 - curve)
-        likelihood = betaln(prior[0] + self.died, prior[1] + self.survived) - betaln(*prior)
+        deaths = weights * curve  # the beta prior's two parameters, for each κ and age
+        survivals = weights - deaths
+        likelihood = betaln(deaths + self.died, survivals + self.survived) - betaln(deaths, survivals)
         return float(weights[likelihood.sum(axis=1).argmax(), 0])
 
     def _curve(self, survived: Array, died: Array) -> Array:
-        """By Newton's method, with a light penalty on changes of slope."""
-        basis, rows = self._basis, survived + died
+        """Mortality by age from the logistic regression. A light penalty holds back changes of slope."""
+        basis = self._basis
+        rows = survived + died
         size = basis.shape[1]
         bends, slopes = (np.diff(np.eye(size), order, axis=0) for order in (2, 1))
         penalty = bends.T @ bends + 0.01 * slopes.T @ slopes + 1e-9 * np.eye(size)
         theta = np.full(size, np.log((died.sum() + 1e-9) / (survived.sum() + 1e-9)))
-        for _ in range(100):
+        for _ in range(100):  # Newton's method
             mortality = expit(basis @ theta)
             hessian = (basis.T * rows * mortality * (1 - mortality)) @ basis + penalty
             step = np.linalg.solve(hessian, basis.T @ (died - rows * mortality) - penalty @ theta)

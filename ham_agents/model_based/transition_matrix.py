@@ -19,12 +19,16 @@ from ham_env.economy.chain import narrowed
 from ham_env.economy.states import Interval, States, bracket
 
 PSEUDO_COUNT = 0.5  # Jeffreys's prior
-BOOTSTRAP_BLOCKS = 100
+BOOTSTRAP_BLOCKS = 100  # the most groups of rows that a bootstrap of continuous labour reweights
 
 
 @dataclass(frozen=True)
 class LaborTransitions:
-    """Transitions that can be pooled: a table of counts or, for continuous labour, rows `[n, n']`."""
+    """Transitions of labour. `+` pools those of two samples.
+
+    With finitely many states, `table[i, j]` counts the moves from i to j. With continuous labour, `table` has
+    a row `[n, n']` for each transition.
+    """
 
     states: States
     table: Array
@@ -34,6 +38,7 @@ class LaborTransitions:
         return LaborTransitions(self.states, pooled)
 
     def counted(self) -> TransitionCounts:
+        """The counts between the states' levels. Continuous labour is smoothed onto them."""
         if isinstance(self.states, Interval):
             return _smoothed_counts(self.states, *np.log(self.table.T))
         return TransitionCounts(self.states.levels, self.table)
@@ -41,17 +46,17 @@ class LaborTransitions:
 
 def labor_transitions(sample: Sample, rows: Array | slice = slice(None)) -> LaborTransitions:
     """The transitions in these rows of the sample. A life cycle pools the survivors of all ages."""
-    task, states = sample.task, sample.task.states.coarse
-    before, after = task.entries(sample.observations[rows]), task.entries(sample.next_observations[rows])
+    states = sample.task.states.coarse
+    before = sample.task.entries(sample.observations[rows])
+    after = sample.task.entries(sample.next_observations[rows])
     if states.inputs:
         return LaborTransitions(states, np.hstack([before[:, :1], after[:, :1]]))
-    state, next_state = states.index_of(before), states.index_of(after)
+    moves = np.array([states.index_of(before), states.index_of(after)])
     if isinstance(states, Ages):
-        states, lived = states.base, ~sample.terminals[rows]
-        state, next_state = state[lived] % states.size, next_state[lived] % states.size
-    pairs = state * states.size + next_state
-    counts = np.bincount(pairs, minlength=states.size**2).reshape(states.size, -1)
-    return LaborTransitions(states, counts.astype(float))
+        states = states.base
+        moves = moves[:, ~sample.terminals[rows]] % states.size
+    counts = np.bincount(moves[0] * states.size + moves[1], minlength=states.size**2)
+    return LaborTransitions(states, counts.reshape(states.size, -1).astype(float))
 
 
 @dataclass(frozen=True)
@@ -70,10 +75,11 @@ class TransitionCounts:
         return np.asarray(self.counts[nearest] / self.counts[nearest].sum(axis=1, keepdims=True))
 
     def with_prior(self, allowed: Array) -> Array:
-        """The counts plus a pseudo-count for each transition seen, and one in all for the `allowed` others.
+        """The counts, plus a pseudo-count for each transition that was seen, and one more for each row.
 
-        The unseen ones share theirs by how near their level is to one that was reached, since a large jump is
-        less likely than a small one. A state that nobody entered counts as near.
+        The row's unseen transitions that are `allowed` share that one. A share falls by three quarters with
+        each level of distance from a state that the row did reach, since a large jump is less likely than a
+        small one. A state that nobody entered has a distance of 1.
         """
         rank = np.argsort(np.argsort(self.levels, kind="stable"))
         apart = np.abs(rank[:, None] - rank)
@@ -114,6 +120,10 @@ class PanelCounts(TransitionCounts):
 
     @staticmethod
     def _factored(dates: Array, table: Array) -> Array:
+        """The 4 by 4 matrix with P(s' | s) from `dates`, and P(e' | s, e, s') from `table`.
+
+        A factor without counts is uniform.
+        """
         dates = np.where(dates.any(axis=1, keepdims=True), dates, 1.0)
         aggregate = dates / dates.sum(axis=1, keepdims=True)
         jobs = table.reshape(2, 2, 2, 2)
@@ -123,8 +133,10 @@ class PanelCounts(TransitionCounts):
 
 @dataclass(frozen=True)
 class SmoothedCounts(TransitionCounts):
-    """Continuous labour. Neighbouring levels share observations, so a draw is a Bayesian bootstrap of
-    `blocks` of them.
+    """Counts for continuous labour, on a grid of levels.
+
+    Neighbouring levels share observations, so their rows are not independent. A draw is therefore a Bayesian
+    bootstrap of groups of observations. `blocks` has each group's counts, of shape (groups, levels, levels).
     """
 
     blocks: Array
@@ -134,23 +146,28 @@ class SmoothedCounts(TransitionCounts):
 
 
 def _smoothed_counts(states: Interval, before: Array, after: Array) -> SmoothedCounts:
-    """Each level takes its nearest transitions, shifted by a local linear regression to start at it."""
-    levels, order = states.levels, np.argsort(before)
-    before, after, block = before[order], after[order], order % min(BOOTSTRAP_BLOCKS, len(order) // 10 or 1)
+    """Counts on the states' levels, from log labour `before` and `after` each transition.
+
+    Each level takes the transitions that start nearest to it. A local linear regression shifts them to start
+    at the level itself, since the spread of their starts is not risk. Each end is then shared between the two
+    levels around it.
+    """
+    levels = states.levels
+    order = np.argsort(before)
+    before, after = before[order], after[order]
+    block = order % min(BOOTSTRAP_BLOCKS, len(order) // 10 or 1)
     neighbours = min(len(before), max(100, round(2 * len(before) ** 0.8)))
     blocks = np.zeros((block.max() + 1, len(levels), len(levels)))
     for row, level in enumerate(np.log(levels)):
         first = np.clip(np.searchsorted(before, level) - neighbours // 2, 0, len(before) - neighbours)
-        rows = slice(first, first + neighbours)
-        below, above = bracket(levels, narrowed(states, _shifted(before[rows], after[rows], level)))
-        cells, size = block[rows] * len(levels) + below, blocks[:, row].size
-        counts = np.bincount(cells, 1 - above, size) + np.bincount(cells + 1, above, size)
+        near = slice(first, first + neighbours)
+        centred = before[near] - before[near].mean()
+        slope = centred @ after[near] / (centred @ centred + 1e-300)
+        shifted = after[near] - slope * (before[near] - level)
+        below, share_above = bracket(levels, narrowed(states, shifted))
+        cells = block[near] * len(levels) + below  # in the flattened `blocks[:, row]`
+        counts = np.bincount(
+            np.append(cells, cells + 1), np.append(1 - share_above, share_above), blocks[:, row].size
+        )
         blocks[:, row] = counts.reshape(len(blocks), -1)
     return SmoothedCounts(levels, blocks.sum(axis=0), blocks)
-
-
-def _shifted(before: Array, after: Array, level: float) -> Array:
-    """`after`, had every transition started at `level`. The spread of `before` is not risk."""
-    centred = before - before.mean()
-    slope = centred @ after / (centred @ centred + 1e-300)
-    return np.asarray(after - slope * (before - level))

@@ -85,6 +85,8 @@ def test_a_round_trip_through_a_file(make):
     for loaded in (heads.load("head.h5"), type(head).load("head.h5")):
         np.testing.assert_array_equal(loaded.predict(X), head.predict(X))
         assert loaded.describe() == head.describe()
+    with pytest.raises(ValueError, match=f"head.h5: it holds a '{head.kind}' head, not 'partial_icnn'"):
+        heads.PartialICNN.load("head.h5")
 
 
 def test_derivatives_match_finite_differences(make):

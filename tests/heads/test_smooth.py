@@ -3,7 +3,8 @@ import pytest
 
 from ham_agents import heads
 from ham_agents.heads import PartialICNN, SoftMaxAffine
-from ham_agents.heads.splines import ConcaveSplines
+from ham_agents.heads.boosted import Boosted
+from ham_agents.heads.by_state import ConcaveSplines
 
 KINDS = pytest.mark.parametrize("kind", [PartialICNN, SoftMaxAffine])
 
@@ -76,6 +77,22 @@ def test_constants_few_rows_and_bad_settings(kind):
         kind(context=3).fit(X, X[:, 0])
     with pytest.raises(ValueError, match="attempts"):
         kind(attempts=0)
+
+
+@pytest.mark.parametrize("bend", [0.3, 1.0, 2.0])
+def test_boosting_keeps_only_as_much_of_the_first_head_as_leaves_a_concave_rest(bend):
+    """The first head learns -x². The later targets are -bend x², of which it leaves (1 - bend) x²."""
+    rng = np.random.default_rng(0)
+    X, weights = rng.uniform(-1, 1, (1000, 1)), np.ones(1000)
+    parabola = -(X[:, 0] ** 2)
+    first = SoftMaxAffine(steps=20).fit(X, parabola)
+    second = SoftMaxAffine(steps=20, noisy=True, warm_start=True)
+    boosted = Boosted(first, second, X)
+    boosted.fit(X, parabola, weights)
+    for _ in range(8):
+        boosted.fit(X, bend * parabola + rng.normal(0, 0.02, 1000), weights)
+    assert boosted.share == (1.0 if bend >= 1 else pytest.approx(bend, abs=0.05))
+    assert np.abs(first.predict(X) + second.predict(X) - bend * parabola).mean() < 0.01
 
 
 def test_splines_follow_concave_values_and_mend_others():
