@@ -24,7 +24,7 @@ from ham_env.economy.policies import one_or_many
 from ham_env.economy.regularized import REGULARIZERS, RegularizedPolicy
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Disutility, Utility
-from ham_env.files import PathLike, write_container
+from ham_env.files import PathLike
 from ham_env.unwrap import unwrapped_economy
 
 Metrics = dict[str, float]
@@ -377,11 +377,11 @@ class Learner(ABC):
         if Path(path).suffix == ".d3":
             self.to_d3rlpy().save(path)
         else:
-            write_container(path, "policy", *_later("policy_file").flatten(self), overwrite)
+            _later("policy_file").save(self, path, overwrite)
 
     def save_model(self, fname: PathLike) -> None:
         """Write the HDF5 file, whatever its name, for `load_model`."""
-        write_container(fname, "policy", *_later("policy_file").flatten(self), overwrite=True)
+        _later("policy_file").save(self, fname, overwrite=True)
 
     def load_model(self, fname: PathLike) -> None:
         """Replace the Q-function with one that `save_model` wrote."""

@@ -22,9 +22,8 @@ from ham_agents.cfqi.box import BoxProblem
 from ham_agents.cfqi.household import HouseholdProblem, InSavings, KnownReward
 from ham_agents.cfqi.learner import CFQI, CFQIConfig
 from ham_agents.cfqi.q_function import FittedQ
-from ham_agents.cfqi.support import Curves
 from ham_agents.heads.base import restore
-from ham_agents.heads.by_state import ConcaveSplines, HeadsByState, SplinesByState
+from ham_agents.heads.by_state import ConcaveSplines, Curves, HeadsByState, SplinesByState
 from ham_agents.heads.smooth import SmoothHead
 from ham_agents.learner import Learner
 from ham_agents.model_based import policy_file as model_based
@@ -34,9 +33,14 @@ from ham_env.checks import Array
 from ham_env.economy.catalog.registry import defaults_of, full_id
 from ham_env.economy.task import Task
 from ham_env.economy.utility import Power
-from ham_env.files import PathLike, read_container
+from ham_env.files import PathLike, read_container, write_container
 
 Flat = tuple[dict[str, Any], dict[str, Array]]  # a header, and its arrays
+
+
+def save(learner: Learner, path: PathLike, overwrite: bool) -> None:
+    """Write the learner to an HDF5 file."""
+    write_container(path, "policy", *flatten(learner), overwrite)
 
 
 def load(path: PathLike) -> Learner:

@@ -17,8 +17,7 @@ from torch import Tensor, nn
 
 from ham_agents.bridge.tracing import Traced, trace
 from ham_agents.cfqi.q_function import FittedQ
-from ham_agents.cfqi.support import Curves
-from ham_agents.heads.by_state import HeadsByState
+from ham_agents.heads.by_state import Curves, HeadsByState
 from ham_agents.heads.icnn import ICNN, forward
 from ham_agents.heads.planes import Planes
 from ham_agents.learner import Learner

@@ -89,15 +89,15 @@ def _tensors(value: Any) -> Any:
     return value.tensor if isinstance(value, Traced) else torch.as_tensor(np.array(value))
 
 
-# These two run compiled kernels on arrays.
-activations.exp.register(Traced, np.exp)
-
-
-@activations.soft_log.register(Traced)  # type: ignore[misc]
 def _soft_log(t: Any) -> tuple[Any, Any, Any]:
-    """Its value. The export reads no derivatives."""
+    """The value of `activations.soft_log`. The export reads no derivatives."""
     inside = np.maximum(t, activations.LINEAR_BELOW)
     return np.log(np.logaddexp(inside, 0.0)) + (t - inside), 0.0, 0.0
+
+
+# On arrays, these two run compiled kernels.
+activations.exp.register(Traced, np.exp)
+activations.soft_log.register(Traced, _soft_log)
 
 
 def trace(function: Callable[..., Array], *examples: Array) -> Any:

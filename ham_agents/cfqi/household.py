@@ -10,9 +10,8 @@ import numpy as np
 
 from ham_agents.cfqi.maximize import Box, maximize
 from ham_agents.cfqi.q_function import BLOCK, FittedQ
-from ham_agents.cfqi.support import Curves
 from ham_agents.heads.base import Expansion
-from ham_agents.heads.by_state import HeadsByState
+from ham_agents.heads.by_state import Curves, HeadsByState
 from ham_env.bisection import bisect
 from ham_env.checks import Array
 from ham_env.economy.ages import LifeCycleBudget
@@ -90,7 +89,7 @@ class HouseholdProblem:
         hours = (feasible.low + feasible.high)[:, : self.static] / 2
         held = np.tile(observations[:, :assets].mean(axis=1, keepdims=True), assets)
         least, most, kept = (
-            feasible.project(rows, np.hstack([hours, held + far])) for far in (-1e300, 1e300, 0)
+            feasible.project(rows, np.hstack([hours, held + far])) for far in (-np.inf, np.inf, 0)
         )
         return np.asarray(np.minimum(kept, least + 0.95 * (most - least)))
 
@@ -212,7 +211,7 @@ class BudgetSet(Box):
         ends = np.array([self.low[:, 0], self.high[:, 0]])
         for side, end in enumerate(ends):
             rows = np.flatnonzero(excess(..., end) > 0)
-            end[rows] = bisect(partial(before, rows, bool(side)), *ends[:, rows], 30)[1 - side]
+            end[rows] = bisect(partial(before, rows, bool(side)), ends[0, rows], ends[1, rows], 30)[1 - side]
         return Box(ends[0, :, None], ends[1, :, None], self.scale[:, :1])
 
 

@@ -9,11 +9,10 @@ spending are kept to those of similar rows.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import KDTree
 
+from ham_agents.heads.by_state import Curves
 from ham_agents.heads.planes import lower_envelope
 from ham_agents.sample import Sample
 from ham_env.checks import Array
@@ -23,34 +22,6 @@ TRIM = 0.2  # the share of similar rows, at either end, whose hours and spending
 ROWS_FOR_A_HULL = (
     500  # with one head for all states, a state with fewer pools its rows with other such states
 )
-
-
-class Curves:
-    """Piecewise linear functions of one input, for each of several groups. They are flat beyond their ends.
-
-    A group's table has a row of rising knots, and then a row of heights for each function.
-    """
-
-    def __init__(self, tables: list[Array]) -> None:
-        self.tables = tables
-        self._first, self._last = np.array([table[0, [0, -1]] for table in tables]).T
-        self._knots, *self._heights = np.hstack(tables)
-        widths = np.diff(self._knots, append=np.inf)
-        self._slopes = np.diff(self._heights, append=0.0) / np.where(widths > 0, widths, np.inf)
-        self._sorted = np.sort(self._knots)
-        self._keys = self._key(np.repeat(np.arange(len(tables)), [len(t[0]) for t in tables]), self._knots)
-
-    def at(self, groups: Any, x: Any) -> list[Array]:
-        """Each function's height at each x, in that row's group."""
-        x = np.clip(x, np.take(self._first, groups), np.take(self._last, groups))
-        knot = np.searchsorted(self._keys, self._key(groups, x), side="right") - 1
-        beyond = x - np.take(self._knots, knot)
-        pairs = zip(self._heights, self._slopes, strict=True)
-        return [np.take(heights, knot) + np.take(slopes, knot) * beyond for heights, slopes in pairs]
-
-    def _key(self, groups: Any, x: Array) -> Any:
-        """Integers that sort by group and then by x, so that one search serves all groups."""
-        return groups * (len(self._sorted) + 1) + np.searchsorted(self._sorted, x, side="right")
 
 
 def logged_support(sample: Sample, pooled: bool) -> tuple[Array, Curves | None, Curves | None]:
@@ -124,8 +95,8 @@ def _local_ranges(sample: Sample) -> list[Array]:
         working = np.where(
             works_freely, [[0.0], [budget.max_hours]], np.quantile(hours, [TRIM, 1 - TRIM], axis=1)
         )
-        spending = [*np.quantile(rest, [TRIM, 1 - TRIM], axis=1), tilt, spent.min(axis=1)]
-        spending = np.where(saves_freely, [[0.0], [1e100], [0.0], [0.0]], spending)
+        logged = [*np.quantile(rest, [TRIM, 1 - TRIM], axis=1), tilt, spent.min(axis=1)]
+        spending = np.where(saves_freely, [[0.0], [1e100], [0.0], [0.0]], logged)
         tables.append(np.vstack([np.maximum.accumulate(cash), working, spending]))
     return tables
 

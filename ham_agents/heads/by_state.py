@@ -172,3 +172,31 @@ class SplinesByState:
             return total[0], total[1, :, None], total[2, :, None, None]
 
         return expand
+
+
+class Curves:
+    """Piecewise linear functions of one input, for each of several groups. They are flat beyond their ends.
+
+    A group's table has a row of rising knots, and then a row of heights for each function.
+    """
+
+    def __init__(self, tables: list[Array]) -> None:
+        self.tables = tables
+        self._first, self._last = np.array([table[0, [0, -1]] for table in tables]).T
+        self._knots, *self._heights = np.hstack(tables)
+        widths = np.diff(self._knots, append=np.inf)
+        self._slopes = np.diff(self._heights, append=0.0) / np.where(widths > 0, widths, np.inf)
+        self._sorted = np.sort(self._knots)
+        self._keys = self._key(np.repeat(np.arange(len(tables)), [len(t[0]) for t in tables]), self._knots)
+
+    def at(self, groups: Any, x: Any) -> list[Array]:
+        """Each function's height at each x, in that row's group."""
+        x = np.clip(x, np.take(self._first, groups), np.take(self._last, groups))
+        knot = np.searchsorted(self._keys, self._key(groups, x), side="right") - 1
+        beyond = x - np.take(self._knots, knot)
+        pairs = zip(self._heights, self._slopes, strict=True)
+        return [np.take(heights, knot) + np.take(slopes, knot) * beyond for heights, slopes in pairs]
+
+    def _key(self, groups: Any, x: Array) -> Any:
+        """Integers that sort by group and then by x, so that one search serves all groups."""
+        return groups * (len(self._sorted) + 1) + np.searchsorted(self._sorted, x, side="right")

@@ -145,7 +145,8 @@ class AtObservedPrices:
 @lru_cache(maxsize=32)
 def _solved_at(q: EulerQ, z: tuple[float, ...]) -> EulerQ:
     budget: Any = q.task.budget
-    budget = budget.economy.under(z).budget if budget.economy else Budget(**budget_terms(budget) | {"z": z})
+    terms: dict[str, Any] = budget_terms(budget) | {"z": z}
+    budget = budget.economy.under(z).budget if budget.economy else Budget(**terms)
     steps = iterate(Problem(Period(budget, q.utility), q.states, q.grid))
     solution = next(step for step, error in steps if error < 1e-8)
     return EulerQ(replace(q.task, budget=budget), q.utility, q.states, q.grid, solution.c_endogenous)

@@ -112,7 +112,8 @@ def solve_panel(
         start = start.replace(**Calibration(start, calibrate).start)
 
     notes = fitted.notes
-    assumed = assumptions(periods_per_year, start, {**setting.given, **dict(calibrate.values())})
+    targets = {str(statistic): target for statistic, target in calibrate.values()}
+    assumed = assumptions(periods_per_year, start, {**setting.given, **targets})
     if life:
         notes = notes + life_cycle_warnings(panel, life)
         assumed = life_cycle_assumptions(panel, life) + assumed

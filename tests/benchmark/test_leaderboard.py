@@ -162,7 +162,7 @@ def test_a_run_that_used_the_simulator_is_marked_everywhere(env):
     offline = {
         "reads the spaces": after(lambda env: CFQIConfig().create().build_with_env(env)),
         "loads": after(lambda env: ham_env.load_dataset("aiyagari/random-1k-v0")),
-        "model-based": "cfqi-spending",
+        "estimates": "cfqi-spending",
     }
     rows = run_benchmark(peeking | offline, MEDIUM, "out", seeds=1)
     assert {row["algorithm"] for row in rows if row["used_simulator"]} == peeking.keys()

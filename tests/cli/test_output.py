@@ -31,7 +31,7 @@ def write_panel():
     [
         ("exact --temperature 0", "exact", "Exact solution"),
         ("solve --samples 500 --temperature 0", "model-based", "Model-based estimate: the utility and"),
-        (f"solve {PANEL} --head max_affine", "cfqi", "with the max_affine head"),
+        (f"solve {PANEL} --head max_affine", "model-based", "Model-based estimate"),  # no head is trained
         ("transition --temperature 0 --change labor_tax=0.1", "exact", "Exact solution"),
         (f"transition {PANEL} --change labor_tax=0.1", "model-based", "Model-based estimate: the income"),
     ],
