@@ -23,6 +23,7 @@ _IN_TORCH: dict[str, Callable[..., Any]] = {
     "power": torch.pow,
     "rint": torch.round,
     "equal": torch.eq,
+    "empty_like": lambda x, shape: torch.stack([x] * shape[0]),
     "array_split": lambda x, parts: x.tensor_split(int(parts)),
     "moveaxis": lambda x, source, to: x.movedim(int(source), int(to)),
     "concatenate": lambda parts, axis=0: torch.cat(parts, int(axis)),

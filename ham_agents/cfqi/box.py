@@ -110,7 +110,7 @@ class BoxProblem:
         return Box(low, high, 0 * low + self.units[self.observation_size :])
 
     def guess(self, observations: Array, feasible: Box) -> Array:
-        return np.asarray(feasible.low + feasible.high) / 2
+        return np.asarray((feasible.low + feasible.high) / 2)
 
     def choices(self, observations: Array, actions: Array) -> Array:
         return np.clip(actions, self.bounds[0], self.bounds[1])

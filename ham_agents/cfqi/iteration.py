@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -76,9 +77,11 @@ def follow_greedy_policy(q: FittedQ, backup: Backup, values: Array) -> Array:
     """
     if not (q.future and backup.policy_sweeps):
         return values
-    inputs = q.future_inputs(np.hstack([backup.next_states.inputs, backup.next_states.best]))
-    rewards = values - q.future.value(inputs)
+    states = backup.next_states
+    future = q.future.restricted(states.inputs[:, : q.problem.context_size])
+    at_greedy = partial(future, np.arange(len(values)), states.best[:, q.problem.static :], 0.0)
+    rewards = values - at_greedy()[0]
     for _ in range(backup.policy_sweeps):
         fit_target(q, backup, compute_target(q, backup, values))
-        values = rewards + q.future.value(inputs)
+        values = rewards + at_greedy()[0]
     return values

@@ -89,14 +89,10 @@ class FittedQ:
         """Q at each row of the heads' inputs."""
         values = [head.value(inputs) for head in self.present]
         if self.future:
-            values.append(self.future.value(self.future_inputs(inputs)))
+            context = inputs[:, : self.problem.context_size]
+            carried = inputs[:, self.problem.static - self.problem.action_size :]
+            values.append(self.future.value(np.hstack([context, carried])))
         return np.asarray(sum(values))
-
-    def future_inputs(self, inputs: Array) -> Array:
-        """The columns of the heads' inputs that `future` reads."""
-        problem = self.problem
-        carried = inputs[:, problem.static - problem.action_size :]
-        return np.hstack([inputs[:, : problem.context_size], carried])
 
     def predict_value(self, observations: Array, actions: Array) -> Array:
         """Q, with its offset, at each pair of an observation and an action."""

@@ -1,14 +1,14 @@
-"""Functions with a separate concave piece for each of finitely many states.
+"""Functions with a separate piece for each of finitely many states.
 
 `HeadsByState` is the paper's function class, whose pieces are heads. The pieces of `SplinesByState` are
-`ConcaveSplines` in one input, which follow values on a grid.
+`ConcaveSplines` in one input, which follow values on a grid. `Curves` are piecewise linear tables.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -164,11 +164,15 @@ class SplinesByState:
     def restricted(self, fixed: Array) -> Objective:
         """The function of the last input, for each row of a context."""
         neighbours = self.neighbours(fixed)
+        states, weights = zip(*neighbours, strict=True)
+        if (whole := np.max(weights, axis=0)).min(
+            initial=1
+        ) == 1:  # each row is at one state, which is faster
+            neighbours = [(np.choose(np.argmax(weights, axis=0), states), whole)]
 
         def expand(rows: Array, points: Array, _: float) -> Expansion:
-            total = np.zeros((3, len(rows)))
-            for state, weight in neighbours:
-                total += weight[rows] * np.array(self.splines.expand(state[rows], points[:, 0]))
+            parts = (w[rows] * np.array(self.splines.expand(at[rows], points[:, 0])) for at, w in neighbours)
+            total = reduce(np.add, parts)
             return total[0], total[1, :, None], total[2, :, None, None]
 
         return expand

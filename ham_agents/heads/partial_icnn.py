@@ -137,7 +137,7 @@ def _forward(sums: Array, shape: Array) -> tuple[Array, Array, Array]:
     links[linked], excess = np.split(np.exp(shape), [-layers[0].stop])
     powers = 1 + (excess / (1 + excess / _POWER_RANGE))[:, None]
 
-    states = np.stack([sums] * 3)
+    states = np.empty_like(sums, shape=(3, *sums.shape))  # unlike `np.empty`, it can be traced
     activations: list[Activation] = [
         functools.partial(power_hinge, power=powers),
         soft_log,
