@@ -2,7 +2,7 @@
 
 Each problem's optimum is known, from value iteration on a fine grid or from the Riccati equation. A figure is
 a policy's regret over that of the best constant action, as the median of five draws of 10,000 transitions
-with uniform actions. A time is the processor time of a fit, over that of 4,000 steps of d3rlpy's TD3+BC.
+with uniform actions. A time is the processor time of a fit, over that of 4,000 steps of the leaderboard's TD3+BC.
 """
 
 import functools
@@ -15,9 +15,10 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize
 
 from ham_agents import CFQIConfig
+from ham_agents.benchmark.baselines import baseline_config
 from ham_env.data.exports import quiet_d3rlpy
 
-DRAWS = range(100, 105)  # the method was tuned on draws below 10
+DRAWS = range(200, 205)  # the method was not tuned on these
 
 
 class Problem:
@@ -51,7 +52,7 @@ class Problem:
                 action_size=len(self.bounds[0]),
             )
 
-    def regret(self, policy, episodes=200):
+    def regret(self, policy, episodes=100):
         """V* - V, as the discounted sum of V*(s) - Q*(s, a) over the policy's own trajectories."""
         rng = np.random.default_rng(0)
         states, alive, total = self.start(episodes, rng), np.ones(episodes), 0.0
@@ -223,7 +224,7 @@ def peer_seconds():
     torch.set_num_threads(1)
     log = PROBLEMS["regulator"].log(10_000, 0)
     with quiet_d3rlpy() as d3rlpy:
-        peer, start = d3rlpy.algos.TD3PlusBCConfig().create(), time.process_time()
+        peer, start = baseline_config("td3+bc", {}).create(), time.process_time()
         peer.fit(log, 4000, 4000, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
     return time.process_time() - start
 

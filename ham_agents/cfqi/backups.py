@@ -51,8 +51,16 @@ def sampled_backup(q: FittedQ, log: Log, head: Any, rewards: Array, levels: Arra
 
     `rewards` are the part of r that is left to this head. Rows whose reward `levels` dive count for less.
     """
+
+    def expectation(values: Array) -> Array:
+        # A smooth head can dive just outside the data, and a few such next states would ruin the next fit.
+        if len(q.present) > 1 and values.any():
+            logged = q.value_at(log.inputs)
+            values = np.maximum(values, logged.min() - np.ptp(logged) / 4)
+        return values * ~log.terminals
+
     regress = partial(head.fit, log.inputs, sample_weight=reward_weights(levels, ordinary=30))
-    return Backup(rewards, q.states(log.next_observations), lambda v: v * ~log.terminals, regress, log.base)
+    return Backup(rewards, q.states(log.next_observations), expectation, regress, log.base)
 
 
 def spline_backups(
@@ -67,7 +75,7 @@ def spline_backups(
     """
     task, grid = problem.task, problem.task.grid(SPLINE_POINTS)
     everywhere = np.arange(len(task.states.levels))
-    zero = ConcaveSplines.through(grid, np.zeros((len(everywhere), len(grid))))
+    zero = ConcaveSplines.through(grid, np.outer(everywhere, 0 * grid))
     q.future = future = SplinesByState(zero, problem.neighbours)
 
     def backup(states: Array, next_states: Array, matrix: Array) -> Backup:

@@ -49,21 +49,19 @@ class BoxProblem:
     ) -> BoxProblem:
         """The problem of these logged rows. An infinite bound becomes the logged one."""
         logged = np.array([actions.min(axis=0), actions.max(axis=0)])
-        if bounds.shape[1] not in (1, logged.shape[1]):
-            raise ValueError(
-                f"the data's actions have {logged.shape[1]} entries, but the space has {bounds.shape[1]}"
-            )
+        if bounds.size not in (2, logged.size):
+            raise ValueError(f"the logged actions, of shape {actions.shape}, do not fit the action space")
         bounds = np.where(np.isfinite(bounds), bounds, logged)
         outside = np.abs(actions - np.clip(actions, *bounds)) > 1e-5 * (bounds[1] - bounds[0])
         if share := outside.any(axis=1).mean():
             message = f"{share:.2%} of the logged actions are outside the action space, and are clipped to it"
             warnings.warn(message, stacklevel=7)
         width = observations.shape[1]
-        if strange := [column for column in context if not -width <= column < width]:
+        if max(context, default=0) >= width:
             raise ValueError(
-                f"context lists column {strange[0]}, but an observation has only {width} columns"
+                f"context lists column {max(context)}, but an observation has only {width} columns"
             )
-        first = sorted({column % width for column in context})
+        first = sorted(set(context))
         columns = np.array(list(dict.fromkeys([*first, *range(width)])))
         spread = np.hstack([observations[:, columns], actions]).std(axis=0)
         slopes = np.zeros((width, actions.shape[1]))

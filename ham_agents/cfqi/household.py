@@ -67,7 +67,7 @@ class HouseholdProblem:
 
     @cached_property
     def context_size(self) -> int:
-        return int(self.state_inputs(np.ones((1, self.observation_size))).shape[1] - self.task.budget.assets)
+        return self.task.states.width + 2 * bool(self.task.states.lifespan)
 
     def state_inputs(self, observations: Array) -> Array:
         """A life cycle's context also has what age implies: efficiency units of labour, and retirement."""

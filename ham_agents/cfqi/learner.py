@@ -113,7 +113,7 @@ class CFQIConfig(LearnerConfig):
             plain["gamma"] = checks.number("gamma", self.gamma, 0, 1, "(]")
         if self.context is not None:
             columns = np.ravel(self.context)
-            plain["context"] = tuple(checks.integer("a column of context", k, -1000, 1000) for k in columns)
+            plain["context"] = tuple(checks.integer("a column of context", k, 0, 1000) for k in columns)
 
     def create(self, device: Any = None, enable_ddp: bool = False) -> CFQI:
         """A learner with these settings, not yet fitted.

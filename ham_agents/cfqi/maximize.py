@@ -75,7 +75,7 @@ def _newton(objective: Objective, region: Box, start: Array, smoothing: float) -
         trial = region.project(rows, points[rows] + trust[:, None] * step)
 
         # The quadratic model gives the gain from a short last step, which saves an evaluation.
-        close = length < (CLOSE * smoothing if smoothing else CLOSE)
+        close = length < CLOSE * (smoothing or 1.0)
         last = trial[close] - points[rows[close]]
         mean_gradient = gradient[close] + np.einsum("nab,nb->na", hessian[close], last) / 2
         values[rows[close]] += (mean_gradient * last).sum(axis=1)

@@ -41,8 +41,9 @@ class Boosted:
         if not 2 < self._fits < 12 and self._fits % 8:  # the share settles early, and the test takes time
             return
         slope, error = self.second.coefficient(self._values, X, rest, sample_weight)
-        share = float(np.clip(self.share + slope, max(self.share - 0.25, 0.0), 1.0))
-        if abs(slope) > SIGNIFICANT * error and abs(share - self.share) > 0.02:
+        share = float(np.clip(self.share + slope - error, max(self.share - 0.25, 0.0), 1.0))
+        # Once the share is known to be below 1, every estimate counts.
+        if (self.share < 1 or -slope > SIGNIFICANT * error) and abs(share - self.share) > 0.02:
             self.share = share
             self.first.output = share * self._output
             self.second.fit(X, y - share * self._values, sample_weight)
