@@ -2,7 +2,7 @@
 
 Each problem's optimum is known, from value iteration on a fine grid or from the Riccati equation. A figure is
 a policy's regret over that of the best constant action, as the median of five draws of 10,000 transitions
-with uniform actions. A time is the processor time of a fit, over that of 4,000 steps of the leaderboard's TD3+BC.
+with uniform actions. A fit's processor time is over that of 4,000 steps of the leaderboard's TD3+BC.
 """
 
 import functools

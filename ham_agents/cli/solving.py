@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ham_agents.benchmark.algorithms import BUILT_IN, resolve
 from ham_agents.cfqi.learner import CFQIConfig
 from ham_agents.cli.options import DataOptions, LearningOptions, OutputOptions, SolvedEconomyOptions
 from ham_agents.cli.output import Report, present, say
@@ -208,6 +207,8 @@ def _learner(
         "reward": reward,
     }
     if learning.algo:
+        from ham_agents.benchmark.algorithms import BUILT_IN, resolve  # which is slow to import
+
         if asks_for_cfqi or learning.reward or regularizer != "entropy":
             raise ValueError("--algo does not go with --head, --paper, --reward or --regularizer")
         # Each round logs uniform transitions, so a baseline gets its settings for that tier.
