@@ -1,6 +1,6 @@
 """An economy: its parts, and the household's problem that they make. Start with `economy.py`.
 
-The parts, which users choose, set and subclass:
+The parts, which users choose, set and subclass::
 
     parts.py            what they share: parameters, and the calls and checks of hooks
     preferences.py      patience and utility
@@ -10,7 +10,7 @@ The parts, which users choose, set and subclass:
     market.py           the firm or the bond market, and the aggregates
     demography.py       the life cycle and pensions
 
-What they make together:
+What they make together::
 
     specification.py    the parts and a market condition, as plain arguments
     economy.py          `Economy`, which environments and solvers read
