@@ -260,7 +260,7 @@ def some_ages(count: int) -> list[int]:
 def _round(outcome: Round) -> dict[str, Any]:
     """One entry of `rounds` in `result.json`."""
     keys: dict[str, Any] = {"z": outcome.z}
-    if outcome.firm:
+    if "capital" in outcome.prices:
         keys["capital"] = outcome.capital
     if not outcome.history:
         keys["supply"] = float(outcome.supply.sum())
