@@ -21,7 +21,6 @@ from torch import Tensor
 from ham_agents import policy_file
 from ham_agents.learner import Learner
 from ham_env.checks import Array
-from ham_env.economy.regularized import RegularizedPolicy
 from ham_env.files import PathLike, write_atomically
 
 
@@ -84,10 +83,9 @@ class ExportedCFQI(QLearningAlgoBase):  # type: ignore[misc]
     def get_action_type(self) -> Any:
         return ActionSpace.CONTINUOUS
 
-    def regularized_policy(self) -> RegularizedPolicy:
-        """A household's quantal response to Q, at the environment's temperature."""
-        policy: RegularizedPolicy = self._impl.learner.regularized_policy()
-        return policy
+    def regularized_policy(self) -> Any:
+        """A household's `RegularizedPolicy`, at the environment's temperature."""
+        return self._impl.learner.regularized_policy()
 
     def save(self, fname: PathLike) -> None:
         """d3rlpy's format, plus a reference to our config, so that `load_learnable` finds it anywhere."""

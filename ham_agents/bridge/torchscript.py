@@ -39,24 +39,22 @@ def save_policy(learner: Learner, path: PathLike) -> None:
     if sys.version_info >= (3, 14):
         raise RuntimeError("TorchScript does not support Python 3.14 or later. Use save() instead")
     q, rng = learner.q_function, np.random.default_rng(0)
-    if isinstance(q, AtObservedPrices):
-        raise ValueError(
-            "a model-based policy that observes prices does not export as TorchScript. Use save()"
-        )
     if isinstance(q, FittedQ):
         examples = rng.normal(size=(EXAMPLES, *learner.observation_shape))
     else:
-        examples = _household_examples(q.task, rng)
+        examples = _household_examples(q, rng)
     policy = Table(q, examples) if isinstance(q, EulerQ) else Search(getattr(q, "fitted", q), examples)
     torch.jit.script(policy).save(str(path))
 
 
-def _household_examples(task: Task, rng: np.random.Generator) -> Array:
+def _household_examples(q: Any, rng: np.random.Generator) -> Array:
+    task: Task = q.task
     budget = task.budget
-    if isinstance(budget.schedule, OwnSchedule) or getattr(budget, "economy", None):
+    solves_again = isinstance(q, AtObservedPrices) or getattr(budget, "economy", None)
+    if solves_again or isinstance(budget.schedule, OwnSchedule):
         raise ValueError(
             "a policy does not export as TorchScript under a custom tax schedule, or if it observes prices "
-            "that move a transfer or a pension. Use save() instead"
+            "that move a transfer, a pension or a model-based solution. Use save() instead"
         )
     holdings = rng.choice(task.grid(EXAMPLES), (EXAMPLES, budget.assets)) / budget.assets
     return task.observe(holdings, rng.integers(len(task.states.levels), size=EXAMPLES))

@@ -6,7 +6,7 @@ The code is run on a `Traced`, which NumPy takes for an array, and which hands e
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -57,9 +57,6 @@ class Traced(NDArrayOperatorsMixin):
 
     def __len__(self) -> int:
         return len(self.tensor)
-
-    def __iter__(self) -> Iterator[Traced]:
-        return map(Traced, self.tensor)
 
     @property
     def shape(self) -> tuple[int, ...]:

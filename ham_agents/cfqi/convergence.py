@@ -31,8 +31,8 @@ def until_converged(
     """
     discount = q.problem.discount
     conclude = partial(check_divergence, q, log) if log else dict
-    sampled = log and len(q.present) > 1  # with smooth heads
-    floor = NoiseFloor(discount * (1 - log.terminals.mean()), tolerance) if log and sampled else None
+    # Only the sampled backup with smooth heads has two of them.
+    floor = NoiseFloor(discount * (1 - log.terminals.mean()), tolerance) if log and q.present[1:] else None
     previous: Array | float = np.inf
     for count, targets in enumerate(fitted_q_iteration(q, backups), 1):
         change = float(np.abs(targets - previous).max())

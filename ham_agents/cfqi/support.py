@@ -18,7 +18,6 @@ from ham_agents.sample import Sample
 from ham_env.checks import Array
 
 MARGIN = 0.05  # of the data's width, so that data which fill the feasible set reach its very edges
-TRIM = 0.2  # the share of similar rows, at either end, whose hours and spending are not supported
 ROWS_FOR_A_HULL = (
     500  # with one head for all states, a state with fewer pools its rows with other such states
 )
@@ -92,13 +91,21 @@ def _local_ranges(sample: Sample) -> list[Array]:
         tilt = (centred * spent).sum(axis=1) / ((centred**2).sum(axis=1) + 1e-6 * budget.max_hours**2)
         rest, cash = spent - tilt[:, None] * hours, budget.cash_of(knots)
         saves_freely, works_freely = np.ptp(actions[near], axis=1).T[[0, -1]] > 1.4
-        working = np.where(
-            works_freely, [[0.0], [budget.max_hours]], np.quantile(hours, [TRIM, 1 - TRIM], axis=1)
-        )
-        logged = [*np.quantile(rest, [TRIM, 1 - TRIM], axis=1), tilt, spent.min(axis=1)]
+        floor = spent.min(axis=1)
+        narrow = spent.max(axis=1) < 2 * floor
+        working = np.where(works_freely, [[0.0], [budget.max_hours]], _ends(hours, narrow))
+        logged = [*_ends(rest, narrow), tilt, floor]
         spending = np.where(saves_freely, [[0.0], [1e100], [0.0], [0.0]], logged)
         tables.append(np.vstack([np.maximum.accumulate(cash), working, spending]))
     return tables
+
+
+def _ends(values: Array, narrow: Array) -> Array:
+    """The least and the most of each row, or the ends of its middle 60% where the data are `narrow`.
+
+    Narrow data show little curvature, so a fit's errors would push the choice to their very edge.
+    """
+    return np.where(narrow, *np.quantile(values, [[0.2, 0.8], [0, 1]], axis=1))
 
 
 def _hull(x: Array, y: Array) -> Array:

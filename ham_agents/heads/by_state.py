@@ -37,8 +37,8 @@ class HeadsByState:
     size: float
 
     @property
-    def kinked(self) -> bool:
-        return bool(self.pieces[0].kinked)
+    def kinked(self) -> Any:
+        return self.pieces[0].kinked
 
     def fit(self, X: Array, y: Array, sample_weight: Array) -> Self:
         """Fit each piece to the rows of its state."""

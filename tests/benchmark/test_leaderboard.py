@@ -28,6 +28,17 @@ def cells(result):
     return {row[0].strip(): dict(zip(header, row, strict=True)) for row in rows}
 
 
+@pytest.fixture(autouse=True)
+def from_one_machine(monkeypatch):
+    """The published runs come from two processors, whose rounding gives a dataset two fingerprints."""
+    runs = published_runs()
+    of_cfqi = {
+        (run["dataset"], run["draw"]): run["fingerprint"] for run in runs if run["algorithm"] == "cfqi"
+    }
+    runs = [run | {"fingerprint": of_cfqi.get((run["dataset"], run["draw"]))} for run in runs]
+    monkeypatch.setattr("ham_agents.benchmark.leaderboard.published_runs", lambda: list(map(dict, runs)))
+
+
 def as_published(rows):
     """With the published versions and fingerprints, so that this machine's rounding does not bring marks."""
     published = published_runs()
