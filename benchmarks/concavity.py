@@ -21,7 +21,16 @@ SEEDS = range(3)
 CHOICES = np.linspace(0, 1, 41)
 
 
-class Trees:
+class ValuesOnly:
+    """What CFQI asks of a head, for one whose Q is maximised on a grid."""
+
+    kinked = True
+
+    def expand(self, X, last, smoothing):
+        return self.value(X), 0.0, 0.0
+
+
+class Trees(ValuesOnly):
     def fit(self, X, y, sample_weight=None):
         self.forest = ExtraTreesRegressor(10, min_samples_leaf=self.leaf, random_state=0).fit(
             X, y, sample_weight
@@ -32,9 +41,9 @@ class Trees:
         return self.forest.predict(X)
 
 
-class FreeNetwork(ICNN):
+class FreeNetwork(ValuesOnly, ICNN):
     def _signs(self, layers, inputs):
-        return [0 * layer for layer in layers]
+        return 0 * super()._signs(layers, inputs)
 
     def _fit(self, *arguments):
         self.lipschitz = None  # its bound on slopes holds only for convex networks
@@ -53,18 +62,15 @@ class Unconstrained(CFQIConfig):
         return trees
 
 
-def on_a_grid(terms, low, high, assets, start=None):
-    """The best of 41 choices, then of 41 around it."""
-    rows = np.arange(len(low))
+def on_a_grid(objective, region, start, kinked):
+    """In place of `maximize`: the best of 41 choices, then of 41 around it."""
+    rows, low, high = np.arange(len(start)), region.low[:, 0], region.high[:, 0]
     for _ in range(2):
         savings = low[:, None] + (high - low)[:, None] * CHOICES
-        inputs = [np.column_stack([np.repeat(x, len(CHOICES), axis=0), savings.ravel()]) for _, x in terms]
-        q = sum(head.value(x) for (head, _), x in zip(terms, inputs, strict=True)).reshape(savings.shape)
+        q = objective(rows.repeat(len(CHOICES)), savings.reshape(-1, 1), 0.0)[0].reshape(savings.shape)
         best = q.argmax(axis=1)
-        low, high = (
-            savings[rows, np.maximum(best - 1, 0)],
-            savings[rows, np.minimum(best + 1, len(CHOICES) - 1)],
-        )
+        low = savings[rows, np.maximum(best - 1, 0)]
+        high = savings[rows, np.minimum(best + 1, len(CHOICES) - 1)]
     return savings[rows, best][:, None], q[rows, best]
 
 
