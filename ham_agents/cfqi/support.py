@@ -9,6 +9,8 @@ spending are kept to those of similar rows.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -100,7 +102,7 @@ def _local_ranges(sample: Sample) -> list[Array]:
     return tables
 
 
-def _ends(values: Array, narrow: Array) -> Array:
+def _ends(values: Array, narrow: Array) -> Any:
     """The least and the most of each row, or the ends of its middle 60% where the data are `narrow`.
 
     Narrow data show little curvature, so a fit's errors would push the choice to their very edge.
