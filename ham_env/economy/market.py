@@ -148,8 +148,9 @@ class Bonds(Market):
         """Excess supply: (mean holdings - government debt) / (borrowing limit + government debt)."""
         if debt_limit + aggregates.debt <= 0:
             raise ValueError(
-                f"in a bond market, borrowing_limit must be above {0 - aggregates.debt:.4g}, got "
-                f"{debt_limit:g}. Otherwise nobody can lend, and every low enough rate clears the market. "
+                f"in a bond market, borrowing_limit must be above {0 - aggregates.debt:.4g}, which is what "
+                f"the government lends each household, got {debt_limit:g}. Otherwise nobody can lend, and "
+                "every low enough rate clears the market. "
                 "Raise borrowing_limit or debt_to_output. A tiny limit gives the highest such rate"
             )
         return (totals.assets - aggregates.debt) / (debt_limit + abs(aggregates.debt))
