@@ -15,6 +15,7 @@ import ham_env  # noqa: E402
 def private_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("HAM_DATASETS", str(tmp_path / "cache"))
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    monkeypatch.delenv("ARROW_DEFAULT_MEMORY_POOL", raising=False)  # an earlier test's `ham` may have set it
     monkeypatch.chdir(tmp_path)
 
 
