@@ -1,9 +1,8 @@
 """d3rlpy's training, two to three times as fast, to the same weights.
 
 With networks this small, most of a step is Python. So PyTorch records the operations of two of d3rlpy's
-own updates (TD3's actor moves every other step), and replays them on each further pair of batches. A
-schedule of learning rates cannot be recorded, so such a config is trained by d3rlpy's own loop. The tests
-compare the weights bit for bit.
+own updates (TD3's actor moves every other step), and replays them on each further pair of batches, with
+the learning rates that their schedules give. The tests compare the weights bit for bit.
 """
 
 import dataclasses
@@ -14,6 +13,7 @@ from unittest import mock
 import numpy as np
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from ham_agents.benchmark.algorithms import Algorithm, resolve
 from ham_agents.bridge import training
@@ -49,11 +49,13 @@ def in_the_benchmark():
 def train(config, data, seed, steps):
     """What `training.train` returns, for an even number of steps."""
     assert steps % 2 == 0 and steps >= PLAIN_STEPS + 4
-    if any(getattr(part, "lr_scheduler_factory", None) for part in vars(config).values()):
-        return training.train(config, data, seed, steps)
     with quiet_d3rlpy() as d3rlpy:  # before the seed is set, since a buffer draws random numbers
         buffer = data.to_d3rlpy()
         stacked = training.all_transitions(buffer.episodes, buffer.transition_picker)
+    # Rows after the last whole batch would be scaled by scalar code, which rounds `atanh` differently.
+    padded = np.arange(len(data) + -len(data) % config.batch_size) % len(data)
+    stacked = dataclasses.replace(stacked, **{name: getattr(stacked, name)[padded] for name in COLUMNS})
+    config = training._adapted(config, data, steps)  # so that a decay lasts for all the steps
     algorithm = training.train(config, data, seed, PLAIN_STEPS)
     rows = d3rlpy.torch_utility.TorchMiniBatch.from_batch(
         stacked,
@@ -74,26 +76,43 @@ def train(config, data, seed, steps):
     def two_batches():
         return torch.from_numpy(np.random.randint(len(data), size=(2, config.batch_size)))  # noqa: NPY002
 
+    stepped = []  # the optimizers, in the order of the recording
+    hook = register_optimizer_step_post_hook(lambda optimizer, *_: stepped.append(optimizer))
     torch.distributions.Distribution.set_default_validate_args(False)  # a check cannot be recorded
     try:
         graph = make_fx(two_updates, _error_on_data_dependent_ops=False)(two_batches())
     finally:
         torch.distributions.Distribution.set_default_validate_args(True)
+        hook.remove()
+    wrappers = [part for part in vars(algorithm.impl.modules).values() if hasattr(part, "optim")]
+    schedules = {wrapper.optim: wrapper._lr_scheduler for wrapper in wrappers}
+
+    def next_rate(optimizer):
+        rate = optimizer.param_groups[0]["lr"]
+        if schedules[optimizer]:
+            schedules[optimizer].step()
+        return rate
+
     with torch.no_grad(), torch.jit.optimized_execution(False), warnings.catch_warnings(action="ignore"):
         replay = torch.jit.script(scriptable(graph))
         for _ in range(PLAIN_STEPS + 2, steps, 2):  # the recording was a pair of steps
-            replay(two_batches())
+            replay(two_batches(), *map(next_rate, stepped))
     return algorithm
 
 
 def scriptable(module):
-    """The recording in the form that TorchScript runs whole."""
+    """The recording in the form that TorchScript runs whole, with an input for each step's learning rate."""
     graph, changed = module.graph, []
+    (last_input,) = graph.find_nodes(op="placeholder")
     for node in list(graph.nodes):
         if not isinstance(node.target, torch._ops.OpOverload):
             continue
         node.target = node.target.overloadpacket
         node.kwargs = {name: value for name, value in node.kwargs.items() if name != "device"}
+        if "lr" in node.kwargs:
+            with graph.inserting_after(last_input):
+                last_input = graph.placeholder(f"rate_of_{node.name}", type_expr=float)
+            node.update_kwarg("lr", last_input)
         if node.target is torch.ops.aten.detach or "profiler" in str(node.target):
             node.replace_all_uses_with(node.args[0])  # the gradients are written out already
             graph.erase_node(node)

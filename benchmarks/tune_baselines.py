@@ -154,12 +154,19 @@ def search(name, out, runs):
 def improve(name, label, trial, runs):
     """The best settings for one dataset, by the mean loss of `trial(settings, draw)` over so many draws."""
 
-    def loss(settings):
-        return np.mean([trial(settings, draw) for draw in range(DRAW, DRAW + runs)])
+    def total_loss(settings, to_beat=np.inf):
+        total = 0.0
+        for draw in range(DRAW, DRAW + runs):
+            total += trial(settings, draw)
+            if total >= to_beat:  # no loss is negative, so further draws cannot save it
+                break
+        return total
 
     best = RECIPES[name]
+    lowest = total_loss(best)
     for change in (PRICE_CHANGES if label in PRICES else CHANGES)[name]:
-        best = min(best, best | change, key=loss)
+        if (total := total_loss(best | change, lowest)) < lowest:
+            best, lowest = best | change, total
     return best
 
 

@@ -136,13 +136,16 @@ def test_rebrac_does_not_clone_a_next_action_that_was_never_taken():
         training.train(baseline_config("rebrac", {"critic_beta": 0.5}), independent, 0, 1)
 
 
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize("name", [*BASELINES, "td3+bc recipe", "iql recipe", "bc recipe"])
 @pytest.mark.slow
 def test_the_leaderboards_replay_ends_at_d3rlpys_own_weights(name, monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
     import replay
+    from tune_baselines import RECIPES
 
-    data, settings = ham_env.load_dataset("aiyagari-hours/medium-1k-v0"), config(name)
+    name, _, recipe = name.partition(" ")  # the recipes have decaying learning rates and nonlinear scalers
+    settings = baseline_config(name, RECIPES[name]) if recipe else config(name)
+    data = ham_env.load_dataset("aiyagari-hours/medium-1k-v0")
 
     def weights(train):
         networks = train(settings, data, 5, 12).impl.modules.get_torch_modules().values()
