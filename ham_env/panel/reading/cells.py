@@ -85,7 +85,7 @@ def _tidy_text(text: pd.Series, empty: list[str]) -> pd.Series:
         return text
     foreign = ~np.asarray(compute.string_is_ascii(pa.array(text)).fill_null(True))
     if foreign.any():
-        text[foreign] = list(map(_western_digits, text[foreign]))
+        text[foreign] = text[foreign].map(_western_digits)
     if text.str.startswith(("'", '="', '"')).any():  # how spreadsheets mark a number as text
         text = text.str.replace(r"""^=?["']([^"']*)["']?$""", r"\1", regex=True)
     return text.mask(text.str.lower().isin(empty))
