@@ -16,6 +16,7 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q ham_env ham_agents
 	$(BIN)/pytest -q -n 2
 	PYTHONPATH=$(VENV)/newest-gymnasium EXPECTED_GYMNASIUM=$(NEWEST_GYMNASIUM) \
 		$(BIN)/pytest -q tests/envs tests/data/test_collection.py

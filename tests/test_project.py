@@ -13,6 +13,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = ("first-row.md", "optimal-policy.md")
 BASICS = ("checks", "access", "bisection", "files", "jit", "elementary", "plotting")
 WORLD = (*BASICS, "economy", "unwrap", "household", "market", "envs", "data", "scores", "panel")
 LEARNERS = (
@@ -120,7 +121,12 @@ ham_agents.cli.main()
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if "```python" in page.read_text()
+    ],
 )
 def test_the_manuals_code_runs(page, capsys):
     # From a file, since sequence-jacobian reads the source of a page's functions.
@@ -150,6 +156,7 @@ def test_the_manual_builds_as_a_site_with_no_broken_link(python):
         ("wagepan", 5, lambda figures: 3 < figures[0] < 4.17 and 3 < figures[-1] < 4.17),
     ],
 )
+@pytest.mark.slow
 def test_examples(python, script, argument, holds):
     printed = python(shutil.copy(ROOT / "examples" / f"{script}.py", "."), argument).stdout
     lines = [line for line in printed.splitlines() if not re.match(r"\d{4}-|\x1b", line)]  # d3rlpy's log

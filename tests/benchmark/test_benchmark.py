@@ -87,6 +87,7 @@ def test_failures_become_rows_and_the_others_go_on():
     assert "\n'=good" in text and "\x1b" not in text
 
 
+@pytest.mark.slow
 def test_a_thread_that_an_algorithm_leaves_behind_holds_nothing_up():
     marker = Path("outlived").resolve()
 
@@ -98,6 +99,7 @@ def test_a_thread_that_an_algorithm_leaves_behind_holds_nothing_up():
     assert [row["status"] for row in rows] == ["ok", "ok"] and not marker.exists()
 
 
+@pytest.mark.slow
 def test_after_a_kill_no_finished_run_is_repeated_and_a_change_is_noticed(python):
     Path("mine.py").write_text(MODULE.format(action=0.7, pause=0.3))
     words = [
@@ -229,6 +231,7 @@ def test_the_interquartile_mean_ignores_outliers():
     assert low < mean == 2.5 < high
 
 
+@pytest.mark.slow
 def test_set_reaches_the_keyword_arguments_of_a_users_function(ham):
     Path("swept.py").write_text(
         "import numpy as np\n"

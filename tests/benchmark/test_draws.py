@@ -20,6 +20,7 @@ def test_further_draws_are_pinned_and_leave_the_first_alone():
         ham_env.load_dataset("file.h5", draw=1)
 
 
+@pytest.mark.slow
 def test_draws_give_a_deterministic_learner_an_interval_and_reuse_earlier_runs():
     (fixed,) = run_benchmark("cfqi-spending", NAME, "out", seeds=2).summary()
     fresh = []

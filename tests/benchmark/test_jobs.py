@@ -52,6 +52,7 @@ def test_on_a_cluster_a_crash_fails_one_job_and_an_edit_is_run(monkeypatch):
     assert losses[0] > 0.05 and losses[1] == pytest.approx(0.01906, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_job_that_takes_its_whole_worker_down_is_the_only_one_to_fail():
     import dask
     from distributed import LocalCluster

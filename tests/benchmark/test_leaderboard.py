@@ -185,6 +185,7 @@ def test_a_run_that_used_the_simulator_is_marked_everywhere(env):
     assert "used_simulator" in Path("out/results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_files_are_written_even_if_nobody_reads_the_output(mine):
     reader, writer = os.pipe()
     os.close(reader)

@@ -129,6 +129,7 @@ def test_a_state_that_does_not_exist_is_named():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_the_sampled_backup_survives_a_few_rich_households():
     """The best constant action loses 1.9%."""
     data = ham_env.load_dataset("aiyagari/random-100k-v0")[:40_000]

@@ -98,6 +98,7 @@ def into_a_closed_pipe(words, *streams):
         return subprocess.run([sys.executable, "-m", "ham_agents", *words.split()], text=True, **outputs)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_loses_no_file():
     """Standard error is closed too, so the first line of progress already fails."""
     done = into_a_closed_pipe("solve --samples 500 --temperature 0 --out run", "stdout", "stderr")
@@ -166,7 +167,9 @@ def test_progress_leaves_json_alone(ham, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "key"),
     [
-        (f"transition {PANEL} --bootstrap 3 --change labor_tax=0.1", "welfare_gain"),
+        pytest.param(
+            f"transition {PANEL} --bootstrap 3 --change labor_tax=0.1", "welfare_gain", marks=pytest.mark.slow
+        ),
         (f"solve {PANEL} --bootstrap 3", "capital"),
     ],
 )

@@ -25,6 +25,7 @@ def rows(name):
     return list(csv.DictReader(Path("run", name).read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_credit_crunch_has_a_path_once_it_is_phased_in(ham):
     words = "--env Huggett-v0 --set borrowing_limit=4 --change borrowing_limit=3"
     assert "phase it in" in ham("transition", *words.split(), status=2).err
@@ -70,6 +71,7 @@ def test_abolishing_pensions_gives_each_cohorts_gain(ham):
     assert max(map(len, text.splitlines())) <= 110 and "age_profile=<66 numbers>" in text
 
 
+@pytest.mark.slow
 def test_a_life_cycle_reports_every_cohort_and_both_ends_by_age(ham):
     text, result = run(ham, f"{SHORT_LIFE} --change replacement_rate=0.1")
     alive, unborn = result["gain_by_age"], result["gain_by_birth"]

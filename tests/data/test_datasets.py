@@ -70,6 +70,7 @@ def test_a_cache_that_cannot_be_written_only_warns(monkeypatch):
         assert len(ham_env.load_dataset("aiyagari/random-1k-v0")) == 1000
 
 
+@pytest.mark.slow
 def test_processes_may_fill_the_cache_at_once():
     script = "import ham_env; print(ham_env.load_dataset('aiyagari/uniform-1m-v0').fingerprint())"
     processes = [

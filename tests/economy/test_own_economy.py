@@ -44,6 +44,7 @@ def independent_rate():
     return excess(brentq(lambda k: excess(k)[0], 3.2, 3.8, xtol=1e-5))[1]
 
 
+@pytest.mark.slow
 def test_both_commands_agree_with_an_independent_calculation(ham):
     rate = independent_rate()
     assert json.loads(ham("exact", "--env", ID, "--json").out)["interest_rate"] == pytest.approx(

@@ -86,6 +86,7 @@ def test_the_optimum_scores_no_loss_and_a_rule_scores_some():
     assert ham_env.evaluate(lambda seen: optimum.predict(seen) * 0.9, env).consumption_loss > 1e-3
 
 
+@pytest.mark.slow
 def test_calibration_and_a_path_keep_the_goods_market():
     start = ham_env.solve_equilibrium(
         gym.make(ID), grid_points=200, calibrate={"leisure_weight": ("hours", 1 / 3)}

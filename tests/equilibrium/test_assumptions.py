@@ -48,6 +48,7 @@ def test_correct_logs_pass_whole(env_id, behavior):
         assert len(found.rows) == size and found.dates is found.rejection is None and not found.warnings
 
 
+@pytest.mark.slow
 def test_a_log_joined_to_itself_gives_the_same_intervals(env):
     data = ham_env.collect(env, 2000, seed=0)
     data = replace(data, rewards=data.rewards + np.random.default_rng(0).normal(0, 0.1, len(data)))

@@ -61,6 +61,7 @@ def with_capital(data, change):
     return replace(data, observations=before, next_observations=after, rewards=rewards)
 
 
+@pytest.mark.slow
 def test_the_law_is_learned_from_one_log_whatever_its_header_says():
     true = SHORT | {"risk_aversion": 3, "persistence_bad": 0.7, "stay_unemployed": LONG_SPELLS}
     data = ham_env.collect(gym.make(ID, **true), 100_000, seed=0)

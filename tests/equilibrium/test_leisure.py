@@ -86,6 +86,7 @@ def test_the_fitted_surface_gives_the_true_rate(arguments, within):
     assert rate(model) == pytest.approx(rate(env), abs=within)
 
 
+@pytest.mark.slow
 def test_noisy_rewards_are_fitted_to_within_their_noise():
     env = gym.make("Aiyagari-v0", **COBB_DOUGLAS, max_assets=60)
     data = ham_env.collect(env, 20_000, seed=0)

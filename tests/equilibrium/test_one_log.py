@@ -65,6 +65,7 @@ def test_what_one_log_cannot_tell_is_said():
         assert not learn(stuck).converged
 
 
+@pytest.mark.slow
 def test_rare_moves_widen_the_interval():
     env = gym.make("Aiyagari-v0", temperature=0, transition=[[0.9, 0.1], [0.002, 0.998]], max_assets=60)
     data = ham_env.collect(env, 600, seed=0)
@@ -96,6 +97,7 @@ def test_spending_outside_the_log_is_reported():
     assert history[-1][1]["share_outside_data"] > 0.5
 
 
+@pytest.mark.slow
 def test_a_function_of_the_population_is_calibrated_from_a_log():
     def median_assets(households):
         ordered = households.sort_values("assets")

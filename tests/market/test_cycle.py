@@ -96,6 +96,7 @@ def test_unemployment_is_at_its_rate_in_each_of_the_times():
     )
 
 
+@pytest.mark.slow
 def test_scores_agree_with_plain_simulation():
     env = gym.make(ID, **SHORT)
     optimum, values = ham_env.solve_household(env), []

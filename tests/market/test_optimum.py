@@ -85,6 +85,7 @@ def test_the_search_returns_an_edge_exactly_and_knows_a_flat_top():
     assert plateau.run()[0] >= 0.6 and plateau.flat_range(0) == (0.6, 1)
 
 
+@pytest.mark.slow
 def test_the_best_tax_is_that_of_a_scan_of_single_paths(start):
     found = optimize_policy(start, {"labor_tax": (0, 0.6)}, points=4)
     scan = {
@@ -139,6 +140,7 @@ def test_it_says_which_part_of_the_range_has_no_equilibrium():
         optimize_policy(before, {"transfer_to_output": (-0.6, -0.4)}, points=3)
 
 
+@pytest.mark.slow
 def test_a_life_cycle_counts_the_living_and_reports_newborns():
     before = small("LifeCycle-v0", **SHORT_LIFE)
     found = optimize_policy(before, {"replacement_rate": (0, 1.8)}, points=4)

@@ -85,6 +85,7 @@ def test_a_change_of_tastes_has_a_path_but_no_welfare():
     assert result.welfare is None and np.diff(result.path["capital"][:30]).min() > 0
 
 
+@pytest.mark.slow
 def test_a_path_from_a_log_has_intervals_and_saves_its_files(ham):
     words = "--temperature", 0, "--change", "labor_tax=0.2", "--json"
     true = json.loads(ham("transition", *words).out)

@@ -79,7 +79,8 @@ def test_productivity_only_rescales_an_economy_without_debt():
 
 
 def test_bonds_report_nothing_of_a_firm(ham):
-    result = json.loads(ham("solve", "--env", "Huggett-v0", "--samples", 2000, "--json", "--out", "out").out)
+    words = "solve", "--env", "Huggett-v0", "--samples", 10_000, "--rounds", 3
+    result = json.loads(ham(*words, "--json", "--out", "out").out)
     assert not (result.keys() | result["intervals"].keys()) & {
         "capital",
         "wage",
@@ -94,6 +95,7 @@ def test_bonds_report_nothing_of_a_firm(ham):
     )
 
 
+@pytest.mark.slow
 def test_huggetts_tables(ham):
     rows = json.loads(ham("reproduce", "--huggett", "--json").out)["rows"]
     prices = [row["bond_price"] for row in rows]

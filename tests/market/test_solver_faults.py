@@ -114,7 +114,13 @@ DIAMOND = {
 
 
 @pytest.mark.parametrize(
-    ("balance", "debt"), [("labor_tax", 0.3), ("labor_tax", 0.09), ("capital_tax", 3), ("transfer", 0.3)]
+    ("balance", "debt"),
+    [
+        pytest.param("labor_tax", 0.3, marks=pytest.mark.slow),
+        ("labor_tax", 0.09),
+        pytest.param("capital_tax", 3, marks=pytest.mark.slow),
+        ("transfer", 0.3),
+    ],
 )
 def test_too_much_debt_is_named(balance, debt):
     """In closed form, no steady state with a tax on the young has debt above 0.0714 of output."""

@@ -74,6 +74,7 @@ def test_the_estimate_is_offered_before_the_bootstrap():
     assert (estimate.panel["bootstrap"], result.panel["bootstrap"]) == (0, 3)
 
 
+@pytest.mark.slow
 def test_the_number_of_processes_changes_no_interval():
     one, two = (solved(survey(), 4, dynamics="hidden", jobs=jobs) for jobs in (1, 2))
     low, high = one.intervals["interest_rate"]

@@ -49,7 +49,9 @@ CASES = {
 
 
 @pytest.mark.filterwarnings("ignore:.*max_assets")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case == "cycle")) for case in CASES]
+)
 def test_q_is_the_mean_return_of_long_rollouts(case):
     name, arguments, policy, start = CASES[case]
     env = gym.make(name, **arguments)
