@@ -41,7 +41,9 @@ def save(comparison: Comparison, out: Path) -> None:
     logging.getLogger("ham_agents").info("Drawing the figures, which solves the model at other prices")
     rounds = getattr(main, "rounds", ())
     plots = {
-        "equilibrium": draw_exploitability(figures.overview(equilibria, rounds), rounds),
+        "equilibrium": draw_exploitability(
+            figures.overview(equilibria, rounds), rounds, comparison.exact_exploitability
+        ),
         "ages": figures.ages(equilibria) if main.by_age else None,
         "lorenz": lorenz(equilibria) if "wealth_gini" in main.statistics else None,
         "market": None if main.history else market(equilibria),
@@ -117,7 +119,7 @@ def market(equilibria: Mapping[str, Outcome]) -> Any:
     curve = market_curves(exact.economy, exact.regularizer) if exact else rounds
     demand, supply, rates = _market_points(sorted(curve, key=lambda outcome: outcome.interest_rate))
     figure, (ax,) = panels(1, 1, 5.6, 4.4)
-    ax.plot(demand, rates, color=COLORS[1], label="Demand: capital and government debt")
+    ax.plot(demand, rates, color=COLORS[1], label="Demand for assets")
     if exact:
         ax.plot(supply, rates, color="black", label="Households' supply, exact")
     ax.set_ylim(ax.get_ylim())  # a first round far away should not flatten the curves
@@ -126,7 +128,9 @@ def market(equilibria: Mapping[str, Outcome]) -> Any:
         ax.plot(supply, rates, ".", color=COLORS[0], label=f"{method} supply, by round")
     if (asymptote := time_preference(economy, economy.aggregates.instrument)) is not None:
         rate = economy.market.prices_at(np.array([asymptote]))[1] - economy.budget.depreciation[0]
-        ax.axhline(100 * rate, color="0.5", linestyle=":", label="Adjusted rate of time preference")
+        adjusted = not np.isclose(rate, 1 / economy.discount - 1)  # for taxes, growth or patient types
+        name = "Adjusted rate of time preference" if adjusted else "Rate of time preference"
+        ax.axhline(100 * rate, color="0.5", linestyle=":", label=name)
     (demand,), _, rates = _market_points([main])
     ax.plot(demand, rates, "*", color=COLORS[4], markersize=13, markeredgecolor="black", label="Equilibrium")
     limit = economy.borrowing_limit

@@ -98,6 +98,8 @@ def report(comparison: Comparison) -> Report:
     columns = {name: summary(each) for name, each in comparison.equilibria.items()}
     columns[comparison.method] = comparison.main_statistics
     result = comparison.main_statistics | provenance(comparison)
+    if comparison.exact_exploitability is not None:
+        columns["Exact"]["exploitability"] = comparison.exact_exploitability
     if learned := comparison.learned:
         result |= {
             "standard_error": learned.standard_error,
@@ -203,7 +205,8 @@ def _table(result: Mapping[str, Any], columns: Mapping[str, Mapping[str, Any]]) 
     elif result["method"] == "model-based":
         add("Spending outside the data's range", "share_outside_data", [result["share_outside_data"]])
     if result.get("exploitability") is not None:
-        add("Exploitability", "exploitability", [result["exploitability"]])
+        exact = [each["exploitability"] for each in columns.values() if "exploitability" in each]
+        add("Exploitability", "exploitability", [result["exploitability"], *exact])
     for name in result["settings"].get("calibrate", ()):
         add(f"Calibrated {name}", name, [result["arguments"][name]])
     method, *others = columns

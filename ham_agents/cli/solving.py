@@ -17,7 +17,7 @@ from ham_agents.cli.options import DataOptions, LearningOptions, OutputOptions, 
 from ham_agents.cli.output import Report, present, say
 from ham_agents.cli.panel_options import PanelOptions
 from ham_agents.equilibrium.concave_ham import ConcaveHAMConfig
-from ham_agents.equilibrium.result import LearnedEquilibrium, Round
+from ham_agents.equilibrium.result import LearnedEquilibrium, Round, loss_in_own_market
 from ham_agents.learner import LearnerConfig
 from ham_agents.panel.solve import PANEL_ROUNDS, solve_panel
 from ham_env.checks import ConvergenceError
@@ -65,6 +65,14 @@ class Comparison:
         except (ConvergenceError, ValueError) as error:
             warnings.warn(f"there is no exact equilibrium to compare with: {error}", stacklevel=2)
         return found
+
+    @cached_property
+    def exact_exploitability(self) -> float | None:
+        """That of the exact policy, if the estimate has one. It is above 0 where choices are noisy."""
+        exact = self.equilibria.get("Exact")
+        if not (exact and self.learned) or self.learned.exploitability is None:
+            return None
+        return loss_in_own_market(exact.policy, exact.economy)
 
     @cached_property
     def main_statistics(self) -> dict[str, Any]:

@@ -41,15 +41,7 @@ class Round(Outcome):
         It is computed only when it is read, and the run never reads it. It is NaN if no prices clear the
         market under the policy. It is None without a true model, and in economies that have no such score.
         """
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                # The score tries prices far from any data, where a learner's maximiser may not converge.
-                warnings.filterwarnings("ignore", "the maximum over actions")
-                return exploitability(self.policy, self.economy).consumption_loss if self.true_model else None
-        except ConvergenceError:
-            return np.nan
-        except ValueError:  # several assets, aggregate shocks or discount types
-            return None
+        return loss_in_own_market(self.policy, self.economy) if self.true_model else None
 
     @property
     def model(self) -> Economy:
@@ -143,8 +135,21 @@ class LearnedEquilibrium(Round):
             warnings.warn(note, stacklevel=3)
 
 
-def draw_exploitability(figure: Any, rounds: Sequence[Round]) -> Any:
-    """The figure, with a last row for each round's exploitability, if the rounds have any."""
+def loss_in_own_market(policy: Any, economy: Economy) -> float | None:
+    """The policy's exploitability: NaN if it clears no market, and None if the economy has no such score."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # The score tries prices far from any data, where a learner's maximiser may not converge.
+            warnings.filterwarnings("ignore", "the maximum over actions")
+            return exploitability(policy, economy).consumption_loss
+    except ConvergenceError:
+        return np.nan
+    except ValueError:  # several assets, aggregate shocks or discount types
+        return None
+
+
+def draw_exploitability(figure: Any, rounds: Sequence[Round], exact: float | None = None) -> Any:
+    """The figure, with a last row for each round's exploitability, if any, and the `exact` policy's."""
     if len(rounds) < 2 or rounds[-1].exploitability is None:
         return figure
     rows, columns = figure.axes[0].get_gridspec().get_geometry()
@@ -157,6 +162,9 @@ def draw_exploitability(figure: Any, rounds: Sequence[Round]) -> Any:
     losses = 100 * np.array([last_with[id(each.policy)].exploitability for each in rounds])
     ax.plot(range(1, len(rounds) + 1), losses, marker="o", markersize=4, color=COLORS[0])
     ax.axhline(0, color="0.6", linewidth=0.8)
+    if exact is not None:
+        ax.axhline(100 * exact, color="black", linestyle="--", linewidth=1.1, label="Exact")
+        ax.legend(frameon=False)
     ax.set_ylabel("Consumption loss (%)")
     ax.locator_params(axis="x", integer=True)
     ax.spines[["top", "right"]].set_visible(False)

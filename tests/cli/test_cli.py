@@ -28,6 +28,7 @@ def test_solve_saves_its_result_and_keeps_it(ham):
     assert result.keys() >= KEYS and result["converged"] is True and "Round 15" in printed.err
     assert result["capital"] == pytest.approx(result["exact"]["capital"], rel=0.02)
     assert result["interest_rate"] == pytest.approx(result["rent"] - 0.08)
+    assert result["exploitability"] == pytest.approx(result["exact"]["exploitability"], abs=0.01)
     assert json.loads(Path("run/result.json").read_text()) == result
     assert ham_agents.load("run/policy.h5").z == tuple(result["z"])
     assert np.loadtxt("run/distribution.csv", delimiter=",", skiprows=1)[:, 2].sum() == pytest.approx(1)
@@ -62,6 +63,7 @@ def test_any_algorithm_of_the_benchmark_can_be_the_learner(ham, monkeypatch):
     assert result["method"] == "knowing:train" and "knowing:train learns" in printed.out
     assert result["capital"] == pytest.approx(result["exact"]["capital"], rel=0.02)
     assert 0 <= result["exploitability"] < 1e-4 and "Exploitability" in printed.out
+    assert result["exact"]["exploitability"] < 1e-7
 
 
 def test_flags_win_over_the_config_file(ham):
