@@ -206,7 +206,7 @@ class _Market:
                 if not any(np.allclose(z, each.z, rtol=3e-3, atol=1e-5) for each in scores):
                     scores.append(Exploitability(loss, error, tuple(z), rate, capital, scan))
         if not scores:
-            signs = " and ".join({"exceeds" if t.residual > 0 else "falls short of" for t in trials})
+            signs = " and ".join(sorted({"exceeds" if t.residual > 0 else "falls short of" for t in trials}))
             seen = f" At the interest rates tried, the supply of assets {signs} demand." if trials else ""
             raise ConvergenceError(f"no prices clear the market under this policy.{seen}{self._obstacle}")
         return sorted(scores, key=lambda each: each.consumption_loss)
@@ -268,8 +268,22 @@ class _Market:
         sides = RootFinder(slope).solve_falling(falling, low.economy.x - low.residual / slope, tolerance)
         closest = min(sides, key=lambda side: side.error)
         if closest.error > (0.05 if self._sampled else 1e-3):
-            raise ConvergenceError(f"supply jumps over demand at the rate {closest.result.interest_rate:.3%}")
+            return self._mixture(*(side.result for side in sides))
         return closest.result
+
+    def _mixture(self, one: _Trial, other: _Trial) -> _Trial:
+        """Where supply jumps over demand, the mix of the two sides' populations that clears the market.
+
+        Supply jumps where a range of assets becomes a trap. If households choose alike on both sides, both
+        populations are stationary at that price, and so is any mix of them.
+        """
+        savings = one.population.savings, other.population.savings
+        if self._sampled or not np.allclose(*savings, rtol=1e-4, atol=1e-4 * one.economy.unit):
+            raise ConvergenceError(f"supply jumps over demand at the rate {one.interest_rate:.3%}")
+        first, second = (each.capital - each.economy.aggregates.capital[0] for each in (one, other))
+        weight = second / (second - first)
+        mass = weight * one.population.mass + (1 - weight) * other.population.mass
+        return self._trial(one.economy.x, one.economy, lambda _: one.population._replace(mass=mass), 1e-7)
 
     def _trial(self, x: Array, near: Economy, populate: Populate, tolerance: float) -> _Trial:
         """The population at x, with the other unknowns solved for, starting from their values in `near`."""

@@ -186,8 +186,27 @@ def test_several_clearing_prices_are_found_from_any_start(start):
     assert rates == pytest.approx(0.36 * roots**-0.64 - 0.08, abs=1e-5) and result.interest_rate == rates[1]
 
 
+@pytest.mark.filterwarnings("ignore:earnings are about", "ignore:the clearing rate still moves")
+def test_where_a_trap_opens_a_mix_of_two_populations_clears_the_market():
+    """Households save only a windfall of 80 wages, and hoard it for ever if it reaches 99."""
+    env = gym.make("Aiyagari-v0", labor=[1, 80], transition=[[0.99, 0.01], [1, 0]], max_assets=100)
+
+    def hoards(seen):
+        return np.where((seen[:, :1] >= 99) | (seen[:, 1:] > 1), 1.0, -1.0)
+
+    with pytest.warns(UserWarning, match="several clearing prices"):
+        result = ham_env.exploitability(hoards, env)
+    ratio = (99 / 80 / 0.64) ** (1 / 0.36)  # of capital to labour, at the wage at which the trap opens
+    _, middle, _ = sorted([result.interest_rate, *result.other_equilibria])
+    assert middle == pytest.approx(0.36 * ratio**-0.64 - 0.08, abs=5e-4)
+
+
 def test_a_market_that_cannot_clear_is_an_error(env):
+    def by_rent(seen):
+        return np.where(seen[:, 3:] > 0.12, 1.0, -1.0)
+
     for policy, economy, cause in (
+        (by_rent, gym.make("Aiyagari-v0", observe_prices=True), "jumps over demand at the rate 4.000%"),
         (constant(-1.0), env, "falls short of demand"),
         (constant(0.9), gym.make("Huggett-v0"), "exceeds demand"),
     ):
