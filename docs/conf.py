@@ -11,3 +11,4 @@ myst_enable_extensions, myst_heading_anchors = ["html_image"], 3
 autodoc_typehints, autodoc_member_order, default_role = "none", "bysource", "code"
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_extra_path = ["index.html"]  # at the site's root, which leads to the manual's first page
+toc_object_entries_show_parents = "hide"
