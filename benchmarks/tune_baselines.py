@@ -81,8 +81,16 @@ CHANGES = {
     "iql": [_LINEAR, {"weight_temp": 25.0}, {"expectile": 0.9}],
     "bc": [_LINEAR, {"learning_rate": 0.001}],
 }
-# On `aiyagari-prices` TD3+BC is searched on narrow data too, where it needs much more cloning.
-PRICE_CHANGES = CHANGES | {"td3+bc": [_LINEAR, {"alpha": 250.0}, {"alpha": 2.5}, {"alpha": 0.25}]}
+# On `aiyagari-prices` TD3+BC is searched on narrow data too, where it needs much more cloning. With that,
+# the recipe's scalers get a second chance.
+PRICE_CHANGES = CHANGES | {
+    "td3+bc": [
+        _LINEAR,
+        *({"alpha": alpha} for alpha in (250.0, 2.5, 0.25, 0.025)),
+        {name: _BOTH[name] for name in _LINEAR},
+    ],
+    "iql": [*CHANGES["iql"], {"weight_temp": 5.0}],
+}
 # IQL reweights the logged actions, which suits a behaviour with some skill. TD3+BC can leave them far behind.
 SEARCHED = [
     ("td3+bc" if label.endswith(("uniform", "random")) else "iql", label)
