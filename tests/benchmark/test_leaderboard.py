@@ -28,17 +28,6 @@ def cells(result):
     return {row[0].strip(): dict(zip(header, row, strict=True)) for row in rows}
 
 
-@pytest.fixture(autouse=True)
-def from_one_machine(monkeypatch):
-    """The published runs come from two processors, whose rounding gives a dataset two fingerprints."""
-    runs = published_runs()
-    of_cfqi = {
-        (run["dataset"], run["draw"]): run["fingerprint"] for run in runs if run["algorithm"] == "cfqi"
-    }
-    runs = [run | {"fingerprint": of_cfqi.get((run["dataset"], run["draw"]))} for run in runs]
-    monkeypatch.setattr("ham_agents.benchmark.leaderboard.published_runs", lambda: list(map(dict, runs)))
-
-
 def as_published(rows):
     """With the published versions and fingerprints, so that this machine's rounding does not bring marks."""
     published = published_runs()
@@ -84,8 +73,9 @@ def test_every_table_is_short_and_has_the_references_and_an_option_shows_the_res
         names = {entry.name for entry in board.entries}
         assert {"constant", "permanent-income", "cfqi-icnn"} <= names and len(names) <= 13
     assert "sac-shared" not in ham("leaderboard").out and "sac-shared" in ham("leaderboard", "--all").out
-    assert "sac" not in cells(leaderboard(mine))
-    assert "sac" in cells(leaderboard([row | {"algorithm": "sac tau=0.1"} for row in mine]))
+    with_sac = leaderboard([row | {"algorithm": "sac tau=0.1"} for row in mine])
+    assert "sac" not in {entry.name for entry in leaderboard(mine).boards[0].entries}
+    assert "sac" in {entry.name for entry in with_sac.boards[0].entries}
 
 
 def test_neighbours_whose_intervals_overlap_are_named():
