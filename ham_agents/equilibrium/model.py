@@ -32,8 +32,8 @@ from ham_agents.model_based.transition_matrix import (
 )
 from ham_agents.sample import Sample, read_sample
 from ham_env.checks import Array, shown
+from ham_env.data.shock_review import ShockReview
 from ham_env.data.transitions import Transitions
-from ham_env.data.validation import ShockReview
 from ham_env.economy.chain import Chain, Process, permanent_types
 from ham_env.economy.demography import LifeCycle
 from ham_env.economy.economy import Economy
