@@ -20,8 +20,7 @@ def test_the_default_finds_the_equilibrium_from_afar(env, start):
 
 
 @pytest.mark.filterwarnings("ignore::ham_env.ConvergenceWarning")
-def test_the_same_seed_gives_the_same_result():
-    env = gym.make("Aiyagari-v0", temperature=0)
+def test_the_same_seed_gives_the_same_result(env):
     first, again, other = (
         ConcaveHAMConfig(samples=300, rounds=3, seed=s).create().fit(env).z for s in np.array([1, 1, 2])
     )
